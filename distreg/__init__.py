@@ -1,0 +1,1 @@
+"""Generalized linear models with constraints, by distance-to-set penalties."""

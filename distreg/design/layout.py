@@ -1,0 +1,90 @@
+"""What each column of a design means: its name, its term, and a factor's levels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from distreg.arrays import Floats, Indices
+
+TermKind = Literal["intercept", "numeric", "factor", "steps", "spline", "matrix", "interaction"]
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """The quantities that an order or a shape on a term refers to.
+
+    For a factor or ``steps`` they are the level effects, the reference level included. For a
+    ``bs`` curve they are its control points, whose order and convexity the curve inherits.
+
+    Attributes
+    ----------
+    matrix
+        Maps the term's coefficients to the effects, one row each, in their natural order.
+    labels
+        The level of each row.
+    positions
+        Where each row lies on a number line: a numeric level, a date's elapsed time, a control
+        point's Greville abscissa; 0, 1, 2, ... for text.
+    ordered
+        False for text whose order nobody declared.
+    """
+
+    matrix: sparse.csr_array
+    labels: pd.Index
+    positions: Floats
+    ordered: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One term of a formula, or one column of an array.
+
+    Attributes
+    ----------
+    name
+        As formulaic prints it, such as ``"C(dose)"``.
+    start, stop
+        Its run of columns.
+    variables
+        The data columns it reads.
+    effects
+        Set for the kinds factor, steps and spline.
+    shape
+        Set for the kind matrix, whose coefficients run row by row.
+    """
+
+    name: str
+    kind: TermKind
+    start: int
+    stop: int
+    variables: tuple[str, ...] = ()
+    effects: Effects | None = None
+    shape: tuple[int, int] | None = None
+
+    @property
+    def columns(self) -> Indices:
+        """The positions of the term's coefficients."""
+        return np.arange(self.start, self.stop)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The coefficients of a model: unique names, and the terms that cover them in order."""
+
+    names: pd.Index
+    terms: tuple[Term, ...]
+
+    @cached_property
+    def intercepts(self) -> Indices:
+        """The position of the intercept: none or one, or one for each class of a response."""
+        starts = [term.start for term in self.terms if term.kind == "intercept"]
+        return np.array(starts, dtype=np.intp)
+
+    @cached_property
+    def slopes(self) -> Indices:
+        """The positions of every coefficient but the intercept."""
+        return np.delete(np.arange(len(self.names)), self.intercepts)

@@ -1,0 +1,104 @@
+"""The interface that every design matrix offers, and its dense form."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from distreg.arrays import Floats, Indices, Matrix
+
+_BLOCK_CELLS = 2**18
+
+
+class Design(ABC):
+    """An n x p design matrix X, however it is stored. It is never changed."""
+
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def matvec(self, params: Floats) -> Floats:
+        """Give ``X @ params`` as a new array, for a vector or a p x k matrix."""
+
+    @abstractmethod
+    def rmatvec(self, values: Floats) -> Floats:
+        """Give ``X.T @ values``, for a vector or an n x k matrix."""
+
+    @abstractmethod
+    def gram(self, weights: Floats) -> Floats:
+        """Give the dense ``X.T @ diag(weights) @ X``. Weights may be negative."""
+
+    @abstractmethod
+    def gram_diagonal(self, weights: Floats) -> Floats:
+        """Give the diagonal of `gram` without forming the rest."""
+
+    @abstractmethod
+    def take_rows(self, rows: Indices | slice) -> "Design":
+        """Give the design of some rows, in the order given. A slice copies little."""
+
+    @abstractmethod
+    def take_columns(self, columns: Indices) -> "Design":
+        """Give the design of some columns, in the order given."""
+
+    @abstractmethod
+    def combine(self, basis: Matrix) -> "Design":
+        """Give the design ``X @ basis``, for a dense or sparse p x k basis."""
+
+    @abstractmethod
+    def toarray(self) -> Floats:
+        """Give X as a dense array, which must not be written to."""
+
+    def row_blocks(self) -> Iterator[slice]:
+        """Cut the rows into runs that are small enough to hold densely."""
+        n_rows, n_columns = self.shape
+        size = max(_BLOCK_CELLS // max(n_columns, 1), min(2 * n_columns, 4096), 1)
+        return (slice(start, start + size) for start in range(0, n_rows, size))
+
+    def triangular_factor(self, weights: Floats) -> Floats:
+        """Give R with ``R.T @ R == gram(weights)`` by QR, which keeps twice the digits."""
+        factor = np.empty((0, self.shape[1]))
+        for rows in self.row_blocks():
+            block = self.take_rows(rows).toarray() * np.sqrt(weights[rows])[:, None]
+            factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+        return factor
+
+
+class DenseDesign(Design):
+    """A design held as one NumPy array of float64."""
+
+    def __init__(self, values: Floats) -> None:
+        self.values = values
+        self.shape = (values.shape[0], values.shape[1])
+
+    def matvec(self, params: Floats) -> Floats:
+        return self.values @ params
+
+    def rmatvec(self, values: Floats) -> Floats:
+        return self.values.T @ values
+
+    def gram(self, weights: Floats) -> Floats:
+        total = np.zeros((self.shape[1], self.shape[1]))
+        signed = bool(np.any(weights < 0))
+        for rows in self.row_blocks():
+            block = self.values[rows]
+            if signed:
+                total += block.T @ (block * weights[rows, None])
+            else:
+                # NumPy sees the same array on both sides and computes one triangle only.
+                block = block * np.sqrt(weights[rows, None])
+                total += block.T @ block
+        return total
+
+    def gram_diagonal(self, weights: Floats) -> Floats:
+        return np.einsum("i,ij,ij->j", weights, self.values, self.values)
+
+    def take_rows(self, rows: Indices | slice) -> Design:
+        return DenseDesign(self.values[rows])
+
+    def take_columns(self, columns: Indices) -> Design:
+        return DenseDesign(self.values[:, columns])
+
+    def combine(self, basis: Matrix) -> Design:
+        return DenseDesign(np.asarray(self.values @ basis))
+
+    def toarray(self) -> Floats:
+        return self.values
