@@ -29,6 +29,13 @@ class Rows(ABC):
         """
 
     @abstractmethod
+    def collect(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Join the Series or DataFrames that ``function(sample, *args)`` gives for each part.
+
+        It sees every row, those of zero weight too, and its row-sized results come here.
+        """
+
+    @abstractmethod
     def in_memory(self, purpose: str) -> "Sample":
         """Give all rows as one Sample, or raise a DistregError that `purpose` needs them here."""
 
@@ -102,6 +109,9 @@ class Sample(Rows):
 
     def map(self, function: Callable[..., T], *args: Any) -> list[T]:
         return [function(self.counted, *args)] if len(self.counted.response) else []
+
+    def collect(self, function: Callable[..., Any], *args: Any) -> Any:
+        return function(self, *args)
 
     def in_memory(self, purpose: str) -> "Sample":
         return self

@@ -1,0 +1,224 @@
+"""Designs that are mostly zeros: sparse matrices, and factors held as level codes."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import sparse
+
+from distreg.arrays import Floats, Indices, Matrix, to_dense
+from distreg.design.matrix import DenseDesign, Design
+from distreg.design.memory import require_dense
+
+# Up to this many cells, a dense array beats the overhead of sparse bookkeeping.
+SMALL_CELLS = 2**16
+_DENSE_GRAM_WIDTH = 2048
+
+
+def scale_rows(matrix: Matrix, weights: Floats) -> Matrix:
+    """Multiply each row of a dense or CSR matrix by its weight."""
+    if not sparse.issparse(matrix):
+        return matrix * weights[:, None]
+    data = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+class SparseDesign(Design):
+    """A design held as one CSR array of float64."""
+
+    def __init__(self, values: Matrix) -> None:
+        self.values = sparse.csr_array(values)
+        self.shape = self.values.shape
+
+    def matvec(self, params: Floats) -> Floats:
+        return self.values @ params
+
+    def rmatvec(self, values: Floats) -> Floats:
+        return self.values.T @ values
+
+    def gram(self, weights: Floats) -> Floats:
+        return (self.values.T @ scale_rows(self.values, weights)).toarray()
+
+    def gram_diagonal(self, weights: Floats) -> Floats:
+        return self.values.multiply(self.values).T @ weights
+
+    def take_rows(self, rows: Indices | slice) -> "SparseDesign":
+        return SparseDesign(self.values[rows])
+
+    def take_columns(self, columns: Indices) -> "SparseDesign":
+        return SparseDesign(self.values[:, columns])
+
+    def combine(self, basis: Matrix) -> Design:
+        if sparse.issparse(basis):
+            return SparseDesign(self.values @ basis)
+        require_dense(self.shape[0], basis.shape[1])
+        return DenseDesign(self.values @ basis)
+
+    def toarray(self) -> Floats:
+        require_dense(*self.shape)
+        return self.values.toarray()
+
+
+class Indicators:
+    """One indicator column for each level of a factor, held as each row's level number."""
+
+    def __init__(self, codes: Indices, n_levels: int) -> None:
+        self.codes = codes
+        self.shape = (len(codes), n_levels)
+
+    @property
+    def values(self) -> sparse.csr_array:
+        """The columns as a sparse matrix."""
+        return self.scaled(np.ones(len(self.codes)))
+
+    def scaled(self, weights: Floats) -> sparse.csr_array:
+        """Give the columns with each row's weight in place of its one."""
+        starts = np.arange(len(self.codes) + 1)
+        return sparse.csr_array((weights, self.codes, starts), shape=self.shape)
+
+    def matvec(self, params: Floats) -> Floats:
+        return params.take(self.codes, axis=0)
+
+    def rmatvec(self, values: Floats) -> Floats:
+        if values.ndim > 1:
+            return self.values.T @ values
+        return np.bincount(self.codes, values, self.shape[1]).astype(float, copy=False)
+
+    def take_rows(self, rows: Indices | slice) -> "Indicators":
+        return Indicators(self.codes[rows], self.shape[1])
+
+
+Block = Indicators | DenseDesign | SparseDesign
+
+
+class BlockDesign(Design):
+    """The design ``[B1 B2 ...] @ coding``, for dense, indicator and sparse blocks.
+
+    The sparse `coding` holds the contrasts and the order of the columns, so choosing or combining
+    columns changes it alone and never expands a factor.
+    """
+
+    def __init__(self, blocks: Sequence[Block], coding: Matrix) -> None:
+        self.blocks = tuple(blocks)
+        self.coding = sparse.csr_array(coding)
+        self.shape = (blocks[0].shape[0], coding.shape[1])
+        self._spans = _spans(blocks)
+
+    @cached_property
+    def _codings(self) -> list[sparse.csr_array]:
+        return [self.coding[span] for span in self._spans]
+
+    def matvec(self, params: Floats) -> Floats:
+        raw = self.coding @ params
+        total = self.blocks[0].matvec(raw[self._spans[0]])
+        for block, span in zip(self.blocks[1:], self._spans[1:], strict=True):
+            total += block.matvec(raw[span])
+        return total
+
+    def rmatvec(self, values: Floats) -> Floats:
+        return self.coding.T @ np.concatenate([block.rmatvec(values) for block in self.blocks])
+
+    def gram(self, weights: Floats) -> Floats:
+        width = self.coding.shape[0]
+        if width <= _DENSE_GRAM_WIDTH:
+            raw = np.empty((width, width))
+            for i, j in self._pairs():
+                cross = to_dense(self._cross(i, j, weights))
+                raw[self._spans[i], self._spans[j]] = cross
+                raw[self._spans[j], self._spans[i]] = cross.T
+            return self.coding.T @ (self.coding.T @ raw).T
+        total = np.zeros((self.shape[1], self.shape[1]))
+        for i, j in self._pairs():
+            # The long side is reduced first, so that nothing levels x columns is dense.
+            long, short = sorted((i, j), key=lambda k: -self.blocks[k].shape[1])
+            cross = self._codings[long].T @ self._cross(long, short, weights)
+            part = to_dense(cross @ self._codings[short])
+            total += part if i == j else part + part.T
+        return total
+
+    def gram_diagonal(self, weights: Floats) -> Floats:
+        total = np.zeros(self.shape[1])
+        feeds = [np.bincount(part.indices, minlength=len(total)) for part in self._codings]
+        for i, j in self._pairs():
+            block, left, right = self.blocks[i], self._codings[i], self._codings[j]
+            if i == j and isinstance(block, Indicators):
+                total += left.multiply(left).T @ block.rmatvec(weights)
+            elif i == j and not isinstance(block, Indicators) and feeds[i].max(initial=0) <= 1:
+                total += left.multiply(left).T @ block.gram_diagonal(weights)
+            elif feeds[i] @ feeds[j]:
+                shared = np.flatnonzero(feeds[i] * feeds[j])
+                product = left[:, shared].multiply(self._cross(i, j, weights) @ right[:, shared])
+                total[shared] += (1 if i == j else 2) * product.sum(axis=0)
+        return total
+
+    def take_rows(self, rows: Indices | slice) -> Design:
+        blocks = [block.take_rows(rows) for block in self.blocks]
+        return BlockDesign(blocks, self.coding)  # type: ignore[arg-type]
+
+    def take_columns(self, columns: Indices) -> Design:
+        return self._recoded(self.coding[:, columns])
+
+    def combine(self, basis: Matrix) -> Design:
+        return self._recoded(self.coding @ sparse.csr_array(basis))
+
+    def toarray(self) -> Floats:
+        require_dense(*self.shape)
+        total = np.zeros(self.shape)
+        for block, coding in zip(self.blocks, self._codings, strict=True):
+            if isinstance(block, DenseDesign):
+                fed = np.unique(coding.indices)
+                total[:, fed] += block.values @ coding[:, fed]
+            else:
+                part = (block.values @ coding).tocoo()
+                total[part.row, part.col] += part.data
+        return total
+
+    def _pairs(self) -> Iterator[tuple[int, int]]:
+        return combinations_with_replacement(range(len(self.blocks)), 2)
+
+    def _cross(self, i: int, j: int, weights: Floats) -> Matrix:
+        """Give ``Bi.T @ diag(weights) @ Bj``, dense or sparse."""
+        left, right = self.blocks[i], self.blocks[j]
+        if not isinstance(left, Indicators):
+            if isinstance(right, Indicators):
+                return self._cross(j, i, weights).T
+            if i == j and isinstance(left, DenseDesign):
+                return left.gram(weights)
+            return left.values.T @ scale_rows(right.values, weights)
+        if i == j:
+            return sparse.diags_array(left.rmatvec(weights), format="csr")
+        if not isinstance(right, Indicators):
+            return left.scaled(weights).T @ right.values
+        shape = (left.shape[1], right.shape[1])
+        if shape[0] * shape[1] > max(4 * len(weights), SMALL_CELLS):
+            return sparse.csr_array((weights, (left.codes, right.codes)), shape=shape)
+        cells = left.codes * shape[1]
+        cells += right.codes
+        return np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape)
+
+    def _recoded(self, coding: sparse.csr_array) -> Design:
+        """Give the design of another coding, without the stored columns that it ignores."""
+        used = np.diff(coding.indptr) > 0
+        blocks: list[Block] = []
+        for block, span in zip(self.blocks, self._spans, strict=True):
+            if not used[span].any():
+                continue
+            if isinstance(block, Indicators) or used[span].all():
+                used[span] = True
+                blocks.append(block)
+            else:
+                blocks.append(block.take_columns(np.flatnonzero(used[span])))  # type: ignore[arg-type]
+        shape = (self.shape[0], coding.shape[1])
+        if not blocks:
+            return SparseDesign(sparse.csr_array(shape))
+        design = BlockDesign(blocks, coding if used.all() else coding[np.flatnonzero(used)])
+        all_dense = len(blocks) == 1 and isinstance(blocks[0], DenseDesign)
+        if all_dense or shape[0] * shape[1] <= SMALL_CELLS:
+            return DenseDesign(design.toarray())
+        return design
+
+
+def _spans(blocks: Sequence[Block]) -> list[slice]:
+    stops = np.cumsum([block.shape[1] for block in blocks]).tolist()
+    return [slice(start, stop) for start, stop in zip([0, *stops], stops, strict=False)]

@@ -1,0 +1,113 @@
+"""Make a Dataset from a formula and a table, or from arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distreg.design.dataset import Dataset
+from distreg.design.exog import ArrayEncoder, Exog
+from distreg.design.expression import Scope
+from distreg.design.formula import parse
+from distreg.design.learning import Part, Recipe, learn
+from distreg.design.levels import Levels
+from distreg.design.outcomes import Options, Outcomes, no_rows, refuse_infinite
+from distreg.design.table import Table, is_frame, unusable_rows
+from distreg.errors import DistregError
+
+
+def from_formula(
+    formula: str,
+    data: Any,
+    *,
+    offset: Any = None,
+    exposure: Any = None,
+    freq_weights: Any = None,
+    var_weights: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    categorical_response: bool = False,
+) -> Dataset:
+    """Encode a table by a formula. Of `context`, only what the formula names is kept."""
+    extras = {"offset": offset, "exposure": exposure}
+    extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
+    options = Options.of(missing, categorical_response, **extras)
+    table = Table(data)
+    parsed = parse(formula, (name for name in table.names if name not in options.columns))
+    factors = [*parsed.responses, *(factor for term in parsed.terms for factor in term.factors)]
+    recipe = Recipe(parsed, Scope.resolve(factors, table, context or {}), options)
+    part = Part(recipe, table)
+    learnt = learn(recipe, part)
+    layout = learnt.encoder.layout()
+    return Dataset(
+        part.sample(learnt),
+        layout,
+        learnt.encoder,
+        " + ".join(factor.text for factor in parsed.responses),
+        None if learnt.classes is None else learnt.classes.levels,
+        learnt.n_dropped,
+        exposure is not None,
+    )
+
+
+def from_arrays(
+    endog: Any,
+    exog: Any,
+    *,
+    offset: Any = None,
+    exposure: Any = None,
+    freq_weights: Any = None,
+    var_weights: Any = None,
+    missing: str = "drop",
+    categorical_response: bool = False,
+) -> Dataset:
+    """Take a response and a matrix as they are: no intercept is added, nor float64 copied."""
+    extras = {"offset": offset, "exposure": exposure}
+    extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
+    options = Options.of(missing, categorical_response, **extras)
+    if isinstance(endog, str):
+        raise DistregError(f"endog must be an array. For a formula, use glm({endog!r}, data).")
+    predictors = Exog.of(exog)
+    if not predictors.values.shape[1]:
+        raise DistregError("exog has no columns. Give at least a column of ones.")
+    table = predictors.table
+    if options.columns and predictors.names is None:
+        raise DistregError(
+            f"exog has no column {options.columns[0]!r}, since it is not a frame. Pass an array."
+        )
+    name = _response_name(endog)
+    response = table.conform(endog, name)
+    if isinstance(endog, pd.Series | pd.DataFrame):
+        table.label(endog.index)
+    outcomes = Outcomes(table, {name: response}, options)
+
+    lacking, infinite = unusable_rows(predictors.values)
+    gaps = {predictors.describe(lacking, np.isnan): lacking} if lacking.any() else {}
+    complete = outcomes.complete(gaps)
+    counted = complete & outcomes.weighted
+    if not counted.any():
+        raise no_rows(
+            len(table), {k: int(rows.sum()) for k, rows in (outcomes.gaps | gaps).items()}
+        )
+    if (bad := infinite & counted).any():
+        refuse_infinite(bad, table.index, predictors.describe(bad, np.isinf))
+    classes = outcomes.classes and Levels.learn(name, name, [outcomes.classes.present(counted)])
+    layout = predictors.layout(counted)
+    named = predictors.names is not None
+    return Dataset(
+        outcomes.sample(predictors.design(~infinite, complete), complete, ~infinite, classes),
+        layout,
+        ArrayEncoder(layout.names.tolist(), named, predictors.shape, options.shifts),
+        name,
+        None if classes is None else classes.levels,
+        int(np.count_nonzero(~complete)),
+        exposure is not None,
+    )
+
+
+def _response_name(endog: Any) -> str:
+    if is_frame(endog):
+        return " + ".join(Table(endog).names)
+    name = getattr(endog, "name", None)
+    return "y" if name is None or name == "" else str(name)

@@ -1,0 +1,72 @@
+"""The interface by which new data become rows of a fitted model's design."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distreg.arrays import Floats, Mask
+from distreg.design.matrix import Design
+from distreg.design.outcomes import read_extra, total_offset
+from distreg.design.table import Table
+from distreg.errors import DistregError
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """One design row for each row of new data; finite stand-ins where `complete` is False."""
+
+    design: Design
+    offset: Floats | None
+    index: pd.Index
+    complete: Mask
+
+
+class Encoder(ABC):
+    """What was learnt from the data about how to encode it. It holds no rows.
+
+    Attributes
+    ----------
+    shifts
+        The column that held the model's offset or exposure; None for one given as an array.
+    """
+
+    shifts: dict[str, str | None]
+
+    def encode(self, data: Any, *, offset: Any = None, exposure: Any = None) -> NewRows:
+        """Encode new data. An offset or exposure passed here overrides the data's column."""
+        table, design, complete = self._encode(data)
+        extras = {}
+        for role, source in (("offset", offset), ("exposure", exposure)):
+            if source is None and role in self.shifts:
+                source = self.shifts[role]
+                if source is None or source not in table:
+                    column = "" if source is None else f", or include the column {source!r}"
+                    raise DistregError(
+                        f"The model was fitted with an {role}, so the new rows need one too. "
+                        f"Pass {role}={column}."
+                    )
+            if source is not None:
+                extras[role] = read_extra(table, role, source)
+                complete = complete & ~np.isnan(extras[role])
+        shift = total_offset(extras, complete, table.index)
+        shift = None if shift is None else np.where(complete, shift, 0.0)
+        return NewRows(design, shift, table.index, complete)
+
+    @abstractmethod
+    def encode_term(self, term_name: str, values: Any) -> Floats:
+        """Give the columns of a term of one variable, at some values of that variable."""
+
+    @abstractmethod
+    def term_range(self, term_name: str) -> tuple[float, float]:
+        """Give the least and greatest value in the fit of a term's one numeric variable."""
+
+    def to_state(self) -> dict[str, Any]:
+        """Give nested JSON values and plain NumPy arrays, for `encoder_from_state`."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def _encode(self, data: Any) -> tuple[Table, Design, Mask]:
+        """Give the data as a table, their design, and the rows that lack no predictor."""

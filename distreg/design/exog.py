@@ -1,0 +1,166 @@
+"""Designs given as arrays or tables of numbers, with no formula."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from distreg.arrays import Floats, Mask, Matrix, to_dense
+from distreg.design.blocks import SparseDesign
+from distreg.design.encoder import Encoder
+from distreg.design.layout import Layout, Term
+from distreg.design.matrix import DenseDesign, Design
+from distreg.design.memory import require_dense
+from distreg.design.outcomes import refuse_infinite
+from distreg.design.table import Table, as_column, as_numbers, is_frame, library_of, unusable_rows
+from distreg.errors import DistregError, list_names, suggest
+
+_MATRIX_NAME = "x"
+
+
+@dataclass(frozen=True, eq=False)
+class Exog:
+    """The predictors as a dense or CSR matrix of float64.
+
+    Attributes
+    ----------
+    names
+        The columns' names, if they came with any.
+    shape
+        The shape of each row, if the array had three axes.
+    """
+
+    values: Matrix
+    table: Table
+    names: list[str] | None = None
+    shape: tuple[int, int] | None = None
+
+    @classmethod
+    def of(cls, exog: Any, wanted: list[str] | None = None) -> "Exog":
+        """Read any kind of array or table; of a table, only the columns `wanted`."""
+        if library_of(exog) == "dask":
+            raise DistregError("Dask data need a formula: use glm(formula, dask_frame).")
+        if isinstance(exog, pd.Series):
+            exog = exog.to_frame("x1" if exog.name is None else exog.name)
+        if is_frame(exog) or isinstance(exog, dict):
+            return cls._of_table(exog, wanted)
+        if sparse.issparse(exog):
+            values = exog.reshape(-1, 1) if exog.ndim == 1 else exog
+            values = sparse.csr_array(values, dtype=float)
+            if not values.has_canonical_format:
+                values = values.copy()  # SciPy would otherwise tidy the caller's matrix in place
+                values.sum_duplicates()
+            return cls(values, Table({"exog": values}))
+        column = as_column(exog, "exog")
+        if not 1 <= column.ndim <= 3:
+            raise DistregError(f"exog must have one, two or three axes, not {column.ndim}.")
+        width = int(np.prod(column.shape[1:]))
+        require_dense(len(column), width)
+        values = as_numbers(column, "exog").reshape(len(column), width)
+        shape = column.shape[1:] if column.ndim == 3 else None
+        return cls(values, Table({"exog": values}), shape=shape)
+
+    @classmethod
+    def _of_table(cls, frame: Any, wanted: list[str] | None) -> "Exog":
+        table = Table(frame)
+        names = table.names if wanted is None else wanted
+        if len(set(names)) < len(names):
+            twice = pd.Index(names)[pd.Index(names).duplicated()]
+            raise DistregError(f"exog has several columns named {list_names(twice)}. Rename them.")
+        if isinstance(frame, pd.DataFrame) and names == table.names and names:
+            dtypes = set(frame.dtypes)
+            if all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in dtypes):
+                return cls(sparse.csr_array(frame.sparse.to_coo(), dtype=float), table, names)
+            if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in dtypes):
+                require_dense(len(table), len(names))
+                return cls(frame.to_numpy(float), table, names)
+        require_dense(len(table), len(names))
+        values = np.empty((len(table), len(names)), order="F")
+        for position, name in enumerate(names):
+            if table[name].ndim != 1:
+                raise DistregError(f"{name!r} has several columns. Use a formula for such terms.")
+            values[:, position] = as_numbers(table[name], name)
+        return cls(values, table, names)
+
+    def describe(self, rows: Mask, test: Any) -> str:
+        """Name the first column in which `test` holds for the first of some rows."""
+        row = to_dense(self.values[[int(rows.argmax())]])[0]
+        position = int(test(row).argmax())
+        return f"exog[:, {position}]" if self.names is None else self.names[position]
+
+    def design(self, usable: Mask, rows: Mask | None = None) -> Design:
+        """Give the design of `rows`, with zeros in those that are not usable."""
+        values = self.values
+        if rows is not None and not rows.all():
+            values, usable = values[np.flatnonzero(rows)], usable[rows]
+        if not sparse.issparse(values):
+            return DenseDesign(values if usable.all() else np.where(usable[:, None], values, 0.0))
+        if not usable.all():
+            values = values.copy()
+            values.data[~np.repeat(usable, np.diff(values.indptr))] = 0
+        return SparseDesign(values)
+
+    def layout(self, counted: Mask) -> Layout:
+        """Name the columns as statsmodels does, and find the intercept."""
+        width = self.values.shape[1]
+        if self.shape is not None:
+            names = [f"{_MATRIX_NAME}[{i},{j}]" for i, j in np.ndindex(self.shape)]
+            term = Term(_MATRIX_NAME, "matrix", 0, width, (_MATRIX_NAME,), shape=self.shape)
+            return Layout(pd.Index(names), (term,))
+        constant = self._first_constant(np.flatnonzero(counted))
+        names = self.names or [f"x{k}" for k in range(1, width + (constant is None))]
+        if self.names is None and constant is not None:
+            names.insert(constant, "const")
+        terms = (
+            Term(name, "intercept" if k == constant else "numeric", k, k + 1, (name,))
+            for k, name in enumerate(names)
+        )
+        return Layout(pd.Index(names), tuple(terms))
+
+    def _first_constant(self, rows: Any) -> int | None:
+        # A few rows rule out nearly every column, which spares a pass over the rest.
+        probe = to_dense(self.values[rows[:: max(len(rows) // 8, 1)]])
+        for k in np.flatnonzero((probe == probe[0]).all(axis=0) & (probe[0] != 0)):
+            column = to_dense(self.values[:, k : k + 1])[:, 0]
+            if (column[rows] == probe[0, k]).all():
+                return int(k)
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayEncoder(Encoder):
+    """Checks new arrays against the fitted columns. Tables are matched by name if those had any."""
+
+    names: list[str]
+    named: bool
+    shape: tuple[int, int] | None
+    shifts: dict[str, str | None]
+
+    def encode_term(self, term_name: str, values: Any) -> Floats:
+        if term_name not in self.names:
+            raise DistregError(f"There is no term {term_name!r}. {suggest(term_name, self.names)}")
+        return as_numbers(as_column(values, term_name), term_name).reshape(-1, 1)
+
+    def term_range(self, term_name: str) -> tuple[float, float]:
+        raise DistregError("Only a model fitted from a formula keeps the range of its variables.")
+
+    def _encode(self, data: Any) -> tuple[Table, Design, Mask]:
+        width = len(self.names)
+        if isinstance(data, pd.Series) and width > 1:
+            data = data.to_frame().T
+        elif isinstance(data, list | tuple | np.ndarray):
+            one_row = self.shape or ((width,) if width > 1 else ())
+            data = np.asarray(data)[None] if np.shape(data) == one_row else data
+        exog = Exog.of(data, self.names if self.named else None)
+        if exog.values.shape[1] != width or exog.shape not in (None, self.shape):
+            raise DistregError(
+                f"Each new row has shape {exog.shape or exog.values.shape[1:]}, but the model was "
+                f"fitted to rows of shape {self.shape or (width,)}. Give the same columns, "
+                "including any constant."
+            )
+        missing, infinite = unusable_rows(exog.values)
+        if (infinite := infinite & ~missing).any():
+            refuse_infinite(infinite, exog.table.index, exog.describe(infinite, np.isinf))
+        return exog.table, exog.design(~missing), ~missing

@@ -1,0 +1,170 @@
+"""Encode any table as a fitted formula encoded its data."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distreg.arrays import Floats, Mask
+from distreg.design.assembly import Coder, Run, assemble, make_layout, plan_runs
+from distreg.design.encoder import Encoder
+from distreg.design.expression import Scope
+from distreg.design.formula import Factor, Product
+from distreg.design.layout import Layout
+from distreg.design.levels import Levels
+from distreg.design.matrix import Design
+from distreg.design.outcomes import refuse, refuse_infinite
+from distreg.design.table import Table, as_numbers, library_of
+from distreg.design.transforms import State
+from distreg.design.values import Columns, Value, read_value
+from distreg.errors import DistregError, suggest, warn
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaEncoder(Encoder):
+    """The right-hand side of a formula, with all that it learnt from the data.
+
+    Attributes
+    ----------
+    states
+        What each transform learnt, by the text of its call.
+    ranges
+        The least and greatest value of each numeric column that a term reads alone.
+    """
+
+    terms: tuple[Product, ...]
+    scope: Scope
+    states: dict[str, State]
+    coders: dict[Factor, Coder]
+    ranges: dict[str, tuple[float, float]]
+    shifts: dict[str, str | None]
+
+    @cached_property
+    def _runs(self) -> list[Run]:
+        return plan_runs(self.terms, self.coders)
+
+    def layout(self) -> Layout:
+        """Describe the columns."""
+        variables = {factor: self.scope.compile(factor).columns for factor in self.coders}
+        return make_layout(self._runs, self.coders, variables)
+
+    def design(
+        self, values: Mapping[Factor, Value], index: pd.Index, needed: Mask, kept: Mask | None
+    ) -> tuple[Design, Mask]:
+        """Give the design of the rows `kept`, and mark the rows that could be encoded.
+
+        A row that cannot be is an error if it is `needed`, and gets a stand-in if not.
+        """
+        encoded, usable = self._encoded(values, index, needed, kept)
+        n_rows = len(index) if kept is None else int(kept.sum())
+        return assemble(self._runs, self.coders, encoded, n_rows), usable
+
+    def _encoded(
+        self, values: Mapping[Factor, Value], index: pd.Index, needed: Mask, kept: Mask | None
+    ) -> tuple[dict[Factor, Any], Mask]:
+        encoded, usable = {}, np.ones(len(index), dtype=bool)
+        rows = None if kept is None or kept.all() else np.flatnonzero(kept)
+        for factor, value in values.items():
+            array, bad = _encode_factor(self.coders[factor], value, index, needed)
+            usable &= ~bad
+            if rows is not None:
+                array, bad = array[rows], bad[rows]
+            if bad.any():
+                array = array.copy()
+                array[bad] = 0
+            encoded[factor] = array
+        return encoded, usable
+
+    def encode_term(self, term_name: str, values: Any) -> Floats:
+        term, variable = self._single_variable(term_name)
+        table = Table({variable: values})
+        found = self._evaluate(term.factors, table)
+        gaps = np.logical_or.reduce([value.gaps for value in found.values()])
+        encoded = self._encoded(found, table.index, ~gaps, None)[0]
+        own = [run for run in self._runs if run.term == term]
+        first = own[0].start
+        runs = [Run(term, run.piece, run.start - first, run.stop - first) for run in own]
+        columns = assemble(runs, self.coders, encoded, len(table)).toarray()
+        return np.where(gaps[:, None], np.nan, columns)
+
+    def term_range(self, term_name: str) -> tuple[float, float]:
+        variable = self._single_variable(term_name)[1]
+        if variable not in self.ranges:
+            raise DistregError(f"The term {term_name!r} is not a function of a number.")
+        return self.ranges[variable]
+
+    def _single_variable(self, term_name: str) -> tuple[Product, str]:
+        terms = {term.name: term for term in self.terms}
+        if term_name not in terms:
+            raise DistregError(f"There is no term {term_name!r}. {suggest(term_name, terms)}")
+        factors = terms[term_name].factors
+        variables = {name for factor in factors for name in self.scope.compile(factor).columns}
+        if len(variables) != 1:
+            raise DistregError(f"The term {term_name!r} is not a function of one variable.")
+        return terms[term_name], variables.pop()
+
+    def _evaluate(self, factors: Iterable[Factor], table: Table) -> dict[Factor, Value]:
+        values = {}
+        for factor in factors:
+            expression, as_labels = (
+                self.scope.compile(factor),
+                isinstance(self.coders[factor], Levels),
+            )
+            result = expression.evaluate(table, self.scope, self.states)
+            if not as_labels and not factor.is_code and result.ndim == 1:
+                result = as_numbers(result, factor.text)
+            values[factor] = read_value(result, expression, table, as_labels)
+        return values
+
+    def _encode(self, data: Any) -> tuple[Table, Design, Mask]:
+        if library_of(data) == "dask":
+            raise DistregError(
+                "New data must be in memory. For a Dask frame, use "
+                "frame.map_partitions(results.predict, meta=(None, float))."
+            )
+        table = Table(data.to_dict() if isinstance(data, pd.Series) else data)
+        values = self._evaluate(self.coders, table)
+        complete = np.ones(len(table), dtype=bool)
+        for value in values.values():
+            complete &= ~value.gaps
+        return table, self.design(values, table.index, complete, None)[0], complete
+
+
+def _encode_factor(coder: Coder, value: Value, index: pd.Index, needed: Mask) -> tuple[Any, Mask]:
+    """Give a factor's level codes or numbers, and mark the rows in which they mean nothing."""
+    if isinstance(coder, Levels):
+        assert value.labels is not None
+        codes = coder.locate(value.labels)
+        unknown = codes < 0
+        if (unknown & needed).any():
+            raise coder.unknown(value.labels, unknown & needed)
+        return codes, unknown
+    if value.columns is None or value.infinite is None:
+        if needed.any():
+            raise DistregError(f"{coder.name} was numeric in the fit, but is now a factor.")
+        return np.zeros((len(index), coder.width(False))), ~needed
+    _check_shape(coder, value.columns)
+    refuse_infinite(value.infinite & needed, index, coder.name)
+    basis = value.basis
+    if basis is not None and basis.bounds is not None and basis.outside is not None:
+        span = f"{basis.bounds[0]:g} to {basis.bounds[1]:g}"
+        problem, outside = f"{coder.name} is outside its range of {span}", basis.outside & needed
+        if basis.strict:
+            refuse(outside, index, problem, "Set lower_bound= and upper_bound= to cover it.")
+        elif outside.any():
+            warn(
+                f"{problem} in {outside.sum():,} of {len(index):,} rows, where the curve is held "
+                "at its end value. Choose extrapolation='clip', 'extend', 'na' or 'raise' in bs()."
+            )
+    return value.numbers, value.gaps | value.infinite
+
+
+def _check_shape(fitted: Columns, found: Columns) -> None:
+    if (fitted.shape, fitted.fields) != (found.shape, found.fields):
+        raise DistregError(
+            f"Each row of {fitted.name} had {fitted.fields or f'shape {fitted.shape}'} in the "
+            f"fit, but now has {found.fields or f'shape {found.shape}'}."
+        )

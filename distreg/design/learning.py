@@ -1,0 +1,262 @@
+"""Learn a formula's levels and transforms from data in one part or in many."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from distreg.arrays import Floats, Mask
+from distreg.design.assembly import Coder
+from distreg.design.expression import Expression, Scope
+from distreg.design.formula import Factor, Parsed
+from distreg.design.formula_encoder import FormulaEncoder
+from distreg.design.levels import Labels, Levels
+from distreg.design.outcomes import Options, Outcomes, no_rows, refuse_infinite
+from distreg.design.sample import Sample
+from distreg.design.spread import Spread
+from distreg.design.table import Table, as_numbers, is_numeric, unusable_rows
+from distreg.design.transforms import State, Transform
+from distreg.design.values import Columns, Value, as_rows, input_gaps, read_value
+from distreg.errors import DistregError, warn
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """All that the user asked for, apart from the data."""
+
+    formula: Parsed
+    scope: Scope
+    options: Options
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What one part says about the factors. Its size does not grow with the rows."""
+
+    n_rows: int
+    n_complete: int
+    n_counted: int
+    gaps: dict[str, int]
+    undefined: dict[str, int]
+    factors: dict[Factor, Labels | Columns]
+    classes: Labels | None
+    ranges: dict[str, tuple[float, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Learnt:
+    """What all parts agree on."""
+
+    encoder: FormulaEncoder
+    classes: Levels | None
+    n_complete: int
+    n_dropped: int
+
+
+class Part:
+    """A formula on one table. A factor is evaluated once, when all it needs has been learnt."""
+
+    def __init__(self, recipe: Recipe, table: Table) -> None:
+        self.recipe, self.table = recipe, table
+        compile_ = recipe.scope.compile
+        self.predictors = {f: compile_(f) for term in recipe.formula.terms for f in term.factors}
+        self.responses = {factor: compile_(factor) for factor in recipe.formula.responses}
+        self._values: dict[Factor, Value] = {}
+        self._outcomes: Outcomes | None = None
+
+    def call(self, function: Callable[..., Any], *args: Any) -> list[Any]:
+        """Act as the only part of the data."""
+        return [function(self, *args)]
+
+    def value(self, factor: Factor, states: Mapping[str, State]) -> Value:
+        """Evaluate a predictor."""
+        if factor not in self._values:
+            expression = self.predictors[factor]
+            result = expression.evaluate(self.table, self.recipe.scope, states)
+            self._values[factor] = read_value(result, expression, self.table)
+        return self._values[factor]
+
+    def outcomes(self, states: Mapping[str, State]) -> Outcomes:
+        """Evaluate the response, and read the weights."""
+        if self._outcomes is None:
+            columns = {}
+            for expression in self.responses.values():
+                result = expression.evaluate(self.table, self.recipe.scope, states)
+                columns[expression.text] = as_rows(result, expression, self.table)
+            self._outcomes = self._read_outcomes(columns)
+        return self._outcomes
+
+    def on_argument(
+        self,
+        factor: Factor,
+        key: str,
+        states: Mapping[str, State],
+        function: Callable[..., Any] | None,
+        *args: Any,
+    ) -> Any:
+        """Call a function on what a transform must learn from; with None, give the transform."""
+        expression = self.predictors.get(factor) or self.responses[factor]
+        transform, values = expression.argument(key, self.table, self.recipe.scope, states)
+        missing, infinite = unusable_rows(values)
+        rows = self._teaching_rows & ~missing
+        refuse_infinite(infinite & rows, self.table.index, f"The argument of {key}")
+        if not rows.any():
+            return None
+        return transform if function is None else function(values[rows], *args)
+
+    def survey(self, states: Mapping[str, State]) -> Survey:
+        """Sum up the complete rows of positive weight."""
+        outcomes = self.outcomes(states)
+        values = {factor: self.value(factor, states) for factor in self.predictors}
+        gaps = {factor.text: value.gaps for factor, value in values.items()}
+        complete = outcomes.complete(gaps)
+        counted = complete & outcomes.weighted
+        factors: dict[Factor, Any] = {
+            factor: value.columns if value.labels is None else value.labels.present(counted)
+            for factor, value in values.items()
+        }
+        undefined = {f.text: v.undefined for f, v in values.items() if v.undefined is not None}
+        response, *others = self.responses.values()
+        if response.passes_gaps_on and not others:
+            undefined[outcomes.name] = outcomes.gaps[outcomes.name] & ~input_gaps(
+                response, self.table
+            )
+        return Survey(
+            len(self.table),
+            int(np.count_nonzero(complete)),
+            int(np.count_nonzero(counted)),
+            {name: int(np.count_nonzero(rows)) for name, rows in (outcomes.gaps | gaps).items()},
+            {name: int(np.sum(rows & outcomes.weighted)) for name, rows in undefined.items()},
+            factors,
+            None if outcomes.classes is None else outcomes.classes.present(counted),
+            self._ranges(counted) if counted.any() else {},
+        )
+
+    def sample(self, learnt: Learnt) -> Sample:
+        """Encode the complete rows."""
+        states = learnt.encoder.states
+        outcomes = self.outcomes(states)
+        values = {factor: self.value(factor, states) for factor in self.predictors}
+        complete = outcomes.complete({factor.text: value.gaps for factor, value in values.items()})
+        needed = complete & outcomes.weighted
+        design, encoded = learnt.encoder.design(values, self.table.index, needed, complete)
+        return outcomes.sample(design, complete, encoded, learnt.classes)
+
+    @cached_property
+    def _teaching_rows(self) -> Mask:
+        """The rows that will count, as far as can be told before anything is learnt."""
+        if any(expression.calls for expression in self.responses.values()):
+            outcomes = self._read_outcomes({"the response": np.zeros(len(self.table))})
+        else:
+            outcomes = self.outcomes({})
+        gaps = {}
+        for factor, expression in (self.predictors | self.responses).items():
+            if expression.calls:
+                gaps[factor.text] = self._argument_gaps(expression)
+            elif factor in self.predictors:
+                gaps[factor.text] = self.value(factor, {}).gaps
+        return outcomes.complete(gaps) & outcomes.weighted
+
+    def _argument_gaps(self, expression: Expression) -> Mask:
+        gaps = input_gaps(expression, self.table) & expression.passes_gaps_on
+        for key in expression.innermost:
+            gaps |= unusable_rows(expression.argument(key, self.table, self.recipe.scope, {})[1])[0]
+        return gaps
+
+    def _read_outcomes(self, columns: Mapping[str, Any]) -> Outcomes:
+        outcomes = Outcomes(self.table, columns, self.recipe.options)
+        for expression in self.responses.values():
+            if expression.passes_gaps_on:
+                outcomes.gaps[outcomes.name] |= input_gaps(expression, self.table)
+        return outcomes
+
+    def _ranges(self, counted: Mask) -> dict[str, tuple[float, float]]:
+        ranges, rows = {}, slice(None) if counted.all() else counted
+        for factor, expression in self.predictors.items():
+            if len(expression.columns) == 1 and self._values[factor].labels is None:
+                name = expression.columns[0]
+                if (
+                    name not in ranges
+                    and self.table[name].ndim == 1
+                    and is_numeric(self.table[name])
+                ):
+                    values: Floats = as_numbers(self.table[name], name)[rows]
+                    ranges[name] = (float(np.fmin.reduce(values)), float(np.fmax.reduce(values)))
+        return ranges
+
+
+class Parts(Protocol):
+    """Data in one or more parts."""
+
+    def call(self, function: Callable[..., Any], *args: Any) -> list[Any]:
+        """List ``function(part, *args)`` for each Part."""
+
+
+def learn(recipe: Recipe, parts: Parts) -> Learnt:
+    """Learn from the complete rows of positive weight."""
+    formula, scope = recipe.formula, recipe.scope
+    predictors = dict.fromkeys(factor for term in formula.terms for factor in term.factors)
+    states: dict[str, State] = {}
+    for factor in (*formula.responses, *predictors):
+        for key, _ in scope.compile(factor).calls:
+            if key not in states:
+                states[key] = _learn_transform(parts, scope.compile(factor), factor, key, states)
+
+    surveys: list[Survey] = parts.call(Part.survey, states)
+    n_rows, n_complete = sum(s.n_rows for s in surveys), sum(s.n_complete for s in surveys)
+    telling = [survey for survey in surveys if survey.n_counted]
+    if not telling:
+        raise no_rows(n_rows, sum((Counter(survey.gaps) for survey in surveys), Counter()))
+    for name, count in sum((Counter(survey.undefined) for survey in surveys), Counter()).items():
+        warn(f"{name} is NaN in {count:,} rows whose inputs are not. They are dropped as missing.")
+
+    coders = {
+        factor: _agree(scope.compile(factor), [survey.factors[factor] for survey in telling])
+        for factor in predictors
+    }
+    ranges = dict(telling[0].ranges)
+    for survey in telling[1:]:
+        for name, (low, high) in survey.ranges.items():
+            ranges[name] = (min(low, ranges[name][0]), max(high, ranges[name][1]))
+    used = {name for factor in predictors for name in scope.compile(factor).columns}
+    encoder = FormulaEncoder(
+        formula.terms, Scope(frozenset(used), scope.context), states, coders, ranges,
+        recipe.options.shifts,
+    )  # fmt: skip
+    name = formula.responses[0].text
+    labels = [survey.classes for survey in telling if survey.classes is not None]
+    classes = Levels.learn(name, name, labels) if labels else None
+    return Learnt(encoder, classes, n_complete, n_rows - n_complete)
+
+
+def _learn_transform(
+    parts: Parts, expression: Expression, factor: Factor, key: str, states: dict[str, State]
+) -> State:
+    def on_parts(function: Callable[..., Any] | None, *args: Any) -> list[Any]:
+        results = parts.call(Part.on_argument, factor, key, states, function, *args)
+        return [result for result in results if result is not None]
+
+    transforms: list[Transform] = on_parts(None)
+    if not transforms:
+        raise DistregError(
+            f"No rows are left to fit {key}: each has a missing value or zero weight."
+        )
+    try:
+        return transforms[0].learn(Spread(partial(on_parts), isinstance(parts, Part)))
+    except (TypeError, ValueError, IndexError) as error:
+        raise expression.failure(error) from error
+
+
+def _agree(expression: Expression, found: Sequence[Labels | Columns]) -> Coder:
+    labels = [item for item in found if isinstance(item, Labels)]
+    if isinstance(found[0], Columns) and not labels:
+        return found[0]
+    if len(labels) < len(found):
+        raise DistregError(
+            f"{expression.text} is numbers in some partitions and text in others. Convert it."
+        )
+    variable = expression.columns[0] if len(expression.columns) == 1 else expression.text
+    return Levels.learn(expression.text, variable, labels)

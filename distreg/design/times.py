@@ -1,0 +1,179 @@
+"""Read a column of times, and place new times among known ones."""
+
+from contextlib import suppress
+from datetime import datetime
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distreg.arrays import Floats, Indices
+from distreg.design.table import as_column, as_numbers, is_numeric
+from distreg.errors import DistregError
+
+_ORDERS = ("d m Y", "m d Y", "d m y", "m d y", "y m d", "Y m d", "m Y", "Y m")
+_NAMED = ("d b Y", "b d Y", "d b y", "Y b d", "b Y", "Y b", "b y")
+_DATES = [
+    *("%" + order.replace(" ", f"{mark}%") for order in _ORDERS + _NAMED for mark in "/-. "),
+    *("%b %d, %Y", "%d %b, %Y", "%d. %b %Y", "%d%b%Y", "%a, %d %b %Y", "%A, %b %d, %Y"),
+]
+_DATES += [date.replace("%b", "%B") for date in _DATES if "%b" in date]
+_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
+_PACKED = {6: ("%Y%m", "%m%Y", "%y%m%d", "%d%m%y", "%m%d%y"), 8: ("%Y%m%d", "%d%m%Y", "%m%d%Y")}
+
+
+def parse_times(values: Any, name: str) -> pd.Index:
+    """Give one time for each value: numbers, datetimes, periods or durations. Gaps stay gaps.
+
+    Text is read as ISO dates, or in another spelling if exactly one reading fits all of it.
+    """
+    return read_times(values, name)[0]
+
+
+def read_times(values: Any, name: str, spelling: str | None = None) -> tuple[pd.Index, str | None]:
+    """Do as `parse_times`, trying a known spelling first, and also give the spelling found."""
+    column = as_column(values, name)
+    if isinstance(column, pd.Categorical):
+        column = as_column(pd.Series(np.asarray(column)), name)
+    if column.ndim != 1 or isinstance(column.dtype, pd.IntervalDtype):
+        raise DistregError(f"{name!r} must hold one number, date or period for each row.")
+    if is_numeric(column):
+        whole = isinstance(column, np.ndarray) and column.dtype.kind in "iu"
+        return pd.Index(column.astype(np.int64) if whole else as_numbers(column, name)), None
+    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
+        return pd.Index(column), None
+    codes, distinct = pd.factorize(column)
+    text = pd.Index(distinct, dtype=str).str.strip()
+    if text.empty:
+        return pd.Index(np.full(len(codes), np.nan)), None
+    times = None if spelling is None else _read(text, spelling)
+    if times is None:
+        times, spelling = _only_reading(text, name)
+    if codes.min() >= 0:
+        return times.take(codes), spelling
+    return pd.Index(pd.Series(times).reindex(codes)), spelling
+
+
+def elapsed(times: pd.Index) -> Floats:
+    """Place times on a number line: numbers as they are, periods counted, the rest in days."""
+    if isinstance(times, pd.PeriodIndex):
+        return (times.asi8 - times.asi8.min()).astype(float)
+    if isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex):
+        return np.asarray((times - times.min()) / pd.Timedelta(days=1))
+    return times.to_numpy(float)
+
+
+def last_known(known: pd.Index, times: pd.Index, name: str) -> Indices:
+    """Give the position of the last known time at or before each time; 0 before the first."""
+    if known.dtype != times.dtype:
+        known, times = (
+            index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+            for index in (known, times)
+        )
+        if _describe(known) != _describe(times):
+            raise DistregError(
+                f"{name} was fitted to {_describe(known)}, but is now given {_describe(times)}. "
+                "Convert the new times to match."
+            )
+    if known.equals(times):
+        return np.arange(len(known))
+    return np.maximum(np.searchsorted(known.values, times.values, side="right") - 1, 0)
+
+
+def format_times(times: pd.Index) -> list[str]:
+    """Write times as ISO text, as briefly as keeps them apart."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return times.astype(str).tolist()
+    local = times.tz_localize(None)
+    if times.tz is None:
+        return local.astype(str).tolist()
+    # pandas formats times with a zone one by one, which is ten times slower.
+    codes, shifts = pd.factorize(local - times.tz_convert(None))
+    minutes = [int(shift.total_seconds() // 60) for shift in shifts]
+    zones = [f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in minutes]
+    clock = " 00:00:00" if local.is_normalized else ""
+    pairs = zip(local.astype(str).tolist(), codes.tolist(), strict=True)
+    return [f"{text}{clock}{zones[code]}" for text, code in pairs]
+
+
+def _describe(times: pd.Index) -> str:
+    if isinstance(times, pd.DatetimeIndex):
+        return "dates without a time zone" if times.tz is None else "dates with a time zone"
+    return "durations" if isinstance(times, pd.TimedeltaIndex) else "numbers"
+
+
+def _read(text: pd.Index, spelling: str) -> pd.Index | None:
+    """Read all of the text in one spelling, or give None."""
+    with suppress(ValueError, OverflowError):
+        if spelling == "number":
+            times = pd.Index(pd.to_numeric(text))
+        elif spelling == "quarter":
+            swapped = text.str.replace(r"^(Q\d)\W?(\d{4})$", r"\2\1", regex=True)
+            if not swapped.str.fullmatch(r"\d{4}\W?Q[1-4]").all():
+                return None
+            times = pd.PeriodIndex(swapped.str.replace(r"\W", "", regex=True), freq="Q")
+        elif spelling == "ISO8601":
+            zoned = text.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|[+-][\d:]+)$")
+            if zoned.any() != zoned.all():
+                return None
+            times = pd.to_datetime(text, format=spelling, utc=bool(zoned.any()))
+        else:
+            times = pd.to_datetime(text, format=spelling)
+        return None if times.hasnans else times
+    return None
+
+
+def _candidates(first: str) -> list[str]:
+    """List the spellings that fit one value."""
+    if first.isdigit():
+        return list(_PACKED.get(len(first), ()))
+    if first[:4].isdigit() and first[4:5] == "-" and first[5:6].isdigit():
+        return ["ISO8601"]
+    found = ["quarter"] if "Q" in first else []
+    for date, clock in product(_DATES, _CLOCKS if ":" in first else ("",)):
+        with suppress(ValueError):
+            datetime.strptime(first, date + clock)
+            found.append(date + clock)
+    return found
+
+
+def _only_reading(text: pd.Index, name: str) -> tuple[pd.Index, str]:
+    candidates = _candidates(text[0])
+    readings = [(times, form) for form in candidates if (times := _read(text, form)) is not None]
+    remedy = f"Convert it with pd.to_datetime(data[{name!r}], format=...)."
+    if not readings:
+        if (numbers := _read(text, "number")) is not None:
+            return numbers, "number"
+        raise DistregError(
+            f"{name!r} cannot be read as times: no one spelling of a date fits all of it, "
+            f"including {_first_misfit(text, candidates)!r}. {remedy}"
+        )
+    times, spelling = readings[0]
+    for other, rival in readings[1:]:
+        if not other.equals(times):
+            at = int(np.argmax(other != times))
+            same_years = (other.year == times.year).all()
+            raise DistregError(
+                f"The dates in {name!r} are ambiguous, since "
+                f"{'day and month' if same_years else 'day, month and year'} could be swapped: "
+                f"{text[at]!r} is {times[at]:%d %B %Y} as {spelling!r}, but "
+                f"{other[at]:%d %B %Y} as {rival!r}. {remedy}"
+            )
+    if "%y" in spelling and times.max().year - times.min().year > 60:
+        raise DistregError(
+            f"The years in {name!r} have two digits, and their century is unclear: they would "
+            f"run from {times.min().year} to {times.max().year}. Write them with four."
+        )
+    return times, spelling
+
+
+def _first_misfit(text: pd.Index, candidates: list[str]) -> str:
+    """Find the value at which the most promising spelling fails."""
+    failures = [
+        pd.to_datetime(text, format=spelling, errors="coerce", utc=True).isna()
+        for spelling in candidates
+        if spelling != "quarter"
+    ]
+    failures.append(np.isnan(pd.to_numeric(text, errors="coerce")))
+    return text[int(np.argmax(min(failures, key=np.sum)))]

@@ -1,0 +1,153 @@
+"""The value of one factor of a formula on a table, and what is kept of a numeric one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distreg.arrays import Floats, Mask
+from distreg.design.expression import Expression
+from distreg.design.layout import Effects
+from distreg.design.levels import Labels, identity_without, quote
+from distreg.design.memory import require_dense
+from distreg.design.table import (
+    Table,
+    as_column,
+    as_numbers,
+    is_numeric,
+    missing_rows,
+    unusable_rows,
+)
+from distreg.design.transforms import Basis
+from distreg.errors import DistregError
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """What was learnt about a numeric factor.
+
+    Attributes
+    ----------
+    shape
+        The shape of one row's value: none, one or two axes.
+    fields
+        What stands in brackets in each column's name, if not its position.
+    """
+
+    name: str
+    shape: tuple[int, ...] = ()
+    fields: tuple[str, ...] | None = None
+    spans_intercept: bool = False
+    control_points: Floats | None = None
+
+    def width(self, reduced: bool) -> int:
+        """Count the columns."""
+        return int(np.prod(self.shape)) - reduced if self.shape else 1
+
+    def column_names(self, reduced: bool) -> list[str]:
+        """Name the columns."""
+        if not self.shape:
+            return [self.name]
+        if len(self.shape) == 2:
+            rows, columns = map(range, self.shape)
+            return [f"{self.name}[{i},{j}]" for i in rows for j in columns]
+        fields = self.fields or range(self.shape[0])
+        return [f"{self.name}[{field}]" for field in fields[reduced:]]
+
+    def effects(self, reduced: bool) -> Effects | None:
+        """Give the control points of a B-spline."""
+        if self.control_points is None:
+            return None
+        size = len(self.control_points)
+        matrix = identity_without(size, None if self.width(reduced) == size else 0)
+        return Effects(matrix, pd.RangeIndex(size), self.control_points, True)
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    """A factor on every row of a table: labels, or else numbers with one or two axes.
+
+    Attributes
+    ----------
+    gaps
+        The rows in which it is missing.
+    undefined
+        Those of them in which its inputs are not.
+    """
+
+    gaps: Mask
+    undefined: Mask | None = None
+    labels: Labels | None = None
+    numbers: Any = None
+    columns: Columns | None = None
+    infinite: Mask | None = None
+    basis: Basis | None = None
+
+
+def input_gaps(expression: Expression, table: Table) -> Mask:
+    """Mark the rows in which a column that a factor reads is missing."""
+    gaps = np.zeros(len(table), dtype=bool)
+    for name in expression.columns:
+        gaps |= missing_rows(table[name])
+    return gaps
+
+
+def as_rows(result: Any, expression: Expression, table: Table) -> Any:
+    """Give what a factor evaluated to as labels, or as a column with one value for each row."""
+    if expression.code is None:
+        return result
+    result = getattr(result, "__wrapped__", result)
+    if isinstance(result, Mapping):
+        result = pd.DataFrame({key: np.asarray(value) for key, value in result.items()})
+    if not isinstance(result, Labels):
+        result = as_column(result, expression.text)
+    shape = result.codes.shape if isinstance(result, Labels) else result.shape
+    if shape[:1] != (len(table),) or len(shape) > 3:
+        raise DistregError(
+            f"{expression.text} must give one value for each of the {len(table):,} rows, but it "
+            f"has shape {shape}."
+        )
+    return result
+
+
+def read_value(result: Any, expression: Expression, table: Table, as_labels: bool = False) -> Value:
+    """Sort what a factor evaluated to into labels or numbers, and find its gaps."""
+    name, rows = expression.text, as_rows(result, expression, table)
+    found: dict[str, Any]
+    if isinstance(rows, Labels) or as_labels or not is_numeric(rows):
+        labels = rows if isinstance(rows, Labels) else _implied_labels(rows, expression, as_labels)
+        gaps, found = labels.codes < 0, {"labels": labels}
+    else:
+        columns = _describe(name, getattr(result, "__wrapped__", result), rows.shape[1:])
+        if rows.ndim > 1:
+            require_dense(len(rows), columns.width(False))
+            rows = np.asarray(rows, dtype=float, order="C" if rows.ndim == 3 else None)
+            rows = rows.reshape(len(rows), columns.width(False))
+        numbers = as_numbers(rows, name)
+        gaps, infinite = unusable_rows(numbers)
+        basis = result if isinstance(result, Basis) else None
+        found = {"numbers": numbers, "columns": columns, "infinite": infinite, "basis": basis}
+    if not expression.passes_gaps_on:
+        return Value(gaps, **found)
+    inputs = input_gaps(expression, table)
+    return Value(gaps | inputs, gaps & ~inputs, **found)
+
+
+def _implied_labels(column: Any, expression: Expression, known_factor: bool) -> Labels:
+    if not known_factor and (column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype)):
+        name = expression.text if expression.code else quote(expression.text)
+        raise DistregError(
+            f"{expression.text!r} holds times. Write steps({name}) or C({name}) for one level at "
+            "each time, or convert it to a number, such as days since the start, for a slope."
+        )
+    return Labels.of(column, expression.text)
+
+
+def _describe(name: str, result: Any, shape: tuple[int, ...]) -> Columns:
+    if isinstance(result, Basis):
+        return Columns(name, shape, result.fields, result.spans_intercept, result.control_points)
+    if isinstance(result, pd.DataFrame | Mapping):
+        return Columns(name, shape, tuple(map(str, result)))
+    return Columns(name, shape)
