@@ -1,6 +1,7 @@
 """Make a Dataset from a formula and a table, or from arrays."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,14 @@ from distreg.design.dataset import Dataset
 from distreg.design.exog import ArrayEncoder, Exog
 from distreg.design.expression import Scope
 from distreg.design.formula import parse
-from distreg.design.learning import Part, Recipe, learn
+from distreg.design.layout import Layout
+from distreg.design.learning import Learnt, Part, Recipe, learn
 from distreg.design.levels import Levels
 from distreg.design.outcomes import Options, Outcomes, no_rows, refuse_infinite
-from distreg.design.table import Table, is_frame, unusable_rows
+from distreg.design.partitions import empty_table, encode_partitions
+from distreg.design.rowwise import pools_rows
+from distreg.design.sample import Rows
+from distreg.design.table import Table, is_dask, is_frame, unusable_rows
 from distreg.errors import DistregError
 
 
@@ -33,15 +38,16 @@ def from_formula(
     extras = {"offset": offset, "exposure": exposure}
     extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
     options = Options.of(missing, categorical_response, **extras)
-    table = Table(data)
+    table = empty_table(data) if is_dask(data) else Table(data)
     parsed = parse(formula, (name for name in table.names if name not in options.columns))
-    factors = [*parsed.responses, *(factor for term in parsed.terms for factor in term.factors)]
-    recipe = Recipe(parsed, Scope.resolve(factors, table, context or {}), options)
-    part = Part(recipe, table)
-    learnt = learn(recipe, part)
-    layout = learnt.encoder.layout()
+    recipe = Recipe(parsed, Scope.resolve(parsed.factors, table, context or {}), options)
+    rows: Rows
+    if is_dask(data):
+        learnt, layout, rows = encode_partitions(recipe, data)
+    else:
+        learnt, layout, rows = _encode_table(recipe, table)
     return Dataset(
-        part.sample(learnt),
+        rows,
         layout,
         learnt.encoder,
         " + ".join(factor.text for factor in parsed.responses),
@@ -49,6 +55,21 @@ def from_formula(
         learnt.n_dropped,
         exposure is not None,
     )
+
+
+def _encode_table(recipe: Recipe, table: Table) -> tuple[Learnt, Layout, Rows]:
+    part = Part(recipe, table)
+    learnt = learn(recipe, part)
+    pooling = tuple(
+        expression.text
+        for expression in part.predictors.values()
+        # A lag is meant to look at the neighbouring rows of whatever it is given.
+        if not expression.functions & {"lag", "shift", "diff"}
+        and pools_rows(expression, table, recipe.scope, learnt.encoder.states)
+    )
+    if pooling:
+        learnt = replace(learnt, encoder=replace(learnt.encoder, pooling=pooling))
+    return learnt, learnt.encoder.layout(), part.sample(learnt)
 
 
 def from_arrays(
@@ -92,7 +113,8 @@ def from_arrays(
         )
     if (bad := infinite & counted).any():
         refuse_infinite(bad, table.index, predictors.describe(bad, np.isinf))
-    classes = outcomes.classes and Levels.learn(name, name, [outcomes.classes.present(counted)])
+    labels = outcomes.classes
+    classes = None if labels is None else Levels.learn(name, name, [labels.present(counted)])
     layout = predictors.layout(counted)
     named = predictors.names is not None
     return Dataset(

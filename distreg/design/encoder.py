@@ -63,9 +63,9 @@ class Encoder(ABC):
     def term_range(self, term_name: str) -> tuple[float, float]:
         """Give the least and greatest value in the fit of a term's one numeric variable."""
 
+    @abstractmethod
     def to_state(self) -> dict[str, Any]:
         """Give nested JSON values and plain NumPy arrays, for `encoder_from_state`."""
-        raise NotImplementedError
 
     @abstractmethod
     def _encode(self, data: Any) -> tuple[Table, Design, Mask]:

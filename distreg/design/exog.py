@@ -14,7 +14,8 @@ from distreg.design.layout import Layout, Term
 from distreg.design.matrix import DenseDesign, Design
 from distreg.design.memory import require_dense
 from distreg.design.outcomes import refuse_infinite
-from distreg.design.table import Table, as_column, as_numbers, is_frame, library_of, unusable_rows
+from distreg.design.packing import pack
+from distreg.design.table import Table, as_column, as_numbers, is_dask, is_frame, unusable_rows
 from distreg.errors import DistregError, list_names, suggest
 
 _MATRIX_NAME = "x"
@@ -40,7 +41,7 @@ class Exog:
     @classmethod
     def of(cls, exog: Any, wanted: list[str] | None = None) -> "Exog":
         """Read any kind of array or table; of a table, only the columns `wanted`."""
-        if library_of(exog) == "dask":
+        if is_dask(exog):
             raise DistregError("Dask data need a formula: use glm(formula, dask_frame).")
         if isinstance(exog, pd.Series):
             exog = exog.to_frame("x1" if exog.name is None else exog.name)
@@ -81,6 +82,8 @@ class Exog:
         for position, name in enumerate(names):
             if table[name].ndim != 1:
                 raise DistregError(f"{name!r} has several columns. Use a formula for such terms.")
+            if isinstance(table[name], pd.Categorical):
+                raise DistregError(f"{name!r} is categorical. Use a formula, or dummy columns.")
             values[:, position] = as_numbers(table[name], name)
         return cls(values, table, names)
 
@@ -145,6 +148,9 @@ class ArrayEncoder(Encoder):
 
     def term_range(self, term_name: str) -> tuple[float, float]:
         raise DistregError("Only a model fitted from a formula keeps the range of its variables.")
+
+    def to_state(self) -> dict[str, Any]:
+        return {"encoder": pack(self, (ArrayEncoder,)), "needs": []}
 
     def _encode(self, data: Any) -> tuple[Table, Design, Mask]:
         width = len(self.names)

@@ -5,6 +5,7 @@ import builtins
 import re
 import unicodedata
 from collections.abc import Callable, Container, Iterable, Mapping
+from copy import copy
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from types import CodeType, ModuleType
@@ -18,7 +19,7 @@ from distreg.arrays import Floats
 from distreg.design import levels
 from distreg.design.formula import Factor
 from distreg.design.table import Column, Table, as_column, as_numbers, is_frame, is_numeric
-from distreg.design.transforms import LEARNING, Foreign, State, Transform
+from distreg.design.transforms import LEARNING, Basis, Foreign, State, Transform
 from distreg.errors import DistregError, suggest
 
 
@@ -30,9 +31,14 @@ def _hashed(data: Any, levels_: int = 0, contrasts: Any = None, **options: Any) 
 
 
 _BUILT_IN = {**TRANSFORMS, "C": levels.factor, "steps": levels.steps, "hashed": _hashed}
+_MUTABLE = (list, dict, set, np.ndarray, pd.Series)
 _MAKES_LEVELS = ("C", "steps", "hashed")
 _FILLS_GAPS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "isfinite", "nan_to_num"}
 _FILLS_GAPS |= {"ffill", "bfill", "interpolate", "lag", "shift"}
+KNOWN_ROW_WISE = frozenset(
+    {*_BUILT_IN, *(name for name, value in vars(np).items() if isinstance(value, np.ufunc))}
+    - {"lag"}
+)
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 
 
@@ -66,8 +72,8 @@ class Scope:
                 elif role == "column":
                     table[name]
                 elif name in context and (role != "function" or callable(value)):
-                    if name not in TRANSFORMS or value is not TRANSFORMS[name]:
-                        kept[name] = value
+                    if not _is_built_in(name, value):
+                        kept[name] = copy(value) if isinstance(value, _MUTABLE) else value
                 elif name not in _BUILT_IN and not hasattr(builtins, name):
                     known = [*_BUILT_IN, *context] if role == "function" else table.names
                     kind = "function" if role == "function" else "column or variable"
@@ -86,6 +92,11 @@ class Scope:
         learning = frozenset(n for n, role in names if role == "function" and self.learner(n))
         return _compile(factor.text, tuple(dict.fromkeys(columns)), learning)
 
+    def narrowed(self, factors: Iterable[Factor]) -> "Scope":
+        """Keep only what some factors use."""
+        used = {name for factor in factors for name, _ in _names(factor, self.columns)}
+        return Scope(self.columns & used, {k: v for k, v in self.context.items() if k in used})
+
     def learner(self, name: str) -> Callable[..., Transform] | None:
         """Give the transform that a function's name stands for, if it learns from the data."""
         if name not in self.context:
@@ -98,6 +109,12 @@ class Scope:
         modules = {k: v.__name__ for k, v in self.context.items() if isinstance(v, ModuleType)}
         others = {k: v for k, v in self.context.items() if k not in modules}
         return _restore_scope, (self.columns, others, modules)
+
+
+def _is_built_in(name: str, value: Any) -> bool:
+    """Tell whether the caller merely imported formulaic's or patsy's version of one of ours."""
+    from_patsy = str(getattr(value, "__module__", "")).startswith("patsy")
+    return name in TRANSFORMS and (value is TRANSFORMS[name] or from_patsy)
 
 
 def _restore_scope(columns: frozenset[str], others: dict, modules: dict[str, str]) -> Scope:
@@ -161,7 +178,11 @@ class Expression:
             return make(*args, **kwargs), as_numbers(as_column(values, label), label)
 
         def apply(key: str, bound: tuple[Transform, Floats]) -> Any:
-            return bound[0].apply(bound[1], states[key])
+            transform, values = bound
+            result = transform.apply(values, states[key])
+            if isinstance(result, Basis) and values.ndim == 1:
+                result.values[np.isinf(values)] = np.inf  # or it would pass for a gap
+            return result
 
         def run(as_floats: bool) -> Any:
             names = {**_BUILT_IN, **scope.context, "__bind": bind, "__apply": apply}
@@ -224,7 +245,7 @@ def _column_name(node: ast.AST, columns: Container[str]) -> str | None:
             return name
         case ast.Name(id=name) if not name.isascii():
             # Python normalises identifiers, so that the micro sign arrives as a Greek mu.
-            known = getattr(columns, "names", columns)
+            known: Any = getattr(columns, "names", columns)
             return next((c for c in known if unicodedata.normalize("NFKC", c) == name), None)
         case ast.Attribute() if (dotted := ast.unparse(node)) in columns:
             return dotted

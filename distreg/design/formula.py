@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
-from typing import NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
@@ -12,7 +12,8 @@ from formulaic.errors import FormulaicError
 from distreg.errors import DistregError
 
 
-class Factor(NamedTuple):
+@dataclass(frozen=True)
+class Factor:
     """One multiplicand of a term: a column's name, or Python code."""
 
     text: str
@@ -34,6 +35,16 @@ class Parsed:
 
     responses: tuple[Factor, ...]
     terms: tuple[Product, ...]
+
+    @property
+    def predictors(self) -> list[Factor]:
+        """The distinct factors of the right-hand side."""
+        return list(dict.fromkeys(factor for term in self.terms for factor in term.factors))
+
+    @property
+    def factors(self) -> list[Factor]:
+        """The factors of both sides."""
+        return [*self.responses, *self.predictors]
 
 
 # A run of columns: the product of some factors, each with its full coding or its reduced one.
@@ -72,15 +83,14 @@ def _parse(formula: str, columns: tuple[str, ...]) -> Parsed:
     return Parsed(tuple(term.factors[0] for term in responses), tuple(terms))
 
 
-def _product(term: object) -> Product:
+def _product(term: Any) -> Product:
     factors, scale = [], 1.0
-    parts = term.factors  # type: ignore[attr-defined]
-    for part in parts:
+    for part in term.factors:
         if part.eval_method.value == "literal":
             scale *= float(part.expr)
         else:
             factors.append(Factor(part.expr, part.eval_method.value == "python"))
-    name = ":".join(part.expr for part in parts) if factors else "Intercept"
+    name = ":".join(part.expr for part in term.factors) if factors else "Intercept"
     return Product(name, tuple(factors), scale)
 
 

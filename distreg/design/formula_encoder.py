@@ -1,7 +1,7 @@
 """Encode any table as a fitted formula encoded its data."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +17,8 @@ from distreg.design.layout import Layout
 from distreg.design.levels import Levels
 from distreg.design.matrix import Design
 from distreg.design.outcomes import refuse, refuse_infinite
-from distreg.design.table import Table, as_numbers, library_of
+from distreg.design.packing import Unstorable, pack
+from distreg.design.table import Table, as_numbers, is_dask
 from distreg.design.transforms import State
 from distreg.design.values import Columns, Value, read_value
 from distreg.errors import DistregError, suggest, warn
@@ -33,6 +34,8 @@ class FormulaEncoder(Encoder):
         What each transform learnt, by the text of its call.
     ranges
         The least and greatest value of each numeric column that a term reads alone.
+    pooling
+        The factors whose value in one row depends on the other rows.
     """
 
     terms: tuple[Product, ...]
@@ -41,6 +44,7 @@ class FormulaEncoder(Encoder):
     coders: dict[Factor, Coder]
     ranges: dict[str, tuple[float, float]]
     shifts: dict[str, str | None]
+    pooling: tuple[str, ...] = ()
 
     @cached_property
     def _runs(self) -> list[Run]:
@@ -96,6 +100,22 @@ class FormulaEncoder(Encoder):
             raise DistregError(f"The term {term_name!r} is not a function of a number.")
         return self.ranges[variable]
 
+    def to_state(self) -> dict[str, Any]:
+        stored, lacking = {}, []
+        for name, value in self.scope.context.items():
+            try:
+                pack(value)
+                stored[name] = value
+            except Unstorable:
+                lacking.append(name)
+        try:
+            encoder = pack(replace(self, scope=Scope(self.scope.columns, stored)), RECORDS)
+        except Unstorable as error:
+            raise DistregError(
+                f"A transform in the formula keeps a {error}, which cannot be saved. Use pickle."
+            ) from error
+        return {"encoder": encoder, "needs": lacking}
+
     def _single_variable(self, term_name: str) -> tuple[Product, str]:
         terms = {term.name: term for term in self.terms}
         if term_name not in terms:
@@ -109,6 +129,11 @@ class FormulaEncoder(Encoder):
     def _evaluate(self, factors: Iterable[Factor], table: Table) -> dict[Factor, Value]:
         values = {}
         for factor in factors:
+            if factor.text in self.pooling:
+                warn(
+                    f"{factor.text} depends on all the rows it is given, so it may mean something "
+                    "else on new data than in the fit. Use center() or scale(), which remember."
+                )
             expression, as_labels = (
                 self.scope.compile(factor),
                 isinstance(self.coders[factor], Levels),
@@ -120,7 +145,7 @@ class FormulaEncoder(Encoder):
         return values
 
     def _encode(self, data: Any) -> tuple[Table, Design, Mask]:
-        if library_of(data) == "dask":
+        if is_dask(data):
             raise DistregError(
                 "New data must be in memory. For a Dask frame, use "
                 "frame.map_partitions(results.predict, meta=(None, float))."
@@ -131,6 +156,9 @@ class FormulaEncoder(Encoder):
         for value in values.values():
             complete &= ~value.gaps
         return table, self.design(values, table.index, complete, None)[0], complete
+
+
+RECORDS = (FormulaEncoder, Scope, Product, Factor, Levels, Columns)
 
 
 def _encode_factor(coder: Coder, value: Value, index: pd.Index, needed: Mask) -> tuple[Any, Mask]:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -48,11 +48,11 @@ class Survey:
 
 @dataclass(frozen=True, eq=False)
 class Learnt:
-    """What all parts agree on."""
+    """What all parts agree on, and how many complete rows each has."""
 
     encoder: FormulaEncoder
     classes: Levels | None
-    n_complete: int
+    n_complete: list[int]
     n_dropped: int
 
 
@@ -62,7 +62,7 @@ class Part:
     def __init__(self, recipe: Recipe, table: Table) -> None:
         self.recipe, self.table = recipe, table
         compile_ = recipe.scope.compile
-        self.predictors = {f: compile_(f) for term in recipe.formula.terms for f in term.factors}
+        self.predictors = {f: compile_(f) for f in recipe.formula.predictors}
         self.responses = {factor: compile_(factor) for factor in recipe.formula.responses}
         self._values: dict[Factor, Value] = {}
         self._outcomes: Outcomes | None = None
@@ -198,15 +198,15 @@ class Parts(Protocol):
 def learn(recipe: Recipe, parts: Parts) -> Learnt:
     """Learn from the complete rows of positive weight."""
     formula, scope = recipe.formula, recipe.scope
-    predictors = dict.fromkeys(factor for term in formula.terms for factor in term.factors)
+    predictors = formula.predictors
     states: dict[str, State] = {}
-    for factor in (*formula.responses, *predictors):
+    for factor in formula.factors:
         for key, _ in scope.compile(factor).calls:
             if key not in states:
                 states[key] = _learn_transform(parts, scope.compile(factor), factor, key, states)
 
     surveys: list[Survey] = parts.call(Part.survey, states)
-    n_rows, n_complete = sum(s.n_rows for s in surveys), sum(s.n_complete for s in surveys)
+    n_rows, n_complete = sum(s.n_rows for s in surveys), [s.n_complete for s in surveys]
     telling = [survey for survey in surveys if survey.n_counted]
     if not telling:
         raise no_rows(n_rows, sum((Counter(survey.gaps) for survey in surveys), Counter()))
@@ -221,15 +221,12 @@ def learn(recipe: Recipe, parts: Parts) -> Learnt:
     for survey in telling[1:]:
         for name, (low, high) in survey.ranges.items():
             ranges[name] = (min(low, ranges[name][0]), max(high, ranges[name][1]))
-    used = {name for factor in predictors for name in scope.compile(factor).columns}
-    encoder = FormulaEncoder(
-        formula.terms, Scope(frozenset(used), scope.context), states, coders, ranges,
-        recipe.options.shifts,
-    )  # fmt: skip
+    kept, shifts = scope.narrowed(predictors), recipe.options.shifts
+    encoder = FormulaEncoder(formula.terms, kept, states, coders, ranges, shifts)
     name = formula.responses[0].text
     labels = [survey.classes for survey in telling if survey.classes is not None]
     classes = Levels.learn(name, name, labels) if labels else None
-    return Learnt(encoder, classes, n_complete, n_rows - n_complete)
+    return Learnt(encoder, classes, n_complete, n_rows - sum(n_complete))
 
 
 def _learn_transform(
@@ -245,7 +242,7 @@ def _learn_transform(
             f"No rows are left to fit {key}: each has a missing value or zero weight."
         )
     try:
-        return transforms[0].learn(Spread(partial(on_parts), isinstance(parts, Part)))
+        return transforms[0].learn(Spread(on_parts, isinstance(parts, Part)))
     except (TypeError, ValueError, IndexError) as error:
         raise expression.failure(error) from error
 

@@ -162,7 +162,7 @@ class Levels:
         """Word the error for rows whose level was not in the fit."""
         unseen = labels.present(rows).distinct
         advice = suggest(unseen[0], self.levels[:5000])
-        if str(unseen[0]) in self.levels[:5000].map(str):
+        if (unseen.dtype == object) != (self.levels.dtype == object):
             advice = f"Its levels have type {self.levels.inferred_type}; convert the new values."
         return DistregError(
             f"{self.name} has the level {list_names(unseen)}, which was not in the data that the "

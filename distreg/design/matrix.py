@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class Design(ABC):
 
     def triangular_factor(self, weights: Floats) -> Floats:
         """Give R with ``R.T @ R == gram(weights)`` by QR, which keeps twice the digits."""
-        factor = np.empty((0, self.shape[1]))
+        factor: Any = np.empty((0, self.shape[1]))
         for rows in self.row_blocks():
             block = self.take_rows(rows).toarray() * np.sqrt(weights[rows])[:, None]
             factor = np.linalg.qr(np.vstack([factor, block]), mode="r")

@@ -68,11 +68,11 @@ class Spread:
         while (open_ := np.flatnonzero(lows < highs)).size:
             edges = np.linspace(lows[open_], highs[open_], _BINS, axis=1)
             parts = self.map(_histogram, edges)
-            at_most = sum(part[0] for part in parts)
+            at_most = np.sum([part[0] for part in parts], axis=0)
             greatest = np.max([part[1] for part in parts], axis=0)
             least_above = np.min([part[2] for part in parts], axis=0)
             for row, k in enumerate(open_):
-                edge = np.searchsorted(at_most[row], ranks[k], side="right")
+                edge = int(np.sum(at_most[row] <= ranks[k]))
                 highs[k] = greatest[row, edge]
                 last = at_most[row, edge] == ranks[k] + 1
                 lows[k] = highs[k] if last or edge == 0 else least_above[row, edge - 1]

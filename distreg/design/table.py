@@ -20,6 +20,11 @@ def library_of(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+def is_dask(data: object) -> bool:
+    """Tell whether data are a Dask collection."""
+    return library_of(data) == "dask"
+
+
 def is_frame(value: object) -> bool:
     """Tell whether a value is a pandas, polars or pyarrow table."""
     foreign = library_of(value) in ("polars", "pyarrow") and hasattr(type(value), "schema")
@@ -59,7 +64,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.index)
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self._keys or name in self._columns or name in self.index.names
 
     def __getitem__(self, name: str) -> Column:
@@ -115,7 +120,7 @@ def as_column(values: Any, name: str) -> Column:
     elif library_of(values) == "pyarrow":
         values = _from_arrow(values)
     elif isinstance(values, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(values), None, values.data)
+        values = np.ma.filled(values.astype(float if values.dtype.kind == "f" else object), np.nan)
     elif isinstance(values, list | tuple) and len(values) and _is_scalar(values[0]):
         values = np.array(values, dtype=object)  # or NumPy would turn NaN among text into "nan"
 
@@ -128,7 +133,10 @@ def as_column(values: Any, name: str) -> Column:
             return values if values.isna().any() else values.to_numpy(values.dtype.numpy_dtype)
         if not isinstance(values, pd.arrays.SparseArray | pd.arrays.NumpyExtensionArray):
             return values
-    values = np.asarray(values)
+    try:
+        values = np.asarray(values)
+    except ValueError:
+        raise DistregError(f"The rows of {name!r} must all have one shape.") from None
     if values.dtype.kind == "c":
         raise DistregError(f"{name!r} holds complex numbers. Use its real and imaginary parts.")
     if values.dtype.kind in "SUT":
@@ -165,7 +173,7 @@ def as_numbers(column: Column, name: str) -> Floats:
 
 def missing_rows(column: Column) -> Mask:
     """Mark the rows that have a gap."""
-    gaps = np.asarray(pd.isna(column))
+    gaps: Any = np.asarray(pd.isna(column))
     return gaps if gaps.ndim == 1 else gaps.any(axis=tuple(range(1, gaps.ndim)))
 
 
@@ -207,7 +215,8 @@ def _from_objects(values: Column, name: str) -> Column:
     if kind in _NUMBERS:
         return as_numbers(values, name)
     if kind in ("integer", "boolean", "period", "interval", "timedelta"):
-        return as_column(pd.array(np.where(present, values, None).tolist()), name)
+        places = np.where(present, np.cumsum(present) - 1, -1)
+        return as_column(pd.array(values[present].tolist()).take(places, allow_fill=True), name)
     if kind in ("date", "datetime", "datetime64"):
         zones = {getattr(value, "tzinfo", None) for value in values[present]}
         if len(zones) > 1 and None in zones:

@@ -20,6 +20,7 @@ _DATES = [
 ]
 _DATES += [date.replace("%b", "%B") for date in _DATES if "%b" in date]
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
+_RELATIVE = ("now", "today")  # pandas reads these under any format
 _PACKED = {6: ("%Y%m", "%m%Y", "%y%m%d", "%d%m%y", "%m%d%y"), 8: ("%Y%m%d", "%d%m%Y", "%m%d%Y")}
 
 
@@ -78,7 +79,9 @@ def last_known(known: pd.Index, times: pd.Index, name: str) -> Indices:
             )
     if known.equals(times):
         return np.arange(len(known))
-    return np.maximum(np.searchsorted(known.values, times.values, side="right") - 1, 0)
+    if getattr(known, "tz", None) is not None:
+        known, times = known.tz_convert(None), times.tz_convert(None)
+    return np.maximum(np.searchsorted(known.to_numpy(), times.to_numpy(), side="right") - 1, 0)
 
 
 def format_times(times: pd.Index) -> list[str]:
@@ -120,7 +123,7 @@ def _read(text: pd.Index, spelling: str) -> pd.Index | None:
             times = pd.to_datetime(text, format=spelling, utc=bool(zoned.any()))
         else:
             times = pd.to_datetime(text, format=spelling)
-        return None if times.hasnans else times
+        return None if times.hasnans or text.isin(_RELATIVE).any() else times
     return None
 
 
@@ -176,4 +179,4 @@ def _first_misfit(text: pd.Index, candidates: list[str]) -> str:
         if spelling != "quarter"
     ]
     failures.append(np.isnan(pd.to_numeric(text, errors="coerce")))
-    return text[int(np.argmax(min(failures, key=np.sum)))]
+    return text[int(np.argmax(min(failures, key=np.sum) | text.isin(_RELATIVE)))]

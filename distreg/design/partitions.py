@@ -1,0 +1,206 @@
+"""Rows that stay in the partitions of a Dask frame."""
+
+import pickle
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from distreg.design.layout import Layout
+from distreg.design.learning import Learnt, Part, Recipe, learn
+from distreg.design.memory import memory_limit
+from distreg.design.outcomes import no_rows
+from distreg.design.rowwise import PROBE_ROWS, pools_rows
+from distreg.design.sample import Rows, Sample
+from distreg.design.table import Table, is_dask
+from distreg.design.transforms import State
+from distreg.errors import DistregError, import_extra
+
+T = TypeVar("T")
+
+# Encoded partitions are kept between passes only if they leave the workers room to compute.
+_CACHE_SHARE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """A function with its later arguments, in a form that Dask does not look into."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+
+def _run(item: Any, job: _Job) -> Any:
+    return job.function(item, *job.args)
+
+
+def _dask() -> ModuleType:
+    return import_extra("dask", "dask")
+
+
+def _each(items: Sequence[Any], function: Callable[..., Any], *args: Any) -> list[Any]:
+    """Plan ``function(item, *args)`` for each delayed item, sending the arguments once."""
+    delayed = _dask().delayed
+    job = delayed(_Job(function, args), traverse=False, pure=False)
+    return [delayed(_run, pure=False)(item, job) for item in items]
+
+
+def _compute(items: Sequence[Any], function: Callable[..., T], *args: Any) -> list[T]:
+    return list(_dask().compute(*_each(items, function, *args)))
+
+
+def _client() -> Any:
+    try:
+        from distributed import default_client
+
+        return default_client()
+    except (ImportError, ValueError):
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class _Encoded:
+    """A partition's sample, which reports its size so that a worker can manage its memory."""
+
+    sample: Sample
+
+    def __sizeof__(self) -> int:
+        buffers: list[pickle.PickleBuffer] = []
+        rest = pickle.dumps(self.sample, protocol=5, buffer_callback=buffers.append)
+        return len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
+
+
+class PartitionedRows(Rows):
+    """Samples that Dask builds where the data lie. Those that are lost are built again."""
+
+    def __init__(self, samples: list[Any], n_columns: int) -> None:
+        self.n_columns = n_columns
+        self._samples = samples
+        self._kept: list[Any] | None = None
+        self._keeper: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_kept": None, "_keeper": None}
+
+    def keep_if_small(self) -> None:
+        """Build every sample, which checks it, and hold them in memory if there is room."""
+        size = sum(_compute(self._samples, _Encoded.__sizeof__))
+        client, room = _client(), memory_limit()
+        if client is not None:
+            limits = client.run(_worker_memory, on_error="ignore").values()
+            room = sum(limits)
+        if size < _CACHE_SHARE * room:
+            self._kept, self._keeper = list(_dask().persist(*self._samples)), client
+
+    def map(self, function: Callable[..., T], *args: Any) -> list[T]:
+        results = _compute(self._current(), _on_sample, Sample.map, function, *args)
+        return [result for part in results for result in part]
+
+    def collect(self, function: Callable[..., Any], *args: Any) -> Any:
+        return pd.concat(_compute(self._current(), _on_sample, function, *args))
+
+    def in_memory(self, purpose: str) -> Sample:
+        raise DistregError(
+            f"{purpose[:1].upper()}{purpose[1:]} needs all rows in one process, so it cannot run "
+            "on a Dask frame. Pass data.compute(), or a sample of it, if that fits in memory."
+        )
+
+    def _current(self) -> list[Any]:
+        if self._keeper is not None and self._keeper is not _client():
+            self._kept = self._keeper = None  # they went with the cluster
+        return self._kept or self._samples
+
+
+def _worker_memory(dask_worker: Any) -> float:
+    return dask_worker.memory_manager.memory_limit or 0
+
+
+def _on_sample(encoded: _Encoded, function: Callable[..., T], *args: Any) -> T:
+    return function(encoded.sample, *args)
+
+
+def _on_part(frame: pd.DataFrame, recipe: Recipe, function: Callable[..., T], *args: Any) -> T:
+    return function(Part(recipe, Table(frame)), *args)
+
+
+def _encode(part: Part, learnt: Learnt) -> _Encoded:
+    return _Encoded(part.sample(learnt))
+
+
+def _spaced_rows(frame: pd.DataFrame, count: int) -> pd.DataFrame:
+    return frame.iloc[:: max(-(-len(frame) // count), 1)].copy()
+
+
+@dataclass(frozen=True, eq=False)
+class _Partitions:
+    recipe: Recipe
+    frames: list[Any]
+
+    def call(self, function: Callable[..., T], *args: Any) -> list[T]:
+        return _compute(self.frames, _on_part, self.recipe, function, *args)
+
+
+def empty_table(frame: Any) -> Table:
+    """Give a Dask frame's columns, without reading a row."""
+    if not hasattr(frame, "columns"):
+        raise DistregError(f"Dask data must be a DataFrame, not {type(frame).__name__}.")
+    return Table(frame._meta)
+
+
+def encode_partitions(recipe: Recipe, frame: Any) -> tuple[Learnt, Layout, Rows]:
+    """Learn from all partitions, and leave each to build its own sample."""
+    shifts = recipe.options.shifts
+    frame, extras = _with_extras(frame, recipe.options.extras)
+    recipe = replace(recipe, options=replace(recipe.options, extras=extras))
+    read = recipe.scope.columns | set(extras.values())
+    frames = frame[[column for column in frame.columns if str(column) in read]].to_delayed()
+
+    probes = _compute(frames, _spaced_rows, -(-PROBE_ROWS // len(frames)))
+    frames = [part for part, probe in zip(frames, probes, strict=True) if len(probe)]
+    if not frames:
+        raise no_rows(0, {})
+    probe = Table(pd.concat([probe for probe in probes if len(probe)]))
+    _refuse_pooling(recipe, probe, None)
+    learnt = learn(recipe, _Partitions(recipe, frames))
+    _refuse_pooling(recipe, probe, learnt.encoder.states)
+    learnt = replace(learnt, encoder=replace(learnt.encoder, shifts=shifts))
+    frames = [part for part, count in zip(frames, learnt.n_complete, strict=True) if count]
+
+    layout = learnt.encoder.layout()
+    rows = PartitionedRows(_each(frames, _on_part, recipe, _encode, learnt), len(layout.names))
+    rows.keep_if_small()
+    return learnt, layout, rows
+
+
+def _with_extras(frame: Any, extras: Mapping[str, Any]) -> tuple[Any, dict[str, str]]:
+    """Make every weight, offset and exposure a column of the frame."""
+    names, table = {}, empty_table(frame)
+    for role, source in extras.items():
+        if isinstance(source, str):
+            table[source]
+            names[role] = source
+        elif pd.api.types.is_scalar(source) or (is_dask(source) and hasattr(source, "divisions")):
+            names[role] = f"<{role}>"
+            frame = frame.assign(**{names[role]: source})
+        else:
+            raise DistregError(
+                f"With a Dask frame, {role} must be a column's name or a Dask Series, since an "
+                "array cannot be matched to the partitions."
+            )
+    return frame, names
+
+
+def _refuse_pooling(recipe: Recipe, probe: Table, states: Mapping[str, State] | None) -> None:
+    """Check the factors that learn nothing, or, once there are `states`, the others."""
+    for factor in recipe.formula.factors:
+        expression = recipe.scope.compile(factor)
+        if bool(expression.calls) != (states is not None):
+            continue
+        expression.evaluate(probe, recipe.scope, states or {})
+        if pools_rows(expression, probe, recipe.scope, states or {}):
+            raise DistregError(
+                f"{factor.text} depends on other rows than its own, which a partition of a Dask "
+                "frame cannot see. Make it a column of the frame first, or use center() or scale()."
+            )
