@@ -1,0 +1,1 @@
+"""Constraint sets: definition, validation, projection and its derivative, one set a file."""

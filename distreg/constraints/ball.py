@@ -1,0 +1,118 @@
+"""A bound on the length of the coefficient vector."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distreg.arrays import Floats
+from distreg.constraints.base import Constraint, labelled, number, one_each
+from distreg.constraints.box import BoxSet
+from distreg.constraints.selection import Selection
+from distreg.constraints.sets import Face, Set
+from distreg.constraints.simplex import SimplexSet
+from distreg.errors import DistregError, InfeasibleError
+from distreg.linalg.symmetric import Symmetric
+
+
+@dataclass(frozen=True, eq=False)
+class EuclideanBall(Set):
+    """The points within `radius` of `center`."""
+
+    center: Floats
+    radius: float
+
+    def project(self, point: Floats) -> Floats:
+        offset = point - self.center
+        length = np.linalg.norm(offset)
+        return point.copy() if length <= self.radius else self.center + offset * self.radius / length
+
+    def jacobian(self, point: Floats) -> Symmetric:
+        offset = point - self.center
+        length = float(np.linalg.norm(offset))
+        if length <= self.radius:
+            return Symmetric.from_diagonal(np.ones(len(point)))
+        shrink = self.radius / length
+        return Symmetric(np.full(len(point), shrink), offset[:, None] / length, np.array([-shrink]))
+
+    def face(self, point: Floats, force: Floats) -> Face:
+        if not force.any():
+            return Face.from_normals(np.empty((0, len(point))))
+        bending = np.full(len(point), np.linalg.norm(force) / self.radius)
+        return Face.from_normals((point - self.center)[None], Symmetric.from_diagonal(bending))
+
+
+@dataclass(frozen=True, eq=False)
+class TaxicabBall(Set):
+    """The points whose absolute differences from `center` add up to at most `radius`.
+
+    In each orthant its surface is a simplex.
+    """
+
+    center: Floats
+    radius: float
+
+    @property
+    def _surface(self) -> SimplexSet:
+        return SimplexSet(len(self.center), self.radius)
+
+    def project(self, point: Floats) -> Floats:
+        offset = point - self.center
+        if np.abs(offset).sum() <= self.radius:
+            return point.copy()
+        return self.center + np.sign(offset) * self._surface.project(np.abs(offset))
+
+    def jacobian(self, point: Floats) -> Symmetric:
+        offset = point - self.center
+        if np.abs(offset).sum() <= self.radius:
+            return Symmetric.from_diagonal(np.ones(len(point)))
+        unsigned = self._surface.jacobian(np.abs(offset))
+        return replace(unsigned, vectors=unsigned.vectors * np.sign(offset)[:, None])
+
+    def face(self, point: Floats, force: Floats) -> Face:
+        if not force.any():
+            return Face.from_normals(np.empty((0, len(point))))
+        offset = point - self.center
+        sizes = np.abs(offset) * self.radius / np.abs(offset).sum()
+        normals = self._surface.polyhedron.face(sizes).normals
+        return Face.from_normals(normals * np.where(offset < 0, -1.0, 1.0))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ball(Constraint):
+    """The coefficients lie within a distance of a centre: the bound form of ridge or lasso.
+
+    Parameters
+    ----------
+    radius : float
+        The largest distance.
+    on : str, int or list, optional
+        The coefficients; by default all but the intercept.
+    center : float or array_like, default 0
+        One value for all coefficients, or one each.
+    norm : {2, 1}, default 2
+        Euclidean length, or the sum of absolute values.
+    divergence : str, Mahalanobis or Bregman, default "euclidean"
+        How the distance to the set is measured.
+    """
+
+    radius: float
+    on: Any = None
+    center: Any = 0.0
+    norm: int = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store(radius=number(self.radius, "radius"), center=labelled(self.center, "center"))
+        if self.radius < 0:
+            raise InfeasibleError(f"A Ball needs a radius of 0 or more, not {self.radius:g}.")
+        if self.norm not in (1, 2):
+            raise DistregError(
+                f"Ball takes norm=2 or norm=1, not {self.norm!r}. For the maximum norm use Box."
+            )
+
+    def _build(self, selection: Selection) -> Set:
+        center = one_each(self.center, selection, "center")
+        if self.radius == 0 or len(selection) == 1:
+            return BoxSet(center - self.radius, center + self.radius)
+        return (EuclideanBall if self.norm == 2 else TaxicabBall)(center, self.radius)

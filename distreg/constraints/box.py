@@ -1,0 +1,102 @@
+"""Bounds on single coefficients."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from distreg.arrays import Floats
+from distreg.constraints.base import Constraint, check_interval, labelled, one_each
+from distreg.constraints.selection import Selection
+from distreg.constraints.sets import Polyhedron, Set, identity_rows
+from distreg.linalg.symmetric import Symmetric
+
+
+@dataclass(frozen=True, eq=False)
+class BoxSet(Set):
+    """The points between two vectors."""
+
+    lower: Floats
+    upper: Floats
+
+    def project(self, point: Floats) -> Floats:
+        return np.clip(point, self.lower, self.upper)
+
+    def jacobian(self, point: Floats) -> Symmetric:
+        inside = (self.lower <= point) & (point <= self.upper) & (self.lower < self.upper)
+        return Symmetric.from_diagonal(inside.astype(float))
+
+    @cached_property
+    def polyhedron(self) -> Polyhedron:
+        return Polyhedron(identity_rows(len(self.lower)), self.lower, self.upper)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Box(Constraint):
+    """Each coefficient lies between a lower and an upper bound.
+
+    Parameters
+    ----------
+    lower, upper : float or array_like, optional
+        One bound for all coefficients, or one each. Infinite or None means no bound.
+    on : str, int or list, optional
+        The coefficients; by default all but the intercept.
+    divergence : str, Mahalanobis or Bregman, default "euclidean"
+        How the distance to the set is measured.
+    """
+
+    lower: Any = -np.inf
+    upper: Any = np.inf
+    on: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store(
+            lower=labelled(-np.inf if self.lower is None else self.lower, "lower", infinite=True),
+            upper=labelled(np.inf if self.upper is None else self.upper, "upper", infinite=True),
+        )
+        if self.lower.ndim == 0 or self.upper.ndim == 0:
+            check_interval(np.ravel(self.lower), np.ravel(self.upper))
+
+    def _build(self, selection: Selection) -> Set:
+        lower = one_each(self.lower, selection, "lower")
+        upper = one_each(self.upper, selection, "upper")
+        check_interval(lower, upper)
+        return BoxSet(lower, upper)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NonNegative(Constraint):
+    """Each coefficient is zero or more.
+
+    Parameters
+    ----------
+    on : str, int or list, optional
+        The coefficients; by default all but the intercept.
+    divergence : str, Mahalanobis or Bregman, default "euclidean"
+        How the distance to the set is measured.
+    """
+
+    on: Any = None
+
+    def _build(self, selection: Selection) -> Set:
+        return BoxSet(np.zeros(len(selection)), np.full(len(selection), np.inf))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NonPositive(Constraint):
+    """Each coefficient is zero or less.
+
+    Parameters
+    ----------
+    on : str, int or list, optional
+        The coefficients; by default all but the intercept.
+    divergence : str, Mahalanobis or Bregman, default "euclidean"
+        How the distance to the set is measured.
+    """
+
+    on: Any = None
+
+    def _build(self, selection: Selection) -> Set:
+        return BoxSet(np.full(len(selection), -np.inf), np.zeros(len(selection)))

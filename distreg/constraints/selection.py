@@ -1,0 +1,134 @@
+"""Turn ``on=`` into the positions of coefficients."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from distreg.arrays import Indices
+from distreg.design.layout import Effects, Layout, Term
+from distreg.errors import DistregError, list_names, suggest
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The coefficients that a constraint acts on.
+
+    `terms` are those that were named whole, rather than coefficient by coefficient.
+    """
+
+    layout: Layout
+    columns: Indices
+    terms: tuple[Term, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @property
+    def term(self) -> Term | None:
+        """The one term that is the whole selection, if there is one."""
+        whole = len(self.terms) == 1 and len(self.terms[0].columns) == len(self)
+        return self.terms[0] if whole else None
+
+    def effects(self, *, ordered: bool = True) -> Effects:
+        """Give what an order or a shape refers to: level effects, or else the coefficients."""
+        term = self.term
+        if term is not None and term.effects is not None:
+            if ordered and not term.effects.ordered:
+                variable = term.variables[0] if term.variables else "x"
+                raise DistregError(
+                    f"The levels of {term.name!r} ({list_names(term.effects.labels[:9])}) are text "
+                    f"with no declared order. Write C({variable}, levels=[...]) in the formula, or "
+                    "make the column an ordered pandas Categorical."
+                )
+            return term.effects
+        for part in self.terms:
+            if part.effects is not None or (part.kind == "interaction" and len(part.columns) > 1):
+                raise DistregError(
+                    f"An order or shape cannot be read across {part.name!r} here, since a "
+                    "reference level has no coefficient. Put it on one factor alone, or list "
+                    "single coefficients in on=."
+                )
+        return Effects(
+            sparse.eye_array(len(self), format="csr"),
+            self.layout.names[self.columns],
+            np.arange(len(self), dtype=float),
+            ordered=True,
+        )
+
+
+def compact(name: str) -> str:
+    """Drop what two spellings of one formula term may differ in."""
+    return "".join(name.split()).replace('"', "'").replace("`", "")
+
+
+def select(on: Any, layout: Layout) -> Selection:
+    """Find the coefficients that ``on=`` names, in its order."""
+    if on is None:
+        if len(layout.slopes) == 0:
+            raise DistregError("The model has only an intercept. Name it with on= to constrain it.")
+        terms = [term for term in layout.terms if term.kind != "intercept"]
+        return Selection(layout, layout.slopes, tuple(terms) if len(terms) == 1 else ())
+    found = [_find(item, layout) for item in _items(on, len(layout.names))]
+    parts = [item.columns if isinstance(item, Term) else [item] for item in found]
+    columns = np.concatenate([[], *parts]).astype(np.intp)
+    if len(columns) == 0:
+        raise DistregError(f"on={on!r} picks no coefficient. Name at least one.")
+    repeated = np.flatnonzero(np.bincount(columns) > 1)
+    if len(repeated):
+        raise DistregError(
+            f"on= picks {list_names(layout.names[repeated])} more than once. List each once."
+        )
+    return Selection(layout, columns, tuple(item for item in found if isinstance(item, Term)))
+
+
+def _items(on: Any, n_params: int) -> list[Any]:
+    if isinstance(on, slice):
+        return list(range(n_params)[on])
+    if isinstance(on, set | frozenset):
+        raise DistregError("on= is read in order, and a set has none. Pass a list.")
+    if isinstance(on, str) or not np.iterable(on):
+        return [on]
+    items = list(on)
+    if len(items) == n_params and all(isinstance(item, bool | np.bool_) for item in items):
+        return list(np.flatnonzero(items))
+    return items
+
+
+def _find(item: Any, layout: Layout) -> Term | int:
+    n_params = len(layout.names)
+    if isinstance(item, str):
+        return _find_name(item, layout)
+    if not isinstance(item, int | np.integer) or isinstance(item, bool):
+        raise DistregError(f"on= takes names and whole-number positions, not {item!r}.")
+    if not -n_params <= item < n_params:
+        raise DistregError(
+            f"on= asks for position {item}, but the positions run from 0 to {n_params - 1}."
+        )
+    return int(item) % n_params
+
+
+def _find_name(name: str, layout: Layout) -> Term | int:
+    if name in layout.names:
+        return int(layout.names.get_loc(name))
+    for spell in (str, compact):
+        terms = [term for term in layout.terms if spell(term.name) == spell(name)]
+        terms = terms or [term for term in layout.terms if spell(name) in term.variables]
+        if len(terms) == 1:
+            return terms[0]
+        if terms:
+            raise DistregError(
+                f"{name!r} is used by several terms: {list_names([term.name for term in terms])}. "
+                "Name the one that is meant."
+            )
+    wanted = compact(name)
+    matches = [index for index, known in enumerate(layout.names) if compact(known) == wanted]
+    if len(matches) == 1:
+        return matches[0]
+    known = [*(term.name for term in layout.terms), *layout.names[:5000]]
+    known += [variable for term in layout.terms for variable in term.variables]
+    raise DistregError(
+        f"The model has no term, variable or coefficient {name!r}. "
+        + suggest(name, dict.fromkeys(known))
+    )

@@ -1,0 +1,70 @@
+"""Non-negative coefficients with a fixed sum."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from distreg.arrays import Floats
+from distreg.constraints.base import Constraint, number
+from distreg.constraints.selection import Selection
+from distreg.constraints.sets import Polyhedron, Set
+from distreg.errors import InfeasibleError
+from distreg.linalg.symmetric import Symmetric
+
+
+@dataclass(frozen=True, eq=False)
+class SimplexSet(Set):
+    """The non-negative vectors that sum to `total`."""
+
+    size: int
+    total: float
+
+    def project(self, point: Floats) -> Floats:
+        # The answer is the same for any shift, and this one keeps a small total from rounding away.
+        point = point - point.max()
+        thresholds = (np.cumsum(np.sort(point)[::-1]) - self.total) / np.arange(1, self.size + 1)
+        return np.maximum(point - thresholds.max(), 0.0)
+
+    def jacobian(self, point: Floats) -> Symmetric:
+        support = (self.project(point) > 0).astype(float)
+        return Symmetric(support, support[:, None], np.array([-1 / max(support.sum(), 1)]))
+
+    @cached_property
+    def polyhedron(self) -> Polyhedron:
+        rows = sparse.vstack([sparse.eye_array(self.size), sparse.csr_array(np.ones((1, self.size)))])
+        lower, upper = np.zeros(self.size + 1), np.full(self.size + 1, np.inf)
+        lower[-1] = upper[-1] = self.total
+        return Polyhedron(sparse.csr_array(rows), lower, upper)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simplex(Constraint):
+    """The coefficients are shares: none is negative, and they add up to a total.
+
+    Parameters
+    ----------
+    on : str, int or list, optional
+        The coefficients; by default all but the intercept.
+    total : float, default 1
+        Their sum.
+    divergence : str, Mahalanobis or Bregman, default "euclidean"
+        How the distance to the set is measured.
+    """
+
+    on: Any = None
+    total: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store(total=number(self.total, "total"))
+        if self.total < 0:
+            raise InfeasibleError(
+                f"Non-negative coefficients cannot add up to {self.total:g}. Give Simplex a "
+                "positive total."
+            )
+
+    def _build(self, selection: Selection) -> Set:
+        return SimplexSet(len(selection), self.total)

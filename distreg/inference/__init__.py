@@ -1,0 +1,1 @@
+"""Covariance, intervals and tests, from arrays."""

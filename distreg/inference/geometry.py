@@ -1,0 +1,191 @@
+"""The directions in which the constraints let a fit move, and how stiffly."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from distreg.arrays import Floats, Indices, Mask, Matrix, to_dense
+from distreg.constraints.sets import Face
+from distreg.design.matrix import Design
+from distreg.design.sample import Sample
+from distreg.likelihood.boundary import touching_rows
+from distreg.likelihood.family import Curvature, Likelihood
+from distreg.likelihood.loss import gram_root
+from distreg.linalg.elimination import null_basis
+from distreg.linalg.factor import Root, null_space, positive, unit_rows
+from distreg.linalg.symmetric import Symmetric
+from distreg.solvers.problem import Problem, Solution
+
+PlacedFace = tuple[Indices, Face]
+
+
+def place(rows: Matrix, columns: Indices, n_params: int) -> sparse.csr_array:
+    """Widen rows over some coefficients to rows over all of them."""
+    rows = sparse.csr_array(rows)
+    return sparse.csr_array(
+        (rows.data, columns[rows.indices], rows.indptr), (rows.shape[0], n_params)
+    )
+
+
+def shared_directions(faces: Sequence[PlacedFace], scales: Floats) -> Matrix:
+    """Give a basis, sparse if it can be, of the directions that run along every face."""
+    n_params = len(scales)
+    normals = [place(face.normals, columns, n_params) for columns, face in faces if face.active]
+    if not normals:
+        return sparse.eye_array(n_params, format="csr")
+    basis = null_basis(sparse.vstack(normals), scales)
+    for columns, face in faces:
+        if face.tangents is not None and face.active:
+            basis = _within(basis, columns, face.tangents)
+    return basis
+
+
+def _within(basis: Matrix, columns: Indices, tangents: Matrix) -> Floats:
+    """Keep the directions of a basis whose part in `columns` lies in the span of `tangents`."""
+    n_params, tangents = basis.shape[0], to_dense(tangents)
+    touching = abs(basis[columns]).sum(axis=0) > 0
+    apart, touching_basis = basis[:, ~touching], basis[:, touching]
+    if touching.sum() == len(columns) and (touching_basis != 0).sum() == len(columns):
+        # No other set restricts these coefficients.
+        joined = np.zeros((n_params, apart.shape[1] + tangents.shape[1]))
+        joined[:, : apart.shape[1]] = to_dense(apart)
+        joined[columns, apart.shape[1] :] = tangents
+        return joined
+    touching_basis = to_dense(touching_basis)
+    touching_basis = touching_basis / np.linalg.norm(touching_basis, axis=0)
+    inside = touching_basis[columns]
+    kept = null_space(inside - tangents @ (tangents.T @ inside))
+    return np.hstack([to_dense(apart), touching_basis @ kept])
+
+
+def _weigh(
+    sample: Sample,
+    likelihood: Likelihood,
+    params: Floats,
+    kind: Curvature,
+    closeness: float | None,
+    basis: Matrix | None,
+) -> tuple[Design, Floats]:
+    design, weights = likelihood.curvature(sample, params, kind)
+    if closeness is not None:
+        weights = np.where(likelihood.saturated(sample, params, closeness), 0.0, weights)
+    return design if basis is None else design.combine(basis), weights
+
+
+def _squared_lengths(sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
+    design, weights = likelihood.curvature(sample, params, "prior")
+    return design.gram_diagonal(weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """The shape of a problem around its solution."""
+
+    problem: Problem
+    solution: Solution
+
+    @cached_property
+    def scales(self) -> Floats:
+        """How much the loss feels a unit change in each coefficient."""
+        root = self.solution.root
+        return self.problem.scales(self.solution.params) if root is None else root.scales
+
+    @cached_property
+    def column_sizes(self) -> Floats:
+        """The length of each column of the design, which unlike `scales` ignores the fit."""
+        loss = self.problem.loss
+        squares = loss.rows.sum(_squared_lengths, loss.likelihood, self.solution.params)
+        return np.sqrt(positive(squares))
+
+    @cached_property
+    def faces(self) -> list[PlacedFace]:
+        """For each penalty, the face of its set that is nearest the solution."""
+        faces = []
+        for penalty, force in zip(self.problem.penalties, self.solution.forces, strict=True):
+            point = self.solution.params[penalty.columns]
+            nearest = point if penalty.hard else penalty.region.project(point)
+            faces.append((penalty.columns, penalty.region.face(nearest, force)))
+        return faces
+
+    @cached_property
+    def boundary(self) -> tuple[int, PlacedFace]:
+        """How many means lie on the edge of their range, and the face that holds them there."""
+        count, rows = touching_rows(self.problem.loss, self.solution.params)
+        return count, (np.arange(self.problem.loss.n_params), Face.from_normals(rows))
+
+    @cached_property
+    def hard_faces(self) -> list[PlacedFace]:
+        """The faces of the constraints with infinite v."""
+        pairs = zip(self.problem.penalties, self.faces, strict=True)
+        return [face for penalty, face in pairs if penalty.hard]
+
+    @cached_property
+    def basis(self) -> Matrix:
+        """The directions along the active face, p x k."""
+        return shared_directions([*self.hard_faces, self.boundary[1]], self.scales)
+
+    @cached_property
+    def held(self) -> Mask:
+        """Marks the coefficients that cannot move along the active face."""
+        return np.asarray(abs(self.basis).sum(axis=1) == 0)
+
+    @cached_property
+    def stiffness(self) -> list[tuple[Indices, Symmetric]]:
+        """What the ridge, the penalties and curved faces add to the Hessian, with its columns."""
+        ridge, params = self.problem.loss.ridge, self.solution.params
+        parts = [(np.arange(len(ridge)), Symmetric.from_diagonal(2 * ridge))]
+        for position, penalty in enumerate(self.problem.penalties):
+            if not penalty.hard:
+                parts.append((penalty.columns, penalty.hessian(params)))
+            elif (curvature := self.faces[position][1].curvature) is not None:
+                parts.append((penalty.columns, curvature))
+        return [(columns, part) for columns, part in parts if part.main_diagonal().any()]
+
+    def information(
+        self, basis: Matrix, kind: Curvature = "expected", closeness: float | None = None
+    ) -> Root:
+        """Factor the mean information along some directions, without the ridge.
+
+        With `closeness`, rows that only an infinite predictor would fit better are left out.
+        """
+        loss, dense = self.problem.loss, self.problem.dense
+        weigh = partial(
+            _weigh,
+            likelihood=loss.likelihood,
+            params=self.solution.params,
+            kind=kind,
+            closeness=closeness,
+            basis=None if dense else basis,
+        )
+        size = loss.n_params if dense else basis.shape[1]
+        root = gram_root(loss.rows, weigh, loss.totals.n_obs, np.zeros(size))
+        if root is None:
+            return self.information(basis, "expected", closeness)
+        if not dense:
+            return root
+        # Sizes before any cancellation, so that a direction the design cannot see looks small.
+        return Root(np.asarray(root.rows @ basis), positive(root.scales @ abs(basis)))
+
+
+def stiffness_rows(parts: Sequence[tuple[Indices, Symmetric]], basis: Matrix) -> Floats:
+    """Give rows whose Gram matrix is the stiffness along the directions of a basis."""
+    blocks = [np.empty((0, basis.shape[1]))]
+    for columns, part in parts:
+        own = basis[columns]
+        if len(columns) > 2 * basis.shape[1] and len(columns) > 300:
+            blocks.append(Symmetric.from_dense(part.along(own)).root())
+        else:
+            rows = part.root()
+            moved = np.asarray(rows @ own)
+            moved[np.abs(moved) <= 1e-12 * (np.abs(rows) @ abs(own))] = 0.0
+            blocks.append(moved)
+    return np.vstack(blocks)
+
+
+def flat_directions(information: Root, stiffness: Floats) -> Floats:
+    """Give the directions that neither data nor stiffness resist, orthonormal once scaled."""
+    scales = information.scales
+    return null_space(np.vstack([information.rows / scales, unit_rows(stiffness / scales)]))

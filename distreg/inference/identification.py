@@ -1,0 +1,159 @@
+"""Find coefficients that have no unique, finite optimum."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import linprog
+
+from distreg.arrays import Floats, Mask, Matrix
+from distreg.design.sample import Sample
+from distreg.inference.geometry import (
+    Geometry,
+    PlacedFace,
+    flat_directions,
+    shared_directions,
+    stiffness_rows,
+)
+from distreg.likelihood.family import Curvature, Likelihood
+from distreg.linalg.factor import null_space, positive
+from distreg.linalg.symmetric import Symmetric
+
+# The most directions that are examined, or given a covariance, as one dense matrix.
+MAX_DIRECTIONS = 4000
+_NOTICEABLE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Identification:
+    """Which coefficients the fit does not determine.
+
+    Attributes
+    ----------
+    aliased
+        Other values of these fit just as well.
+    diverging
+        The fit keeps improving as these grow without bound.
+    n_saturated
+        The number of rows that the diverging coefficients fit perfectly.
+    closeness
+        What marks those rows for `Likelihood.saturated`; None if nothing diverges.
+    """
+
+    aliased: Mask
+    diverging: Mask
+    n_saturated: int = 0
+    closeness: float | None = None
+
+    @property
+    def undetermined(self) -> Mask:
+        """Marks the coefficients of either kind."""
+        return self.aliased | self.diverging
+
+
+def _count_saturated(sample: Sample, likelihood: Likelihood, params: Floats, close: float) -> int:
+    return int(likelihood.saturated(sample, params, close).sum())
+
+
+def identify(geometry: Geometry) -> Identification:
+    """Look for directions that the data, the constraints and the ridge all leave open."""
+    loss, solution = geometry.problem.loss, geometry.solution
+    totals, none = loss.totals, np.zeros(loss.n_params, dtype=bool)
+    closeness = 1e-6 * totals.weight / totals.n_rows * (totals.mean_size or 1.0)
+    n_saturated = loss.rows.sum(_count_saturated, loss.likelihood, solution.params, closeness)
+    full_rank = solution.root is not None and solution.root.full_rank
+    if full_rank and n_saturated == 0:
+        return Identification(none, none)
+
+    faces = [*geometry.faces, geometry.boundary[1]]
+    basis = _unresisted(geometry, faces)
+    if _too_many(geometry, basis):
+        hopeless = basis.shape[1] > totals.n_rows
+        return Identification(np.asarray(abs(basis).sum(axis=1) > 0) if hopeless else none, none)
+
+    flat = _flat(geometry, basis, "prior")
+    diverging = none
+    if n_saturated:
+        open_ended = _flat(geometry, basis, "expected", closeness)
+        if open_ended.shape[1] > flat.shape[1]:
+            # What remains once the merely aliased directions are taken out.
+            diverging = _moved(open_ended @ null_space(np.linalg.qr(flat)[0].T @ open_ended))
+    aliased = _moved(flat) | _aliased_off_the_face(geometry, faces)
+    if not diverging.any():
+        return Identification(aliased, none)
+    return Identification(aliased, diverging, n_saturated, closeness)
+
+
+def _too_many(geometry: Geometry, basis: Matrix) -> bool:
+    affordable = min(geometry.problem.loss.totals.n_rows, MAX_DIRECTIONS)
+    return not geometry.problem.dense and basis.shape[1] > affordable
+
+
+def _curvatures(geometry: Geometry) -> list:
+    ridge = geometry.problem.loss.ridge
+    parts = [(np.arange(len(ridge)), Symmetric.from_diagonal(ridge))] if ridge.any() else []
+    return parts + [(columns, face.curvature) for columns, face in geometry.faces if face.curvature]
+
+
+def _unresisted(geometry: Geometry, faces: list[PlacedFace]) -> Matrix:
+    """Give the directions along the faces, less those that a ridge or a ball plainly resists."""
+    basis = shared_directions(faces, geometry.scales)
+    resisted = np.zeros(basis.shape[0])
+    for columns, part in _curvatures(geometry):
+        if len(part.weights) == 0:
+            resisted[columns] += part.diagonal > 0
+    return basis[:, np.flatnonzero((1.0 - (resisted > 0)) @ abs(basis))]
+
+
+def _flat(
+    geometry: Geometry, basis: Matrix, kind: Curvature, closeness: float | None = None
+) -> Floats:
+    """Give the open directions as columns of length one, each coefficient in the design's units."""
+    if basis.shape[1] == 0:
+        return np.empty(basis.shape)
+    information = geometry.information(basis, kind, closeness)
+    flat = flat_directions(information, stiffness_rows(_curvatures(geometry), basis))
+    if flat.shape[1] == 0:
+        return np.empty((basis.shape[0], 0))
+    flat[np.abs(flat) < _NOTICEABLE**2] = 0.0
+    directions = geometry.column_sizes[:, None] * (basis @ (flat / information.scales[:, None]))
+    return np.linalg.qr(directions / np.linalg.norm(directions, axis=0))[0]
+
+
+def _moved(directions: Floats) -> Mask:
+    return np.linalg.norm(directions, axis=1) > _NOTICEABLE
+
+
+def _aliased_off_the_face(geometry: Geometry, faces: list[PlacedFace]) -> Mask:
+    """Find coefficients that could leave a bound at no cost, as one of two equal columns can."""
+    none = np.zeros(geometry.problem.loss.n_params, dtype=bool)
+    if not any(face.one_sided.any() for _, face in faces):
+        return none
+    two_sided = [
+        (columns, replace(face, normals=face.normals[np.flatnonzero(~face.one_sided)]))
+        for columns, face in faces
+    ]
+    basis = _unresisted(geometry, two_sided)
+    if _too_many(geometry, basis) or (basis.shape[1] > 500 and not geometry.problem.dense):
+        return none
+    flat = _flat(geometry, basis, "prior")
+    if flat.shape[1] == 0:
+        return none
+    sizes = geometry.column_sizes
+    outward = np.vstack(
+        [
+            (normals @ (flat / sizes[:, None])[columns])
+            / positive(abs(normals) @ (1 / sizes[columns]))[:, None]
+            for columns, face in faces
+            for normals in [face.normals[np.flatnonzero(face.one_sided)]]
+        ]
+    )
+    outward[np.abs(outward) < 1e-9] = 0.0
+    # Find the bounds that some flat direction leaves, without crossing any other.
+    n_bounds, n_flat = outward.shape
+    left = linprog(
+        np.r_[np.zeros(n_flat), -np.ones(n_bounds)],
+        A_ub=np.hstack([outward, np.eye(n_bounds)]),
+        b_ub=np.zeros(n_bounds),
+        bounds=[(None, None)] * n_flat + [(0, 1)] * n_bounds,
+    )
+    return _moved(flat @ null_space(outward[left.x[n_flat:] < 0.5])) if left.success else none

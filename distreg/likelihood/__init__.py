@@ -1,0 +1,1 @@
+"""Loss, gradient and curvature in the linear predictor; Bregman generators."""

@@ -1,0 +1,222 @@
+"""What a family computes on one Sample of rows. `Loss` adds these up over all parts."""
+
+import copy
+from typing import Any, Literal
+
+import numpy as np
+from statsmodels.genmod import families
+
+from distreg.arrays import Floats, Mask
+from distreg.design.matrix import Design
+from distreg.design.sample import Sample
+from distreg.errors import DistregError
+from distreg.likelihood.links import LogitLink, LogLink, exact_link
+from distreg.likelihood.unit import (
+    BinomialLoss,
+    LogisticLoss,
+    NegativeBinomialLoss,
+    PoissonLogLoss,
+    PowerLoss,
+    SquaredLoss,
+    UnitLoss,
+)
+
+Curvature = Literal["observed", "expected", "prior"]
+
+# A linear predictor this far outside its domain, for its size, is on the boundary.
+_BOUNDARY_ROUNDING = 1e-11
+
+
+class Likelihood:
+    """A family and a link.
+
+    Attributes
+    ----------
+    family
+        A private copy of the user's family object.
+    fixed_scale
+        Whether the dispersion is one unless the user asks for an estimate.
+    """
+
+    def __init__(self, family: Any, unit: UnitLoss, name: str, *, fixed_scale: bool) -> None:
+        self.family, self.unit, self.name, self.fixed_scale = family, unit, name, fixed_scale
+
+    @property
+    def link_name(self) -> str:
+        """The link, as statsmodels prints it."""
+        return type(self.family.link).__name__
+
+    def check_response(self, sample: Sample, name: str) -> None:
+        """Raise a DistregError unless every response lies in the family's range."""
+        y, (low, high) = sample.response, self.unit.responses
+        if sample.trials is not None and high != 1:
+            raise DistregError(
+                f"The response {name!r} has two columns, which only Binomial reads, as successes "
+                f"and failures. Give the {self.name} family one column."
+            )
+        outside = (y <= low if self.unit.excludes_zero else y < low) | (y > high)
+        if not outside.any():
+            return
+        if high == 1:
+            remedy = "between 0 and 1. For counts, write 'successes + failures ~ ...'"
+        else:
+            allowed = "above 0" if self.unit.excludes_zero else "of 0 or more"
+            remedy = f"{allowed}. Correct those rows or choose another family"
+        first = int(outside.argmax())
+        raise DistregError(
+            f"The response {name!r} is outside the range of the {self.name} family in "
+            f"{outside.sum():,} row(s), such as {y[first]:g} in row {sample.index[first]}. "
+            f"It needs values {remedy}."
+        )
+
+    def predictor(self, sample: Sample, params: Floats) -> Floats:
+        """Give the linear predictor, with rounding at the edge of its domain removed."""
+        eta = sample.linear_predictor(params)
+        if not self.unit.bounded:
+            return eta
+        inside = np.clip(eta, *self.unit.domain)
+        return np.where(np.abs(eta - inside) <= self.boundary_rounding(sample, params), inside, eta)
+
+    def boundary_rounding(self, sample: Sample, params: Floats) -> float:
+        """Give how far a linear predictor may lie from the boundary and still be on it."""
+        size = np.abs(sample.design.matvec(np.abs(params))).max(initial=0.0)
+        return _BOUNDARY_ROUNDING * float(size)
+
+    def may_touch(self, sample: Sample, end: int) -> Mask:
+        """Mark the rows whose loss is finite at one end of the range of means."""
+        return sample.response == self.unit.means[end]
+
+    def evaluate(self, sample: Sample, params: Floats) -> tuple[float, Floats]:
+        """Give the weighted sum of divergences, infinite at an invalid mean, and its gradient."""
+        eta = self.predictor(sample, params)
+        if self.unit.bounded and not self._valid(sample, eta):
+            return np.inf, np.zeros_like(params)
+        with np.errstate(all="ignore"):
+            divergence, score = self.unit.evaluate(sample.response, eta)
+            return float(sample.weights @ divergence), sample.design.rmatvec(sample.weights * score)
+
+    def _valid(self, sample: Sample, eta: Floats) -> bool:
+        low, high = self.unit.domain
+        valid = (eta > low) & (eta < high)
+        for end, eta_at_end in enumerate(self.unit.ends):
+            valid |= (eta == eta_at_end) & self.may_touch(sample, end)
+        return bool(valid.all())
+
+    def curvature(self, sample: Sample, params: Floats, kind: Curvature) -> tuple[Design, Floats]:
+        """Give a design and weights whose Gram matrix is the Hessian of `evaluate`.
+
+        The expected Hessian leaves out rows on the boundary, where it is infinite. The prior one
+        ignores the fit, and so shows what the design alone determines.
+        """
+        if kind == "prior" or self.unit.constant_curvature:
+            return sample.design, sample.weights
+        eta = self.predictor(sample, params)
+        if kind == "observed":
+            return sample.design, sample.weights * self.unit.curvature(sample.response, eta)
+        weights = sample.weights * self.unit.information(eta)
+        if self.unit.bounded:
+            weights[self.on_boundary(sample, params)] = 0.0
+        return sample.design, weights
+
+    def on_boundary(self, sample: Sample, params: Floats) -> Mask:
+        """Mark the rows whose mean lies at an end of its range that the link can reach."""
+        eta, rounding = sample.linear_predictor(params), self.boundary_rounding(sample, params)
+        marked = np.zeros(len(eta), dtype=bool)
+        for end, eta_at_end in enumerate(self.unit.ends):
+            marked |= (np.abs(eta - eta_at_end) <= rounding) & self.may_touch(sample, end)
+        return marked
+
+    def saturated(self, sample: Sample, params: Floats, closeness: float) -> Mask:
+        """Mark the rows that only an infinite linear predictor would fit better."""
+        eta = self.predictor(sample, params)
+        return self.unit.saturated(sample.response, eta, closeness / sample.weights)
+
+    def mean(self, eta: Floats) -> Floats:
+        """Give the mean for a linear predictor."""
+        return self.unit.mean(eta)
+
+    def divergences(self, sample: Sample, params: Floats) -> Floats:
+        """Give each row's divergence, before weights."""
+        with np.errstate(all="ignore"):
+            divergence = self.unit.evaluate(sample.response, self.predictor(sample, params))[0]
+        return np.maximum(divergence, 0.0)
+
+    def pearson_chi2(self, sample: Sample, params: Floats) -> float:
+        """Give the weighted sum of squared Pearson residuals."""
+        squares = self.unit.squared_pearson(sample.response, self.predictor(sample, params))
+        return float(sample.weights @ squares)
+
+    def saturated_loglike(self, sample: Sample, scale: float) -> float:
+        """Give the log-likelihood of a perfect fit, from which the deviance is measured."""
+        y = sample.response
+        # A zero is certain under a mean of zero, and statsmodels would take its logarithm.
+        kept = y != 0 if self.unit.responses[0] == 0 else np.ones(len(y), dtype=bool)
+        if not kept.any():
+            return 0.0
+
+        def column(values: Floats | None) -> Floats:
+            return np.ones(kept.sum()) if values is None else values[kept]
+
+        family = copy.copy(self.family)
+        family.n = column(sample.trials)
+        y = y[kept]
+        with np.errstate(all="ignore"):
+            loglike = family.loglike_obs(y, y, column(sample.var_weights), scale)
+        return float(np.sum(column(sample.freq_weights) * loglike))
+
+    def loglike_scale(self, scale: float, deviance: float, n_obs: float) -> float:
+        """Give the dispersion at which statsmodels evaluates the log-likelihood."""
+        if isinstance(self.family, families.Gaussian) and self.unit.constant_curvature:
+            return deviance / n_obs
+        return 1.0 if isinstance(self.family, families.Binomial) else scale
+
+
+def unit_loss(variance: Any, link: Any) -> UnitLoss:
+    """Give the loss of a statsmodels variance function and link."""
+    exact, functions = exact_link(link), families.varfuncs
+    if isinstance(variance, functions.Binomial):
+        return LogisticLoss() if isinstance(exact, LogitLink) else BinomialLoss(exact)
+    if isinstance(variance, functions.NegativeBinomial):
+        if not 0 < variance.alpha < np.inf:
+            raise DistregError(
+                f"NegativeBinomial needs a positive alpha, not {variance.alpha}. "
+                "For alpha = 0 use Poisson."
+            )
+        return NegativeBinomialLoss(exact, variance.alpha)
+    power = variance.power if isinstance(variance, functions.Power) else 0.0
+    if power == 0:
+        return SquaredLoss(exact)
+    if power == 1 and isinstance(exact, LogLink):
+        return PoissonLogLoss()
+    return PowerLoss(exact, power)
+
+
+_STANDARD = (
+    families.Gaussian,
+    families.Poisson,
+    families.Binomial,
+    families.Gamma,
+    families.InverseGaussian,
+    families.NegativeBinomial,
+    families.Tweedie,
+)
+
+
+def likelihood_for(family: Any) -> Likelihood:
+    """Give the likelihood of a family object, which is left unchanged."""
+    if family is None:
+        family = families.Gaussian()
+    kind = next((kind for kind in _STANDARD if isinstance(family, kind)), None)
+    if kind is None:
+        if isinstance(family, type):
+            remedy = f"Call it: family={family.__name__}()."
+        else:
+            remedy = "Pass, for example, family=distreg.Poisson()."
+        raise DistregError(f"family must be a GLM family object, not {family!r}. {remedy}")
+    family = copy.deepcopy(family)
+    return Likelihood(
+        family,
+        unit_loss(family.variance, family.link),
+        kind.__name__,
+        fixed_scale=kind in (families.Poisson, families.Binomial, families.NegativeBinomial),
+    )

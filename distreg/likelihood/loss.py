@@ -1,0 +1,126 @@
+"""The smooth part of the objective: the mean divergence over all rows, plus the ridge."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from distreg.arrays import Floats, Indices
+from distreg.design.matrix import Design
+from distreg.design.sample import Rows, Sample
+from distreg.likelihood.family import Curvature, Likelihood
+from distreg.linalg.factor import Root, cholesky_root, refined_root
+
+# Gives the design and the weights of one part's Gram matrix.
+Weigh = Callable[[Sample], tuple[Design, Floats]]
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Sums over the rows of positive weight.
+
+    `n_obs` adds up the frequency weights, `weight` all weights, and the rest are weighted means.
+    """
+
+    n_rows: int
+    n_obs: float
+    weight: float
+    mean_response: float
+    mean_size: float
+    mean_offset: float
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Totals":
+        """Take the sums in one pass."""
+        n_rows, n_obs, weight, *sums = rows.sum(_totals)
+        return cls(n_rows, n_obs, weight, *(total / weight for total in sums))
+
+
+def _totals(sample: Sample) -> tuple[float, ...]:
+    y, weights = sample.response, sample.weights
+    n_obs = len(y) if sample.freq_weights is None else sample.freq_weights.sum()
+    offset = 0.0 if sample.offset is None else weights @ sample.offset
+    return len(y), float(n_obs), weights.sum(), weights @ y, weights @ np.abs(y), offset
+
+
+def _gram(sample: Sample, weigh: Weigh) -> tuple[Floats, int]:
+    design, weights = weigh(sample)
+    return design.gram(weights), int(weights.min() < 0)
+
+
+def _remeasure(sample: Sample, weigh: Weigh, directions: Floats) -> tuple[Floats, Floats]:
+    design, weights = weigh(sample)
+    cross, inner = np.zeros_like(directions), np.zeros((directions.shape[1],) * 2)
+    for rows in design.row_blocks():
+        block = design.take_rows(rows)
+        moved = block.matvec(directions)
+        weighted = moved * weights[rows, None]
+        cross += block.rmatvec(weighted)
+        inner += moved.T @ weighted
+    return cross, inner
+
+
+def gram_root(rows: Rows, weigh: Weigh, divisor: float, diagonal: Floats) -> Root | None:
+    """Factor ``Gram / divisor + diag(diagonal)``; None if negative weights make it indefinite."""
+    gram, n_signed = rows.sum(_gram, weigh)
+    matrix = gram / divisor + np.diag(diagonal)
+
+    def remeasure(weak: Floats) -> tuple[Floats, Floats]:
+        cross, inner = rows.sum(_remeasure, weigh, weak)
+        added = diagonal[:, None] * weak
+        return cross / divisor + added, inner / divisor + weak.T @ added
+
+    return cholesky_root(matrix) or (None if n_signed else refined_root(matrix, remeasure))
+
+
+@dataclass(frozen=True, eq=False)
+class Loss:
+    """``sum(weights * divergences) / n_obs + sum(ridge * params**2)``, with a ridge for each."""
+
+    rows: Rows
+    likelihood: Likelihood
+    ridge: Floats
+    totals: Totals
+
+    @property
+    def n_params(self) -> int:
+        """The number of coefficients."""
+        return len(self.ridge)
+
+    def evaluate(self, params: Floats) -> tuple[float, Floats]:
+        """Give the value and the gradient. The value is infinite where either is not finite."""
+        total, gradient = self.rows.sum(self.likelihood.evaluate, params)
+        if not (np.isfinite(total) and np.isfinite(gradient).all()):
+            return np.inf, np.zeros_like(params)
+        shrink = self.ridge * params
+        n_obs = self.totals.n_obs
+        return max(total, 0.0) / n_obs + float(shrink @ params), gradient / n_obs + 2 * shrink
+
+    def root(self, params: Floats, kind: Curvature = "observed") -> Root:
+        """Factor the Hessian. The expected one stands in for an observed one that is indefinite."""
+        weigh = partial(self.likelihood.curvature, params=params, kind=kind)
+        root = gram_root(self.rows, weigh, self.totals.n_obs, 2 * self.ridge)
+        return root or self.root(params, "expected")
+
+    def curvature(self, params: Floats, kind: Curvature = "observed") -> tuple[Design, Floats]:
+        """Give a design and non-negative weights whose Gram is the Hessian without the ridge."""
+        sample = self.rows.in_memory("A fit with this many coefficients").counted
+        design, weights = self.likelihood.curvature(sample, params, kind)
+        if weights.min() < 0:
+            design, weights = self.likelihood.curvature(sample, params, "expected")
+        return design, weights / self.totals.n_obs
+
+    def take_columns(self, columns: Indices) -> "Loss":
+        """Give the loss of some coefficients, with the others held at zero."""
+        sample = self.rows.in_memory("A search among columns").counted
+        rows = replace(sample, design=sample.design.take_columns(columns))
+        return replace(self, rows=rows, ridge=self.ridge[columns])
+
+    def negligible(self, value: float, tol: float) -> float:
+        """Give the fall in the objective that a step of `tol` standard errors is worth."""
+        totals, floor = self.totals, 0.0
+        # Separated data drive the loss to zero, where a relative test would never be met.
+        if np.isfinite(self.likelihood.unit.means[0]) and not self.likelihood.unit.excludes_zero:
+            floor = 1e-3 * totals.weight / totals.n_obs * min(totals.mean_size or 1.0, 1.0)
+        return tol**2 * (2 * value + floor) / max(totals.n_obs, totals.n_rows)

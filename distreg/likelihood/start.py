@@ -1,0 +1,58 @@
+"""Starting values that need no coefficients: the first step of reweighted least squares."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distreg.arrays import Floats
+from distreg.design.matrix import Design
+from distreg.design.sample import Sample
+from distreg.likelihood.family import Curvature, Likelihood
+from distreg.likelihood.loss import Loss
+from distreg.likelihood.unit import UnitLoss
+
+
+def starting_predictor(unit: UnitLoss, y: Floats, middle: float) -> Floats:
+    """Give the linear predictor of a valid mean halfway between each response and `middle`."""
+    low, high = unit.means
+    if np.isfinite(high):
+        mean = (np.clip(y, low, high) + np.clip(middle, 0.02 * high, 0.98 * high)) / 2
+    elif np.isfinite(low):
+        mean = (np.maximum(y, low) + (abs(middle) or 0.1)) / 2
+    else:
+        mean = (y + middle) / 2
+        mean = np.where(mean == 0, 1.0, mean)
+    return unit.link.predictor(mean)
+
+
+class _LeastSquares(Likelihood):
+    """The quadratic model of a likelihood at its starting means."""
+
+    def __init__(self, original: Likelihood, middle: float) -> None:
+        vars(self).update(vars(original))
+        self.middle = middle
+
+    def evaluate(self, sample: Sample, params: Floats) -> tuple[float, Floats]:
+        eta = starting_predictor(self.unit, sample.response, self.middle)
+        score = self.unit.evaluate(sample.response, eta)[1]
+        change = sample.linear_predictor(params) - eta
+        slope = sample.weights * (score + self.unit.information(eta) * change)
+        return 0.0, sample.design.rmatvec(slope)
+
+    def curvature(self, sample: Sample, params: Floats, kind: Curvature) -> tuple[Design, Floats]:
+        eta = starting_predictor(self.unit, sample.response, self.middle)
+        return sample.design, sample.weights * self.unit.information(eta)
+
+
+def starting_loss(loss: Loss) -> Loss:
+    """Give a loss whose quadratic model, at any coefficients, is minimised by a good start."""
+    if loss.likelihood.unit.constant_curvature:
+        return loss
+    return replace(loss, likelihood=_LeastSquares(loss.likelihood, loss.totals.mean_response))
+
+
+def constant_predictor(loss: Loss) -> float:
+    """Give the intercept that puts every mean near the mean response."""
+    middle = loss.totals.mean_response
+    eta = starting_predictor(loss.likelihood.unit, np.array([middle]), middle)[0]
+    return float(eta - loss.totals.mean_offset)

@@ -1,0 +1,272 @@
+"""One row's Bregman divergence, half its unit deviance, as a function of the linear predictor."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from distreg.arrays import Floats, Mask
+from distreg.likelihood.links import TINY, Link, LogitLink, LogLink, PowerLink
+
+
+class UnitLoss(ABC):
+    """A variance function with a link.
+
+    Attributes
+    ----------
+    responses
+        The closed range of the response, which is also the range of the mean.
+    excludes_zero
+        True where a response must be strictly positive.
+    constant_curvature
+        True where the loss is quadratic.
+    """
+
+    responses: tuple[float, float] = (0.0, np.inf)
+    excludes_zero = False
+    constant_curvature = False
+
+    def __init__(self, link: Link) -> None:
+        self.link = link
+
+    @abstractmethod
+    def variance(self, mean: Floats) -> Floats:
+        """Give the variance function."""
+
+    @abstractmethod
+    def evaluate(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        """Give the divergence and its derivative in eta."""
+
+    @abstractmethod
+    def curvature(self, y: Floats, eta: Floats) -> Floats:
+        """Give the second derivative in eta, which a non-canonical link can make negative."""
+
+    def information(self, eta: Floats) -> Floats:
+        """Give the expectation of `curvature`."""
+        slope = self.link.derivatives(eta)[0]
+        return slope * (slope / np.maximum(self.variance(self.mean(eta)), TINY**3))
+
+    def mean(self, eta: Floats) -> Floats:
+        """Give the mean."""
+        return self.link.mean(eta)
+
+    def squared_pearson(self, y: Floats, eta: Floats) -> Floats:
+        """Give the squared residual over the variance; zero where the fit is exact."""
+        mean = self.mean(eta)
+        return (y - mean) ** 2 / np.maximum(self.variance(mean), TINY**3)
+
+    @cached_property
+    def means(self) -> tuple[float, float]:
+        """The range of means that both the family and the link allow."""
+        low, high = self.link.means
+        return max(low, self.responses[0]), min(high, self.responses[1])
+
+    @cached_property
+    def ends(self) -> Floats:
+        """The linear predictors at the two ends of `means`."""
+        if self.means == (-np.inf, np.inf):
+            return np.array(self.means)
+        with np.errstate(all="ignore"):
+            return self.link.predictor(np.array(self.means)) + 0.0
+
+    @cached_property
+    def domain(self) -> tuple[float, float]:
+        """The interval of linear predictors that give a valid mean."""
+        return float(self.ends.min()), float(self.ends.max())
+
+    @cached_property
+    def bounded(self) -> bool:
+        """Whether some linear predictors give an invalid mean."""
+        return bool(np.isfinite(self.ends).any())
+
+    @cached_property
+    def increasing(self) -> bool:
+        """Whether the mean rises with the linear predictor."""
+        with np.errstate(all="ignore"):
+            low, high = self.link.predictor(np.array([0.25, 0.75]))
+        return bool(low < high)
+
+    def saturated(self, y: Floats, eta: Floats, closeness: Floats | float) -> Mask:
+        """Mark rows whose mean has come within `closeness` of an end that it can never reach."""
+        marked = np.zeros(len(y), dtype=bool)
+        for side, end, eta_at_end in zip((1, -1), self.means, self.ends, strict=True):
+            if np.isfinite(end) and np.isinf(eta_at_end):
+                marked |= (side * (y - end) <= 0) & (side * (self.mean(eta) - end) <= closeness)
+        return marked
+
+
+class SquaredLoss(UnitLoss):
+    """Constant variance: the Gaussian family."""
+
+    responses = (-np.inf, np.inf)
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link)
+        self.constant_curvature = link == PowerLink(1.0)
+
+    def variance(self, mean: Floats) -> Floats:
+        return np.ones_like(mean)
+
+    def evaluate(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        if self.constant_curvature:
+            residual = eta - y
+            return residual**2 / 2, residual
+        residual = self.mean(eta) - y
+        return residual**2 / 2, residual * self.link.derivatives(eta)[0]
+
+    def curvature(self, y: Floats, eta: Floats) -> Floats:
+        slope, bend = self.link.derivatives(eta)
+        return slope**2 + (self.mean(eta) - y) * bend
+
+
+class PositiveLoss(UnitLoss):
+    """A family of non-negative responses, written to stay finite at a mean of zero."""
+
+    @abstractmethod
+    def _ratio(self, log_mean: Floats) -> tuple[Floats, Floats]:
+        """Give mean / variance, and the derivative of its logarithm in log(mean)."""
+
+    @abstractmethod
+    def _divergence(self, y: Floats, log_mean: Floats) -> Floats: ...
+
+    def evaluate(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        log_mean, first, _ = self.link.log_mean(eta)
+        score = self._ratio(log_mean)[0] * first * (np.exp(log_mean) - y)
+        return self._divergence(y, log_mean), score
+
+    def curvature(self, y: Floats, eta: Floats) -> Floats:
+        log_mean, first, second = self.link.log_mean(eta)
+        ratio, elasticity = self._ratio(log_mean)
+        residual = np.exp(log_mean) - y
+        bend = self.link.derivatives(eta)[1]
+        return ratio * (elasticity * first**2 * residual + bend - y * second)
+
+    def information(self, eta: Floats) -> Floats:
+        log_mean, first, _ = self.link.log_mean(eta)
+        return self._ratio(log_mean)[0] * first * (first * np.exp(log_mean))
+
+
+def _box_cox(log_value: Floats, power: float) -> Floats:
+    return np.expm1(power * log_value) / power if power else log_value
+
+
+class PowerLoss(PositiveLoss):
+    """Variance mean ** power: Poisson (1), Gamma (2), inverse Gaussian (3) and Tweedie."""
+
+    def __init__(self, link: Link, power: float) -> None:
+        super().__init__(link)
+        self.power = power
+        self.excludes_zero = power >= 2
+
+    def variance(self, mean: Floats) -> Floats:
+        return mean**self.power
+
+    def _ratio(self, log_mean: Floats) -> tuple[Floats, Floats]:
+        exponent = 1 - self.power
+        return np.exp(np.minimum(exponent * log_mean, 700)), np.asarray(exponent)
+
+    def _divergence(self, y: Floats, log_mean: Floats) -> Floats:
+        # In log(mean / y) the large terms cancel on paper, which matters for huge counts.
+        upper, is_zero = 2 - self.power, y == 0
+        y = np.where(is_zero, 1.0, y)
+        gap = log_mean - np.log(y)
+        divergence = y**upper * (_box_cox(gap, upper) - _box_cox(gap, upper - 1))
+        if self.excludes_zero:
+            return divergence
+        return np.where(is_zero, np.exp(upper * log_mean) / upper, divergence)
+
+
+class PoissonLogLoss(PowerLoss):
+    """The Poisson family with its canonical link, in fewer operations."""
+
+    def __init__(self) -> None:
+        super().__init__(LogLink(), 1.0)
+
+    def mean(self, eta: Floats) -> Floats:
+        return np.exp(eta)
+
+    def evaluate(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        score = np.exp(eta) - y
+        gap = eta - np.log(np.maximum(y, TINY))
+        if y.max() > 1e4:
+            near = np.abs(gap) < 1
+            score = np.where(near, y * np.expm1(np.where(near, gap, 0.0)), score)
+        return score - y * gap, score
+
+    def curvature(self, y: Floats, eta: Floats) -> Floats:
+        return np.exp(eta)
+
+    def information(self, eta: Floats) -> Floats:
+        return np.exp(eta)
+
+
+class NegativeBinomialLoss(PositiveLoss):
+    """Variance mean + alpha * mean ** 2."""
+
+    def __init__(self, link: Link, alpha: float) -> None:
+        super().__init__(link)
+        self.alpha = alpha
+
+    def variance(self, mean: Floats) -> Floats:
+        return mean + self.alpha * mean**2
+
+    def _ratio(self, log_mean: Floats) -> tuple[Floats, Floats]:
+        log_excess = log_mean + np.log(self.alpha)
+        return special.expit(-log_excess), -special.expit(log_excess)
+
+    def _divergence(self, y: Floats, log_mean: Floats) -> Floats:
+        alpha, mean = self.alpha, np.exp(log_mean)
+        spread = np.log1p(alpha * mean) - np.log1p(alpha * y)
+        return y * (np.log(np.maximum(y, TINY)) - log_mean + spread) + spread / alpha
+
+
+def _negative_entropy(y: Floats) -> Floats | float:
+    spread = y * (1 - y)
+    return special.xlogy(y, y) + special.xlog1py(1 - y, -y) if spread.any() else 0.0
+
+
+class BinomialLoss(UnitLoss):
+    """Variance mean * (1 - mean), for a proportion."""
+
+    responses = (0.0, 1.0)
+
+    def variance(self, mean: Floats) -> Floats:
+        return mean * (1 - mean)
+
+    def evaluate(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        success, failure = self.link.log_mean(eta), self.link.log_complement(eta)
+        divergence = _negative_entropy(y) - y * success[0] - (1 - y) * failure[0]
+        return divergence, -y * success[1] - (1 - y) * failure[1]
+
+    def curvature(self, y: Floats, eta: Floats) -> Floats:
+        return -y * self.link.log_mean(eta)[2] - (1 - y) * self.link.log_complement(eta)[2]
+
+    def information(self, eta: Floats) -> Floats:
+        return -self.link.log_mean(eta)[1] * self.link.log_complement(eta)[1]
+
+    def squared_pearson(self, y: Floats, eta: Floats) -> Floats:
+        success = np.exp(self.link.log_mean(eta)[0])
+        failure = np.exp(self.link.log_complement(eta)[0])
+        residual = y * failure - (1 - y) * success
+        return residual**2 / np.maximum(success * failure, TINY**3)
+
+
+class LogisticLoss(BinomialLoss):
+    """The binomial family with its canonical link, in fewer operations."""
+
+    def __init__(self) -> None:
+        super().__init__(LogitLink())
+
+    def evaluate(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        odds = np.exp(-np.abs(eta))
+        surprise = (eta > 0) - y
+        divergence = np.log1p(odds) + surprise * eta + _negative_entropy(y)
+        return divergence, surprise - np.where(eta > 0, odds, -odds) / (1 + odds)
+
+    def curvature(self, y: Floats, eta: Floats) -> Floats:
+        return self.information(eta)
+
+    def information(self, eta: Floats) -> Floats:
+        odds = np.exp(-np.abs(eta))
+        return odds / (1 + odds) ** 2

@@ -1,0 +1,1 @@
+"""Linear algebra that stays accurate when columns differ greatly in scale."""

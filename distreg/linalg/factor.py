@@ -1,0 +1,109 @@
+"""Square roots of curvature matrices, and the directions in which they vanish."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from distreg.arrays import Floats
+
+# With columns scaled to length one, a singular value below this counts as zero.
+NULL_TOLERANCE = 1e-10
+# Below this, an eigenvalue of a scaled Gram matrix has lost half of its digits.
+_SUSPECT_EIGENVALUE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Root:
+    """A matrix H as ``rows.T @ rows``, with as many rows as its rank.
+
+    `scales` are the square roots of its diagonal, with ones in place of zeros.
+    """
+
+    rows: Floats
+    scales: Floats
+
+    @property
+    def full_rank(self) -> bool:
+        """Whether H is positive definite."""
+        return self.rows.shape[0] == self.rows.shape[1]
+
+
+def positive(scales: Floats) -> Floats:
+    """Replace zeros by ones, so that the result can divide."""
+    return np.where(scales > 0, scales, 1.0)
+
+
+def cholesky_root(gram: Floats) -> Root | None:
+    """Factor a matrix by Cholesky, or give None unless it is safely positive definite."""
+    diagonal = gram.diagonal()
+    if not np.all(diagonal > 0):
+        return None
+    scales = np.sqrt(diagonal)
+    if len(gram) == 0:
+        return Root(gram, scales)
+    scaled = gram / scales / scales[:, None]
+    factor, failed = lapack.dpotrf(scaled)
+    if failed or not lapack.dpocon(factor, 1.0)[0] > _SUSPECT_EIGENVALUE / 10:
+        return None
+    return Root(factor * scales, scales)
+
+
+def refined_root(gram: Floats, remeasure: Callable[[Floats], tuple[Floats, Floats]]) -> Root:
+    """Factor a nearly singular Gram matrix about as accurately as QR of the design would.
+
+    Forming ``X.T @ X`` squares the condition number. So the few weak directions V are measured
+    again on the design: ``remeasure(V)`` gives ``X.T @ (X @ V)`` and ``(X @ V).T @ (X @ V)``.
+    """
+    scales = positive(np.sqrt(gram.diagonal()))
+    values, vectors = np.linalg.eigh(gram / scales / scales[:, None])
+    n_weak = int(np.sum(values < _SUSPECT_EIGENVALUE))
+    rotated = np.diag(values)
+    if n_weak:
+        directions = vectors / scales[:, None]
+        cross, inner = remeasure(directions[:, :n_weak])
+        rotated[:, :n_weak] = directions.T @ cross
+        rotated[:n_weak] = rotated[:, :n_weak].T
+        rotated[:n_weak, :n_weak] = inner
+    # Pivoted Cholesky keeps the small entries of a graded matrix, which eigh would blur.
+    factor, order, rank, _ = lapack.dpstrf(rotated, tol=NULL_TOLERANCE**2)
+    return Root(np.triu(factor[:rank]) @ vectors[:, order - 1].T * scales, scales)
+
+
+def null_space(rows: Floats) -> Floats:
+    """Give an orthonormal basis of the null space of rows whose entries are of order one."""
+    n_rows, n_columns = rows.shape
+    if n_rows == 0 or n_columns == 0:
+        return np.eye(n_columns)
+    _, values, right = np.linalg.svd(rows, full_matrices=n_rows < n_columns)
+    return right[np.sum(values > NULL_TOLERANCE / 10) :].T
+
+
+def unit_rows(rows: Floats) -> Floats:
+    """Scale each non-zero row to length one."""
+    return rows / positive(np.linalg.norm(rows, axis=1))[:, None]
+
+
+def triangle(rows: Floats) -> Floats:
+    """Give the square upper triangular U with ``U.T @ U == rows.T @ rows``."""
+    if rows.shape[1] == 0:
+        return np.empty((0, 0))
+    # Householder QR keeps the digits of light rows only if heavy rows come first.
+    order = np.argsort(-np.abs(rows).max(axis=1), kind="stable")
+    return np.linalg.qr(rows[order], mode="r")
+
+
+def solve_triangle(upper: Floats, rhs: Floats, *, transposed: bool = False) -> Floats:
+    """Solve with an upper triangular matrix or its transpose."""
+    if rhs.size == 0:
+        return rhs
+    solution, singular = lapack.dtrtrs(upper, rhs, trans=int(transposed))
+    if singular:
+        raise np.linalg.LinAlgError("singular triangular matrix")
+    return solution
+
+
+def solve_normal(upper: Floats, rhs: Floats) -> Floats:
+    """Solve ``upper.T @ upper @ x = rhs``."""
+    return solve_triangle(upper, solve_triangle(upper, rhs, transposed=True))

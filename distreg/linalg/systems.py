@@ -1,0 +1,84 @@
+"""Solve ``(X.T @ W @ X + K) x = b``, forming a p x p matrix only where p is small."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import lu_factor, lu_solve
+
+from distreg.arrays import Floats, to_dense
+from distreg.design.matrix import Design
+from distreg.linalg.factor import positive
+from distreg.linalg.symmetric import Symmetric
+
+# Beyond this size a factorisation costs more than conjugate gradients usually do.
+_DIRECT_LIMIT = 1200
+_WOODBURY_CELLS = 5e7
+
+
+class NormalSystem:
+    """The Gram matrix of a weighted design plus a `Symmetric`, which must be semidefinite.
+
+    Conjugate gradients always run, preconditioned by the best inverse that is affordable: a dense
+    one, the Woodbury formula for few rows, or else the diagonal. With either of the first two they
+    only polish, and end in an iteration or a few.
+    """
+
+    def __init__(self, design: Design, weights: Floats, extra: Symmetric) -> None:
+        self.design, self.weights, self.extra = design, weights, extra
+        n_rows, n_columns = design.shape
+        self.diagonal = positive(design.gram_diagonal(weights) + extra.main_diagonal())
+        rank = n_rows + len(extra.weights)
+        self._precondition: Callable[[Floats], Floats]
+        if n_columns <= min(max(n_rows, 100), _DIRECT_LIMIT):
+            self._precondition = self._dense_inverse()
+        elif rank <= _DIRECT_LIMIT and rank * n_columns <= _WOODBURY_CELLS:
+            self._precondition = self._woodbury_inverse()
+        else:
+            self._precondition = lambda rhs: rhs / self.diagonal[:, None]
+
+    def _dense_inverse(self) -> Callable[[Floats], Floats]:
+        scales = np.sqrt(self.diagonal)[:, None]
+        matrix = (self.design.gram(self.weights) + self.extra.toarray()) / scales / scales.T
+        factor = lu_factor(matrix + 1e-13 * np.eye(len(matrix)), check_finite=False)
+        return lambda rhs: lu_solve(factor, rhs / scales, check_finite=False) / scales
+
+    def _woodbury_inverse(self) -> Callable[[Floats], Floats]:
+        # The formula needs a diagonal without zeros, such as the intercept's.
+        scales = np.sqrt(np.maximum(self.extra.diagonal, 1e-8 * self.diagonal))[:, None]
+        weights = np.r_[self.weights, self.extra.weights]
+        vectors = np.hstack([self.design.toarray().T, to_dense(self.extra.vectors)])
+        vectors *= np.sqrt(np.abs(weights))
+        vectors /= scales
+        capacitance = vectors.T @ vectors + np.diag(np.where(weights < 0, -1 - 1e-10, 1.0))
+        factor = lu_factor(capacitance, check_finite=False)
+
+        def apply(rhs: Floats) -> Floats:
+            rhs = rhs / scales
+            return (rhs - vectors @ lu_solve(factor, vectors.T @ rhs, check_finite=False)) / scales
+
+        return apply
+
+    def _multiply(self, columns: Floats) -> Floats:
+        weighted = self.weights[:, None] * self.design.matvec(columns)
+        return self.design.rmatvec(weighted) + self.extra @ columns
+
+    def solve(self, rhs: Floats, tolerance: float = 1e-10, limit: int = 1000) -> Floats:
+        """Solve for a vector or for each column of a matrix, to a relative tolerance."""
+        residual = rhs.reshape(len(rhs), -1).copy()
+        solution = np.zeros_like(residual)
+        direction = self._precondition(residual)
+        size = np.einsum("ij,ij->j", residual, direction)
+        goal = tolerance**2 * size
+        for _ in range(limit):
+            product = self._multiply(direction)
+            bend = np.einsum("ij,ij->j", direction, product)
+            moving = (size > goal) & (bend > 0)
+            length = np.where(moving, size, 0.0) / np.where(moving, bend, 1.0)
+            solution += length * direction
+            residual -= length * product
+            smoothed = self._precondition(residual)
+            last_size, size = size, np.einsum("ij,ij->j", residual, smoothed)
+            if not np.any(moving & (size > goal)):
+                break
+            direction = smoothed + size / positive(last_size) * direction
+        return solution.reshape(rhs.shape)

@@ -1,0 +1,1 @@
+"""Algorithms, one a file. They know no names, frames or formulas."""

@@ -1,0 +1,231 @@
+"""The default solver: Newton's method on the loss, with the penalties kept exact in each step.
+
+The number of iterations is that of a free fit, whatever v is, and the last step lands on the
+active face, so zeros, ties and bounds are exact.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distreg.arrays import Floats
+from distreg.errors import DistregError
+from distreg.likelihood.boundary import crossed_rows, longest_step
+from distreg.likelihood.loss import Loss
+from distreg.likelihood.start import starting_loss
+from distreg.linalg.factor import Root
+from distreg.solvers.nearest import nearest_point
+from distreg.solvers.problem import (
+    STALLED,
+    ConflictError,
+    Problem,
+    Settings,
+    Solution,
+    Start,
+    out_of_iterations,
+    rounding_error,
+)
+from distreg.solvers.subproblem import Subproblem
+
+_MAX_ITERATIONS = 200
+_ARMIJO = 1e-4
+# Shares of their distance from the boundary that rows keep at the start, tried in turn.
+_MARGINS = ((0.1, 0.1), (0.0, 0.1), (0.0, 1e-3), (0.0, 1e-6), (0.0, 1e-9))
+
+_UNSETTLED = "The constraints barely meet, and could not be reconciled. Loosen one, or use a finite v."
+
+
+@dataclass(frozen=True, eq=False)
+class _Iterate:
+    params: Floats
+    loss: float
+    gradient: Floats
+    objective: float
+
+    @classmethod
+    def at(cls, problem: Problem, params: Floats) -> "_Iterate":
+        loss, gradient = problem.loss.evaluate(params)
+        return cls(params, loss, gradient, loss + problem.penalty_value(params))
+
+
+def solve(problem: Problem, settings: Settings, start: Start | None = None) -> Solution:
+    """Minimise the objective, holding p x p matrices."""
+    loss = problem.loss
+    subproblem = Subproblem(problem.penalties, loss.n_params)
+    current, root = _first_iterate(problem, subproblem, start)
+    history, limit = [current.objective], settings.limit(_MAX_ITERATIONS)
+    trouble: str | None = out_of_iterations(limit)
+    fresh = loss.likelihood.unit.constant_curvature
+    refresh, last_decrement = not fresh, np.inf
+
+    while len(history) <= limit:
+        if refresh:
+            root, fresh = loss.root(current.params), True
+        enough = loss.negligible(current.loss, settings.tol)
+        noise = rounding_error(current.objective, current.gradient, current.params, root.scales)
+        target = _model_minimum(loss, subproblem, root, current.gradient, current.params, enough)
+        step = target - current.params
+        decrement = float(np.sum((root.rows @ step) ** 2))
+        gain = current.objective - current.loss - problem.penalty_value(target)
+        gain -= float(current.gradient @ step)
+
+        at_rounding = fresh and last_decrement * 0.9 <= decrement <= noise
+        if (decrement <= enough or at_rounding) and gain <= enough + 4 * noise:
+            final = _Iterate.at(problem, target)
+            current = final if np.isfinite(final.objective) else current
+            history.append(current.objective)
+            trouble = None
+            break
+        if problem.convex:
+            following = _backtrack(problem, current, target, gain, noise)
+        else:
+            following = _damp(problem, subproblem, root, current, target, enough, noise)
+        if following is None:
+            if fresh:
+                trouble = None if max(gain, decrement) <= 1e-10 * current.objective else STALLED
+                break
+            refresh = True
+            continue
+        current, last_decrement = following, decrement
+        history.append(current.objective)
+        fresh = loss.likelihood.unit.constant_curvature
+        refresh = not fresh
+
+    if not subproblem.settled:
+        trouble = _UNSETTLED
+    return Solution(current.params, subproblem.forces(), history, len(history) - 1, trouble, root)
+
+
+def _model_minimum(
+    loss: Loss,
+    subproblem: Subproblem,
+    root: Root,
+    gradient: Floats,
+    params: Floats,
+    enough: float,
+    margins: tuple[float, float] = (0.0, np.nan),
+) -> Floats:
+    """Minimise the quadratic model, adding conditions for valid means as they are broken."""
+    target = subproblem.minimize(root, gradient, params, enough / 100)
+    for _ in range(100 if loss.likelihood.unit.bounded else 0):
+        rows, limits = crossed_rows(loss, target, margins)
+        if len(limits) == 0:
+            break
+        subproblem.add_mean_rows(rows, limits)
+        target = subproblem.minimize(root, gradient, params, enough / 100)
+    return target
+
+
+def _first_iterate(
+    problem: Problem, subproblem: Subproblem, start: Start | None
+) -> tuple[_Iterate, Root]:
+    """Find coefficients that meet the hard constraints and have a finite loss."""
+    loss = problem.loss
+    if start is not None:
+        value, gradient = loss.evaluate(start.params)
+        if np.isfinite(value):
+            root = start.root or loss.root(start.params)
+            # Without the gradient this is a projection, which leaves a feasible start alone.
+            hard = Subproblem([each for each in problem.penalties if each.hard], loss.n_params)
+            params = _model_minimum(
+                loss, hard, root, 0 * gradient, start.params, loss.negligible(value, 1e-7)
+            )
+            first = _Iterate.at(problem, params)
+            if np.isfinite(first.objective) and hard.settled:
+                return first, root
+
+    model, origin = starting_loss(loss), problem.constant
+    root, gradient = model.root(origin), model.evaluate(origin)[1]
+    enough = loss.negligible(float(np.sum((gradient / root.scales) ** 2)), 1e-7)
+    if loss.likelihood.unit.bounded:
+        params = _interior_point(problem, root, gradient, enough)
+    else:
+        params = subproblem.minimize(root, gradient, origin, enough)
+    if not subproblem.settled:
+        nearest_point(problem.penalties, params)
+    first = _Iterate.at(problem, params)
+    if not np.isfinite(first.objective):
+        hard_sets = [each for each in problem.penalties if each.hard]
+        first = _Iterate.at(problem, nearest_point(hard_sets, origin))
+    if not np.isfinite(first.objective):
+        raise DistregError(
+            "The loss overflows wherever the fit can start. Check the units of the offset and of "
+            "any bounds, or pass start_params."
+        )
+    return first, root
+
+
+def valid_means(problem: Problem) -> Floats:
+    """Give coefficients whose means are well inside their range, ignoring the constraints."""
+    free = replace(problem, penalties=())
+    return _first_iterate(free, Subproblem((), problem.loss.n_params), None)[0].params
+
+
+def _interior_point(problem: Problem, root: Root, gradient: Floats, enough: float) -> Floats:
+    for margins in _MARGINS:
+        subproblem = Subproblem(problem.penalties, problem.loss.n_params)
+        try:
+            params = _model_minimum(
+                problem.loss, subproblem, root, gradient, problem.constant, enough, margins
+            )
+        except ConflictError as error:
+            if not error.with_means or margins == _MARGINS[-1]:
+                raise
+        else:
+            if subproblem.settled:
+                return params
+            nearest_point(problem.penalties, params)
+    raise ConflictError(range(len(problem.penalties)), with_means=True)
+
+
+def _backtrack(
+    problem: Problem, current: _Iterate, target: Floats, gain: float, noise: float
+) -> _Iterate | None:
+    step = target - current.params
+    length = min(1.0, longest_step(problem.loss, current.params, step))
+    for _ in range(100):
+        trial = _Iterate.at(problem, target if length == 1 else current.params + length * step)
+        if trial.objective <= current.objective - _ARMIJO * length * gain + noise:
+            return _extend(problem, current, trial, gain) if length == 1 else trial
+        length /= 2 if trial.objective < 1e3 * current.objective else 8
+        if length * gain <= noise:
+            break
+    return None
+
+
+def _extend(problem: Problem, current: _Iterate, trial: _Iterate, gain: float) -> _Iterate:
+    """Double a step down an exponential wall, where Newton moves eta by one at a time."""
+    if gain < 0.9 * current.objective or current.objective - trial.objective < 0.6 * gain:
+        return trial
+    hard = [penalty for penalty in problem.penalties if penalty.hard]
+    while trial.objective > 1e3 * problem.loss.totals.mean_size:
+        params = 2 * trial.params - current.params
+        rounding = 1e-13 * np.abs(params)
+        if any(np.any(np.abs(each.excess(params)) > rounding[each.columns]) for each in hard):
+            break
+        further = _Iterate.at(problem, params)
+        if not further.objective < trial.objective:
+            break
+        trial = further
+    return trial
+
+
+def _damp(
+    problem: Problem,
+    subproblem: Subproblem,
+    root: Root,
+    current: _Iterate,
+    target: Floats,
+    enough: float,
+    noise: float,
+) -> _Iterate | None:
+    """Shorten the step by stiffening the model, as a segment may leave a set that is not convex."""
+    for doublings in range(1, 20):
+        trial = _Iterate.at(problem, target)
+        if trial.objective <= current.objective + noise and subproblem.settled:
+            return trial
+        stiffer = Root(root.rows * 2**doublings, root.scales * 2**doublings)
+        target = _model_minimum(
+            problem.loss, subproblem, stiffer, current.gradient, current.params, enough
+        )
+    return None
