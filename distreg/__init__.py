@@ -1,1 +1,55 @@
 """Generalized linear models with constraints, by distance-to-set penalties."""
+
+from distreg import links
+from distreg.constraints.ball import Ball
+from distreg.constraints.base import Constraint
+from distreg.constraints.box import Box, NonNegative, NonPositive
+from distreg.constraints.isotonic import Isotonic
+from distreg.constraints.linear import HalfSpace, Hyperplane, Linear
+from distreg.constraints.projection import Projection
+from distreg.constraints.simplex import Simplex
+from distreg.errors import DistregError, DistregWarning, IdentificationWarning, InfeasibleError
+from distreg.families import (
+    Binomial,
+    Gamma,
+    Gaussian,
+    InverseGaussian,
+    NegativeBinomial,
+    Poisson,
+    Tweedie,
+)
+from distreg.model import GLM, glm
+from distreg.results.path import Path
+from distreg.results.results import Results
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GLM",
+    "Ball",
+    "Binomial",
+    "Box",
+    "Constraint",
+    "DistregError",
+    "DistregWarning",
+    "Gamma",
+    "Gaussian",
+    "HalfSpace",
+    "Hyperplane",
+    "IdentificationWarning",
+    "InfeasibleError",
+    "InverseGaussian",
+    "Isotonic",
+    "Linear",
+    "NegativeBinomial",
+    "NonNegative",
+    "NonPositive",
+    "Path",
+    "Poisson",
+    "Projection",
+    "Results",
+    "Simplex",
+    "Tweedie",
+    "glm",
+    "links",
+]

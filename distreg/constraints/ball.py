@@ -25,7 +25,9 @@ class EuclideanBall(Set):
     def project(self, point: Floats) -> Floats:
         offset = point - self.center
         length = np.linalg.norm(offset)
-        return point.copy() if length <= self.radius else self.center + offset * self.radius / length
+        return (
+            point.copy() if length <= self.radius else self.center + offset * self.radius / length
+        )
 
     def jacobian(self, point: Floats) -> Symmetric:
         offset = point - self.center

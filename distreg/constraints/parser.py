@@ -81,8 +81,7 @@ class _Parser:
         first = max(at - 60, 0)
         excerpt = re.sub(r"\s", " ", self.text[first : at + 40])
         raise DistregError(
-            f"Cannot read character {at + 1}: {problem}\n"
-            f"    {excerpt}\n    {' ' * (at - first)}^"
+            f"Cannot read character {at + 1}: {problem}\n    {excerpt}\n    {' ' * (at - first)}^"
         )
 
     def _read(self) -> _Token:
@@ -109,7 +108,10 @@ class _Parser:
     def _known_name(self, start: int) -> str | None:
         """Find the longest name that stands here, whatever characters it holds."""
         for length in self.lengths:
-            name, after = self.text[start : start + length], self.text[start + length : start + length + 1]
+            name, after = (
+                self.text[start : start + length],
+                self.text[start + length : start + length + 1],
+            )
             continues = after.isalnum() or after in ("_", "[", "(", ":", ".")
             if name in self.positions and not continues:
                 return name

@@ -34,7 +34,9 @@ class SimplexSet(Set):
 
     @cached_property
     def polyhedron(self) -> Polyhedron:
-        rows = sparse.vstack([sparse.eye_array(self.size), sparse.csr_array(np.ones((1, self.size)))])
+        rows = sparse.vstack(
+            [sparse.eye_array(self.size), sparse.csr_array(np.ones((1, self.size)))]
+        )
         lower, upper = np.zeros(self.size + 1), np.full(self.size + 1, np.inf)
         lower[-1] = upper[-1] = self.total
         return Polyhedron(sparse.csr_array(rows), lower, upper)

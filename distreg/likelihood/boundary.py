@@ -33,7 +33,7 @@ def _crossed(
     inner = starting_predictor(likelihood.unit, sample.response, middle)
     found = []
     for end, edge, outward in _finite_ends(likelihood):
-        margin = np.where(likelihood.may_touch(sample, end), *margins)
+        margin = np.where(likelihood.may_touch(sample, end), margins[0], margins[1])
         limit = outward * edge - margin * np.abs(inner - edge)
         excess = outward * eta - limit
         crossed = np.flatnonzero(excess > rounding / 10)

@@ -46,6 +46,11 @@ class Likelihood:
         """The link, as statsmodels prints it."""
         return type(self.family.link).__name__
 
+    @property
+    def logarithmic(self) -> bool:
+        """Whether the link is the logarithm, under which an exposure is an offset."""
+        return isinstance(self.unit.link, LogLink)
+
     def check_response(self, sample: Sample, name: str) -> None:
         """Raise a DistregError unless every response lies in the family's range."""
         y, (low, high) = sample.response, self.unit.responses

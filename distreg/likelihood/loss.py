@@ -37,7 +37,7 @@ class Totals:
         return cls(n_rows, n_obs, weight, *(total / weight for total in sums))
 
 
-def _totals(sample: Sample) -> tuple[float, ...]:
+def _totals(sample: Sample) -> tuple:
     y, weights = sample.response, sample.weights
     n_obs = len(y) if sample.freq_weights is None else sample.freq_weights.sum()
     offset = 0.0 if sample.offset is None else weights @ sample.offset

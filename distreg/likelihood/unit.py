@@ -260,7 +260,7 @@ class LogisticLoss(BinomialLoss):
 
     def evaluate(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         odds = np.exp(-np.abs(eta))
-        surprise = (eta > 0) - y
+        surprise: Floats = (eta > 0) - y
         divergence = np.log1p(odds) + surprise * eta + _negative_entropy(y)
         return divergence, surprise - np.where(eta > 0, odds, -odds) / (1 + odds)
 

@@ -91,7 +91,7 @@ def triangle(rows: Floats) -> Floats:
         return np.empty((0, 0))
     # Householder QR keeps the digits of light rows only if heavy rows come first.
     order = np.argsort(-np.abs(rows).max(axis=1), kind="stable")
-    return np.linalg.qr(rows[order], mode="r")
+    return np.triu(lapack.dgeqrf(rows[order], lwork=64 * rows.shape[1])[0][: rows.shape[1]])
 
 
 def solve_triangle(upper: Floats, rhs: Floats, *, transposed: bool = False) -> Floats:

@@ -110,6 +110,8 @@ class QuadraticProgram:
         return np.where(excess > _ROUNDING * size, excess / positive(size), 0.0)
 
     def _factor(self, root: Floats, active: Indices) -> tuple[Elimination, Indices, Floats]:
+        # In a fixed order, a face gives the same last digits by whatever route it was reached.
+        active = np.sort(active)
         stiffness = np.sqrt(np.einsum("ij,ij->j", root, root))
         if self._last is not None and np.array_equal(self._last[3], active):
             last_root, last_stiffness, face, _, upper = self._last

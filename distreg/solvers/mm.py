@@ -79,7 +79,9 @@ class _Map:
     def residual(self, current: _Iterate) -> float:
         """Measure the gradient against the loss alone: a large v makes any step look small."""
         rounding = 8 * EPS * (self.weights + self.scales**2) * np.abs(current.params)
-        return float(np.sum((np.maximum(np.abs(current.gradient) - rounding, 0) / self.scales) ** 2))
+        return float(
+            np.sum((np.maximum(np.abs(current.gradient) - rounding, 0) / self.scales) ** 2)
+        )
 
     def __call__(self, current: _Iterate) -> _Iterate | None:
         if not self.problem.loss.likelihood.unit.constant_curvature:
@@ -118,7 +120,9 @@ class _Accelerated:
         metric = np.sqrt(plain.weights + plain.scales**2)[:, None]
         lengths = positive(np.linalg.norm(metric * first, axis=0))
         tests = np.linalg.qr(metric * first / lengths)[0] * metric
-        mix = np.linalg.lstsq(tests.T @ (first - second) / lengths, tests.T @ first[:, -1], 1e-12)[0]
+        mix = np.linalg.lstsq(tests.T @ (first - second) / lengths, tests.T @ first[:, -1], 1e-12)[
+            0
+        ]
         leap = once.params + second @ (mix / lengths)
         for length in (1.0, 0.25):
             trial = plain.at(twice.params + length * (leap - twice.params))

@@ -21,7 +21,9 @@ def overlapping_groups(penalties: Sequence[Penalty], n_params: int) -> list[list
     groups: dict[int, list[int]] = {}
     for position, penalty in enumerate(penalties):
         met = [int(other) for other in np.unique(label[penalty.columns]) if other >= 0]
-        groups[position] = sorted([position, *(item for other in met for item in groups.pop(other))])
+        groups[position] = sorted(
+            [position, *(item for other in met for item in groups.pop(other))]
+        )
         if met:
             label[np.isin(label, met)] = position
         label[penalty.columns] = position

@@ -32,7 +32,9 @@ _ARMIJO = 1e-4
 # Shares of their distance from the boundary that rows keep at the start, tried in turn.
 _MARGINS = ((0.1, 0.1), (0.0, 0.1), (0.0, 1e-3), (0.0, 1e-6), (0.0, 1e-9))
 
-_UNSETTLED = "The constraints barely meet, and could not be reconciled. Loosen one, or use a finite v."
+_UNSETTLED = (
+    "The constraints barely meet, and could not be reconciled. Loosen one, or use a finite v."
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -69,12 +69,16 @@ class Subproblem:
         """Give the coefficients that minimise the model about `params`, to within `accuracy`."""
         no_slack = np.zeros(len(self._slack_weights))
         model = Quadratic(
-            self._lift(root), np.concatenate([gradient, no_slack]), np.concatenate([params, no_slack])
+            self._lift(root),
+            np.concatenate([gradient, no_slack]),
+            np.concatenate([params, no_slack]),
         )
         for position, penalty in enumerate(self.penalties):
             if penalty.region.polyhedron is None and position not in self._relaxations:
                 weight = 10 * root.scales[penalty.columns].min() ** 2
-                self._relaxations[position] = Relaxation(penalty, weight, slow=0.03, precision=1e-12)
+                self._relaxations[position] = Relaxation(
+                    penalty, weight, slow=0.03, precision=1e-12
+                )
         if self._relaxations:
             return self._reconcile(model, root.scales, accuracy)[: self.n_params]
         return self._solve(model).point[: self.n_params]

@@ -1,0 +1,117 @@
+"""statsmodels' families, each able to fit a constrained model. They still work in `sm.GLM`."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+
+from distreg.model import GLM, glm
+from distreg.results.results import Results
+
+_MODEL_OPTIONS = frozenset(inspect.signature(glm).parameters)
+
+
+class _Fitting:
+    def fit_distance_penalized(
+        self, formula: Any, data: Any, constraints: Any = (), v: Any = np.inf, **options: Any
+    ) -> Results:
+        """Make a model of this family and fit it.
+
+        Parameters
+        ----------
+        formula : str or array_like
+            A formula; or the response, if `data` is the design.
+        data : frame, dict or array_like
+            The data.
+        constraints : constraint, str, or a list of them, optional
+            What is known about the coefficients.
+        v : float or sequence of float, default inf
+            The penalty weight, or one for each constraint.
+        **options
+            Any other argument of `glm` or of `GLM.fit_distance_penalized`.
+
+        Returns
+        -------
+        Results
+        """
+        for_model = {name: options.pop(name) for name in _MODEL_OPTIONS & options.keys()}
+        build: Any = glm if isinstance(formula, str) else GLM
+        return build(formula, data, self, constraints, **for_model).fit(v, **options)
+
+
+class Gaussian(_Fitting, families.Gaussian):
+    """Responses of constant variance.
+
+    Parameters
+    ----------
+    link : link object, optional
+        Identity (the default), Log or InversePower, from `distreg.links`.
+    """
+
+
+class Poisson(_Fitting, families.Poisson):
+    """Counts, whose variance is their mean.
+
+    Parameters
+    ----------
+    link : link object, optional
+        Log (the default), Identity or Sqrt, from `distreg.links`.
+    """
+
+
+class Binomial(_Fitting, families.Binomial):
+    """Binary outcomes, proportions, or counts of successes and failures.
+
+    Parameters
+    ----------
+    link : link object, optional
+        Logit (the default), Probit, Cauchy, Log, LogC, CLogLog, LogLog or Identity, from
+        `distreg.links`.
+    """
+
+
+class Gamma(_Fitting, families.Gamma):
+    """Positive responses with a constant coefficient of variation.
+
+    Parameters
+    ----------
+    link : link object, optional
+        InversePower (the default), Log or Identity, from `distreg.links`.
+    """
+
+
+class InverseGaussian(_Fitting, families.InverseGaussian):
+    """Positive responses whose variance grows as the cube of the mean.
+
+    Parameters
+    ----------
+    link : link object, optional
+        InverseSquared (the default), InversePower, Identity or Log, from `distreg.links`.
+    """
+
+
+class NegativeBinomial(_Fitting, families.NegativeBinomial):
+    """Overdispersed counts, with variance ``mean + alpha * mean**2``.
+
+    Parameters
+    ----------
+    link : link object, optional
+        Log (the default), CLogLog, Identity, NegativeBinomial or Power, from `distreg.links`.
+    alpha : float, default 1
+        The overdispersion, which is not estimated.
+    """
+
+
+class Tweedie(_Fitting, families.Tweedie):
+    """Non-negative responses with variance proportional to ``mean**var_power``.
+
+    Parameters
+    ----------
+    link : link object, optional
+        Log (the default) or Power, from `distreg.links`.
+    var_power : float, default 1
+        The power of the mean in the variance.
+    eql : bool, default False
+        Whether `llf` is the extended quasi-likelihood.
+    """

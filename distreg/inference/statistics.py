@@ -1,0 +1,90 @@
+"""Measures of fit, as statsmodels defines them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from distreg.arrays import Floats
+from distreg.design.matrix import DenseDesign
+from distreg.design.sample import Rows, Sample
+from distreg.likelihood.family import Likelihood
+from distreg.likelihood.loss import Loss
+from distreg.likelihood.start import constant_predictor
+from distreg.solvers import newton
+from distreg.solvers.problem import Problem, Settings
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """The fit statistics that depend on the dispersion or the degrees of freedom."""
+
+    n_effective: float
+    df_resid: float
+    pearson_chi2: float
+    scale: float
+    llf: float
+
+
+def _deviance(sample: Sample, likelihood: Likelihood, params: Floats) -> float:
+    return 2 * float(sample.weights @ likelihood.divergences(sample, params))
+
+
+def deviance(loss: Loss, params: Floats) -> float:
+    """Give twice the weighted sum of divergences."""
+    return loss.rows.sum(_deviance, loss.likelihood, params)
+
+
+def statistics(
+    loss: Loss, params: Floats, fit_deviance: float, n_effective: float, scale: str | float | None
+) -> Statistics:
+    """Estimate the dispersion, and evaluate the log-likelihood."""
+    likelihood, n_obs = loss.likelihood, loss.totals.n_obs
+    df_resid = n_obs - n_effective
+    pearson = loss.rows.sum(likelihood.pearson_chi2, params)
+    if scale is None:
+        scale = 1.0 if likelihood.fixed_scale else "X2"
+    if isinstance(scale, str):
+        spread = pearson if scale == "X2" else fit_deviance
+        scale = spread / df_resid if df_resid > 1e-8 else np.nan
+    dispersion = likelihood.loglike_scale(scale, fit_deviance, n_obs)
+    if dispersion == 0:
+        llf = np.inf
+    else:
+        llf = (
+            loss.rows.sum(likelihood.saturated_loglike, dispersion) - fit_deviance / dispersion / 2
+        )
+    return Statistics(n_effective, df_resid, pearson, scale, llf)
+
+
+def _on_ones(sample: Sample, function: Callable[..., T], *args: Any) -> T:
+    return function(replace(sample, design=DenseDesign(np.ones((len(sample.response), 1)))), *args)
+
+
+class _InterceptOnly(Rows):
+    """The same rows with a column of ones for a design."""
+
+    n_columns = 1
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows = rows
+
+    def map(self, function: Callable[..., T], *args: Any) -> list[T]:
+        return self.rows.map(_on_ones, function, *args)
+
+    def collect(self, function: Callable[..., Any], *args: Any) -> Any:
+        return self.rows.collect(_on_ones, function, *args)
+
+    def in_memory(self, purpose: str) -> Sample:
+        return _on_ones(self.rows.in_memory(purpose), lambda sample: sample)
+
+
+def null_deviance(loss: Loss) -> float:
+    """Give the deviance with an intercept alone, beside any offset."""
+    rows = _InterceptOnly(loss.rows)
+    null = replace(loss, rows=rows, ridge=np.zeros(1))
+    problem = Problem(null, (), np.array([constant_predictor(null)]))
+    return deviance(null, newton.solve(problem, Settings()).params)

@@ -1,0 +1,298 @@
+"""Bind data, a family and constraints into a model, and fit it."""
+
+import html
+import inspect
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from distreg.constraints.base import Constraint
+from distreg.constraints.text import as_constraints
+from distreg.design.build import from_arrays, from_formula
+from distreg.design.dataset import Dataset
+from distreg.design.sample import Sample
+from distreg.errors import DistregError
+from distreg.likelihood.family import Likelihood, likelihood_for
+from distreg.results.fit import estimate, report
+from distreg.results.options import (
+    Options,
+    read_ridge,
+    read_scale,
+    read_settings,
+    read_start,
+    read_v,
+)
+from distreg.results.results import Results
+from distreg.results.specification import Specification
+from distreg.solvers.problem import Start
+
+
+def _check_response(sample: Sample, likelihood: Likelihood, name: str) -> None:
+    likelihood.check_response(sample, name)
+
+
+def _specify(
+    dataset: Dataset, likelihood: Likelihood, constraints: Any, formula: str | None
+) -> Specification:
+    """Put a model together, and raise now whatever can be known before a fit."""
+    name, levels = dataset.response_name, dataset.response_levels
+    if levels is not None:
+        raise DistregError(
+            f"The response {name!r} is text or categorical, with a value such as {levels[0]!r}. "
+            f"Convert it to numbers; for a binary outcome compare it, as in I({name} == "
+            f"{levels[-1]!r}), and for several classes use Multinomial."
+        )
+    if dataset.has_exposure and not likelihood.logarithmic:
+        raise DistregError(
+            f"An exposure multiplies the mean, so it needs the log link, not {likelihood.link_name}"
+            ". Use the log link, or pass offset= instead."
+        )
+    dataset.rows.map(_check_response, likelihood, name)
+    specification = Specification(dataset, likelihood, as_constraints(constraints), formula)
+    _ = specification.bound
+    return specification
+
+
+class GLM:
+    """A generalized linear model with constraints, from arrays. For a formula, see `glm`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response. A binomial one is 0/1, bool, a proportion, or two columns of successes and
+        failures.
+    exog : array_like, DataFrame or scipy sparse matrix
+        The design. No intercept is added; a constant non-zero column is taken as the intercept.
+    family : family object, optional
+        One of distreg's or statsmodels' families; by default Gaussian.
+    constraints : constraint, str, or a list of them, optional
+        What is known about the coefficients.
+    offset : array_like, optional
+        Added to the linear predictor.
+    exposure : array_like, optional
+        Multiplies the mean, under the log link.
+    freq_weights : array_like, optional
+        How many times each row occurs.
+    var_weights : array_like, optional
+        Each row's variance is divided by its weight.
+    missing : {"drop", "raise"}, default "drop"
+        What to do with a row that has a missing value.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        family: Any = None,
+        constraints: Any = (),
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        likelihood = likelihood_for(family)
+        dataset = from_arrays(
+            endog,
+            exog,
+            offset=offset,
+            exposure=exposure,
+            freq_weights=freq_weights,
+            var_weights=var_weights,
+            missing=missing,
+        )
+        self._specification = _specify(dataset, likelihood, constraints, None)
+
+    @classmethod
+    def _like(cls, specification: Specification) -> "GLM":
+        model = cls.__new__(cls)
+        model._specification = specification
+        return model
+
+    @property
+    def family(self) -> Any:
+        """The model's own copy of the family."""
+        return self._specification.likelihood.family
+
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        """The constraints, in the order given."""
+        return self._specification.constraints
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a model made from arrays."""
+        return self._specification.formula
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the coefficients."""
+        return self._specification.layout.names.tolist()
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self._specification.dataset.response_name
+
+    def fit_distance_penalized(
+        self,
+        v: Any = np.inf,
+        *,
+        method: str = "auto",
+        ridge: float = 0.0,
+        start_params: Any = None,
+        tol: float | None = None,
+        maxiter: int | None = None,
+        scale: str | float | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        seed: int | None = None,
+    ) -> Results:
+        """Minimise the mean divergence plus ``v / 2`` times each squared distance to a set.
+
+        `fit` is the same method.
+
+        Parameters
+        ----------
+        v : float or sequence of float, default inf
+            The penalty weight, or one for each constraint. Infinity imposes a constraint exactly.
+        method : {"auto", "mm", "mm-qn"}, default "auto"
+            The best solver for the problem, the majorisation algorithm of Xu, Chi and Lange, or
+            that algorithm with quasi-Newton acceleration.
+        ridge : float, default 0
+            Adds this multiple of the sum of squared coefficients, the intercept excepted.
+        start_params : array_like, optional
+            Coefficients to start from, which need not meet the constraints.
+        tol : float, default 1e-7
+            Stop within about this many standard errors of the optimum.
+        maxiter : int, optional
+            The most iterations; the default depends on the solver.
+        scale : {"X2", "dev"} or float, optional
+            The dispersion: from Pearson's statistic, from the deviance, or given. By default 1
+            for Poisson, Binomial and NegativeBinomial, and "X2" otherwise.
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
+            The kind of covariance, as in statsmodels.
+        cov_kwds : dict, optional
+            ``groups`` for "cluster"; ``maxlags`` for "HAC".
+        seed : int, default 0
+            Seeds the restarts of a search over a set that is not convex.
+
+        Returns
+        -------
+        Results
+
+        Raises
+        ------
+        InfeasibleError
+            If the constraints cannot all hold, whatever `v` is.
+        """
+        specification = self._specification
+        options = Options(
+            read_v(v, len(specification.constraints)),
+            read_ridge(ridge),
+            read_settings(method, tol, maxiter, seed),
+            read_scale(scale),
+            cov_type,
+            dict(cov_kwds or {}),
+        )
+        start = read_start(start_params, specification.layout)
+        fit = estimate(specification, options, None if start is None else Start(start))
+        report(fit)
+        return Results(self, fit)
+
+    fit = fit_distance_penalized
+
+    def _description(self) -> dict[str, str]:
+        specification, likelihood = self._specification, self._specification.likelihood
+        return {
+            "model": self.formula or f"{self.endog_names} on an array",
+            "family": f"{likelihood.name}, {likelihood.link_name} link",
+            "size": f"{specification.totals.n_rows:,} rows, "
+            f"{len(specification.layout.names):,} coefficients",
+            "constraints": ", ".join(map(repr, self.constraints)) or "none",
+        }
+
+    def __repr__(self) -> str:
+        model, family, size, constraints = self._description().values()
+        return f"<GLM: {model}; {family}; {size}; constraints: {constraints}>"
+
+    def _repr_html_(self) -> str:
+        rows = (
+            f"<tr><th>{name}</th><td style='text-align: left'>{html.escape(text)}</td></tr>"
+            for name, text in self._description().items()
+        )
+        return f"<table><caption>GLM</caption>{''.join(rows)}</table>"
+
+
+def caller_variables() -> Mapping[str, Any]:
+    """Give the variables of the nearest caller outside distreg, for a formula to use."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "distreg":
+        frame = frame.f_back
+    return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def glm(
+    formula: str,
+    data: Any,
+    family: Any = None,
+    constraints: Any = (),
+    *,
+    offset: Any = None,
+    exposure: Any = None,
+    freq_weights: Any = None,
+    var_weights: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> GLM:
+    """Make a generalized linear model with constraints from a formula.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x + C(dose)"``, or ``"successes + failures ~ x"`` for binomial counts. A
+        formula is Python code, so it must come from a source that you trust.
+    data : frame or dict
+        A pandas, polars, pyarrow or Dask frame, or a dict of arrays whose first axis is the row.
+    family : family object, optional
+        One of distreg's or statsmodels' families; by default Gaussian.
+    constraints : constraint, str, or a list of them, optional
+        What is known about the coefficients.
+    offset : str or array_like, optional
+        Added to the linear predictor.
+    exposure : str or array_like, optional
+        Multiplies the mean, under the log link.
+    freq_weights : str or array_like, optional
+        How many times each row occurs.
+    var_weights : str or array_like, optional
+        Each row's variance is divided by its weight.
+    missing : {"drop", "raise"}, default "drop"
+        What to do with a row that has a missing value.
+    context : dict, optional
+        Variables and functions that the formula uses beside `data`; by default the caller's.
+
+    Returns
+    -------
+    GLM
+
+    Examples
+    --------
+    >>> data = {"y": [1, 0, 2, 4], "x": [0.0, 1.0, 2.0, 3.0]}
+    >>> float(glm("y ~ x", data, constraints="x <= 0.5").fit().params["x"])
+    0.5
+    """
+    likelihood = likelihood_for(family)
+    dataset = from_formula(
+        formula,
+        data,
+        offset=offset,
+        exposure=exposure,
+        freq_weights=freq_weights,
+        var_weights=var_weights,
+        missing=missing,
+        context=caller_variables() if context is None else context,
+    )
+    return GLM._like(_specify(dataset, likelihood, constraints, formula))

@@ -1,0 +1,1 @@
+"""What a fit gives back: Results, summaries, paths and plots."""

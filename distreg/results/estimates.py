@@ -1,0 +1,260 @@
+"""The labelled numbers of a fit: coefficients, constraints, fit statistics and residuals."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distreg.arrays import Floats
+from distreg.constraints.selection import select
+from distreg.design.sample import Sample
+from distreg.errors import DistregError
+from distreg.likelihood.family import Likelihood
+from distreg.results.fit import Fit
+
+_PerRow = Callable[[Sample, Likelihood, Floats], Floats]
+
+
+def _mean(sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
+    return likelihood.mean(likelihood.predictor(sample, params))
+
+
+def _response_residual(sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
+    residual = sample.response - _mean(sample, likelihood, params)
+    return residual if sample.trials is None else residual * sample.trials
+
+
+def _signed_root(squares: Floats, sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
+    for weights in (sample.var_weights, sample.trials):
+        squares = squares if weights is None else np.where(weights == 0, 0.0, squares * weights)
+    return np.sign(sample.response - _mean(sample, likelihood, params)) * np.sqrt(squares)
+
+
+def _pearson_residual(sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
+    squares = likelihood.unit.squared_pearson(sample.response, likelihood.predictor(sample, params))
+    return _signed_root(squares, sample, likelihood, params)
+
+
+def _deviance_residual(sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
+    return _signed_root(2 * likelihood.divergences(sample, params), sample, likelihood, params)
+
+
+def _weighted_divergence(sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
+    return np.where(sample.weights > 0, sample.weights * likelihood.divergences(sample, params), 0)
+
+
+def _labelled(sample: Sample, function: _PerRow, likelihood: Likelihood, params: Floats) -> Any:
+    # A row of zero weight may have a mean that is not valid.
+    with np.errstate(all="ignore"):
+        return pd.Series(function(sample, likelihood, params), index=sample.index)
+
+
+class Estimates:
+    """The part of Results that only labels numbers."""
+
+    _fit: Fit
+
+    def _by_name(self, values: Floats) -> pd.Series:
+        return pd.Series(values, index=self._fit.specification.layout.names, copy=True)
+
+    def _by_row(self, function: _PerRow) -> pd.Series:
+        specification = self._fit.specification
+        return specification.dataset.rows.collect(
+            _labelled, function, specification.likelihood, self._fit.params
+        )
+
+    @cached_property
+    def params(self) -> pd.Series:
+        """The coefficients. At finite `v` they may lie outside the constraint sets."""
+        return self._by_name(self._fit.params)
+
+    @cached_property
+    def projected_params(self) -> pd.Series:
+        """A nearest point to `params` that meets every constraint."""
+        return self._by_name(self._fit.projected)
+
+    @property
+    def support(self) -> list[str]:
+        """The names of the non-zero `projected_params`, without the intercept."""
+        layout = self._fit.specification.layout
+        return layout.names[layout.slopes[self._fit.projected[layout.slopes] != 0]].tolist()
+
+    def matrix(self, term: Any = None) -> pd.DataFrame:
+        """Arrange the coefficients of a matrix term as a matrix.
+
+        Parameters
+        ----------
+        term : str or list, optional
+            A matrix term, or the ``on=`` of a `Rank` constraint that has a ``shape``. It may be
+            left out where the model has only one.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        columns, shape = find_matrix(self._fit, term)
+        return pd.DataFrame(self._fit.params[columns].reshape(shape))
+
+    @property
+    def v(self) -> float | Floats:
+        """The penalty weight as it was given: one number, or one for each constraint."""
+        v = self._fit.options.v
+        return v.copy() if v.ndim else float(v)
+
+    @property
+    def objective(self) -> float:
+        """The value minimised: mean divergence, plus the penalties of finite `v` and the ridge."""
+        return float(self._fit.solution.history[-1])
+
+    @property
+    def objective_history(self) -> Floats:
+        """The objective at the start and after each iteration."""
+        return np.array(self._fit.solution.history)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit met its test of optimality."""
+        return self._fit.trouble is None
+
+    @property
+    def n_iter(self) -> int:
+        """The number of iterations."""
+        return self._fit.solution.n_iter
+
+    @property
+    def distances(self) -> pd.Series:
+        """The Euclidean distance from `params` to each constraint's set, in the order given."""
+        return pd.Series(self._fit.status.distances, name="distance", dtype=float, copy=True)
+
+    @property
+    def constraint_table(self) -> pd.DataFrame:
+        """For each constraint, its ``v``, ``distance``, whether ``active``, and ``multiplier``.
+
+        The multiplier is the rate at which the objective would fall if the set were widened by a
+        unit of distance. At finite `v` it is ``v * distance``.
+        """
+        status = self._fit.status
+        return pd.DataFrame(
+            {
+                "constraint": status.labels,
+                "v": status.v,
+                "distance": status.distances,
+                "active": status.active,
+                "multiplier": status.multipliers,
+            }
+        )
+
+    @cached_property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted means; for binomial counts, probabilities."""
+        return self._by_row(_mean)
+
+    @cached_property
+    def resid_response(self) -> pd.Series:
+        """The response less its mean; for binomial counts, in successes."""
+        return self._by_row(_response_residual)
+
+    @cached_property
+    def resid_pearson(self) -> pd.Series:
+        """The residuals over their standard deviations, for a dispersion of one."""
+        return self._by_row(_pearson_residual)
+
+    @cached_property
+    def resid_deviance(self) -> pd.Series:
+        """The signed square roots of the rows' deviances."""
+        return self._by_row(_deviance_residual)
+
+    @cached_property
+    def bregman_divergences(self) -> pd.Series:
+        """Each row's weight times the family's Bregman divergence of its response from its mean."""
+        return self._by_row(_weighted_divergence)
+
+    @property
+    def bregman_deviance(self) -> float:
+        """Twice the sum of `bregman_divergences`, which is the `deviance`."""
+        return self._fit.deviance
+
+    @property
+    def deviance(self) -> float:
+        """The deviance, not divided by the dispersion."""
+        return self._fit.deviance
+
+    @property
+    def null_deviance(self) -> float:
+        """The deviance of a free intercept alone, beside any offset."""
+        return self._fit.null_deviance
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The weighted sum of squared Pearson residuals."""
+        return self._fit.statistics.pearson_chi2
+
+    @property
+    def scale(self) -> float:
+        """The dispersion."""
+        return self._fit.statistics.scale
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, without penalties; NaN for a family that has none."""
+        return self._fit.statistics.llf
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows of positive weight."""
+        return self._fit.specification.totals.n_rows
+
+    @property
+    def df_model(self) -> float:
+        """The effective number of parameters, less the intercept."""
+        n_intercepts = np.count_nonzero(~self._fit.held[self._fit.specification.layout.intercepts])
+        return self._fit.statistics.n_effective - int(n_intercepts)
+
+    @property
+    def df_resid(self) -> float:
+        """The sum of the frequency weights, less the effective number of parameters."""
+        return self._fit.statistics.df_resid
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting effective parameters."""
+        return -2 * self.llf + 2 * self._fit.statistics.n_effective
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, from the log-likelihood and counting effective parameters."""
+        n_obs = self._fit.specification.totals.n_obs
+        return -2 * self.llf + float(np.log(n_obs)) * self._fit.statistics.n_effective
+
+
+def matrices(fit: Fit) -> dict[str, tuple[Any, tuple[int, int]]]:
+    """Give the columns and the shape of each matrix term, and of each constraint with a shape."""
+    specification = fit.specification
+    found = {
+        term.name: (term.columns, term.shape) for term in specification.layout.terms if term.shape
+    }
+    for label, constraint in zip(fit.status.labels, specification.constraints, strict=True):
+        if shape := getattr(constraint, "shape", None):
+            columns = select(getattr(constraint, "on", None), specification.layout).columns
+            if not any(np.array_equal(columns, known) for known, _ in found.values()):
+                found[label] = (columns, shape)
+    return found
+
+
+def find_matrix(fit: Fit, term: Any) -> tuple[Any, tuple[int, int]]:
+    """Give the columns and the shape of the matrix that `term` names, or of the only one."""
+    found = list(matrices(fit).values())
+    if term is not None:
+        columns = select(term, fit.specification.layout).columns
+        found = [item for item in found if np.array_equal(item[0], columns)]
+    if len(found) > 1:
+        raise DistregError("The model has several matrix terms. Name the one that is meant.")
+    if not found:
+        subject = "The model has no" if term is None else f"{term!r} is not a"
+        raise DistregError(
+            f"{subject} matrix term. A matrix term is a 3-D array in the data, or the "
+            "coefficients of a Rank constraint that has a shape."
+        )
+    return found[0]

@@ -1,0 +1,227 @@
+"""One fit as unlabelled numbers. What costs a pass over the rows is computed when first needed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from distreg.arrays import Floats, Mask
+from distreg.errors import IdentificationWarning, InfeasibleError, list_names, warn
+from distreg.inference import statistics as measures
+from distreg.inference.covariance import Covariance, Sensitivity, sensitivity
+from distreg.inference.geometry import Geometry
+from distreg.inference.identification import Identification, identify
+from distreg.results.options import Options
+from distreg.results.specification import Specification
+from distreg.solvers.dispatch import solve
+from distreg.solvers.nearest import nearest_point
+from distreg.solvers.problem import ConflictError, Penalty, Problem, Solution, Start
+
+
+@dataclass(frozen=True, eq=False)
+class ConstraintStatus:
+    """How each constraint stands at the solution."""
+
+    labels: list[str]
+    v: Floats
+    distances: Floats
+    active: Mask
+    multipliers: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A solved model.
+
+    Attributes
+    ----------
+    penalties
+        One for each constraint. The problem leaves out those whose v is zero.
+    projected
+        A nearest point that meets every constraint.
+    """
+
+    specification: Specification
+    options: Options
+    penalties: tuple[Penalty, ...]
+    problem: Problem
+    solution: Solution
+    projected: Floats
+
+    @property
+    def params(self) -> Floats:
+        """The coefficients, which must not be written to."""
+        return self.solution.params
+
+    @property
+    def start(self) -> Start:
+        """A warm start for another fit of the same loss."""
+        return Start(self.params, self.solution.root)
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        """The active face and its stiffness."""
+        return Geometry(self.problem, self.solution)
+
+    @cached_property
+    def identification(self) -> Identification:
+        """Which coefficients are not determined."""
+        return identify(self.geometry)
+
+    @cached_property
+    def held(self) -> Mask:
+        """Marks the coefficients that the active constraints fix."""
+        return self.geometry.held
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity:
+        """The covariance for a dispersion of one, and the effective number of parameters."""
+        return sensitivity(self.geometry, self.identification)
+
+    @cached_property
+    def deviance(self) -> float:
+        """Twice the weighted sum of divergences."""
+        return measures.deviance(self.problem.loss, self.params)
+
+    @cached_property
+    def null_deviance(self) -> float:
+        """The deviance with an intercept alone."""
+        return measures.null_deviance(self.problem.loss)
+
+    @cached_property
+    def statistics(self) -> measures.Statistics:
+        """Degrees of freedom, dispersion and log-likelihood."""
+        n_effective, scale = self.sensitivity.n_effective, self.options.scale
+        return measures.statistics(
+            self.problem.loss, self.params, self.deviance, n_effective, scale
+        )
+
+    @cached_property
+    def covariance(self) -> Covariance | None:
+        """The covariance of the kind asked for; None if it is too large to compute."""
+        unit = self.sensitivity.unit_covariance
+        return unit and Covariance(unit.basis, unit.factor * np.sqrt(self.statistics.scale))
+
+    @cached_property
+    def status(self) -> ConstraintStatus:
+        """The distance from each set, whether it restricts the fit, and how hard."""
+        distances = np.array([np.linalg.norm(each.excess(self.params)) for each in self.penalties])
+        active, multipliers = np.zeros(len(distances), dtype=bool), np.zeros(len(distances))
+        imposed = [position for position, each in enumerate(self.penalties) if each.v > 0]
+        for position, force, (_, face) in zip(
+            imposed, self.solution.forces, self.geometry.faces, strict=True
+        ):
+            active[position] = face.active
+            multipliers[position] = np.linalg.norm(force)
+        return ConstraintStatus(
+            [str(constraint) for constraint in self.specification.constraints],
+            np.array([each.v for each in self.penalties]),
+            distances,
+            active,
+            multipliers,
+        )
+
+    @cached_property
+    def trouble(self) -> str | None:
+        """Why the fit did not converge, or None if it did."""
+        if self.identification.n_saturated == self.specification.totals.n_rows:
+            return "Every row is fitted perfectly in the limit, so there is no finite optimum."
+        return self.solution.trouble
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        """Sentences on coefficients that are not determined."""
+        names, found = self.specification.layout.names, self.identification
+        sentences = []
+        if found.diverging.any():
+            sentences.append(
+                f"Separation: the fit keeps improving as {list_names(names[found.diverging], 20)} "
+                f"grow(s) without bound, which fits {found.n_saturated:,} row(s) perfectly, as "
+                "happens for a level with only zero counts. These estimates are arbitrary large "
+                "numbers and have no standard error. Use ridge=, bound them, or merge levels."
+            )
+        if found.aliased.any():
+            sentences.append(
+                f"Not identified: other values of {list_names(names[found.aliased], 20)} fit just "
+                "as well, because their columns are collinear or too many for the rows. These "
+                "estimates are one choice among many and have no standard error. Drop a column, "
+                "add a constraint, or use ridge=."
+            )
+        return sentences
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """Sentences on how the optimum is to be read."""
+        notes = list(self.solution.notes)
+        if not self.problem.convex:
+            notes.append(
+                "A constraint set is not convex, so the optimum may be local, and the standard "
+                "errors ignore the selection that the data made."
+            )
+        if n_rows := self.geometry.boundary[0]:
+            notes.append(
+                f"The fitted mean of {n_rows:,} row(s) lies on the boundary of its range. The "
+                "standard errors are conditional on that."
+            )
+        ordering = any(hasattr(each, "increasing") for each in self.specification.constraints)
+        if ordering and not self.specification.likelihood.unit.increasing:
+            notes.append(
+                "The link is decreasing, so an order on the effects is the reverse order on the "
+                "means."
+            )
+        return notes
+
+    def warnings(self) -> list[tuple[str, type[Warning]]]:
+        """Give what the user must be told at once."""
+        found: list[tuple[str, type[Warning]]]
+        found = [(caution, IdentificationWarning) for caution in self.cautions]
+        if self.trouble is not None:
+            found.append((f"The fit did not converge. {self.trouble}", ConvergenceWarning))
+        return found
+
+
+def report(*fits: Fit) -> None:
+    """Issue each distinct warning of some fits once."""
+    for message, category in dict.fromkeys(item for fit in fits for item in fit.warnings()):
+        warn(message, category)
+
+
+def estimate(specification: Specification, options: Options, start: Start | None = None) -> Fit:
+    """Solve a model, without issuing warnings."""
+    weights = np.broadcast_to(options.v, len(specification.constraints))
+    penalties = tuple(
+        Penalty(selection.columns, region, float(v))
+        for (selection, region), v in zip(specification.bound, weights, strict=True)
+    )
+    imposed = np.flatnonzero(weights)
+    problem = Problem(
+        specification.loss(options.ridge),
+        tuple(penalties[position] for position in imposed),
+        specification.constant,
+    )
+    try:
+        solution = solve(problem, options.settings, start)
+    except ConflictError as error:
+        raise _infeasible(specification, imposed[error.positions].tolist(), error) from None
+    projected = solution.params
+    if not all(penalty.hard for penalty in penalties):
+        try:
+            projected = nearest_point(penalties, solution.params)
+        except ConflictError as error:
+            raise _infeasible(specification, error.positions, error) from None
+    return Fit(specification, options, penalties, problem, solution, projected)
+
+
+def _infeasible(
+    specification: Specification, positions: list[int], error: ConflictError
+) -> InfeasibleError:
+    named = " and ".join(repr(specification.constraints[position]) for position in positions)
+    if not error.with_means:
+        return InfeasibleError(f"The constraints {named} cannot all hold. Loosen or drop one.")
+    link = specification.likelihood.link_name
+    meeting = f" that meet {named}" if named else ""
+    return InfeasibleError(
+        f"No coefficients{meeting} give every row a valid mean under the {link} link. Add an "
+        "intercept, loosen a constraint, or use another link."
+    )

@@ -1,0 +1,127 @@
+"""A sequence of fits over one setting."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from distreg.errors import DistregError, suggest
+from distreg.results import plots
+from distreg.results.estimates import Estimates
+from distreg.results.fit import Fit, estimate, report
+from distreg.results.tuning import vary
+from distreg.solvers.problem import Start
+
+R = TypeVar("R", bound=Estimates)
+
+_CRITERIA = ("aic", "bic")
+
+
+class Path(Generic[R]):
+    """Fits of one model over a sequence of values of one setting, made by `Results.path`.
+
+    ``path[i]`` is the Results for the i-th value, and ``len(path)`` their number.
+    """
+
+    def __init__(self, name: str, values: Sequence[Any], results: Sequence[R]) -> None:
+        labels = [tuple(map(float, value)) if np.ndim(value) else value for value in values]
+        self._index = pd.Index(labels, name=name, tupleize_cols=False)
+        self._results = list(results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __getitem__(self, position: int) -> R:
+        return self._results[position]
+
+    def __iter__(self) -> Iterator[R]:
+        return iter(self._results)
+
+    @cached_property
+    def params(self) -> pd.DataFrame:
+        """The coefficients, with a row for each value."""
+        fits = [results._fit for results in self]
+        names = fits[0].specification.layout.names
+        return pd.DataFrame(np.vstack([fit.params for fit in fits]), self._index, names)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """For each value: the objective, the distance from the sets, and the fit statistics.
+
+        ``distance`` is the root of the sum of the squared distances, and ``df`` the effective
+        number of parameters.
+        """
+        rows = [
+            {
+                "objective": results.objective,
+                "distance": float(np.linalg.norm(results.distances)),
+                "deviance": results.deviance,
+                "llf": results.llf,
+                "df": results._fit.statistics.n_effective,
+                "aic": results.aic,
+                "bic": results.bic,
+                "n_iter": results.n_iter,
+                "converged": results.converged,
+            }
+            for results in self
+        ]
+        return pd.DataFrame(rows, index=self._index)
+
+    def best(self, criterion: str = "bic") -> R:
+        """Choose the fit with the lowest information criterion.
+
+        Parameters
+        ----------
+        criterion : {"bic", "aic"}, default "bic"
+
+        Returns
+        -------
+        Results
+        """
+        if criterion not in _CRITERIA:
+            raise DistregError(
+                f"There is no criterion {criterion!r}. {suggest(criterion, _CRITERIA)}"
+            )
+        scores = self.table[criterion].to_numpy()
+        if np.isnan(scores).all():
+            raise DistregError(
+                f"No fit has a {criterion}, as the family has no likelihood. Use cross_validate."
+            )
+        return self[int(np.nanargmin(scores))]
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each coefficient but the intercept against the setting.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        layout = self[0]._fit.specification.layout
+        return plots.path(
+            self.params.iloc[:, layout.slopes] if len(layout.slopes) else self.params, ax
+        )
+
+    def __repr__(self) -> str:
+        return f"Path over {self._index.name}, {len(self)} fit(s)\n{self.table}"
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html()
+
+
+def trace(fit: Fit, name: str, values: Sequence[Any], wrap: Callable[[Fit], R]) -> Path[R]:
+    """Fit each value of a setting, starting each fit from the one before."""
+    models = [vary(fit.specification, fit.options, name, value) for value in values]
+    fits = [fit]
+    for specification, options in models:
+        last = fits[-1]
+        start = last.start if options.ridge == last.options.ridge else Start(last.params)
+        fits.append(estimate(specification, options, start))
+    report(*fits[1:])
+    return Path(name, values, [wrap(each) for each in fits[1:]])

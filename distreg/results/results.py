@@ -1,0 +1,186 @@
+"""The one class that every fit returns."""
+
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from distreg.errors import DistregError, warn
+from distreg.results import plots
+from distreg.results.estimates import find_matrix, matrices
+from distreg.results.fit import Fit
+from distreg.results.path import Path, trace
+from distreg.results.specification import Specification
+from distreg.results.summary import summarize
+from distreg.results.tuning import default_weights, values_of
+from distreg.results.uncertainty import Uncertainty
+
+_MOST_PLOTTED = 40
+
+
+class Model(Protocol):
+    """What Results needs from the model that made it."""
+
+    def _like(self, specification: Specification) -> Any: ...
+
+
+class Results(Uncertainty):
+    """A fitted constrained GLM, in the vocabulary of statsmodels and labelled with pandas.
+
+    Attributes
+    ----------
+    model : GLM
+        The model that was fitted.
+    """
+
+    def __init__(self, model: Model, fit: Fit) -> None:
+        self.model: Any = model
+        self._fit = fit
+
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
+        """Tabulate the fit, its coefficients and its constraints.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level of the intervals.
+        title : str, optional
+            Replaces the heading.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        return summarize(self, alpha, self.conf_int(alpha).to_numpy(), title)
+
+    def predict(
+        self, data: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
+    ) -> pd.Series:
+        """Predict for new rows, or for the fitted ones.
+
+        Parameters
+        ----------
+        data : frame, dict or array, optional
+            New rows, in the form that the model was given. By default the fitted rows.
+        offset, exposure : str or array_like, optional
+            For the new rows. If the model took one from a column, that column of `data` is used;
+            if it was given an array, one must be passed.
+        which : {"mean", "linear"}, default "mean"
+            The mean, or the linear predictor with its offset.
+
+        Returns
+        -------
+        pandas.Series
+            One value for each row; NaN where an input is missing.
+        """
+        if which not in ("mean", "linear"):
+            raise DistregError(f"which must be 'mean' or 'linear', not {which!r}.")
+        if data is None:
+            if offset is not None or exposure is not None:
+                raise DistregError("An offset or exposure applies to new rows. Pass data as well.")
+            if which == "mean":
+                return self.fittedvalues.copy()
+            return self._by_row(_linear_predictor)
+        specification = self._fit.specification
+        rows = specification.dataset.encoder.encode(data, offset=offset, exposure=exposure)
+        eta = rows.design.matvec(self._fit.params) + (0.0 if rows.offset is None else rows.offset)
+        eta[~rows.complete] = np.nan
+        if which == "linear":
+            return pd.Series(eta, index=rows.index)
+        low, high = specification.likelihood.unit.domain
+        rounding = 1e-9 * np.nanmax(np.abs(eta), initial=0.0)
+        inside = np.clip(eta, low, high)
+        outside = np.abs(eta - inside) > rounding
+        if outside.any():
+            warn(
+                f"{outside.sum():,} row(s) lie where the {specification.likelihood.link_name} link "
+                "gives no valid mean, and are predicted as NaN. See predict(which='linear')."
+            )
+        with np.errstate(divide="ignore", over="ignore"):
+            mean = specification.likelihood.mean(np.where(outside, np.nan, inside))
+        return pd.Series(mean, index=rows.index)
+
+    def path(
+        self,
+        v: Any = None,
+        *,
+        k: Any = None,
+        rank: Any = None,
+        jumps: Any = None,
+        ridge: Any = None,
+    ) -> "Path[Results]":
+        """Refit over a sequence of values of one setting, each fit starting from the last.
+
+        Parameters
+        ----------
+        v : sequence, optional
+            Penalty weights; an item may hold one weight for each constraint. With no argument at
+            all, 30 weights run from nearly free to infinity.
+        k, rank, jumps : sequence of int, optional
+            Values for the one constraint that has this argument.
+        ridge : sequence of float, optional
+            Ridge weights.
+
+        Returns
+        -------
+        Path
+        """
+        settings = {"v": v, "k": k, "rank": rank, "jumps": jumps, "ridge": ridge}
+        given = {name: values for name, values in settings.items() if values is not None}
+        if len(given) > 1:
+            raise DistregError(
+                f"A path varies one setting, not {' and '.join(given)}. For a grid of several use "
+                "model.cross_validate."
+            )
+        name, values = given.popitem() if given else ("v", default_weights(self._fit))
+        return trace(self._fit, name, values_of(name, values), self._sibling)
+
+    def _sibling(self, fit: Fit) -> "Results":
+        return Results(self.model._like(fit.specification), fit)
+
+    def plot(self, term: Any = None, *, ax: Any = None) -> Any:
+        """Draw the coefficients with their intervals, or a matrix term as a heat map.
+
+        Parameters
+        ----------
+        term : str, optional
+            The term to draw. By default the model's matrix term if it has one, and otherwise the
+            coefficients: all but the intercept, or of very many the largest.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        fit, layout = self._fit, self._fit.specification.layout
+        if term is not None or matrices(fit):
+            term = next(iter(matrices(fit).values()))[0] if term is None else term
+            columns, shape = find_matrix(fit, term)
+            title = str(layout.names[columns[0]]).partition("[")[0]
+            return plots.heat_map(fit.params[columns].reshape(shape), title, ax)
+        shown = layout.slopes if len(layout.slopes) else layout.intercepts
+        if len(shown) > _MOST_PLOTTED:
+            largest = shown[np.argsort(-np.abs(fit.projected[shown]))[:_MOST_PLOTTED]]
+            shown = np.sort(largest[fit.projected[largest] != 0])
+        params = pd.Series(fit.params[shown], layout.names[shown])
+        return plots.coefficients(params, self.conf_int().to_numpy()[shown], fit.held[shown], ax)
+
+    def __repr__(self) -> str:
+        specification, status = self._fit.specification, self._fit.status
+        return (
+            f"<{type(self).__name__}: {specification.likelihood.name} fit of "
+            f"{specification.dataset.response_name}, {self.nobs:,} rows, "
+            f"{len(self._fit.params):,} coefficients, {status.active.sum()} of "
+            f"{len(status.active)} constraints active, deviance {self.deviance:.6g}"
+            f"{'' if self.converged else ', NOT converged'}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _linear_predictor(sample: Any, likelihood: Any, params: Any) -> Any:
+    return likelihood.predictor(sample, params)

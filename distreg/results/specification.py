@@ -1,0 +1,65 @@
+"""Data, family and constraints together: all that is needed to fit, and to fit again."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from distreg.arrays import Floats, Indices
+from distreg.constraints.base import Constraint, bind
+from distreg.constraints.selection import Selection
+from distreg.constraints.sets import Set
+from distreg.design.dataset import Dataset
+from distreg.design.layout import Layout
+from distreg.design.sample import Rows, Sample
+from distreg.likelihood.family import Likelihood
+from distreg.likelihood.loss import Loss, Totals
+from distreg.likelihood.start import constant_predictor
+
+
+def _first_row(sample: Sample, columns: Indices) -> Floats:
+    return sample.design.take_rows(slice(1)).take_columns(columns).toarray()[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """A model before it is fitted. `formula` is None for arrays."""
+
+    dataset: Dataset
+    likelihood: Likelihood
+    constraints: tuple[Constraint, ...]
+    formula: str | None = None
+
+    @property
+    def layout(self) -> Layout:
+        """The coefficients."""
+        return self.dataset.layout
+
+    @cached_property
+    def totals(self) -> Totals:
+        """Counts and means of the rows."""
+        return Totals.of(self.dataset.rows)
+
+    @cached_property
+    def bound(self) -> list[tuple[Selection, Set]]:
+        """The coefficients and the set of each constraint."""
+        return [bind(constraint, self.layout) for constraint in self.constraints]
+
+    def loss(self, ridge: float) -> Loss:
+        """Give the smooth part of the objective."""
+        weights = np.full(len(self.layout.names), ridge)
+        weights[self.layout.intercepts] = 0.0
+        return Loss(self.dataset.rows, self.likelihood, weights, self.totals)
+
+    @cached_property
+    def constant(self) -> Floats:
+        """Coefficients that put every mean near the mean response; zeros with no intercept."""
+        params, intercepts = np.zeros(len(self.layout.names)), self.layout.intercepts
+        if len(intercepts):
+            column = self.dataset.rows.map(_first_row, intercepts)[0]
+            params[intercepts] = constant_predictor(self.loss(0.0)) / column
+        return params
+
+    def with_rows(self, rows: Rows) -> "Specification":
+        """Give the same model for other rows, such as a fold or a resample."""
+        return replace(self, dataset=replace(self.dataset, rows=rows))

@@ -1,0 +1,203 @@
+"""The summary of a fit: its statistics, coefficients, constraints and caveats."""
+
+from itertools import zip_longest
+
+import numpy as np
+
+from distreg.arrays import Floats, Indices
+from distreg.results.fit import Fit
+from distreg.results.tables import Report, Table
+from distreg.results.uncertainty import Uncertainty
+
+# Up to this many coefficients are all listed.
+_LIST_ALL = 100
+_MOST_ROWS = 200
+
+
+def figure(value: float, decimals: int = 4) -> str:
+    """Write a number in fixed point where that shows its leading digits, and NaN as nothing."""
+    if np.isnan(value):
+        return ""
+    if value == 0 or 10 ** (2 - decimals) <= abs(value) < 1e7:
+        return f"{value + 0.0:.{decimals}f}"
+    return f"{value:.{decimals}f}" if np.isinf(value) else f"{value:.{decimals - 1}g}"
+
+
+def _count(value: float) -> str:
+    return f"{value:.2f}".removesuffix(".00") if np.isfinite(value) else "n/a"
+
+
+def _overview(results: Uncertainty, title: str) -> Table:
+    fit = results._fit
+    specification, options = fit.specification, fit.options
+    weights = np.unique(fit.status.v)
+    left = [
+        ("Dep. Variable:", specification.dataset.response_name),
+        ("Model Family:", specification.likelihood.name),
+        ("Link Function:", specification.likelihood.link_name),
+        ("Method:", options.settings.method),
+        ("Penalty weight v:", "mixed" if len(weights) > 1 else f"{weights.max(initial=0):g}"),
+        ("Ridge:", f"{options.ridge:g}"),
+        ("No. Iterations:", str(results.n_iter)),
+        ("Converged:", str(results.converged)),
+        ("Covariance Type:", options.cov_type),
+    ]
+    if len(weights) == 0:
+        left[4] = ("Constraints:", "none")
+    right = [
+        ("No. Observations:", str(results.nobs)),
+        ("Df Residuals:", _count(results.df_resid)),
+        ("Df Model:", _count(results.df_model)),
+        ("Scale:", figure(results.scale)),
+        ("Log-Likelihood:", figure(results.llf)),
+        ("Deviance:", figure(results.deviance)),
+        ("Pearson chi2:", figure(results.pearson_chi2)),
+        ("AIC:", figure(results.aic)),
+        ("BIC:", figure(results.bic)),
+    ]
+    rows = [
+        [*first, " " + second[0], second[1] or "n/a"]
+        for first, second in zip_longest(left, right, fillvalue=("", ""))
+    ]
+    return Table(rows, "lrlr", title=title)
+
+
+def _listed(fit: Fit) -> tuple[Indices, list[str]]:
+    """Choose the coefficients to list, and say what is left out."""
+    layout, values = fit.specification.layout, fit.projected
+    if len(values) <= _LIST_ALL:
+        return np.arange(len(values)), []
+    listed = values != 0
+    n_zero, n_repeats = np.count_nonzero(~listed[layout.slopes]), 0
+    for term in layout.terms:
+        if term.kind == "steps":
+            repeats = term.columns[1:][np.diff(values[term.columns]) == 0]
+            n_repeats += int(listed[repeats].sum())
+            listed[repeats] = False
+    listed[layout.intercepts] = True
+    rank = np.abs(values)
+    for term in layout.terms:
+        # Scalar covariates beside a large term are what a reader looks for first.
+        if term.kind == "intercept" or (term.stop - term.start <= 20 and len(layout.terms) <= 50):
+            rank[term.columns] = np.inf
+    candidates = np.flatnonzero(listed)
+    kept = np.sort(candidates[np.argsort(-rank[candidates], kind="stable")[:_MOST_ROWS]])
+    zero = "zero" if fit.projected is fit.params else "zero once projected onto the constraints"
+    omitted = [
+        f"{count:,} {reason}"
+        for count, reason in (
+            (n_zero, f"that are {zero}"),
+            (n_repeats, "steps equal to the one before"),
+            (len(candidates) - len(kept), "smaller ones"),
+        )
+        if count
+    ]
+    if not omitted:
+        return kept, []
+    return kept, [f"Of {len(values):,} coefficients, not listed: {'; '.join(omitted)}. See params."]
+
+
+def _marks(fit: Fit, listed: Indices) -> list[str]:
+    found = fit.identification
+    moved = np.abs(fit.params - fit.projected) > 1e-12 * np.abs(fit.params)
+    conditions = [found.diverging, found.aliased, fit.held, moved]
+    labels = ["diverges", "not identified", "held at bound", "penalised"]
+    return np.select([condition[listed] for condition in conditions], labels, "").tolist()
+
+
+def _coefficients(results: Uncertainty, listed: Indices, limits: Floats, alpha: float) -> Table:
+    fit = results._fit
+    errors = np.where(fit.held, np.nan, np.ravel(results.bse, order="F"))
+    tvalues, pvalues = (np.ravel(item, order="F") for item in (results.tvalues, results.pvalues))
+    marks = _marks(fit, listed)
+    rows = [
+        [
+            str(fit.specification.layout.names[index]),
+            figure(fit.params[index]),
+            figure(errors[index]),
+            "" if np.isnan(tvalues[index]) else f"{tvalues[index]:.3{_style(tvalues[index])}}",
+            "" if np.isnan(pvalues[index]) else f"{pvalues[index]:.3f}",
+            figure(limits[index, 0]),
+            figure(limits[index, 1]),
+            mark,
+        ]
+        for index, mark in zip(listed, marks, strict=True)
+    ]
+    header = [
+        "",
+        "coef",
+        "std err",
+        "z",
+        "P>|z|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+        "status",
+    ]
+    size = len(header) - (not any(marks))
+    return Table([row[:size] for row in rows], "lrrrrrrl"[:size], header[:size])
+
+
+def _style(value: float) -> str:
+    return "f" if abs(value) < 1e5 else "g"
+
+
+def _constraints(fit: Fit) -> Table:
+    status, rows = fit.status, []
+    for index, label in enumerate(status.labels):
+        state = "active" if status.active[index] else "inactive"
+        rows.append(
+            [
+                label if len(label) <= 60 else label[:57] + "...",
+                f"{status.v[index]:g}",
+                f"{status.distances[index]:.3g}",
+                f"{status.multipliers[index]:.3g}",
+                state if status.v[index] else "ignored",
+            ]
+        )
+    return Table(rows, "lrrrl", ["Constraint", "v", "distance", "multiplier", "status"])
+
+
+def _error_notes(fit: Fit) -> list[str]:
+    status, notes = fit.status, []
+    hard = np.isinf(status.v)
+    if fit.covariance is None:
+        return ["There are too many free coefficients for standard errors."]
+    if np.any(status.active & hard):
+        notes.append(
+            "Standard errors are conditional on the active constraints holding as equalities, and "
+            "ignore that the data chose which are active. A coefficient held at a bound has no "
+            "p-value."
+        )
+    if np.any(status.active & ~hard) or fit.options.ridge:
+        notes.append(
+            "Standard errors are the sandwich errors of the penalised estimator, conditional on "
+            "the penalty weights and on which constraints are active. They ignore its bias."
+        )
+    if len(hard) and not status.active.any():
+        notes.append(
+            "No constraint is active. Standard errors are conditional on that, and an interval "
+            "may cross a bound."
+        )
+    return notes
+
+
+def summarize(
+    results: Uncertainty,
+    alpha: float,
+    limits: Floats,
+    title: str | None = None,
+    extra_notes: tuple[str, ...] = (),
+) -> Report:
+    """Build the summary, with the confidence limits given."""
+    fit = results._fit
+    listed, omissions = _listed(fit)
+    tables = [
+        _overview(results, title or "Constrained GLM Results"),
+        _coefficients(results, listed, limits, alpha),
+    ]
+    if fit.status.labels:
+        tables.append(_constraints(fit))
+    notes = [message for message, _ in fit.warnings()] + omissions
+    if n_dropped := fit.specification.dataset.n_dropped:
+        notes.append(f"{n_dropped:,} row(s) with a missing value were dropped.")
+    return Report(tables, [*notes, *_error_notes(fit), *fit.notes, *extra_notes])

@@ -1,0 +1,152 @@
+"""statsmodels' Summary and tables, made to treat names as text in every format."""
+
+import csv
+import html
+import io
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+}
+
+
+def _latex(text: str) -> str:
+    return text.translate(str.maketrans(_LATEX))
+
+
+def _one_line(text: str) -> str:
+    return text if text.isprintable() else repr(text)[1:-1]
+
+
+class Table(SimpleTable):
+    """Rows of text, the first cell of each being its label.
+
+    `aligns` has an "l" or an "r" for each column.
+    """
+
+    def __init__(
+        self,
+        rows: Sequence[Sequence[str]],
+        aligns: str,
+        header: Sequence[str] | None = None,
+        title: str = "",
+    ) -> None:
+        self._rows = [[_one_line(cell) for cell in row] for row in rows]
+        self._aligns, self._header = aligns, header
+        super().__init__(
+            [row[1:] for row in self._rows],
+            headers=header and list(header[1:]),
+            stubs=[row[0] for row in self._rows],
+            title=title,
+        )
+
+    def natural_width(self) -> int:
+        """Give the width of the text form with columns two spaces apart."""
+        return sum(self._widths()) + 2 * (len(self._aligns) - 1)
+
+    def _all_rows(self) -> list[Sequence[str]]:
+        return [self._header, *self._rows] if self._header else [*self._rows]
+
+    def _widths(self) -> list[int]:
+        return [max(map(len, column)) for column in zip(*self._all_rows(), strict=True)]
+
+    def as_text(self, width: int = 0, **_: Any) -> str:
+        widths, width = self._widths(), max(width, self.natural_width())
+        stretchy = [index for index, align in enumerate(self._aligns) if align == "r"] or [0]
+        for extra in range(width - self.natural_width()):
+            widths[stretchy[extra % len(stretchy)]] += 1
+        lines = [
+            "  ".join(
+                cell.ljust(size) if align == "l" else cell.rjust(size)
+                for cell, size, align in zip(row, widths, self._aligns, strict=True)
+            ).rstrip()
+            for row in self._all_rows()
+        ]
+        if self._header:
+            lines.insert(1, "-" * width)
+        heading = [self.title.center(width).rstrip()] if self.title else []
+        return "\n".join([*heading, "=" * width, *lines, "=" * width])
+
+    def as_html(self, **_: Any) -> str:
+        def line(row: Sequence[str], tag: str) -> str:
+            cells = (
+                f'<{kind} style="text-align: {"left" if align == "l" else "right"}">'
+                f"{html.escape(cell)}</{kind}>"
+                for cell, align, kind in zip(row, self._aligns, ["th", *[tag] * 20], strict=False)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        parts = ['<table class="simpletable">']
+        parts += [f"<caption>{html.escape(self.title)}</caption>"] if self.title else []
+        parts += [line(self._header, "th")] if self._header else []
+        return "\n".join([*parts, *(line(row, "td") for row in self._rows), "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        lines = [" & ".join(map(_latex, row)) + r" \\" for row in self._all_rows()]
+        if self._header:
+            lines.insert(1, r"\midrule")
+        lines = [rf"\begin{{tabular}}{{{self._aligns}}}", r"\toprule", *lines, r"\bottomrule"]
+        lines = [*([rf"\textbf{{{_latex(self.title)}}}\par"] if self.title else []), *lines]
+        body = "\n".join([*lines, r"\end{tabular}"])
+        return f"\\begin{{center}}\n{body}\n\\end{{center}}" if center else body
+
+    def as_csv(self, **_: Any) -> str:
+        buffer = io.StringIO()
+        rows = [[_not_a_formula(cell) for cell in row] for row in self._all_rows()]
+        csv.writer(buffer, lineterminator="\n").writerows(rows)
+        return buffer.getvalue()
+
+
+def _not_a_formula(cell: str) -> str:
+    """Stop a spreadsheet from running a name that starts like a formula."""
+    try:
+        float(cell)
+    except ValueError:
+        return "'" + cell if cell.startswith(("=", "+", "-", "@")) else cell
+    return cell
+
+
+class Report(Summary):
+    """A statsmodels Summary of some tables and notes."""
+
+    def __init__(self, tables: list[Table], notes: list[str]) -> None:
+        super().__init__()
+        self.tables = tables
+        self.extra_txt = "\n".join(map(_one_line, notes)) or None
+
+    def _notes(self) -> list[str]:
+        return self.extra_txt.splitlines() if self.extra_txt else []
+
+    def as_text(self) -> str:
+        width = max(78, *(table.natural_width() for table in self.tables))
+        # Each table's closing rule is the next one's opening rule.
+        tables = [table.as_text(width).rsplit("\n", 1)[0] for table in self.tables]
+        notes = [
+            textwrap.fill(note, width, break_on_hyphens=False, break_long_words=False)
+            for note in self._notes()
+        ]
+        return "\n".join([*tables, "=" * width, *notes])
+
+    def as_html(self) -> str:
+        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes()]
+        return "\n".join([*(table.as_html() for table in self.tables), *notes])
+
+    def as_latex(self) -> str:
+        tables = [table.as_latex_tabular() for table in self.tables]
+        return "\n\n".join([*tables, *map(_latex, self._notes())])
+
+    def as_csv(self) -> str:
+        notes = [Table([[note, ""] for note in self._notes()], "ll")] if self.extra_txt else []
+        return "\n".join(table.as_csv() for table in [*self.tables, *notes])
