@@ -81,7 +81,9 @@ def statsmodels_fit(y, design, family, fit=None, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = sm.GLM(y, design, copy.deepcopy(family), **options)
-        results = model.fit(tol=1e-13, tol_criterion="params", maxiter=200, **(fit or {}))
+        # Its own start is invalid for some links.
+        start = np.r_[family.link(model.endog.mean()), np.zeros(design.shape[1] - 1)]
+        results = model.fit(start, tol=1e-13, tol_criterion="params", maxiter=200, **(fit or {}))
         return {name: getattr(results, name) for name in (*NUMBERS, "bic_llf")} | {
             "cov": results.cov_params(),
             "limits": results.conf_int(0.1),

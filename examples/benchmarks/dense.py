@@ -1,0 +1,154 @@
+"""Convex fits: tall arrays, factors, a small table, a path, and growth with the rows."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from harness import Match, Side
+from scipy import special
+
+import distreg
+
+FACTORS = {"a": 12, "b": 20, "c": 50, "d": 100, "e": 200}
+
+
+def arrays(n_rows, family="poisson", n_columns=50):
+    """Give a design with an intercept first, and a response. Half of the true slopes are negative."""
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(n_rows, n_columns))
+    design[:, 0] = 1.0
+    eta = design @ np.r_[0.5, rng.normal(scale=0.1, size=n_columns - 1)]
+    y = rng.poisson(np.exp(eta)) if family == "poisson" else rng.binomial(1, special.expit(eta))
+    return y.astype(float), design
+
+
+def poisson_loss(y, mean):
+    return float(np.mean(special.kl_div(y, mean)))
+
+
+def bounded_fit(y, design):
+    return distreg.GLM(y, design, distreg.Poisson(), distreg.NonNegative()).fit()
+
+
+def bounded():
+    from glum import GeneralizedLinearRegressor
+
+    y, design = arrays(500_000)
+    slopes = np.ascontiguousarray(design[:, 1:])
+    peer = GeneralizedLinearRegressor(family="poisson", alpha=0, lower_bounds=np.zeros(49))
+    return Match(
+        "Poisson, 500,000 x 50, non-negative slopes",
+        Side("distreg", lambda: bounded_fit(y, design), lambda fit: poisson_loss(y, fit.predict())),
+        Side("glum", lambda: peer.fit(slopes, y), lambda fit: poisson_loss(y, fit.predict(slopes))),
+        target=3,
+    )
+
+
+def factors():
+    from glum import GeneralizedLinearRegressor
+
+    rng = np.random.default_rng(0)
+    codes = {name: rng.integers(size, size=500_000) for name, size in FACTORS.items()}
+    eta = sum(rng.normal(scale=0.1, size=FACTORS[name])[codes[name]] for name in "cde")
+    eta += sum(0.3 * (codes[name] // 4) / (FACTORS[name] // 4) for name in "ab")
+    data = pd.DataFrame({name: pd.Categorical(code, ordered=True) for name, code in codes.items()})
+    data["y"] = y = rng.poisson(np.exp(eta))
+    formula, rising = "y ~ a + b + c + d + e", [distreg.Isotonic("a"), distreg.Isotonic("b")]
+
+    def peer():
+        return GeneralizedLinearRegressor(
+            family="poisson",
+            alpha=0,
+            formula=formula,
+            drop_first=True,
+            monotonic_constraints={"a": "increasing", "b": "increasing"},
+        ).fit(data)
+
+    def ours():
+        return distreg.glm(formula, data, distreg.Poisson(), rising).fit()
+
+    def loss(fit):
+        return poisson_loss(y, fit.predict(data))
+
+    return Match(
+        "Poisson formula, 500,000 rows, 5 factors, 2 monotone",
+        Side("distreg", ours, loss),
+        Side("glum", peer, loss),
+        target=3,
+    )
+
+
+def free(family):
+    y, design = arrays(500_000, family)
+    kind = distreg.Poisson if family == "poisson" else distreg.Binomial
+
+    def through_summary(model):
+        results = model(y, design, kind()).fit()
+        str(results.summary())
+        return results
+
+    return Match(
+        f"Free {family}, 500,000 x 50, through summary()",
+        Side("distreg", partial(through_summary, distreg.GLM), lambda fit: fit.deviance),
+        Side("statsmodels", partial(through_summary, sm.GLM), lambda fit: fit.deviance),
+        target=10,
+        repeats=3,
+    )
+
+
+def small():
+    y, design = arrays(200, n_columns=6)
+    data = pd.DataFrame(design[:, 1:], columns=[f"x{index}" for index in range(1, 6)]).assign(y=y)
+    formula = "y ~ x1 + x2 + x3 + x4 + x5"
+
+    def peer():
+        return smf.glm(formula, data, family=sm.families.Poisson()).fit()
+
+    binding = f"{peer().params.idxmin()} >= 0"
+
+    def ours():
+        return distreg.glm(formula, data, distreg.Poisson(), binding).fit().params
+
+    return Match(
+        "200 rows, 5 terms, one binding inequality",
+        Side("distreg", ours),
+        Side("statsmodels, free", peer),
+        target=1 / 1.5,
+        repeats=51,
+    )
+
+
+def path():
+    y, design = arrays(50_000)
+    results, weights = bounded_fit(y, design), np.logspace(-2, 4, 30)
+    return Match(
+        "Path of 30 values of v, 50,000 x 50",
+        Side("distreg", lambda: results.path(v=weights).params),
+        Side("one cold fit", lambda: bounded_fit(y, design).params),
+        target=1 / 8,
+        repeats=15,
+    )
+
+
+def growth(n_rows):
+    return Match(
+        f"Non-negative Poisson, {10 * n_rows:,} x 50",
+        Side("distreg", partial(bounded_fit, *arrays(10 * n_rows))),
+        Side("a tenth of the rows", partial(bounded_fit, *arrays(n_rows))),
+        target=1 / 12,
+        repeats=7,
+    )
+
+
+WORKLOADS = {
+    "bounded": bounded,
+    "factors": factors,
+    "free poisson": partial(free, "poisson"),
+    "free logistic": partial(free, "logistic"),
+    "small": small,
+    "path": path,
+    "growth 500,000": partial(growth, 50_000),
+    "growth 2,000,000": partial(growth, 200_000),
+}

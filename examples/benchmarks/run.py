@@ -1,0 +1,32 @@
+"""Run each workload beside its peer, and print a Markdown table.
+
+    pip install ".[benchmark]"
+    python examples/benchmarks/run.py [words that a workload's name must contain]
+
+Each module named in MODULES lists its workloads, functions that return a Match, in WORKLOADS.
+"""
+
+import importlib
+import os
+import platform
+import sys
+from importlib.metadata import version
+
+from harness import HEADER, measure, table_row
+
+MODULES = ("dense", "sparse", "trend")
+PACKAGES = ("numpy", "scipy", "statsmodels", "glum", "abess", "cvxpy")
+
+
+def main(words):
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    print(", ".join(f"{name} {version(name)}" for name in PACKAGES), end="\n\n")
+    print(HEADER)
+    for module in MODULES:
+        for name, workload in importlib.import_module(module).WORKLOADS.items():
+            if all(word in f"{module} {name}" for word in words):
+                print(table_row(measure(workload())), flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
