@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import compress
 from math import prod
 from typing import Any, TypeAlias
 
@@ -104,16 +105,18 @@ def assemble(
     """Build the design from each factor's numbers or level codes."""
     width = runs[-1].stop
     runs = [run for run in runs if run.stop > run.start]
-    small = n_rows * width <= SMALL_CELLS
+    labelled = [any(isinstance(coders[f], Levels) for f, _ in run.piece) for run in runs]
+    n_dummies = sum(run.stop - run.start for run in compress(runs, labelled))
+    # Level codes repay their bookkeeping only in a large design with a fair share of dummies.
+    all_dense = n_rows * width <= SMALL_CELLS or 8 * n_dummies <= width
     dense: list[Run] = []
     blocks: list[Block] = []
     codings = []
-    for run in runs:
-        first = coders[run.piece[0][0]] if run.piece else None
-        labelled = any(isinstance(coders[factor], Levels) for factor, _ in run.piece)
-        if small or not labelled or run.stop - run.start <= 2:
+    for run, has_levels in zip(runs, labelled, strict=True):
+        if all_dense or not has_levels or run.stop - run.start <= 2:
             dense.append(run)
             continue
+        first = coders[run.piece[0][0]]
         placement = _placement(np.arange(run.start, run.stop), width) * run.term.scale
         if isinstance(first, Levels) and len(run.piece) == 1:
             factor, reduced = run.piece[0]

@@ -31,6 +31,10 @@ class SparseDesign(Design):
         self.values = sparse.csr_array(values)
         self.shape = self.values.shape
 
+    @cached_property
+    def _by_column(self) -> sparse.csc_array:
+        return self.values.tocsc()
+
     def matvec(self, params: Floats) -> Floats:
         return self.values @ params
 
@@ -47,7 +51,7 @@ class SparseDesign(Design):
         return SparseDesign(self.values[rows])
 
     def take_columns(self, columns: Indices) -> "SparseDesign":
-        return SparseDesign(self.values[:, columns])
+        return SparseDesign(self._by_column[:, columns])
 
     def combine(self, basis: Matrix) -> Design:
         if sparse.issparse(basis):
@@ -160,6 +164,9 @@ class BlockDesign(Design):
         return self._recoded(self.coding[:, columns])
 
     def combine(self, basis: Matrix) -> Design:
+        stored = sum(b.shape[1] if isinstance(b, DenseDesign) else 1 for b in self.blocks)
+        if not sparse.issparse(basis) and basis.shape[1] <= stored:
+            return DenseDesign(self.matvec(basis))
         return self._recoded(self.coding @ sparse.csr_array(basis))
 
     def toarray(self) -> Floats:
@@ -198,21 +205,26 @@ class BlockDesign(Design):
         return np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape)
 
     def _recoded(self, coding: sparse.csr_array) -> Design:
-        """Give the design of another coding, without the stored columns that it ignores."""
-        used = np.diff(coding.indptr) > 0
+        """Give the design of another coding, storing no more columns than that needs."""
         blocks: list[Block] = []
+        codings = []
         for block, span in zip(self.blocks, self._spans, strict=True):
-            if not used[span].any():
+            part = coding[span]
+            if not part.nnz:
                 continue
-            if isinstance(block, Indicators) or used[span].all():
-                used[span] = True
-                blocks.append(block)
-            else:
-                blocks.append(block.take_columns(np.flatnonzero(used[span])))  # type: ignore[arg-type]
+            if not isinstance(block, Indicators):
+                used, fed = np.flatnonzero(np.diff(part.indptr)), np.unique(part.indices)
+                if len(used) < block.shape[1]:
+                    block, part = block.take_columns(used), part[used]  # type: ignore[assignment]
+                if len(fed) < len(used) and isinstance(block, DenseDesign):
+                    block = DenseDesign(block.values @ part[:, fed])
+                    part = Indicators(fed, coding.shape[1]).values
+            blocks.append(block)
+            codings.append(part)
         shape = (self.shape[0], coding.shape[1])
         if not blocks:
             return SparseDesign(sparse.csr_array(shape))
-        design = BlockDesign(blocks, coding if used.all() else coding[np.flatnonzero(used)])
+        design = BlockDesign(blocks, sparse.vstack(codings, format="csr"))
         all_dense = len(blocks) == 1 and isinstance(blocks[0], DenseDesign)
         if all_dense or shape[0] * shape[1] <= SMALL_CELLS:
             return DenseDesign(design.toarray())

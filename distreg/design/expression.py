@@ -5,6 +5,7 @@ import builtins
 import re
 import unicodedata
 from collections.abc import Callable, Container, Iterable, Mapping
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -19,7 +20,7 @@ from distreg.arrays import Floats
 from distreg.design import levels
 from distreg.design.formula import Factor
 from distreg.design.table import Column, Table, as_column, as_numbers, is_frame, is_numeric
-from distreg.design.transforms import LEARNING, Basis, Foreign, State, Transform
+from distreg.design.transforms import LEARNING, Basis, Foreign, Scale, State, Transform
 from distreg.errors import DistregError, suggest
 
 
@@ -39,6 +40,12 @@ KNOWN_ROW_WISE = frozenset(
     {*_BUILT_IN, *(name for name, value in vars(np).items() if isinstance(value, np.ufunc))}
     - {"lag"}
 )
+_FROM_R = {
+    "offset": "Pass offset= or exposure= beside the formula.",
+    "factor": "Write C(...) for a factor.",
+    "cbind": "Write 'successes + failures ~ ...'.",
+    "ns": "Write cr(...) for a natural cubic spline.",
+}
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 
 
@@ -79,7 +86,7 @@ class Scope:
                     kind = "function" if role == "function" else "column or variable"
                     raise DistregError(
                         f"There is no {kind} {name!r}, which {factor.text} uses. "
-                        f"{suggest(name, known)}"
+                        f"{_FROM_R.get(name) or suggest(name, known)}"
                     )
         return cls(frozenset(columns), kept)
 
@@ -175,29 +182,37 @@ class Expression:
         def bind(name: str, values: Any, /, *args: Any, **kwargs: Any) -> tuple[Transform, Floats]:
             label = self.columns[0] if len(self.columns) == 1 else self.text
             make: Any = scope.learner(name)
-            return make(*args, **kwargs), as_numbers(as_column(values, label), label)
+            transform, numbers = make(*args, **kwargs), as_numbers(as_column(values, label), label)
+            if numbers.ndim != 1 and (
+                numbers.ndim != 2 or not isinstance(transform, Scale | Foreign)
+            ):
+                raise ValueError(f"{name} takes one column, not an array of shape {numbers.shape}")
+            return transform, numbers
 
         def apply(key: str, bound: tuple[Transform, Floats]) -> Any:
             transform, values = bound
             result = transform.apply(values, states[key])
-            if isinstance(result, Basis) and values.ndim == 1:
+            if isinstance(result, Basis):
                 result.values[np.isinf(values)] = np.inf  # or it would pass for a gap
             return result
 
         def run(as_floats: bool) -> Any:
             names = {**_BUILT_IN, **scope.context, "__bind": bind, "__apply": apply}
             for k, name in enumerate(self.columns):
-                names[f"__column{k}"] = _operand(table[name], as_floats)
+                names[f"__column{k}"] = _operand(table[name], as_floats, self.passes_gaps_on)
             with np.errstate(all="ignore"):
                 return eval(code, names)
 
         try:
-            # Integers overflow in silence, so they stay integers only where they must.
-            if self.outer not in _MAKES_LEVELS:
-                try:
-                    return run(as_floats=True)
-                except (TypeError, IndexError):
-                    pass
+            # Integers overflow in silence, so they stay integers only as levels or if floats fail.
+            if self.outer in _MAKES_LEVELS:
+                return run(as_floats=False)
+            if not any(table[name].dtype.kind in "iub" for name in self.columns):
+                return run(as_floats=True)
+            with suppress(Exception):
+                result = run(as_floats=True)
+                if getattr(getattr(result, "dtype", None), "kind", "f") not in "OU":
+                    return result
             return run(as_floats=False)
         except Exception as error:
             for name in self.columns:
@@ -206,12 +221,15 @@ class Expression:
             raise self.failure(error) from error
 
 
-def _operand(column: Column, as_floats: bool) -> Any:
-    kind = column.dtype.kind
-    if (as_floats and kind in "fiu") or (kind == "b" and as_floats and pd.isna(column).any()):
+def _operand(column: Column, as_floats: bool, fill_gaps: bool) -> Any:
+    if as_floats and is_numeric(column):
         column = as_numbers(column, "")
-    elif kind in "iu":
-        column = column.astype(np.int64 if isinstance(column, np.ndarray) else "Int64", copy=False)
+    elif is_numeric(column):
+        if fill_gaps and not isinstance(column, np.ndarray):
+            # NumPy cannot work with pd.NA, and these rows are marked as gaps afterwards.
+            column = column.to_numpy(column.dtype.numpy_dtype, na_value=column.dropna()[:1].sum())
+        if column.dtype.kind in "iu" and column.dtype.itemsize < 8:
+            column = column.astype(np.int64 if isinstance(column, np.ndarray) else "Int64")
     if isinstance(column, np.ndarray):
         column = column.view()
         column.flags.writeable = False

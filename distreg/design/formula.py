@@ -3,11 +3,12 @@
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import product
+from itertools import product, takewhile
 from typing import Any, TypeAlias
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos import tokenize
 
 from distreg.errors import DistregError
 
@@ -75,12 +76,19 @@ def _parse(formula: str, columns: tuple[str, ...]) -> Parsed:
     if isinstance(left, tuple) or isinstance(right, tuple):
         raise DistregError(f"The formula {formula!r} has several parts. Remove the '|'.")
     responses, terms = [_product(term) for term in left], [_product(term) for term in right]
-    if any(len(term.factors) != 1 or term.scale != 1 for term in responses):
+    # formulaic reads "y - x ~" as "y, without the term x", which nobody means.
+    tokens = takewhile(lambda token: "~" not in token, _operators(formula))
+    subtracts = any("-" in token for token in tokens)
+    if subtracts or any(len(term.factors) != 1 or term.scale != 1 for term in responses):
         raise DistregError(
             f"The response of {formula!r} must be one column, or 'successes + failures'. "
             "Put arithmetic inside I(...)."
         )
     return Parsed(tuple(term.factors[0] for term in responses), tuple(terms))
+
+
+def _operators(formula: str) -> Iterator[str]:
+    return (token.token for token in tokenize(formula) if token.kind is token.Kind.OPERATOR)
 
 
 def _product(term: Any) -> Product:

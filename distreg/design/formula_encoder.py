@@ -20,7 +20,7 @@ from distreg.design.outcomes import refuse, refuse_infinite
 from distreg.design.packing import Unstorable, pack
 from distreg.design.table import Table, as_numbers, is_dask
 from distreg.design.transforms import State
-from distreg.design.values import Columns, Value, read_value
+from distreg.design.values import Columns, Value, input_gaps, read_value
 from distreg.errors import DistregError, suggest, warn
 
 
@@ -138,6 +138,9 @@ class FormulaEncoder(Encoder):
                 self.scope.compile(factor),
                 isinstance(self.coders[factor], Levels),
             )
+            if expression.passes_gaps_on and (gaps := input_gaps(expression, table)).all():
+                values[factor] = Value(gaps)  # a column of nothing but gaps has no usable type
+                continue
             result = expression.evaluate(table, self.scope, self.states)
             if not as_labels and not factor.is_code and result.ndim == 1:
                 result = as_numbers(result, factor.text)
@@ -164,7 +167,8 @@ RECORDS = (FormulaEncoder, Scope, Product, Factor, Levels, Columns)
 def _encode_factor(coder: Coder, value: Value, index: pd.Index, needed: Mask) -> tuple[Any, Mask]:
     """Give a factor's level codes or numbers, and mark the rows in which they mean nothing."""
     if isinstance(coder, Levels):
-        assert value.labels is not None
+        if value.labels is None:
+            return np.zeros(len(index), dtype=np.intp), value.gaps
         codes = coder.locate(value.labels)
         unknown = codes < 0
         if (unknown & needed).any():

@@ -255,5 +255,5 @@ def _agree(expression: Expression, found: Sequence[Labels | Columns]) -> Coder:
         raise DistregError(
             f"{expression.text} is numbers in some partitions and text in others. Convert it."
         )
-    variable = expression.columns[0] if len(expression.columns) == 1 else expression.text
+    variable = expression.columns[0] if len(expression.columns) == 1 else ""
     return Levels.learn(expression.text, variable, labels)

@@ -130,16 +130,16 @@ class Levels:
         first = parts[0]
         found = first.distinct
         if len(parts) > 1:
-            found = found.append([part.distinct for part in parts[1:]]).unique()
+            found = _plain(found.append([part.distinct for part in parts[1:]])).unique()
         if first.kind == "steps":
-            times, spelling = read_times(found, variable)
+            times, spelling = read_times(found, variable or name)
             if times.dtype.kind == "f" and np.isinf(times).any():
-                raise DistregError(f"{variable!r} has an infinite time. Remove those rows.")
+                raise DistregError(f"{name} has an infinite time. Remove those rows.")
             times = times.sort_values()
             distinct = np.append(True, times.array[1:] != times.array[:-1])
             return cls(name, times[distinct], is_steps=True, spelling=spelling)
         if first.kind == "text":
-            _refuse_numbers_as_text(name, found)
+            _refuse_numbers_as_text(name, found, is_column=name == variable)
         listed = _agreed_listing(name, parts)
         levels = found.sort_values() if listed is None else _in_listed_order(name, found, listed)
         _warn_of_near_twins(name, levels)
@@ -155,6 +155,8 @@ class Levels:
             times = read_times(used, self.name, self.spelling)[0]
             positions = last_known(self.levels, times, self.name)
         else:
+            if used.dtype == object and isinstance(self.levels, pd.DatetimeIndex):
+                used = read_times(used, self.name)[0]  # pandas would guess at day and month
             positions = _match(self.levels, used)
         return np.append(positions, -1).take(labels.codes)
 
@@ -288,7 +290,7 @@ def _in_listed_order(name: str, found: pd.Index, listed: pd.Index) -> pd.Index:
     positions = _match(listed, found)
     if (positions < 0).any():
         raise DistregError(
-            f"{name} has the value {list_names(found[positions < 0])}, which is not among its "
+            f"{name} has the value {found[positions < 0].tolist()[0]!r}, which is not among its "
             "declared levels. Add it to them, or remove those rows."
         )
     if listed.dtype == object:
@@ -296,14 +298,15 @@ def _in_listed_order(name: str, found: pd.Index, listed: pd.Index) -> pd.Index:
     return listed[np.sort(positions)]
 
 
-def _refuse_numbers_as_text(name: str, levels: pd.Index) -> None:
+def _refuse_numbers_as_text(name: str, levels: pd.Index, is_column: bool = True) -> None:
     words = [word for word in levels[:10_000] if word.strip().lower() not in _GAP_WORDS]
     numbers = [word for word in words if _NUMBER_LIKE.fullmatch(word.strip())]
     if numbers and 2 * len(numbers) >= len(words):
+        written = quote(name) if is_column else name
         unreadable = np.isnan(pd.to_numeric(levels, errors="coerce"))
         raise DistregError(
             f"{name!r} looks like numbers but holds text, such as {levels[unreadable.argmax()]!r}. "
-            f"Convert it with pd.to_numeric, or write C({quote(name)}) if a factor is meant."
+            f"Convert it with pd.to_numeric, or write C({written}) if a factor is meant."
         )
 
 

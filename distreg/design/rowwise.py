@@ -10,7 +10,7 @@ from distreg.design.expression import KNOWN_ROW_WISE, Expression, Scope
 from distreg.design.levels import Labels
 from distreg.design.table import Table, as_numbers, is_numeric
 from distreg.design.transforms import State
-from distreg.design.values import as_rows
+from distreg.design.values import as_rows, input_gaps
 from distreg.errors import DistregError
 
 PROBE_ROWS = 512
@@ -22,7 +22,8 @@ def pools_rows(
     """Tell whether some rows give other values when they are evaluated without the rest."""
     if expression.functions <= KNOWN_ROW_WISE and not expression.functions & scope.context.keys():
         return False
-    rows = np.arange(0, len(table), -(-len(table) // PROBE_ROWS))
+    rows = np.flatnonzero(~(input_gaps(expression, table) & expression.passes_gaps_on))
+    rows = rows[:: len(rows) // PROBE_ROWS + 1]
     if len(rows) < 2:
         return False
 

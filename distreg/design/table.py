@@ -50,7 +50,7 @@ class Table:
         elif isinstance(data, Mapping):
             keys = list(data)
             labels = [value.index for value in data.values() if _has_labels(value)]
-            lengths = (_length(value) for value in data.values() if not _is_scalar(value))
+            lengths = (_length(value) for value in data.values() if _is_sequence(value))
             self._labelled = bool(labels)
             self.index = labels[0] if labels else pd.RangeIndex(next(lengths, 1))
         else:
@@ -85,6 +85,8 @@ class Table:
         """Give values as a column, checking that they belong to these rows."""
         if _is_scalar(values):
             values = pd.Series([values]).repeat(len(self)).array
+        if not _is_sequence(values):
+            raise DistregError(f"{name!r} must be an array, not {type(values).__name__}.")
         if _length(values) != len(self):
             raise DistregError(
                 f"{name!r} has {_length(values):,} rows, but the data have {len(self):,}."
@@ -198,6 +200,13 @@ def _is_scalar(value: Any) -> bool:
     return pd.api.types.is_scalar(value) or getattr(value, "ndim", None) == 0
 
 
+def _is_sequence(value: Any) -> bool:
+    sized = hasattr(value, "__len__") and hasattr(value, "__getitem__")
+    return sparse.issparse(value) or (
+        sized and not _is_scalar(value) and not isinstance(value, dict)
+    )
+
+
 def _has_labels(value: Any) -> bool:
     return isinstance(value, pd.Series | pd.DataFrame)
 
@@ -215,8 +224,11 @@ def _from_objects(values: Column, name: str) -> Column:
     if kind in _NUMBERS:
         return as_numbers(values, name)
     if kind in ("integer", "boolean", "period", "interval", "timedelta"):
+        typed = pd.array(values[present].tolist())
+        if isinstance(typed, pd.arrays.NumpyExtensionArray):  # too large, or of mixed kinds
+            return as_numbers(values, name)
         places = np.where(present, np.cumsum(present) - 1, -1)
-        return as_column(pd.array(values[present].tolist()).take(places, allow_fill=True), name)
+        return as_column(typed.take(places, allow_fill=True), name)
     if kind in ("date", "datetime", "datetime64"):
         zones = {getattr(value, "tzinfo", None) for value in values[present]}
         if len(zones) > 1 and None in zones:

@@ -23,7 +23,7 @@ _EXTRAPOLATIONS = (None, "raise", "clip", "na", "zero", "extend")
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class Basis(np.lib.mixins.NDArrayOperatorsMixin):
     """Several named columns.
 
     Attributes
@@ -46,6 +46,10 @@ class Basis:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return self.values
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        plain = (item.values if isinstance(item, Basis) else item for item in inputs)
+        return getattr(ufunc, method)(*plain, **options)
 
     def __getitem__(self, key: Any) -> Floats:
         return self.values[key if isinstance(key, tuple) else (..., self.fields.index(str(key)))]
@@ -165,7 +169,8 @@ class BasisSpline:
         return {"knots": np.pad(np.r_[lower, inner, upper], self.degree, mode="edge")}
 
     def apply(self, values: Floats, state: State) -> Basis:
-        knots, degree = np.asarray(state["knots"]), self.degree
+        # SciPy rejects the read-only or unaligned arrays that arrive from a file or a network.
+        knots, degree = np.array(state["knots"]), self.degree
         lower, upper, size = knots[0], knots[-1], len(knots) - degree - 1
         outside = (values < lower) | (values > upper)
         at = values if self.extrapolation == "extend" else np.clip(values, lower, upper)

@@ -96,18 +96,16 @@ def input_gaps(expression: Expression, table: Table) -> Mask:
 
 def as_rows(result: Any, expression: Expression, table: Table) -> Any:
     """Give what a factor evaluated to as labels, or as a column with one value for each row."""
-    if expression.code is None:
-        return result
     result = getattr(result, "__wrapped__", result)
     if isinstance(result, Mapping):
         result = pd.DataFrame({key: np.asarray(value) for key, value in result.items()})
-    if not isinstance(result, Labels):
+    if expression.code is not None and not isinstance(result, Labels):
         result = as_column(result, expression.text)
     shape = result.codes.shape if isinstance(result, Labels) else result.shape
     if shape[:1] != (len(table),) or len(shape) > 3:
         raise DistregError(
-            f"{expression.text} must give one value for each of the {len(table):,} rows, but it "
-            f"has shape {shape}."
+            f"{expression.text} must give a value, vector or matrix for each of the "
+            f"{len(table):,} rows, but it has shape {shape}."
         )
     return result
 

@@ -113,6 +113,20 @@ def test_integers_do_not_overflow():
     data = {"y": [1, 2], "a": np.array([2**40, 3]), "b": np.array([100, 2], np.int8)}
     design = from_formula("y ~ 0 + a:b + I(a * a) + I(b * b)", data).rows.design
     assert_array_equal(design.toarray()[0], [2.0**80, 10_000, 100 * 2.0**40])
+    assert from_formula("y ~ a", data | {"a": [2**70, 1]}).rows.design.toarray()[0, 1] == 2.0**70
+
+
+def test_a_gap_does_not_change_how_other_rows_are_computed():
+    data = {"y": [1, 2, 3], "b": [True, False, None], "k": [1, 0, None], "g": ["u", "v", None]}
+    right = "I(b + b) + np.where(~b, 3, 4) + I(table[k]) + k.astype('category') + g.str.upper()"
+    built = from_formula(f"y ~ {right}", data, context={"table": np.array([7, 8])})
+    assert built.layout.names[4] == "k.astype('category')[T.1]"
+    expected = [[1, 2, 4, 8, 1, 0], [1, 0, 3, 7, 0, 1]]
+    assert_array_equal(built.rows.design.toarray(), expected)
+    new = built.encoder.encode({name: values[:2] for name, values in data.items()})
+    assert_array_equal(new.design.toarray(), expected)
+    assert not built.encoder.encode({name: [None] for name in data}).complete.any()
+    assert built.encoder.encode({name: [] for name in data}).design.shape == (0, 6)
 
 
 def test_the_callers_data_are_neither_changed_nor_shared():
@@ -176,6 +190,11 @@ SMALL = {"y": [1.0, 2, 3], "dose": [1.0, 2, 4], "g": ["a", "b", "a"]}
         ("y ~ (dose", {}, {}, "cannot be read"),
         ("dose + g", {}, {}, "needs a response"),
         ("y ~ dose | g", {}, {}, "several parts"),
+        ("y - dose ~ g", {}, {}, r"arithmetic inside I\("),
+        ("y ~ offset(dose)", {}, {}, "Pass offset="),
+        ("y ~ m", {"m": np.ones((3, 1, 2, 2))}, {}, r"shape \(3, 1, 2, 2\)"),
+        ("y ~ bs(m)", {"m": np.ones((3, 2))}, {}, "takes one column"),
+        ("y ~ m", {"m": iter([1, 2, 3])}, {}, "must be an array"),
         ("y ~ 0", {}, {}, "no coefficient"),
         ("y ~ dose", {"dose": [1, np.inf, 2]}, {}, "'dose' is infinite in row 1"),
         ("y ~ center(dose)", {"dose": [1, np.inf, 2]}, {}, "infinite in row 1"),
@@ -250,9 +269,9 @@ def test_gaps_in_computed_terms():
 
 def test_an_unseen_level_is_named():
     encoder = from_formula("y ~ g + C(dose)", SMALL).encoder
-    with pytest.raises(DistregError, match="g has the level 'B'.*Did you mean 'b'"):
+    with pytest.raises(DistregError, match=r"g has the level 'B'.*Did you mean 'b'"):
         encoder.encode({"g": ["a", "B"], "dose": 1})
-    with pytest.raises(DistregError, match="level '1'.*convert"):
+    with pytest.raises(DistregError, match=r"level '1'.*convert"):
         encoder.encode({"g": "a", "dose": "1"})
     with pytest.raises(DistregError, match="no column 'dose'"):
         encoder.encode({"g": "a"})
@@ -269,7 +288,7 @@ def test_new_rows_bring_their_own_offset():
     new = encoder.encode({"g": ["a", "b"], "dose": [np.e, None]}, offset=[2, 2])
     assert_allclose(new.offset[new.complete], [3])
     assert_allclose(encoder.encode({"g": "a"}, offset=1, exposure=1).offset, [1])
-    with pytest.raises(DistregError, match="fitted with an offset.*Pass offset="):
+    with pytest.raises(DistregError, match=r"fitted with an offset.*Pass offset="):
         encoder.encode(SMALL)
     with pytest.raises(DistregError, match="Pass exposure=, or include the column 'dose'"):
         encoder.encode({"g": "a"}, offset=0)

@@ -82,10 +82,9 @@ HOURS = pd.date_range("2021-10-30 23:00", periods=7, freq="h", tz="Europe/Paris"
         HOURS.tz_convert(None),
         pd.period_range("2020-11", periods=7, freq="M"),
         pd.timedelta_range(0, periods=7, freq="s"),
-        pd.Index(["31/12/2019", "01/01/2020", "02/01/2020", "01/02/2020", "02/02/2020", "13/02/2020",
-                  "01/03/2020"]),
+        pd.to_datetime([-1, 0, 1, 31, 32, 43, 60], unit="D", origin="2020").strftime("%d/%m/%Y"),
     ],
-)  # fmt: skip
+)
 def test_steps_carry_the_last_level_forward(line):
     built = from_formula("y ~ 0 + steps(t)", {"y": np.ones(4), "t": line[[5, 1, 3, 1]]})
     assert built.layout.terms[0].kind == "steps"
