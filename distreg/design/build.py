@@ -14,7 +14,7 @@ from distreg.design.formula import parse
 from distreg.design.layout import Layout
 from distreg.design.learning import Learnt, Part, Recipe, learn
 from distreg.design.levels import Levels
-from distreg.design.outcomes import Options, Outcomes, no_rows, refuse_infinite
+from distreg.design.outcomes import Options, Outcomes, no_rows
 from distreg.design.partitions import empty_table, encode_partitions
 from distreg.design.rowwise import pools_rows
 from distreg.design.sample import Rows
@@ -111,8 +111,7 @@ def from_arrays(
         raise no_rows(
             len(table), {k: int(rows.sum()) for k, rows in (outcomes.gaps | gaps).items()}
         )
-    if (bad := infinite & counted).any():
-        refuse_infinite(bad, table.index, predictors.describe(bad, np.isinf))
+    predictors.refuse_infinite(infinite & counted)
     labels = outcomes.classes
     classes = None if labels is None else Levels.learn(name, name, [labels.present(counted)])
     layout = predictors.layout(counted)

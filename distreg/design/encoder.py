@@ -1,8 +1,9 @@
 """The interface by which new data become rows of a fitted model's design."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,9 @@ from distreg.design.matrix import Design
 from distreg.design.outcomes import read_extra, total_offset
 from distreg.design.table import Table
 from distreg.errors import DistregError
+
+# From the rows that are wanted, to the design of all rows and the wanted ones that lack nothing.
+Builder: TypeAlias = Callable[[Mask], tuple[Design, Mask]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +41,8 @@ class Encoder(ABC):
 
     def encode(self, data: Any, *, offset: Any = None, exposure: Any = None) -> NewRows:
         """Encode new data. An offset or exposure passed here overrides the data's column."""
-        table, design, complete = self._encode(data)
-        extras = {}
+        table, build = self._read(data)
+        extras, shifted = {}, np.ones(len(table), dtype=bool)
         for role, source in (("offset", offset), ("exposure", exposure)):
             if source is None and role in self.shifts:
                 source = self.shifts[role]
@@ -50,7 +54,8 @@ class Encoder(ABC):
                     )
             if source is not None:
                 extras[role] = read_extra(table, role, source)
-                complete = complete & ~np.isnan(extras[role])
+                shifted &= ~np.isnan(extras[role])
+        design, complete = build(shifted)
         shift = total_offset(extras, complete, table.index)
         shift = None if shift is None else np.where(complete, shift, 0.0)
         return NewRows(design, shift, table.index, complete)
@@ -68,5 +73,5 @@ class Encoder(ABC):
         """Give nested JSON values and plain NumPy arrays, for `encoder_from_state`."""
 
     @abstractmethod
-    def _encode(self, data: Any) -> tuple[Table, Design, Mask]:
-        """Give the data as a table, their design, and the rows that lack no predictor."""
+    def _read(self, data: Any) -> tuple[Table, Builder]:
+        """Give the data as a table, and the function that builds their design."""

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from distreg.arrays import Floats, Mask, Matrix, to_dense
 from distreg.design.blocks import SparseDesign
-from distreg.design.encoder import Encoder
+from distreg.design.encoder import Builder, Encoder
 from distreg.design.layout import Layout, Term
 from distreg.design.matrix import DenseDesign, Design
 from distreg.design.memory import require_dense
@@ -105,6 +105,18 @@ class Exog:
             values.data[~np.repeat(usable, np.diff(values.indptr))] = 0
         return SparseDesign(values)
 
+    def new_rows(self, wanted: Mask) -> tuple[Design, Mask]:
+        """Give the design of all rows, and the wanted ones that have no gap."""
+        missing, infinite = unusable_rows(self.values)
+        complete = wanted & ~missing
+        self.refuse_infinite(infinite & complete)
+        return self.design(complete), complete
+
+    def refuse_infinite(self, rows: Mask) -> None:
+        """Raise a DistregError that names the column, if any of these infinite rows is marked."""
+        if rows.any():
+            refuse_infinite(rows, self.table.index, self.describe(rows, np.isinf))
+
     def layout(self, counted: Mask) -> Layout:
         """Name the columns as statsmodels does, and find the intercept."""
         width = self.values.shape[1]
@@ -152,7 +164,7 @@ class ArrayEncoder(Encoder):
     def to_state(self) -> dict[str, Any]:
         return {"encoder": pack(self, (ArrayEncoder,)), "needs": []}
 
-    def _encode(self, data: Any) -> tuple[Table, Design, Mask]:
+    def _read(self, data: Any) -> tuple[Table, Builder]:
         width = len(self.names)
         if isinstance(data, pd.Series) and width > 1:
             data = data.to_frame().T
@@ -166,7 +178,4 @@ class ArrayEncoder(Encoder):
                 f"fitted to rows of shape {self.shape or (width,)}. Give the same columns, "
                 "including any constant."
             )
-        missing, infinite = unusable_rows(exog.values)
-        if (infinite := infinite & ~missing).any():
-            refuse_infinite(infinite, exog.table.index, exog.describe(infinite, np.isinf))
-        return exog.table, exog.design(~missing), ~missing
+        return exog.table, exog.new_rows

@@ -19,7 +19,7 @@ from formulaic.transforms import TRANSFORMS
 from distreg.arrays import Floats
 from distreg.design import levels
 from distreg.design.formula import Factor
-from distreg.design.table import Column, Table, as_column, as_numbers, is_frame, is_numeric
+from distreg.design.table import Column, Table, as_column, as_numbers, is_dask, is_frame, is_numeric
 from distreg.design.transforms import LEARNING, Basis, Foreign, Scale, State, Transform
 from distreg.errors import DistregError, suggest
 
@@ -65,10 +65,9 @@ class Scope:
         for factor in factors:
             for name, role in _names(factor, table):
                 value = context.get(name)
-                per_row = role != "setting" and _has_rows(value, len(table))
                 if role != "function" and name in table:
                     columns.add(name)
-                elif per_row and role != "function":
+                elif role in ("column", "value") and _has_rows(value, len(table)):
                     if is_frame(value) and role != "column":
                         raise DistregError(
                             f"{factor.text} reads from the frame {name!r}, so it could not be "
@@ -241,7 +240,7 @@ def _operand(column: Column, as_floats: bool, fill_gaps: bool) -> Any:
 def _has_rows(value: Any, n_rows: int) -> bool:
     if isinstance(value, list | tuple):
         return len(value) == n_rows
-    shape = getattr(value, "shape", None)
+    shape = None if is_dask(value) else getattr(value, "shape", None)
     return isinstance(shape, tuple) and shape[:1] == (n_rows,)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from distreg.arrays import Floats, Mask
 from distreg.design.assembly import Coder, Run, assemble, make_layout, plan_runs
-from distreg.design.encoder import Encoder
+from distreg.design.encoder import Builder, Encoder
 from distreg.design.expression import Scope
 from distreg.design.formula import Factor, Product
 from distreg.design.layout import Layout
@@ -147,18 +147,20 @@ class FormulaEncoder(Encoder):
             values[factor] = read_value(result, expression, table, as_labels)
         return values
 
-    def _encode(self, data: Any) -> tuple[Table, Design, Mask]:
+    def _read(self, data: Any) -> tuple[Table, Builder]:
         if is_dask(data):
             raise DistregError(
                 "New data must be in memory. For a Dask frame, use "
                 "frame.map_partitions(results.predict, meta=(None, float))."
             )
         table = Table(data.to_dict() if isinstance(data, pd.Series) else data)
-        values = self._evaluate(self.coders, table)
-        complete = np.ones(len(table), dtype=bool)
+        return table, partial(self._build, table)
+
+    def _build(self, table: Table, wanted: Mask) -> tuple[Design, Mask]:
+        values, complete = self._evaluate(self.coders, table), wanted.copy()
         for value in values.values():
             complete &= ~value.gaps
-        return table, self.design(values, table.index, complete, None)[0], complete
+        return self.design(values, table.index, complete, None)[0], complete
 
 
 RECORDS = (FormulaEncoder, Scope, Product, Factor, Levels, Columns)

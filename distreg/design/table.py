@@ -83,6 +83,8 @@ class Table:
 
     def conform(self, values: Any, name: str) -> Column:
         """Give values as a column, checking that they belong to these rows."""
+        if is_dask(values):
+            raise DistregError(f"{name!r} is a Dask collection, but the data are not. Compute it.")
         if _is_scalar(values):
             values = pd.Series([values]).repeat(len(self)).array
         if not _is_sequence(values):

@@ -1,6 +1,7 @@
 """Partitions on a cluster of worker processes give the in-memory design."""
 
 import itertools
+import os
 import pickle
 
 import dask.dataframe as dd
@@ -10,6 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
+import distreg
 from distreg.design import partitions
 from distreg.design.build import from_arrays, from_formula
 from distreg.design.spread import Spread
@@ -79,6 +81,50 @@ def test_partitions_agree_with_memory(frame, data, right):
     pd.testing.assert_frame_equal(spread.rows.collect(dense), whole.rows.collect(dense), atol=1e-12)
     with pytest.raises(DistregError, match="Bootstrapping needs all rows in one process"):
         spread.rows.in_memory("bootstrapping")
+
+
+def fit(data):
+    constraints = [distreg.Isotonic(on="C(z // 8)"), "x <= 0.2"]
+    formula = "y ~ x + g + C(z // 8) + bs(pop, df=4)"
+    options = {"exposure": "pop", "freq_weights": "w"}
+    return distreg.glm(formula, data, distreg.Poisson(), constraints, **options).fit()
+
+
+def assert_same_fit(results, expected):
+    assert results.converged
+    assert expected.params["x"] == 0.2
+    for name in ("params", "bse", "llf", "null_deviance", "df_resid"):
+        assert_allclose(getattr(results, name), getattr(expected, name), rtol=1e-7, atol=1e-10)
+
+
+def test_a_fit_equals_the_one_in_memory(frame, data):
+    results, expected = fit(frame), fit(data)
+    assert_same_fit(results, expected)
+    assert "g[T.d]" in str(results.summary())
+    pd.testing.assert_series_equal(results.resid_pearson, expected.resid_pearson, rtol=1e-7)
+
+
+def die_once(sample, marker, function, *args):
+    try:
+        marker.touch(exist_ok=False)
+    except FileExistsError:
+        return function(sample, *args)
+    os._exit(1)
+
+
+def test_a_worker_that_dies_during_a_fit_is_replaced(client, frame, data, tmp_path, monkeypatch):
+    passes, marker, plain_map = itertools.count(), tmp_path / "died", partitions.PartitionedRows.map
+
+    def fatal_map(rows, function, *args):
+        if next(passes) == 6:
+            return plain_map(rows, die_once, marker, function, *args)
+        return plain_map(rows, function, *args)
+
+    monkeypatch.setattr(partitions.PartitionedRows, "map", fatal_map)
+    before = set(client.run(os.getpid).values())
+    assert_same_fit(fit(frame), fit(data))
+    client.wait_for_workers(2)
+    assert len(before & set(client.run(os.getpid).values())) == 1
 
 
 def test_rows_that_are_not_cached_or_were_pickled(frame, data, monkeypatch):

@@ -7,9 +7,12 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import statsmodels.api as sm
+from formulaic import model_matrix
 from formulaic.transforms import stateful_transform
 from numpy.testing import assert_allclose, assert_array_equal
 
+import distreg
 from distreg.design.build import from_formula
 from distreg.errors import DistregError, DistregWarning
 
@@ -84,6 +87,29 @@ def test_every_storage_gives_the_clean_design(variant, source, n_dropped):
     assert_allclose(new.design.toarray()[:60], expected.rows.design.toarray(), atol=1e-12)
     assert_array_equal(new.complete, np.arange(65) < 60)
     assert np.isfinite(new.design.toarray()).all() and np.isfinite(new.offset).all()
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_every_storage_gives_statsmodels_fit_of_the_clean_frame(variant):
+    formula, family = "y ~ x * g + C(k) + flag", distreg.Poisson()
+    y, exog = model_matrix(formula, clean())
+    options = {role: clean()[name] for role, name in OPTIONS.items()}
+    expected = sm.GLM(y, exog.astype(float), family, **options).fit(tol=1e-12)
+    data = VARIANTS[variant](gappy())
+    results = distreg.glm(formula, data, family, **OPTIONS).fit()
+    pd.testing.assert_series_equal(results.params, expected.params, rtol=1e-7, check_names=False)
+    predicted = results.predict(VARIANTS[variant](gappy().drop(index=60)))
+    assert_allclose(predicted, np.r_[expected.fittedvalues, np.full(5, np.nan)], rtol=1e-7)
+
+
+def test_every_coefficient_name_works_in_a_constraint():
+    data = clean().rename(columns={"x": "dose mg/l", "n": "âge.y"})
+    data["g"] = data["g"].replace({"b": "b >= 1]", "c": "it's, 2"})
+    data["day"] = pd.date_range("2020", periods=3, tz="Europe/Paris").repeat(20)
+    columns = dict(data) | {"m": np.random.default_rng(0).normal(size=(60, 1, 2))}
+    formula = "y ~ `dose mg/l` * g + np.log(`âge.y`) + steps(day) + m + C(k, contr.poly)"
+    for name in distreg.glm(formula, columns).exog_names:
+        assert distreg.glm(formula, columns, constraints=f"{name} = 2").fit().params[name] == 2
 
 
 def test_float32_levels_keep_their_spelling():
