@@ -1,0 +1,21 @@
+"""The table that a model's rows came from, so that a column given later can be matched to them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from distreg.arrays import Mask
+from distreg.design.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The user's data, and which of its rows the model kept.
+
+    A pickle leaves the table behind, since it may hold far more than the model reads.
+    """
+
+    table: Table | None
+    complete: Mask
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Origin, (None, self.complete)
