@@ -1,4 +1,4 @@
-"""statsmodels' families, each able to fit a constrained model. They still work in `sm.GLM`."""
+"""The families, each able to fit a constrained model. statsmodels' seven still work in `sm.GLM`."""
 
 import inspect
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from statsmodels.genmod import families
 
+from distreg.likelihood.multinomial import MultinomialFamily
+from distreg.likelihood.quasi import QuasiFamily
 from distreg.model import GLM, glm
 from distreg.results.results import Results
 
@@ -114,4 +116,31 @@ class Tweedie(_Fitting, families.Tweedie):
         The power of the mean in the variance.
     eql : bool, default False
         Whether `llf` is the extended quasi-likelihood.
+    """
+
+
+class Quasi(_Fitting, QuasiFamily):
+    """A variance function and a link, with no distribution: `llf`, `aic` and `bic` are NaN.
+
+    The dispersion is estimated from Pearson's statistic.
+
+    Parameters
+    ----------
+    variance : str, float or callable, default "constant"
+        One of "constant", "mu", "mu^2", "mu^3" and "mu(1-mu)"; a power of the mean; a variance
+        function of statsmodels; or your own function of an array of means, whose deviance is then
+        integrated numerically.
+    link : link object, optional
+        From `distreg.links`. By default Identity for a constant variance, Logit for "mu(1-mu)",
+        and otherwise Log.
+    """
+
+
+class Multinomial(_Fitting, MultinomialFamily):
+    """A response that is one of several classes, with the first as the reference.
+
+    `params` has a column for each other class, and `predict` a column of probabilities for every
+    class. In a constraint, a predictor's name stands for its coefficient in each class, and
+    ``"class:predictor"`` for one of them. To choose the reference, make the response a pandas
+    Categorical with that class first.
     """

@@ -14,7 +14,8 @@ from distreg.design.build import from_arrays, from_formula
 from distreg.design.dataset import Dataset
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
-from distreg.likelihood.family import Likelihood, likelihood_for
+from distreg.likelihood.choice import is_categorical, pair
+from distreg.likelihood.family import Likelihood
 from distreg.results.fit import estimate, report
 from distreg.results.options import (
     Options,
@@ -33,23 +34,15 @@ def _check_response(sample: Sample, likelihood: Likelihood, name: str) -> None:
     likelihood.check_response(sample, name)
 
 
-def _specify(
-    dataset: Dataset, likelihood: Likelihood, constraints: Any, formula: str | None
-) -> Specification:
+def _specify(dataset: Dataset, family: Any, constraints: Any, formula: str | None) -> Specification:
     """Put a model together, and raise now whatever can be known before a fit."""
-    name, levels = dataset.response_name, dataset.response_levels
-    if levels is not None:
-        raise DistregError(
-            f"The response {name!r} is text or categorical, with a value such as {levels[0]!r}. "
-            f"Convert it to numbers; for a binary outcome compare it, as in I({name} == "
-            f"{levels[-1]!r}), and for several classes use Multinomial."
-        )
+    likelihood, dataset = pair(family, dataset)
     if dataset.has_exposure and not likelihood.logarithmic:
         raise DistregError(
             f"An exposure multiplies the mean, so it needs the log link, not {likelihood.link_name}"
             ". Use the log link, or pass offset= instead."
         )
-    dataset.rows.map(_check_response, likelihood, name)
+    dataset.rows.map(_check_response, likelihood, dataset.response_name)
     specification = Specification(dataset, likelihood, as_constraints(constraints), formula)
     _ = specification.bound
     return specification
@@ -94,7 +87,6 @@ class GLM:
         var_weights: Any = None,
         missing: str = "drop",
     ) -> None:
-        likelihood = likelihood_for(family)
         dataset = from_arrays(
             endog,
             exog,
@@ -103,8 +95,9 @@ class GLM:
             freq_weights=freq_weights,
             var_weights=var_weights,
             missing=missing,
+            categorical_response=is_categorical(family),
         )
-        self._specification = _specify(dataset, likelihood, constraints, None)
+        self._specification = _specify(dataset, family, constraints, None)
 
     @classmethod
     def _like(cls, specification: Specification) -> "GLM":
@@ -284,7 +277,6 @@ def glm(
     >>> float(glm("y ~ x", data, constraints="x <= 0.5").fit().params["x"])
     0.5
     """
-    likelihood = likelihood_for(family)
     dataset = from_formula(
         formula,
         data,
@@ -294,5 +286,6 @@ def glm(
         var_weights=var_weights,
         missing=missing,
         context=caller_variables() if context is None else context,
+        categorical_response=is_categorical(family),
     )
-    return GLM._like(_specify(dataset, likelihood, constraints, formula))
+    return GLM._like(_specify(dataset, family, constraints, formula))

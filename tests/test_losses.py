@@ -7,7 +7,7 @@ from test_against_statsmodels import FAMILIES, simulate
 
 import distreg
 from distreg import links
-from distreg.likelihood.family import likelihood_for
+from distreg.likelihood.choice import likelihood_for
 
 
 @pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)

@@ -44,14 +44,25 @@ class _Token:
     value: _Sum
 
 
-def parse(text: str, names: Sequence[str]) -> ParsedRows:
-    """Read comparisons of sums of the named coefficients, chained or separated by commas."""
+def parse(text: str, names: Sequence[str], shared: Sequence[str] = ()) -> ParsedRows:
+    """Read comparisons of sums of the named coefficients, chained or separated by commas.
+
+    Where `names` repeat the names in `shared` class by class, a comparison that uses a shared name
+    holds for each class.
+    """
     if len(text) > MAX_LENGTH:
         raise DistregError(
             f"A constraint string may have at most {MAX_LENGTH:,} characters, and this one has "
             f"{len(text):,}. Split it, or use Linear or Isotonic."
         )
-    comparisons = _Parser(text, names).comparisons()
+    comparisons = []
+    for terms, sign in _Parser(text, [*names, *shared]).comparisons():
+        starts = range(0, len(names), len(shared)) if max(terms) >= len(names) else [0]
+        for start in starts:
+            own: _Sum = {}
+            for key, weight in terms.items():
+                _add(own, {key - len(names) + start if key >= len(names) else key: weight}, 1.0)
+            comparisons.append((own, sign))
     columns = sorted({key for terms, _ in comparisons for key in terms} - {_ONE})
     place = {column: index for index, column in enumerate(columns)}
     rows = np.zeros((len(comparisons), len(columns)))

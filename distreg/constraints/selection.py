@@ -1,12 +1,13 @@
 """Turn ``on=`` into the positions of coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from distreg.arrays import Indices
+from distreg.design.classes import ClassLayout
 from distreg.design.layout import Effects, Layout, Term
 from distreg.errors import DistregError, list_names, suggest
 
@@ -31,6 +32,20 @@ class Selection:
         whole = len(self.terms) == 1 and len(self.terms[0].columns) == len(self)
         return self.terms[0] if whole else None
 
+    @property
+    def shape(self) -> tuple[int, int] | None:
+        """The matrix that the coefficients form row by row, if they form one by themselves.
+
+        That is a matrix term, or the same predictors for each class of a response.
+        """
+        if self.term is not None and self.term.shape is not None:
+            return self.term.shape
+        if not isinstance(self.layout, ClassLayout) or len(self) % (len(self.layout.classes) - 1):
+            return None
+        grid = self.columns.reshape(len(self.layout.classes) - 1, -1)
+        aligned = np.all(np.diff(grid, axis=0) == len(self.layout.predictors.names))
+        return (grid.shape[0], grid.shape[1]) if aligned else None
+
     def effects(self, *, ordered: bool = True) -> Effects:
         """Give what an order or a shape refers to: level effects, or else the coefficients."""
         term = self.term
@@ -43,6 +58,11 @@ class Selection:
                     "make the column an ordered pandas Categorical."
                 )
             return term.effects
+        if term is None and isinstance(self.layout, ClassLayout) and self.terms:
+            raise DistregError(
+                f"Under Multinomial {self.terms[0].name!r} has coefficients for each class. Order "
+                f"them for one class, as in on='{self.layout.classes[1]}:{self.terms[0].name}'."
+            )
         for part in self.terms:
             if part.effects is not None or (part.kind == "interaction" and len(part.columns) > 1):
                 raise DistregError(
@@ -70,7 +90,11 @@ def select(on: Any, layout: Layout) -> Selection:
             raise DistregError("The model has only an intercept. Name it with on= to constrain it.")
         terms = [term for term in layout.terms if term.kind != "intercept"]
         return Selection(layout, layout.slopes, tuple(terms) if len(terms) == 1 else ())
-    found = [_find(item, layout) for item in _items(on, len(layout.names))]
+    items = _items(on, len(layout.names))
+    if isinstance(layout, ClassLayout):
+        found = _find_by_class(items, layout)
+    else:
+        found = [_find(item, layout) for item in items]
     parts = [item.columns if isinstance(item, Term) else [item] for item in found]
     columns = np.concatenate([[], *parts]).astype(np.intp)
     if len(columns) == 0:
@@ -107,6 +131,28 @@ def _find(item: Any, layout: Layout) -> Term | int:
             f"on= asks for position {item}, but the positions run from 0 to {n_params - 1}."
         )
     return int(item) % n_params
+
+
+def _find_by_class(items: list[Any], layout: ClassLayout) -> list[Term | int]:
+    """Find "class:name" in that class and a bare name in every class, class by class."""
+    size, n_classes = len(layout.predictors.names), len(layout.classes) - 1
+    found: list[Term | int] = []
+    for turn in range(n_classes):
+        for item in items:
+            if not isinstance(item, str):
+                found += [_find(item, layout)] * (turn == 0)
+                continue
+            owner, name = turn, item
+            for index, label in enumerate(layout.classes[1:]):
+                if item.startswith(f"{label}:") and item not in layout.predictors.names:
+                    owner, name = index, item.removeprefix(f"{label}:")
+            if name is item or turn == 0:
+                own, shift = _find_name(name, layout.predictors), owner * size
+                if isinstance(own, Term):
+                    found.append(replace(own, start=own.start + shift, stop=own.stop + shift))
+                else:
+                    found.append(own + shift)
+    return found
 
 
 def _find_name(name: str, layout: Layout) -> Term | int:

@@ -8,6 +8,7 @@ from distreg.constraints.linear import linear_set
 from distreg.constraints.parser import parse
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Set
+from distreg.design.classes import ClassLayout
 from distreg.design.layout import Layout
 from distreg.errors import DistregError
 
@@ -19,7 +20,8 @@ class Text(Constraint):
     text: str
 
     def _bind(self, layout: Layout) -> tuple[Selection, Set]:
-        parsed = parse(self.text, layout.names.tolist())
+        shared = layout.predictors.names.tolist() if isinstance(layout, ClassLayout) else []
+        parsed = parse(self.text, layout.names.tolist(), shared)
         region = linear_set(parsed.rows, parsed.lower, parsed.upper)
         return Selection(layout, parsed.columns), region
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from statsmodels.genmod import families
 
-from distreg.arrays import Floats, Mask
+from distreg.arrays import Floats, Indices, Mask
 from distreg.design.matrix import Design
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
@@ -22,6 +22,7 @@ from distreg.likelihood.unit import (
 )
 
 Curvature = Literal["observed", "expected", "prior"]
+Residual = Literal["response", "pearson", "deviance"]
 
 # A linear predictor this far outside its domain, for its size, is on the boundary.
 _BOUNDARY_ROUNDING = 1e-11
@@ -36,7 +37,11 @@ class Likelihood:
         A private copy of the user's family object.
     fixed_scale
         Whether the dispersion is one unless the user asks for an estimate.
+    n_predictors
+        How many linear predictors a row has.
     """
+
+    n_predictors = 1
 
     def __init__(self, family: Any, unit: UnitLoss, name: str, *, fixed_scale: bool) -> None:
         self.family, self.unit, self.name, self.fixed_scale = family, unit, name, fixed_scale
@@ -74,6 +79,18 @@ class Likelihood:
             f"It needs values {remedy}."
         )
 
+    def take_columns(self, columns: Indices) -> tuple["Likelihood", Indices]:
+        """Give the likelihood of some coefficients, and the columns of the design that it reads."""
+        return self, columns
+
+    def intercept_only(self) -> "Likelihood":
+        """Give the likelihood for a design of one column."""
+        return self
+
+    def linear(self, design: Design, params: Floats) -> Floats:
+        """Give the linear predictor of any rows, without an offset."""
+        return design.matvec(params)
+
     def predictor(self, sample: Sample, params: Floats) -> Floats:
         """Give the linear predictor, with rounding at the edge of its domain removed."""
         eta = sample.linear_predictor(params)
@@ -107,12 +124,23 @@ class Likelihood:
             valid |= (eta == eta_at_end) & self.may_touch(sample, end)
         return bool(valid.all())
 
-    def curvature(self, sample: Sample, params: Floats, kind: Curvature) -> tuple[Design, Floats]:
+    def scores(self, sample: Sample, params: Floats) -> tuple[Design, Floats]:
+        """Give a design and values such that row i's gradient is ``values[i] * design[i]``."""
+        score = self.unit.evaluate(sample.response, self.predictor(sample, params))[1]
+        return sample.design, sample.weights * score
+
+    def curvature(
+        self, sample: Sample, params: Floats, kind: Curvature, closeness: float | None = None
+    ) -> tuple[Design, Floats]:
         """Give a design and weights whose Gram matrix is the Hessian of `evaluate`.
 
         The expected Hessian leaves out rows on the boundary, where it is infinite. The prior one
-        ignores the fit, and so shows what the design alone determines.
+        ignores the fit, and so shows what the design alone determines. With `closeness`, rows
+        that are `saturated` are left out too.
         """
+        if closeness is not None:
+            design, weights = self.curvature(sample, params, kind)
+            return design, np.where(self.saturated(sample, params, closeness), 0.0, weights)
         if kind == "prior" or self.unit.constant_curvature:
             return sample.design, sample.weights
         eta = self.predictor(sample, params)
@@ -145,6 +173,20 @@ class Likelihood:
         with np.errstate(all="ignore"):
             divergence = self.unit.evaluate(sample.response, self.predictor(sample, params))[0]
         return np.maximum(divergence, 0.0)
+
+    def residuals(self, sample: Sample, params: Floats, kind: Residual) -> Floats:
+        """Give each row's residual, weighted as statsmodels weights it."""
+        y, eta = sample.response, self.predictor(sample, params)
+        residual = y - self.mean(eta)
+        if kind == "response":
+            return residual if sample.trials is None else residual * sample.trials
+        if kind == "pearson":
+            squares = self.unit.squared_pearson(y, eta)
+        else:
+            squares = 2 * self.divergences(sample, params)
+        for weights in (sample.var_weights, sample.trials):
+            squares = squares if weights is None else np.where(weights == 0, 0.0, squares * weights)
+        return np.sign(residual) * np.sqrt(squares)
 
     def pearson_chi2(self, sample: Sample, params: Floats) -> float:
         """Give the weighted sum of squared Pearson residuals."""
@@ -194,34 +236,3 @@ def unit_loss(variance: Any, link: Any) -> UnitLoss:
     if power == 1 and isinstance(exact, LogLink):
         return PoissonLogLoss()
     return PowerLoss(exact, power)
-
-
-_STANDARD = (
-    families.Gaussian,
-    families.Poisson,
-    families.Binomial,
-    families.Gamma,
-    families.InverseGaussian,
-    families.NegativeBinomial,
-    families.Tweedie,
-)
-
-
-def likelihood_for(family: Any) -> Likelihood:
-    """Give the likelihood of a family object, which is left unchanged."""
-    if family is None:
-        family = families.Gaussian()
-    kind = next((kind for kind in _STANDARD if isinstance(family, kind)), None)
-    if kind is None:
-        if isinstance(family, type):
-            remedy = f"Call it: family={family.__name__}()."
-        else:
-            remedy = "Pass, for example, family=distreg.Poisson()."
-        raise DistregError(f"family must be a GLM family object, not {family!r}. {remedy}")
-    family = copy.deepcopy(family)
-    return Likelihood(
-        family,
-        unit_loss(family.variance, family.link),
-        kind.__name__,
-        fixed_scale=kind in (families.Poisson, families.Binomial, families.NegativeBinomial),
-    )

@@ -114,8 +114,9 @@ class Loss:
     def take_columns(self, columns: Indices) -> "Loss":
         """Give the loss of some coefficients, with the others held at zero."""
         sample = self.rows.in_memory("A search among columns").counted
-        rows = replace(sample, design=sample.design.take_columns(columns))
-        return replace(self, rows=rows, ridge=self.ridge[columns])
+        likelihood, used = self.likelihood.take_columns(columns)
+        rows = replace(sample, design=sample.design.take_columns(used))
+        return Loss(rows, likelihood, self.ridge[columns], self.totals)
 
     def negligible(self, value: float, tol: float) -> float:
         """Give the fall in the objective that a step of `tol` standard errors is worth."""

@@ -9,6 +9,7 @@ from distreg.design.matrix import Design
 from distreg.design.sample import Sample
 from distreg.likelihood.family import Curvature, Likelihood
 from distreg.likelihood.loss import Loss
+from distreg.likelihood.multinomial import MultinomialLikelihood
 from distreg.likelihood.unit import UnitLoss
 
 
@@ -39,20 +40,26 @@ class _LeastSquares(Likelihood):
         slope = sample.weights * (score + self.unit.information(eta) * change)
         return 0.0, sample.design.rmatvec(slope)
 
-    def curvature(self, sample: Sample, params: Floats, kind: Curvature) -> tuple[Design, Floats]:
+    def curvature(
+        self, sample: Sample, params: Floats, kind: Curvature, closeness: float | None = None
+    ) -> tuple[Design, Floats]:
         eta = starting_predictor(self.unit, sample.response, self.middle)
         return sample.design, sample.weights * self.unit.information(eta)
 
 
 def starting_loss(loss: Loss) -> Loss:
     """Give a loss whose quadratic model, at any coefficients, is minimised by a good start."""
-    if loss.likelihood.unit.constant_curvature:
+    if loss.likelihood.unit.constant_curvature or isinstance(
+        loss.likelihood, MultinomialLikelihood
+    ):
         return loss
     return replace(loss, likelihood=_LeastSquares(loss.likelihood, loss.totals.mean_response))
 
 
-def constant_predictor(loss: Loss) -> float:
-    """Give the intercept that puts every mean near the mean response."""
+def constant_predictor(loss: Loss) -> Floats:
+    """Give the intercept of each linear predictor that puts every mean near the mean response."""
+    if isinstance(loss.likelihood, MultinomialLikelihood):
+        return loss.likelihood.class_intercepts(loss.rows)
     middle = loss.totals.mean_response
-    eta = starting_predictor(loss.likelihood.unit, np.array([middle]), middle)[0]
-    return float(eta - loss.totals.mean_offset)
+    eta = starting_predictor(loss.likelihood.unit, np.array([middle]), middle)
+    return eta - loss.totals.mean_offset

@@ -1,7 +1,7 @@
 """The labelled numbers of a fit: coefficients, constraints, fit statistics and residuals."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,10 @@ import pandas as pd
 
 from distreg.arrays import Floats
 from distreg.constraints.selection import select
+from distreg.design.classes import ClassLayout
 from distreg.design.sample import Sample
-from distreg.errors import DistregError
-from distreg.likelihood.family import Likelihood
+from distreg.errors import DistregError, list_names, warn
+from distreg.likelihood.family import Likelihood, Residual
 from distreg.results.fit import Fit
 
 _PerRow = Callable[[Sample, Likelihood, Floats], Floats]
@@ -21,34 +22,40 @@ def _mean(sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
     return likelihood.mean(likelihood.predictor(sample, params))
 
 
-def _response_residual(sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
-    residual = sample.response - _mean(sample, likelihood, params)
-    return residual if sample.trials is None else residual * sample.trials
-
-
-def _signed_root(squares: Floats, sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
-    for weights in (sample.var_weights, sample.trials):
-        squares = squares if weights is None else np.where(weights == 0, 0.0, squares * weights)
-    return np.sign(sample.response - _mean(sample, likelihood, params)) * np.sqrt(squares)
-
-
-def _pearson_residual(sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
-    squares = likelihood.unit.squared_pearson(sample.response, likelihood.predictor(sample, params))
-    return _signed_root(squares, sample, likelihood, params)
-
-
-def _deviance_residual(sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
-    return _signed_root(2 * likelihood.divergences(sample, params), sample, likelihood, params)
+def _residual(kind: Residual, sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
+    return likelihood.residuals(sample, params, kind)
 
 
 def _weighted_divergence(sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
     return np.where(sample.weights > 0, sample.weights * likelihood.divergences(sample, params), 0)
 
 
-def _labelled(sample: Sample, function: _PerRow, likelihood: Likelihood, params: Floats) -> Any:
+def valid_mean(likelihood: Likelihood, eta: Floats) -> Floats:
+    """Give the means of new rows: NaN, with a warning, where the link leaves their range."""
+    inside = np.clip(eta, *likelihood.unit.domain)
+    outside = np.abs(eta - inside) > 1e-9 * np.nanmax(np.abs(eta), initial=0.0)
+    if outside.any():
+        warn(
+            f"{outside.sum():,} row(s) lie where the {likelihood.link_name} link gives no valid "
+            "mean, and are predicted as NaN. See predict(which='linear')."
+        )
+    with np.errstate(all="ignore"):
+        return likelihood.mean(np.where(outside, np.nan, inside))
+
+
+def label_rows(values: Floats, index: pd.Index, classes: pd.Index | None) -> Any:
+    """Give a Series, or for values by class a DataFrame, which may lack the reference class."""
+    if classes is None or values.ndim == 1:
+        return pd.Series(values, index=index)
+    return pd.DataFrame(values, index=index, columns=classes[-values.shape[1] :])
+
+
+def _labelled(
+    sample: Sample, function: _PerRow, likelihood: Likelihood, params: Floats, classes: Any
+) -> Any:
     # A row of zero weight may have a mean that is not valid.
     with np.errstate(all="ignore"):
-        return pd.Series(function(sample, likelihood, params), index=sample.index)
+        return label_rows(function(sample, likelihood, params), sample.index, classes)
 
 
 class Estimates:
@@ -56,18 +63,25 @@ class Estimates:
 
     _fit: Fit
 
-    def _by_name(self, values: Floats) -> pd.Series:
-        return pd.Series(values, index=self._fit.specification.layout.names, copy=True)
+    def _by_name(self, values: Floats) -> Any:
+        layout = self._fit.specification.layout
+        if isinstance(layout, ClassLayout):
+            names = layout.predictors.names
+            return label_rows(np.array(values).reshape(-1, len(names)).T, names, layout.classes)
+        return pd.Series(values, index=layout.names, copy=True)
 
-    def _by_row(self, function: _PerRow) -> pd.Series:
-        specification = self._fit.specification
-        return specification.dataset.rows.collect(
-            _labelled, function, specification.likelihood, self._fit.params
+    def _by_row(self, function: _PerRow) -> Any:
+        dataset, likelihood = self._fit.specification.dataset, self._fit.specification.likelihood
+        return dataset.rows.collect(
+            _labelled, function, likelihood, self._fit.params, dataset.response_levels
         )
 
     @cached_property
     def params(self) -> pd.Series:
-        """The coefficients. At finite `v` they may lie outside the constraint sets."""
+        """The coefficients; at finite `v` they may lie outside the constraint sets.
+
+        For `Multinomial` they are a DataFrame, with a column for each class but the reference.
+        """
         return self._by_name(self._fit.params)
 
     @cached_property
@@ -94,8 +108,7 @@ class Estimates:
         -------
         pandas.DataFrame
         """
-        columns, shape = find_matrix(self._fit, term)
-        return pd.DataFrame(self._fit.params[columns].reshape(shape))
+        return pd.DataFrame(find_matrix(self._fit, term)[1])
 
     @property
     def v(self) -> float | Floats:
@@ -154,17 +167,17 @@ class Estimates:
     @cached_property
     def resid_response(self) -> pd.Series:
         """The response less its mean; for binomial counts, in successes."""
-        return self._by_row(_response_residual)
+        return self._by_row(partial(_residual, "response"))
 
     @cached_property
     def resid_pearson(self) -> pd.Series:
         """The residuals over their standard deviations, for a dispersion of one."""
-        return self._by_row(_pearson_residual)
+        return self._by_row(partial(_residual, "pearson"))
 
     @cached_property
     def resid_deviance(self) -> pd.Series:
         """The signed square roots of the rows' deviances."""
-        return self._by_row(_deviance_residual)
+        return self._by_row(partial(_residual, "deviance"))
 
     @cached_property
     def bregman_divergences(self) -> pd.Series:
@@ -232,8 +245,11 @@ class Estimates:
 def matrices(fit: Fit) -> dict[str, tuple[Any, tuple[int, int]]]:
     """Give the columns and the shape of each matrix term, and of each constraint with a shape."""
     specification = fit.specification
+    # Under Multinomial a term stands once for each class, and its first name tells them apart.
     found = {
-        term.name: (term.columns, term.shape) for term in specification.layout.terms if term.shape
+        str(specification.layout.names[term.start]).rpartition("[")[0]: (term.columns, term.shape)
+        for term in specification.layout.terms
+        if term.shape
     }
     for label, constraint in zip(fit.status.labels, specification.constraints, strict=True):
         if shape := getattr(constraint, "shape", None):
@@ -243,18 +259,22 @@ def matrices(fit: Fit) -> dict[str, tuple[Any, tuple[int, int]]]:
     return found
 
 
-def find_matrix(fit: Fit, term: Any) -> tuple[Any, tuple[int, int]]:
-    """Give the columns and the shape of the matrix that `term` names, or of the only one."""
-    found = list(matrices(fit).values())
-    if term is not None:
+def find_matrix(fit: Fit, term: Any) -> tuple[str, Floats]:
+    """Give the name and the coefficients of the matrix that `term` names, or of the only one."""
+    found = matrices(fit)
+    names = list(found)
+    if isinstance(term, str) and term in found:
+        names = [term]
+    elif term is not None:
         columns = select(term, fit.specification.layout).columns
-        found = [item for item in found if np.array_equal(item[0], columns)]
-    if len(found) > 1:
-        raise DistregError("The model has several matrix terms. Name the one that is meant.")
-    if not found:
+        names = [name for name in found if np.isin(found[name][0], columns).all()]
+    if len(names) > 1:
+        raise DistregError(f"There are several matrices: {list_names(names)}. Name one.")
+    if not names:
         subject = "The model has no" if term is None else f"{term!r} is not a"
         raise DistregError(
             f"{subject} matrix term. A matrix term is a 3-D array in the data, or the "
             "coefficients of a Rank constraint that has a shape."
         )
-    return found[0]
+    columns, shape = found[names[0]]
+    return names[0], fit.params[columns].reshape(shape)

@@ -126,7 +126,7 @@ class Fit:
     def trouble(self) -> str | None:
         """Why the fit did not converge, or None if it did."""
         if self.identification.n_saturated == self.specification.totals.n_rows:
-            return "Every row is fitted perfectly in the limit, so there is no finite optimum."
+            return "The separation involves every row, so there is no finite optimum."
         return self.solution.trouble
 
     @cached_property

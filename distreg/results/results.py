@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from distreg.errors import DistregError, warn
+from distreg.arrays import Floats
+from distreg.design.sample import Sample
+from distreg.errors import DistregError
+from distreg.likelihood.family import Likelihood
 from distreg.results import plots
-from distreg.results.estimates import find_matrix, matrices
+from distreg.results.estimates import find_matrix, label_rows, matrices, valid_mean
 from distreg.results.fit import Fit
 from distreg.results.path import Path, trace
 from distreg.results.specification import Specification
@@ -73,7 +76,8 @@ class Results(Uncertainty):
         Returns
         -------
         pandas.Series
-            One value for each row; NaN where an input is missing.
+            One value for each row; NaN where an input is missing. For `Multinomial`, a DataFrame
+            with a column for each class.
         """
         if which not in ("mean", "linear"):
             raise DistregError(f"which must be 'mean' or 'linear', not {which!r}.")
@@ -85,22 +89,12 @@ class Results(Uncertainty):
             return self._by_row(_linear_predictor)
         specification = self._fit.specification
         rows = specification.dataset.encoder.encode(data, offset=offset, exposure=exposure)
-        eta = rows.design.matvec(self._fit.params) + (0.0 if rows.offset is None else rows.offset)
-        eta[~rows.complete] = np.nan
-        if which == "linear":
-            return pd.Series(eta, index=rows.index)
-        low, high = specification.likelihood.unit.domain
-        rounding = 1e-9 * np.nanmax(np.abs(eta), initial=0.0)
-        inside = np.clip(eta, low, high)
-        outside = np.abs(eta - inside) > rounding
-        if outside.any():
-            warn(
-                f"{outside.sum():,} row(s) lie where the {specification.likelihood.link_name} link "
-                "gives no valid mean, and are predicted as NaN. See predict(which='linear')."
-            )
-        with np.errstate(divide="ignore", over="ignore"):
-            mean = specification.likelihood.mean(np.where(outside, np.nan, inside))
-        return pd.Series(mean, index=rows.index)
+        eta = specification.likelihood.linear(rows.design, self._fit.params)
+        eta = (
+            eta.T + np.where(rows.complete, 0.0 if rows.offset is None else rows.offset, np.nan)
+        ).T
+        values = eta if which == "linear" else valid_mean(specification.likelihood, eta)
+        return label_rows(values, rows.index, specification.dataset.response_levels)
 
     def path(
         self,
@@ -157,10 +151,8 @@ class Results(Uncertainty):
         """
         fit, layout = self._fit, self._fit.specification.layout
         if term is not None or matrices(fit):
-            term = next(iter(matrices(fit).values()))[0] if term is None else term
-            columns, shape = find_matrix(fit, term)
-            title = str(layout.names[columns[0]]).partition("[")[0]
-            return plots.heat_map(fit.params[columns].reshape(shape), title, ax)
+            title, matrix = find_matrix(fit, next(iter(matrices(fit))) if term is None else term)
+            return plots.heat_map(matrix, title, ax)
         shown = layout.slopes if len(layout.slopes) else layout.intercepts
         if len(shown) > _MOST_PLOTTED:
             largest = shown[np.argsort(-np.abs(fit.projected[shown]))[:_MOST_PLOTTED]]
@@ -182,5 +174,5 @@ class Results(Uncertainty):
         return self.summary().as_html()
 
 
-def _linear_predictor(sample: Any, likelihood: Any, params: Any) -> Any:
+def _linear_predictor(sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
     return likelihood.predictor(sample, params)

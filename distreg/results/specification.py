@@ -56,7 +56,7 @@ class Specification:
         """Coefficients that put every mean near the mean response; zeros with no intercept."""
         params, intercepts = np.zeros(len(self.layout.names)), self.layout.intercepts
         if len(intercepts):
-            column = self.dataset.rows.map(_first_row, intercepts)[0]
+            column = self.dataset.rows.map(_first_row, intercepts[:1])[0]
             params[intercepts] = constant_predictor(self.loss(0.0)) / column
         return params
 

@@ -29,6 +29,7 @@ class Relaxation:
         self.force = np.zeros(len(penalty.columns))
         self.nearest = np.zeros(len(penalty.columns))
         self.gap = self._scaled_gap = np.inf
+        self._least_size = 0.0
 
     def _shifted(self, params: Floats) -> Floats:
         return params[self.penalty.columns] + self.force * (1 / self.weight - 1 / self.penalty.v)
@@ -62,7 +63,9 @@ class Relaxation:
         gap = params[penalty.columns] - self.force / penalty.v - self.nearest
         length = float(np.linalg.norm(gap))
         scaled = float(np.linalg.norm(gap * scales[penalty.columns]))
-        size = float(np.linalg.norm(shifted))
+        # At the apex of a cone the point itself vanishes, and gives no size to compare with.
+        self._least_size = max(self._least_size, min(length, 1.0))
+        size = max(float(np.linalg.norm(shifted)), self._least_size)
         stalled = scaled > self._scaled_gap / 2
         settled = length <= self.precision * size and (
             scaled**2 <= accuracy or (stalled and length <= 4 * EPS * size)

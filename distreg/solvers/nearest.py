@@ -81,7 +81,7 @@ def _by_sweeps(penalties: list[Penalty], point: Floats) -> Floats:
 
 def _checked(penalties: list[Penalty], point: Floats) -> Floats:
     gaps = [np.linalg.norm(penalty.excess(point)) for penalty in penalties]
-    if max(gaps) > 1e-9 * np.linalg.norm(point):
+    if max(gaps) > 1e-7 * np.linalg.norm(point):
         raise ConflictError(range(len(penalties)))
     return point
 

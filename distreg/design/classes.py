@@ -1,0 +1,105 @@
+"""The layout and the design of a model with one linear predictor for each class."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from distreg.arrays import Floats, Indices, Matrix, to_dense
+from distreg.design.layout import Layout
+from distreg.design.matrix import DenseDesign, Design
+from distreg.design.memory import require_dense
+
+
+@dataclass(frozen=True, eq=False)
+class ClassLayout(Layout):
+    """The predictors once for each class but the reference, class by class.
+
+    A coefficient is named ``class:predictor``. A term keeps its name in every class.
+    """
+
+    predictors: Layout
+    classes: pd.Index
+
+    @classmethod
+    def of(cls, predictors: Layout, classes: pd.Index) -> "ClassLayout":
+        """Repeat a layout for the classes after the first."""
+        size = len(predictors.names)
+        names = [f"{label}:{name}" for label in classes[1:] for name in predictors.names]
+        terms = tuple(
+            replace(term, start=term.start + shift, stop=term.stop + shift)
+            for shift in range(0, len(names), size)
+            for term in predictors.terms
+        )
+        return cls(pd.Index(names), terms, predictors, classes)
+
+
+class ClassDesign(Design):
+    """Rows of the form ``kron(mix[i], base[source[i]])``, which are never stored.
+
+    Column j stands for predictor ``predictors[j]`` in class ``classes[j]``.
+    """
+
+    def __init__(
+        self, base: Design, source: Indices, mix: Floats, classes: Indices, predictors: Indices
+    ) -> None:
+        self.base, self.source, self.mix = base, source, mix
+        self.classes, self.predictors = classes, predictors
+        self.shape = (len(source), len(classes))
+        self._members = [np.flatnonzero(classes == label) for label in range(mix.shape[1])]
+
+    def _pooled(self, values: Floats) -> Floats:
+        """Add up the values of the rows that share a row of the base."""
+        if values.ndim == 1:
+            return np.bincount(self.source, values, self.base.shape[0])
+        pooled = np.zeros((self.base.shape[0], values.shape[1]))
+        np.add.at(pooled, self.source, values)
+        return pooled
+
+    def matvec(self, params: Floats) -> Floats:
+        total = np.zeros((self.shape[0], *params.shape[1:]))
+        for mix, members in zip(self.mix.T, self._members, strict=True):
+            own = np.zeros((self.base.shape[1], *params.shape[1:]))
+            own[self.predictors[members]] = params[members]
+            total += (self.base.matvec(own)[self.source].T * mix).T
+        return total
+
+    def rmatvec(self, values: Floats) -> Floats:
+        total = np.empty((self.shape[1], *values.shape[1:]))
+        for mix, members in zip(self.mix.T, self._members, strict=True):
+            products = self.base.rmatvec(self._pooled((values.T * mix).T))
+            total[members] = products[self.predictors[members]]
+        return total
+
+    def gram(self, weights: Floats) -> Floats:
+        total = np.empty((self.shape[1],) * 2)
+        for first, rows in enumerate(self._members):
+            for second, columns in enumerate(self._members[: first + 1]):
+                whole = self.base.gram(
+                    self._pooled(weights * self.mix[:, first] * self.mix[:, second])
+                )
+                block = whole[np.ix_(self.predictors[rows], self.predictors[columns])]
+                total[np.ix_(rows, columns)], total[np.ix_(columns, rows)] = block, block.T
+        return total
+
+    def gram_diagonal(self, weights: Floats) -> Floats:
+        diagonals = [self.base.gram_diagonal(self._pooled(weights * mix**2)) for mix in self.mix.T]
+        return np.array(diagonals)[self.classes, self.predictors]
+
+    def take_rows(self, rows: Indices | slice) -> Design:
+        used, source = np.unique(self.source[rows], return_inverse=True)
+        base = self.base.take_rows(used)
+        return ClassDesign(base, source, self.mix[rows], self.classes, self.predictors)
+
+    def take_columns(self, columns: Indices) -> Design:
+        used, predictors = np.unique(self.predictors[columns], return_inverse=True)
+        base = self.base.take_columns(used)
+        return ClassDesign(base, self.source, self.mix, self.classes[columns], predictors)
+
+    def combine(self, basis: Matrix) -> Design:
+        require_dense(self.shape[0], basis.shape[1])
+        return DenseDesign(self.matvec(to_dense(basis)))
+
+    def toarray(self) -> Floats:
+        require_dense(*self.shape)
+        return self.base.toarray()[np.ix_(self.source, self.predictors)] * self.mix[:, self.classes]

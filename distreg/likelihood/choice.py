@@ -1,0 +1,72 @@
+"""From the user's family object to its likelihood."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+from statsmodels.genmod import families
+
+from distreg.design.classes import ClassLayout
+from distreg.design.dataset import Dataset
+from distreg.errors import DistregError
+from distreg.likelihood.family import Likelihood, unit_loss
+from distreg.likelihood.multinomial import MultinomialFamily, MultinomialLikelihood
+from distreg.likelihood.quasi import QuasiFamily, QuasiLikelihood
+
+_FIXED_SCALE = (families.Poisson, families.Binomial, families.NegativeBinomial)
+_STANDARD = (
+    *_FIXED_SCALE,
+    families.Gaussian,
+    families.Gamma,
+    families.InverseGaussian,
+    families.Tweedie,
+)
+
+
+def likelihood_for(family: Any) -> Likelihood:
+    """Give the likelihood of a family with one linear predictor. The family is left unchanged."""
+    if isinstance(family, QuasiFamily):
+        return QuasiLikelihood(copy.deepcopy(family))
+    family = families.Gaussian() if family is None else family
+    kind = next((kind for kind in _STANDARD if isinstance(family, kind)), None)
+    if kind is None:
+        if isinstance(family, type):
+            remedy = f"Call it: family={family.__name__}()."
+        else:
+            remedy = "Pass, for example, family=distreg.Poisson()."
+        raise DistregError(f"family must be a GLM family object, not {family!r}. {remedy}")
+    family = copy.deepcopy(family)
+    unit = unit_loss(family.variance, family.link)
+    return Likelihood(family, unit, kind.__name__, fixed_scale=kind in _FIXED_SCALE)
+
+
+def is_categorical(family: Any) -> bool:
+    """Tell whether a family reads its response as classes."""
+    return isinstance(family, MultinomialFamily)
+
+
+def pair(family: Any, dataset: Dataset) -> tuple[Likelihood, Dataset]:
+    """Give a family's likelihood for some data, and the data laid out for its coefficients."""
+    name, levels = dataset.response_name, dataset.response_levels
+    if not is_categorical(family):
+        likelihood = likelihood_for(family)
+        if levels is not None:
+            raise DistregError(
+                f"The response {name!r} is text or categorical, with a value such as {levels[0]!r}. "
+                f"Convert it to numbers; for a binary outcome compare it, as in I({name} == "
+                f"{levels[-1]!r}), and for several classes use Multinomial."
+            )
+        return likelihood, dataset
+    if levels is None or len(levels) < 2:
+        raise DistregError(
+            f"Multinomial needs one column with two or more classes; {name!r} is not."
+        )
+    if levels.dtype.kind == "f" and (levels % 1 != 0).any():
+        raise DistregError(
+            f"The response {name!r} has fractional values, so it does not look like classes. Use "
+            "another family, or convert it to text."
+        )
+    return (
+        MultinomialLikelihood.of(family, len(levels), len(dataset.layout.names)),
+        replace(dataset, layout=ClassLayout.of(dataset.layout, levels)),
+    )
