@@ -52,7 +52,7 @@ def pair(family: Any, dataset: Dataset) -> tuple[Likelihood, Dataset]:
         likelihood = likelihood_for(family)
         if levels is not None:
             raise DistregError(
-                f"The response {name!r} is text or categorical, with a value such as {levels[0]!r}. "
+                f"The response {name!r} is text or categorical, with values like {levels[0]!r}. "
                 f"Convert it to numbers; for a binary outcome compare it, as in I({name} == "
                 f"{levels[-1]!r}), and for several classes use Multinomial."
             )

@@ -73,6 +73,7 @@ class IntegratedLoss(UnitLoss):
     def variance(self, mean: Floats) -> Floats:
         return np.broadcast_to(np.asarray(self.function(mean), dtype=float), mean.shape)
 
+    @np.errstate(all="ignore")
     def evaluate(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         mean, total = self.mean(eta), np.zeros(len(y))
         for node, rest, weight in zip(_NODES, _RESTS, _WEIGHTS, strict=True):
