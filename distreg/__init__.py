@@ -20,6 +20,7 @@ from distreg.families import (
     Quasi,
     Tweedie,
 )
+from distreg.likelihood.generators import Bregman, Mahalanobis
 from distreg.model import GLM, glm
 from distreg.results.path import Path
 from distreg.results.results import Results
@@ -31,6 +32,7 @@ __all__ = [
     "Ball",
     "Binomial",
     "Box",
+    "Bregman",
     "Constraint",
     "DistregError",
     "DistregWarning",
@@ -43,6 +45,7 @@ __all__ = [
     "InverseGaussian",
     "Isotonic",
     "Linear",
+    "Mahalanobis",
     "Multinomial",
     "NegativeBinomial",
     "NonNegative",

@@ -94,8 +94,8 @@ class Ball(Constraint):
         One value for all coefficients, or one each.
     norm : {2, 1}, default 2
         Euclidean length, or the sum of absolute values.
-    divergence : str, Mahalanobis or Bregman, default "euclidean"
-        How the distance to the set is measured.
+    divergence : str, default "euclidean"
+        Only the Euclidean distance applies.
     """
 
     radius: float

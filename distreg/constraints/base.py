@@ -9,10 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from distreg.arrays import Floats, to_dense
+from distreg.constraints.bregman import BregmanSet
 from distreg.constraints.selection import Selection, select
 from distreg.constraints.sets import Set
 from distreg.design.layout import Layout, Term
-from distreg.errors import DistregError, InfeasibleError, list_names
+from distreg.errors import DistregError, InfeasibleError, list_names, suggest
+from distreg.likelihood.generators import NAMED, Generator
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +32,11 @@ class Constraint(ABC):
 
     def _bind(self, layout: Layout) -> tuple[Selection, Set]:
         selection = select(getattr(self, "on", None), layout)
-        return selection, self._build(selection)
+        return selection, self._measure(self._build(selection), len(selection))
+
+    def _measure(self, region: Set, size: int) -> Set:
+        generator = NAMED[self.divergence] if isinstance(self.divergence, str) else self.divergence
+        return region if generator is None else BregmanSet(region, generator, size)
 
     def _store(self, **values: Any) -> None:
         """Keep checked copies of the arguments, out of reach of later changes by the caller."""
@@ -38,12 +44,18 @@ class Constraint(ABC):
             object.__setattr__(self, name, value)
 
     def __post_init__(self) -> None:
+        named = isinstance(self.divergence, str) and self.divergence in NAMED
+        if not (named or isinstance(self.divergence, Generator)):
+            raise DistregError(
+                f"There is no divergence {self.divergence!r}. {suggest(self.divergence, NAMED)} "
+                "Mahalanobis(Q) and Bregman(...) work too."
+            )
         on = getattr(self, "on", None)
         if np.iterable(on) and not isinstance(on, str | set | frozenset | range):
             self._store(on=on.tolist() if hasattr(on, "tolist") else list(on))
 
     def project(self, values: ArrayLike) -> Floats:
-        """Find the nearest point of the set, in Euclidean distance.
+        """Find the nearest point of the set, under the constraint's divergence.
 
         Parameters
         ----------
@@ -60,7 +72,7 @@ class Constraint(ABC):
         shape = (point.shape[0], point.shape[1]) if point.ndim == 2 else None
         term = Term("values", "matrix" if shape else "numeric", 0, size, shape=shape)
         layout = Layout(pd.Index([f"x{index + 1}" for index in range(size)]), (term,))
-        region = self._build(Selection(layout, term.columns, (term,)))
+        region = self._measure(self._build(Selection(layout, term.columns, (term,))), size)
         return region.project(point.ravel()).reshape(point.shape)
 
     def __repr__(self) -> str:

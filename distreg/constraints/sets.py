@@ -98,6 +98,15 @@ class Set(ABC):
     def jacobian(self, point: Floats) -> Symmetric:
         """Give the derivative of `project`; at a kink, that of either side."""
 
+    def penalty(self, point: Floats) -> tuple[float, Floats]:
+        """Give half the squared distance to the set, and its gradient."""
+        excess = point - self.project(point)
+        return float(excess @ excess) / 2, excess
+
+    def penalty_hessian(self, point: Floats, weight: float) -> Symmetric:
+        """Give the generalised second derivative of `penalty`, times a weight."""
+        return self.jacobian(point).complement(weight)
+
     @property
     def polyhedron(self) -> Polyhedron | None:
         """The set as linear inequalities, if a modest number of them describe it."""

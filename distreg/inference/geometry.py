@@ -69,9 +69,7 @@ def _weigh(
     closeness: float | None,
     basis: Matrix | None,
 ) -> tuple[Design, Floats]:
-    design, weights = likelihood.curvature(sample, params, kind)
-    if closeness is not None:
-        weights = np.where(likelihood.saturated(sample, params, closeness), 0.0, weights)
+    design, weights = likelihood.curvature(sample, params, kind, closeness)
     return design if basis is None else design.combine(basis), weights
 
 

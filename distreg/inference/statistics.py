@@ -85,6 +85,7 @@ class _InterceptOnly(Rows):
 def null_deviance(loss: Loss) -> float:
     """Give the deviance with an intercept alone, beside any offset."""
     rows = _InterceptOnly(loss.rows)
-    null = replace(loss, rows=rows, ridge=np.zeros(1))
-    problem = Problem(null, (), np.array([constant_predictor(null)]))
+    likelihood = loss.likelihood.intercept_only()
+    null = Loss(rows, likelihood, np.zeros(likelihood.n_predictors), loss.totals)
+    problem = Problem(null, (), constant_predictor(null))
     return deviance(null, newton.solve(problem, Settings()).params)

@@ -138,7 +138,11 @@ class Estimates:
 
     @property
     def distances(self) -> pd.Series:
-        """The Euclidean distance from `params` to each constraint's set, in the order given."""
+        """The distance from `params` to each constraint's set, in the order given.
+
+        Under another divergence D it is ``sqrt(2 * D)``, so the penalty is always
+        ``v * distance**2 / 2``.
+        """
         return pd.Series(self._fit.status.distances, name="distance", dtype=float, copy=True)
 
     @property
@@ -146,7 +150,7 @@ class Estimates:
         """For each constraint, its ``v``, ``distance``, whether ``active``, and ``multiplier``.
 
         The multiplier is the rate at which the objective would fall if the set were widened by a
-        unit of distance. At finite `v` it is ``v * distance``.
+        unit of distance. For a finite `v` and the Euclidean distance it is ``v * distance``.
         """
         status = self._fit.status
         return pd.DataFrame(

@@ -14,6 +14,7 @@ from distreg.inference.geometry import Geometry
 from distreg.inference.identification import Identification, identify
 from distreg.results.options import Options
 from distreg.results.specification import Specification
+from distreg.solvers import bregman
 from distreg.solvers.dispatch import solve
 from distreg.solvers.nearest import nearest_point
 from distreg.solvers.problem import ConflictError, Penalty, Problem, Solution, Start
@@ -37,7 +38,8 @@ class Fit:
     Attributes
     ----------
     penalties
-        One for each constraint. The problem leaves out those whose v is zero.
+        One for each constraint. The problem leaves out those whose v is zero, and ends with a box
+        for the domain of each divergence that has one.
     projected
         A nearest point that meets every constraint.
     """
@@ -106,11 +108,13 @@ class Fit:
     @cached_property
     def status(self) -> ConstraintStatus:
         """The distance from each set, whether it restricts the fit, and how hard."""
-        distances = np.array([np.linalg.norm(each.excess(self.params)) for each in self.penalties])
+        distances = np.sqrt(
+            [2 * each.region.penalty(self.params[each.columns])[0] for each in self.penalties]
+        )
         active, multipliers = np.zeros(len(distances), dtype=bool), np.zeros(len(distances))
         imposed = [position for position, each in enumerate(self.penalties) if each.v > 0]
         for position, force, (_, face) in zip(
-            imposed, self.solution.forces, self.geometry.faces, strict=True
+            imposed, self.solution.forces, self.geometry.faces, strict=False
         ):
             active[position] = face.active
             multipliers[position] = np.linalg.norm(force)
@@ -159,6 +163,12 @@ class Fit:
                 "A constraint set is not convex, so the optimum may be local, and the standard "
                 "errors ignore the selection that the data made."
             )
+        domains = self.geometry.faces[np.count_nonzero(self.status.v) :]
+        if any(face.active for _, face in domains):
+            notes.append(
+                "A coefficient lies at the edge of a divergence's domain, which acts as one more "
+                "bound."
+            )
         if n_rows := self.geometry.boundary[0]:
             notes.append(
                 f"The fitted mean of {n_rows:,} row(s) lies on the boundary of its range. The "
@@ -195,15 +205,15 @@ def estimate(specification: Specification, options: Options, start: Start | None
         for (selection, region), v in zip(specification.bound, weights, strict=True)
     )
     imposed = np.flatnonzero(weights)
-    problem = Problem(
-        specification.loss(options.ridge),
-        tuple(penalties[position] for position in imposed),
-        specification.constant,
-    )
+    confined, owners = bregman.confine(tuple(penalties[position] for position in imposed))
+    problem = Problem(specification.loss(options.ridge), confined, specification.constant)
     try:
-        solution = solve(problem, options.settings, start)
+        solution = (solve if problem.euclidean else bregman.solve)(problem, options.settings, start)
     except ConflictError as error:
-        raise _infeasible(specification, imposed[error.positions].tolist(), error) from None
+        positions = np.unique(imposed[[owners[position] for position in error.positions]])
+        raise _infeasible(specification, positions.tolist(), error) from None
+    # Only where its v is finite and positive does a divergence keep the fit inside its domain.
+    penalties = tuple(each if 0 < each.v < np.inf else each.euclidean() for each in penalties)
     projected = solution.params
     if not all(penalty.hard for penalty in penalties):
         try:
@@ -216,9 +226,14 @@ def estimate(specification: Specification, options: Options, start: Start | None
 def _infeasible(
     specification: Specification, positions: list[int], error: ConflictError
 ) -> InfeasibleError:
-    named = " and ".join(repr(specification.constraints[position]) for position in positions)
+    constraints = [specification.constraints[position] for position in positions]
+    named = " and ".join(map(repr, constraints))
     if not error.with_means:
-        return InfeasibleError(f"The constraints {named} cannot all hold. Loosen or drop one.")
+        measured = any(each.divergence != "euclidean" for each in constraints)
+        where = " within the domain of the divergence" if measured else ""
+        return InfeasibleError(
+            f"The constraints {named} cannot all hold{where}. Loosen or drop one."
+        )
     link = specification.likelihood.link_name
     meeting = f" that meet {named}" if named else ""
     return InfeasibleError(

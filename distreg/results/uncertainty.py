@@ -31,7 +31,7 @@ class Uncertainty(Estimates):
 
     @cached_property
     def _wald_errors(self) -> np.ndarray:
-        return np.where(self._fit.held, np.nan, self.bse.to_numpy())
+        return np.where(self._fit.held, np.nan, np.ravel(self.bse, order="F"))
 
     @cached_property
     def tvalues(self) -> pd.Series:
@@ -42,7 +42,7 @@ class Uncertainty(Estimates):
     @cached_property
     def pvalues(self) -> pd.Series:
         """Two-sided normal p-values, conditional on the active face; NaN for a held coefficient."""
-        return self._by_name(2 * special.ndtr(-np.abs(self.tvalues.to_numpy())))
+        return self._by_name(2 * special.ndtr(-np.abs(np.ravel(self.tvalues, order="F"))))
 
     def cov_params(self) -> pd.DataFrame:
         """Give the covariance of the coefficients, conditional on the active face.

@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 
 from distreg.arrays import EPS, Floats
+from distreg.constraints.bregman import BregmanSet
 from distreg.linalg.factor import positive, solve_normal, triangle
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
@@ -48,9 +49,11 @@ class _Map:
 
     def __init__(self, problem: Problem, relaxations: list[Relaxation], params: Floats) -> None:
         self.problem, self.relaxations = problem, relaxations
-        self.weights = np.zeros(len(params))
-        for relaxation in relaxations:
-            self.weights[relaxation.penalty.columns] += relaxation.weight
+        self.weights, self._euclidean_weights = np.zeros((2, len(params)))
+        for each in relaxations:
+            self.weights[each.penalty.columns] += each.weight
+            if not isinstance(each.penalty.region, BregmanSet):
+                self._euclidean_weights[each.penalty.columns] += each.weight
         self._factor(params)
 
     def _factor(self, params: Floats) -> None:
@@ -59,8 +62,13 @@ class _Map:
         if self.problem.dense:
             root = loss.root(params)
             self.scales = root.scales
-            added = np.sqrt(self.weights + (not root.full_rank) * 1e-10 * self.scales**2)
-            self.solve = partial(solve_normal, triangle(np.vstack([root.rows, np.diag(added)])))
+            added = np.sqrt(self._euclidean_weights + (not root.full_rank) * 1e-10 * self.scales**2)
+            rows = [root.rows, np.diag(added)]
+            for each in self.problem.penalties:
+                if isinstance(each.region, BregmanSet):
+                    own = np.sqrt(each.v) * each.region.root(params[each.columns])
+                    rows.append(own @ np.eye(len(params))[each.columns])
+            self.solve = partial(solve_normal, triangle(np.vstack(rows)))
         else:
             design, weights = loss.curvature(params)
             self.scales = np.sqrt(positive(design.gram_diagonal(weights) + 2 * loss.ridge))
@@ -84,7 +92,7 @@ class _Map:
         )
 
     def __call__(self, current: _Iterate) -> _Iterate | None:
-        if not self.problem.loss.likelihood.unit.constant_curvature:
+        if not (self.problem.loss.likelihood.unit.constant_curvature and self.problem.euclidean):
             self._factor(current.params)
         step = -self.solve(current.gradient)
         gain, noise = -float(current.gradient @ step), self.noise(current)

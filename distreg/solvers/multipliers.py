@@ -36,13 +36,12 @@ class Relaxation:
 
     def evaluate(self, params: Floats) -> tuple[float, Floats]:
         """Give the value, and the gradient in the penalty's own columns."""
-        shifted = self._shifted(params)
-        excess = shifted - self.penalty.region.project(shifted)
-        return self.weight / 2 * float(excess @ excess), self.weight * excess
+        value, gradient = self.penalty.region.penalty(self._shifted(params))
+        return self.weight * value, self.weight * gradient
 
     def hessian(self, params: Floats) -> Symmetric:
         """Give the generalised second derivative, in the penalty's own columns."""
-        return self.penalty.region.jacobian(self._shifted(params)).complement(self.weight)
+        return self.penalty.region.penalty_hessian(self._shifted(params), self.weight)
 
     def restart(self) -> None:
         """Forget the last gap, because the function being minimised has changed."""
@@ -56,10 +55,10 @@ class Relaxation:
         """
         penalty, shifted = self.penalty, self._shifted(params)
         self.nearest = penalty.region.project(shifted)
-        self.force = self.weight * (shifted - self.nearest)
         if self.weight == penalty.v:
-            self.gap = 0.0
+            self.force, self.gap = self.evaluate(params)[1], 0.0
             return True
+        self.force = self.weight * (shifted - self.nearest)
         gap = params[penalty.columns] - self.force / penalty.v - self.nearest
         length = float(np.linalg.norm(gap))
         scaled = float(np.linalg.norm(gap * scales[penalty.columns]))

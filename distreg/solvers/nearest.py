@@ -34,6 +34,7 @@ def nearest_point(penalties: Sequence[Penalty], params: Floats) -> Floats:
     """Project onto the intersection of the sets, or raise a ConflictError if it is empty.
 
     Where sets that are not convex overlap others, the point is near but may not be nearest.
+    A set that stands alone is projected onto under its own divergence.
     """
     nearest = params.copy()
     for group in overlapping_groups(penalties, len(params)):
@@ -43,7 +44,7 @@ def nearest_point(penalties: Sequence[Penalty], params: Floats) -> Floats:
             continue
         columns = np.unique(np.concatenate([member.columns for member in members]))
         local = [
-            replace(member, columns=np.searchsorted(columns, member.columns), v=np.inf)
+            replace(member.euclidean(), columns=np.searchsorted(columns, member.columns), v=np.inf)
             for member in members
         ]
         try:

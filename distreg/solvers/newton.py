@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distreg.arrays import Floats
+from distreg.constraints.bregman import BregmanSet
 from distreg.errors import DistregError
 from distreg.likelihood.boundary import crossed_rows, longest_step
 from distreg.likelihood.loss import Loss
@@ -67,9 +68,9 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
         noise = rounding_error(current.objective, current.gradient, current.params, root.scales)
         target = _model_minimum(loss, subproblem, root, current.gradient, current.params, enough)
         step = target - current.params
-        decrement = float(np.sum((root.rows @ step) ** 2))
-        gain = current.objective - current.loss - problem.penalty_value(target)
-        gain -= float(current.gradient @ step)
+        fall, inexact = subproblem.penalty_fall(current.params, target)
+        decrement = float(np.sum((root.rows @ step) ** 2)) + inexact
+        gain = fall - float(current.gradient @ step)
 
         at_rounding = fresh and last_decrement * 0.9 <= decrement <= noise
         if (decrement <= enough or at_rounding) and gain <= enough + 4 * noise:
@@ -185,6 +186,10 @@ def _backtrack(
 ) -> _Iterate | None:
     step = target - current.params
     length = min(1.0, longest_step(problem.loss, current.params, step))
+    for each in problem.penalties:
+        if isinstance(each.region, BregmanSet):
+            own = each.region.longest_step(current.params[each.columns], step[each.columns])
+            length = min(length, own)
     for _ in range(100):
         trial = _Iterate.at(problem, target if length == 1 else current.params + length * step)
         if trial.objective <= current.objective - _ARMIJO * length * gain + noise:

@@ -1,12 +1,13 @@
 """What a solver is given, and what it gives back."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from distreg.arrays import EPS, Floats, Indices
+from distreg.constraints.bregman import BregmanSet
 from distreg.constraints.sets import Set
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
@@ -36,6 +37,16 @@ class Penalty:
         """Whether the set must be met exactly."""
         return self.v == np.inf
 
+    def euclidean(self) -> "Penalty":
+        """Give the same set and weight under the Euclidean distance."""
+        return (
+            replace(self, region=self.region.plain) if isinstance(self.region, BregmanSet) else self
+        )
+
+    def value(self, params: Floats) -> float:
+        """Give the penalty, taking a constraint as met."""
+        return 0.0 if self.hard else self.v * self.region.penalty(params[self.columns])[0]
+
     def excess(self, params: Floats) -> Floats:
         """Give the step from the nearest point of the set to the coefficients."""
         point = params[self.columns]
@@ -43,7 +54,7 @@ class Penalty:
 
     def hessian(self, params: Floats) -> Symmetric:
         """Give the generalised second derivative for a finite v, in the penalty's own columns."""
-        return self.region.jacobian(params[self.columns]).complement(self.v)
+        return self.region.penalty_hessian(params[self.columns], self.v)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +73,16 @@ class Problem:
         """Whether every set is convex."""
         return all(penalty.region.convex for penalty in self.penalties)
 
+    @cached_property
+    def euclidean(self) -> bool:
+        """Whether every distance is Euclidean."""
+        return not any(isinstance(penalty.region, BregmanSet) for penalty in self.penalties)
+
     @property
     def dense(self) -> bool:
         """Whether p x p matrices are the better way."""
         n_params = self.loss.n_params
-        if not isinstance(self.loss.rows, Sample):
+        if not (isinstance(self.loss.rows, Sample) and self.euclidean):
             return True
         return n_params <= max(_ALWAYS_DENSE, min(self.loss.totals.n_rows, _DENSE_LIMIT))
 
@@ -88,8 +104,7 @@ class Problem:
 
     def penalty_value(self, params: Floats) -> float:
         """Add up the penalties of finite weight."""
-        soft = [penalty for penalty in self.penalties if not penalty.hard]
-        return float(sum(penalty.v / 2 * np.sum(penalty.excess(params) ** 2) for penalty in soft))
+        return float(sum(penalty.value(params) for penalty in self.penalties))
 
     def objective(self, params: Floats) -> float:
         """Give the objective, taking the hard constraints as met."""

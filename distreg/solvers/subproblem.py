@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
-from distreg.arrays import EPS, Floats
+from distreg.arrays import EPS, Floats, Indices
+from distreg.constraints.bregman import BregmanSet
 from distreg.linalg.elimination import Elimination
 from distreg.linalg.factor import Root, null_space
 from distreg.linalg.quadratic import EmptyPolyhedronError, FaceMinimum, Quadratic, QuadraticProgram
@@ -38,6 +39,7 @@ class Subproblem:
         self.settled = True
         self._relaxations: dict[int, Relaxation] = {}
         self._slacks: dict[int, slice] = {}
+        self._divergences: dict[int, tuple[Indices, Quadratic]] = {}
         self._lifted: tuple[Root, Floats] | None = None
         self._minimum: FaceMinimum | None = None
 
@@ -45,7 +47,8 @@ class Subproblem:
         for position, penalty in enumerate(penalties):
             if penalty.region.polyhedron is not None and not penalty.hard:
                 self._slacks[position] = slice(size, size := size + len(penalty.columns))
-                slack_weights.append(np.full(len(penalty.columns), penalty.v))
+                euclidean = not isinstance(penalty.region, BregmanSet)
+                slack_weights.append(np.full(len(penalty.columns), penalty.v * euclidean))
         self._slack_weights = np.concatenate(slack_weights)
 
         blocks = [(np.empty((0, size)), np.empty(0), np.empty(0, dtype=bool), np.empty(0, int))]
@@ -73,6 +76,7 @@ class Subproblem:
             np.concatenate([gradient, no_slack]),
             np.concatenate([params, no_slack]),
         )
+        model = self._add_divergences(model, params)
         for position, penalty in enumerate(self.penalties):
             if penalty.region.polyhedron is None and position not in self._relaxations:
                 weight = 10 * root.scales[penalty.columns].min() ** 2
@@ -82,6 +86,34 @@ class Subproblem:
         if self._relaxations:
             return self._reconcile(model, root.scales, accuracy)[: self.n_params]
         return self._solve(model).point[: self.n_params]
+
+    def _add_divergences(self, model: Quadratic, params: Floats) -> Quadratic:
+        """Add a quadratic model of each Bregman penalty, in its coefficients and its slack."""
+        for position, penalty in enumerate(self.penalties):
+            if isinstance(penalty.region, BregmanSet):
+                own = penalty.region.joint_model(params[penalty.columns])
+                places = np.r_[penalty.columns, self._slacks[position]]
+                self._divergences[position] = places, own
+                rows = np.zeros((len(own.root), len(model.origin)))
+                rows[:, places] = np.sqrt(penalty.v) * own.root
+                model.gradient[places] += penalty.v * own.gradient
+                model.origin[places] = own.origin
+                model = Quadratic(np.vstack([model.root, rows]), model.gradient, model.origin)
+        return model
+
+    def penalty_fall(self, params: Floats, target: Floats) -> tuple[float, float]:
+        """Give the penalties' fall in the last model, and the squared step where it is inexact."""
+        assert self._minimum is not None
+        fall = inexact = 0.0
+        for position, penalty in enumerate(self.penalties):
+            if position in self._divergences:
+                places, own = self._divergences[position]
+                point = self._minimum.point[places]
+                fall -= penalty.v * own.value(point)
+                inexact += penalty.v * float(np.sum((own.root @ (point - own.origin)) ** 2))
+            else:
+                fall += penalty.value(params) - penalty.value(target)
+        return fall, inexact
 
     def forces(self) -> list[Floats]:
         """Give each penalty's force at the last minimum."""

@@ -1,0 +1,169 @@
+"""A polyhedron from which distance is measured by a Bregman divergence."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from distreg.arrays import EPS, Floats, to_dense
+from distreg.constraints.sets import Polyhedron, Set
+from distreg.errors import DistregError, InfeasibleError
+from distreg.likelihood.generators import Generator
+from distreg.linalg.elimination import eliminate
+from distreg.linalg.factor import solve_triangle
+from distreg.linalg.quadratic import EmptyPolyhedronError, Quadratic, QuadraticProgram
+from distreg.linalg.symmetric import Symmetric
+
+# A step may use up this much of the distance to the edge of the domain.
+_APPROACH = 0.99
+
+
+class BregmanSet(Set):
+    """The penalty ``D(P(b), b)``, where P(b) is the point z of the set with the least ``D(z, b)``.
+
+    Attributes
+    ----------
+    plain
+        The same set under Euclidean distance.
+    domain
+        The open interval in which every coordinate must stay.
+    """
+
+    def __init__(self, plain: Set, generator: Generator, size: int) -> None:
+        if plain.polyhedron is None or not plain.convex:
+            raise DistregError(
+                "This set has a projection only under the Euclidean distance. Leave out "
+                "divergence=, or use a set made of linear bounds."
+            )
+        generator._check(size)
+        self.plain, self.generator, self.domain = plain, generator, generator._domain
+        self._rows = plain.polyhedron.one_sided()
+        self._program = QuadraticProgram(*self._rows)
+        self._last: tuple[Floats, Floats] | None = None
+        _ = self._anchor
+
+    @property
+    def polyhedron(self) -> Polyhedron | None:
+        return self.plain.polyhedron
+
+    def contains(self, point: Floats) -> bool:
+        """Tell whether a point lies in the generator's domain."""
+        return bool(np.all((self.domain[0] < point) & (point < self.domain[1])))
+
+    def longest_step(self, point: Floats, step: Floats) -> float:
+        """Give the multiple of a step that stays well inside the domain."""
+        moving = step != 0
+        room = np.where(step < 0, *self.domain)[moving] - point[moving]
+        return _APPROACH * float(np.min(room / step[moving], initial=np.inf))
+
+    @cached_property
+    def _anchor(self) -> Floats:
+        """A point of the set that lies strictly inside the domain."""
+        size, (low, high) = self._rows[0].shape[1], self.domain
+        identity, origin = np.eye(size), np.zeros(size)
+        for margin in min(high - low, 1.0) * np.logspace(-1, -13, 7):
+            program = QuadraticProgram(*self._rows)
+            for sign, edge in ((-1, low), (1, high)):
+                if np.isfinite(edge):
+                    program.add_rows(sign * identity, np.full(size, sign * edge - margin))
+            try:
+                return program.minimize(Quadratic(identity, origin, origin)).point
+            except EmptyPolyhedronError:
+                continue
+        raise InfeasibleError(
+            f"The divergence needs every coefficient strictly between {low:g} and {high:g}, and "
+            "the set has no such point. Use the Euclidean distance, or change the set."
+        )
+
+    def root(self, point: Floats) -> Floats:
+        """Give the Cholesky factor of the generator's Hessian."""
+        hessian = self.generator._hessian(point)
+        root, failed = lapack.dpotrf(hessian)
+        if failed or not np.isfinite(hessian).all():
+            raise DistregError(
+                "The Bregman generator is not strictly convex, or overflows, at a point that was "
+                "reached. Add a small quadratic to it, or narrow its domain."
+            )
+        return root
+
+    def project(self, point: Floats) -> Floats:
+        if not self.contains(point):
+            raise DistregError(
+                f"The divergence needs values strictly between {self.domain[0]:g} and "
+                f"{self.domain[1]:g}."
+            )
+        if self._last is None or not np.array_equal(self._last[0], point):
+            self._last = point.copy(), self._descend(point)
+        return self._last[1].copy()
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _descend(self, point: Floats) -> Floats:
+        """Minimise the divergence over the set by Newton's method."""
+        z = self._program.minimize(Quadratic(self.root(point), 0 * point, point)).point
+        if not self.contains(z):
+            z = self._anchor + min(1.0, self.longest_step(self._anchor, z - self._anchor)) * (
+                z - self._anchor
+            )
+        value, gradient = self.generator._divergence(z, point)
+        for _ in range(500):
+            root = self.root(z)
+            target = self._program.minimize(Quadratic(root, gradient, z)).point
+            step = target - z
+            room = np.minimum(np.minimum(z - self.domain[0], self.domain[1] - z), 1 + np.abs(z))
+            if np.all(np.abs(step) <= 1e-9 * room):
+                return target
+            gain = float(np.sum((root @ step) ** 2))
+            noise = 16 * EPS * (value + np.abs(gradient) @ np.abs(z))
+            length = min(1.0, self.longest_step(z, step))
+            for _ in range(60):
+                trial = self.generator._divergence(z + length * step, point)
+                if trial[0] <= value - 1e-4 * length * gain + noise:
+                    break
+                length /= 2
+            z, (value, gradient) = z + length * step, trial
+        return z
+
+    def jacobian(self, point: Floats) -> Symmetric:
+        raise TypeError("A Bregman projection has no symmetric derivative; use `penalty_hessian`.")
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def penalty(self, point: Floats) -> tuple[float, Floats]:
+        try:
+            z = self.project(point)
+        except DistregError:
+            # A trial step left the domain or overflowed, and is to be shortened.
+            return np.inf, np.zeros(len(point))
+        value = max(self.generator._divergence(z, point)[0], 0.0)
+        return value, self.generator._hessian(point) @ (point - z)
+
+    def penalty_hessian(self, point: Floats, weight: float) -> Symmetric:
+        z, hessian = self.project(point), self.generator._hessian(point)
+        excess = point - z
+        if not excess.any():
+            return Symmetric.from_diagonal(np.zeros(len(point)))
+        root = self.root(z)
+        coupling = solve_triangle(root, hessian, transposed=True)
+        normals = to_dense(self.plain.face(z, excess).normals)
+        independent = normals[eliminate(normals, np.zeros(len(normals)), np.ones(len(z))).kept]
+        across = np.linalg.qr(solve_triangle(root, independent.T, transposed=True))[0]
+        main = Symmetric(np.zeros(len(z)), coupling.T @ across, np.full(across.shape[1], weight))
+        room = min(self.longest_step(point, excess), self.longest_step(point, -excess))
+        reach = 1e-5 * min(room, (1 + np.abs(point).max()) / np.abs(excess).max())
+        # The rest is of second order in the excess, and then smaller than its own rounding.
+        if reach > 1:
+            return main
+        ahead, behind = (self.generator._hessian(point + sign * reach * excess) for sign in (1, -1))
+        rest = hessian + (ahead - behind) / (2 * reach) - coupling.T @ coupling
+        return main + Symmetric.from_dense(weight * rest)
+
+    def joint_model(self, point: Floats) -> Quadratic:
+        """Model the divergence in the coefficients b and the slack ``b - z`` together.
+
+        The curvature is that of Gauss and Newton: never indefinite, exact for the quadratic and
+        entropy generators, and otherwise exact in the limit of a small slack.
+        """
+        z, hessian = self.project(point), self.generator._hessian(point)
+        root, in_z = self.root(z), self.generator._divergence(z, point)[1]
+        rows = np.hstack([root - solve_triangle(root, hessian, transposed=True), -root])
+        gradient = np.concatenate([in_z + hessian @ (point - z), -in_z])
+        return Quadratic(rows, gradient, np.concatenate([point, point - z]))
