@@ -102,7 +102,9 @@ class _Parser:
         if start == len(text):
             return _Token(start, "end", {})
         number, name = _NUMBER.match(text, start), self._known_name(start)
-        if name is not None and not (number and len(number[0]) >= len(name)):
+        if number and name == number[0]:
+            name = name if self._is_name(name, start) else None
+        if name is not None and not (number and len(number[0]) > len(name)):
             self.end = start + len(name)
             return _Token(start, "value", {self.positions[name]: 1.0})
         if number:
@@ -115,6 +117,20 @@ class _Parser:
             self.end = symbol.end()
             return _Token(start, symbol[0], {})
         return _Token(start, "value", {self._other_name(start): 1.0})
+
+    def _is_name(self, digits: str, start: int) -> bool:
+        """Decide between a number and a coefficient with that number for a name."""
+        if re.search(r"`[0-9.]+`", self.text):
+            return False
+        rest = self.text[:start] + " " + self.text[start + len(digits) :]
+        others = _NUMBER.findall(rest)
+        if any(map(str.isalpha, _NUMBER.sub("", rest))) or self.positions.keys() & others:
+            self._fail(
+                f"{digits} is both a number and a coefficient. Write `{digits}` in backticks for "
+                f"the coefficient, or {digits}e0 for the number.",
+                start,
+            )
+        return True
 
     def _known_name(self, start: int) -> str | None:
         """Find the longest name that stands here, whatever characters it holds."""
@@ -183,11 +199,7 @@ class _Parser:
                 self._fail("a number in this comparison is too large.", sign.start)
             terms = {key: weight for key, weight in terms.items() if weight or key == _ONE}
             if len(terms) == 1:
-                self._fail(
-                    "this comparison involves no coefficient. Put a name that looks like a number "
-                    "in `backticks`, and write numbers without commas.",
-                    sign.start,
-                )
+                self._fail("this comparison involves no coefficient.", sign.start)
             found.append((terms, sign.symbol))
         return found
 

@@ -33,7 +33,9 @@ def _weighted_divergence(sample: Sample, likelihood: Likelihood, params: Floats)
 def valid_mean(likelihood: Likelihood, eta: Floats) -> Floats:
     """Give the means of new rows: NaN, with a warning, where the link leaves their range."""
     inside = np.clip(eta, *likelihood.unit.domain)
-    outside = np.abs(eta - inside) > 1e-9 * np.nanmax(np.abs(eta), initial=0.0)
+    # A row that was fitted on the boundary may be off it by rounding.
+    typical = np.median(np.append(np.abs(eta[np.isfinite(eta)]), 1.0))
+    outside = np.abs(eta - inside) > 1e-11 * min(typical, 1e6)
     if outside.any():
         warn(
             f"{outside.sum():,} row(s) lie where the {likelihood.link_name} link gives no valid "

@@ -151,7 +151,9 @@ class Subproblem:
         relaxations = list(self._relaxations.values())
         for relaxation in relaxations:
             relaxation.restart()
-        point = self._newton_step(model, model.origin)[0]
+        # The first time, begin where the data point: that decides the piece of a non-convex set.
+        point = model.origin if self._minimum else self._solve(model).point
+        point = self._newton_step(model, point)[0]
         for _ in range(_MAX_ROUNDS):
             point = self._minimize_relaxed(model, point, accuracy)
             self.settled = update_all(relaxations, point, scales, accuracy)
