@@ -14,6 +14,7 @@ from distreg.design.formula import parse
 from distreg.design.layout import Layout
 from distreg.design.learning import Learnt, Part, Recipe, learn
 from distreg.design.levels import Levels
+from distreg.design.origin import Origin
 from distreg.design.outcomes import Options, Outcomes, no_rows
 from distreg.design.partitions import empty_table, encode_partitions
 from distreg.design.rowwise import pools_rows
@@ -42,10 +43,11 @@ def from_formula(
     parsed = parse(formula, (name for name in table.names if name not in options.columns))
     recipe = Recipe(parsed, Scope.resolve(parsed.factors, table, context or {}), options)
     rows: Rows
+    origin = None
     if is_dask(data):
         learnt, layout, rows = encode_partitions(recipe, data)
     else:
-        learnt, layout, rows = _encode_table(recipe, table)
+        learnt, layout, rows, origin = _encode_table(recipe, table)
     return Dataset(
         rows,
         layout,
@@ -54,10 +56,11 @@ def from_formula(
         None if learnt.classes is None else learnt.classes.levels,
         learnt.n_dropped,
         exposure is not None,
+        origin,
     )
 
 
-def _encode_table(recipe: Recipe, table: Table) -> tuple[Learnt, Layout, Rows]:
+def _encode_table(recipe: Recipe, table: Table) -> tuple[Learnt, Layout, Rows, Origin]:
     part = Part(recipe, table)
     learnt = learn(recipe, part)
     pooling = tuple(
@@ -69,7 +72,8 @@ def _encode_table(recipe: Recipe, table: Table) -> tuple[Learnt, Layout, Rows]:
     )
     if pooling:
         learnt = replace(learnt, encoder=replace(learnt.encoder, pooling=pooling))
-    return learnt, learnt.encoder.layout(), part.sample(learnt)
+    origin = Origin(table, part.complete(learnt.encoder.states))
+    return learnt, learnt.encoder.layout(), part.sample(learnt), origin
 
 
 def from_arrays(
@@ -124,6 +128,7 @@ def from_arrays(
         None if classes is None else classes.levels,
         int(np.count_nonzero(~complete)),
         exposure is not None,
+        Origin(table, complete),
     )
 
 

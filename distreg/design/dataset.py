@@ -6,6 +6,7 @@ import pandas as pd
 
 from distreg.design.encoder import Encoder
 from distreg.design.layout import Layout
+from distreg.design.origin import Origin
 from distreg.design.sample import Rows
 
 
@@ -19,6 +20,8 @@ class Dataset:
         The classes of a categorical response, whose rows then hold class numbers.
     n_dropped
         How many rows were left out for a missing value.
+    origin
+        Where the rows came from; None unless they are in memory.
     """
 
     rows: Rows
@@ -28,3 +31,4 @@ class Dataset:
     response_levels: pd.Index | None
     n_dropped: int
     has_exposure: bool
+    origin: Origin | None = None

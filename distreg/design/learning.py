@@ -135,12 +135,17 @@ class Part:
             self._ranges(counted) if counted.any() else {},
         )
 
+    def complete(self, states: Mapping[str, State]) -> Mask:
+        """Mark the rows that lack nothing."""
+        gaps = {factor.text: self.value(factor, states).gaps for factor in self.predictors}
+        return self.outcomes(states).complete(gaps)
+
     def sample(self, learnt: Learnt) -> Sample:
         """Encode the complete rows."""
         states = learnt.encoder.states
         outcomes = self.outcomes(states)
         values = {factor: self.value(factor, states) for factor in self.predictors}
-        complete = outcomes.complete({factor.text: value.gaps for factor, value in values.items()})
+        complete = self.complete(states)
         needed = complete & outcomes.weighted
         design, encoded = learnt.encoder.design(values, self.table.index, needed, complete)
         return outcomes.sample(design, complete, encoded, learnt.classes)

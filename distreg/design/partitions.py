@@ -61,23 +61,27 @@ def _client() -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class _Encoded:
+class _Kept:
     """A partition's sample, which reports its size so that a worker can manage its memory."""
 
     sample: Sample
 
     def __sizeof__(self) -> int:
-        buffers: list[pickle.PickleBuffer] = []
-        rest = pickle.dumps(self.sample, protocol=5, buffer_callback=buffers.append)
-        return len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
+        return _size(self.sample)
+
+
+def _size(sample: Sample) -> int:
+    buffers: list[pickle.PickleBuffer] = []
+    rest = pickle.dumps(sample, protocol=5, buffer_callback=buffers.append)
+    return len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
 
 
 class PartitionedRows(Rows):
     """Samples that Dask builds where the data lie. Those that are lost are built again."""
 
-    def __init__(self, samples: list[Any], n_columns: int) -> None:
+    def __init__(self, frames: list[Any], recipe: Recipe, learnt: Learnt, n_columns: int) -> None:
         self.n_columns = n_columns
-        self._samples = samples
+        self._frames, self._recipe, self._learnt = frames, recipe, learnt
         self._kept: list[Any] | None = None
         self._keeper: Any = None
 
@@ -86,20 +90,19 @@ class PartitionedRows(Rows):
 
     def keep_if_small(self) -> None:
         """Build every sample, which checks it, and hold them in memory if there is room."""
-        size = sum(_compute(self._samples, _Encoded.__sizeof__))
+        size = sum(self._on_samples(_size))
         client, room = _client(), memory_limit()
         if client is not None:
-            limits = client.run(_worker_memory, on_error="ignore").values()
-            room = sum(limits)
+            room = sum(client.run(_worker_memory, on_error="ignore").values())
         if size < _CACHE_SHARE * room:
-            self._kept, self._keeper = list(_dask().persist(*self._samples)), client
+            samples = _each(self._frames, _on_frame, self._recipe, self._learnt, _Kept)
+            self._kept, self._keeper = list(_dask().persist(*samples)), client
 
     def map(self, function: Callable[..., T], *args: Any) -> list[T]:
-        results = _compute(self._current(), _on_sample, Sample.map, function, *args)
-        return [result for part in results for result in part]
+        return [result for part in self._on_samples(Sample.map, function, *args) for result in part]
 
     def collect(self, function: Callable[..., Any], *args: Any) -> Any:
-        return pd.concat(_compute(self._current(), _on_sample, function, *args))
+        return pd.concat(self._on_samples(function, *args))
 
     def in_memory(self, purpose: str) -> Sample:
         raise DistregError(
@@ -107,26 +110,31 @@ class PartitionedRows(Rows):
             "on a Dask frame. Pass data.compute(), or a sample of it, if that fits in memory."
         )
 
-    def _current(self) -> list[Any]:
+    def _on_samples(self, function: Callable[..., T], *args: Any) -> list[T]:
         if self._keeper is not None and self._keeper is not _client():
             self._kept = self._keeper = None  # they went with the cluster
-        return self._kept or self._samples
+        if self._kept:
+            return _compute(self._kept, _on_kept, function, *args)
+        # Encoding and using a sample in one task means that no worker ever has to store it.
+        return _compute(self._frames, _on_frame, self._recipe, self._learnt, function, *args)
 
 
 def _worker_memory(dask_worker: Any) -> float:
     return dask_worker.memory_manager.memory_limit or 0
 
 
-def _on_sample(encoded: _Encoded, function: Callable[..., T], *args: Any) -> T:
-    return function(encoded.sample, *args)
+def _on_kept(kept: _Kept, function: Callable[..., T], *args: Any) -> T:
+    return function(kept.sample, *args)
+
+
+def _on_frame(
+    frame: pd.DataFrame, recipe: Recipe, learnt: Learnt, function: Callable[..., T], *args: Any
+) -> T:
+    return function(Part(recipe, Table(frame)).sample(learnt), *args)
 
 
 def _on_part(frame: pd.DataFrame, recipe: Recipe, function: Callable[..., T], *args: Any) -> T:
     return function(Part(recipe, Table(frame)), *args)
-
-
-def _encode(part: Part, learnt: Learnt) -> _Encoded:
-    return _Encoded(part.sample(learnt))
 
 
 def _spaced_rows(frame: pd.DataFrame, count: int) -> pd.DataFrame:
@@ -169,7 +177,7 @@ def encode_partitions(recipe: Recipe, frame: Any) -> tuple[Learnt, Layout, Rows]
     frames = [part for part, count in zip(frames, learnt.n_complete, strict=True) if count]
 
     layout = learnt.encoder.layout()
-    rows = PartitionedRows(_each(frames, _on_part, recipe, _encode, learnt), len(layout.names))
+    rows = PartitionedRows(frames, recipe, learnt, len(layout.names))
     rows.keep_if_small()
     return learnt, layout, rows
 

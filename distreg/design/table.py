@@ -37,7 +37,8 @@ class Table:
     def __init__(self, data: Any) -> None:
         if library_of(data) == "polars" and hasattr(data, "collect"):
             data = data.collect()
-        self._data = data
+        # A shallow copy keeps the rows in place if the caller later sorts or drops in place.
+        self._data = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
         self._columns: dict[str, Column] = {}
         self._labelled = isinstance(data, pd.DataFrame)
         if self._labelled:
@@ -48,7 +49,7 @@ class Table:
         elif isinstance(data, np.ndarray) and data.dtype.names:
             keys, self.index = list(data.dtype.names), pd.RangeIndex(len(data))
         elif isinstance(data, Mapping):
-            keys = list(data)
+            keys, self._data = list(data), dict(data)
             labels = [value.index for value in data.values() if _has_labels(value)]
             lengths = (_length(value) for value in data.values() if _is_sequence(value))
             self._labelled = bool(labels)
