@@ -161,7 +161,12 @@ class _Parser:
             self._fail(f"{text[start]!r} has no meaning here. Use + - * / <= >= and =.", start)
         name, self.end = text[start:end], end
         wanted = compact(name)
-        matches = [index for known, index in self.positions.items() if compact(known) == wanted]
+        # A summary prints a tab or a line break in a name as its escape.
+        matches = [
+            index
+            for known, index in self.positions.items()
+            if wanted in (compact(known), compact(repr(known)[1:-1]))
+        ]
         if len(matches) != 1:
             hint = suggest(name, self.positions)
             self._fail(f"the model has no coefficient {name[:80]!r}. {hint}", start)

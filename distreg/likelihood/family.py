@@ -10,6 +10,7 @@ from distreg.arrays import Floats, Indices, Mask
 from distreg.design.matrix import Design
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
+from distreg.likelihood import passes
 from distreg.likelihood.links import LogitLink, LogLink, exact_link
 from distreg.likelihood.unit import (
     BinomialLoss,
@@ -93,7 +94,7 @@ class Likelihood:
 
     def predictor(self, sample: Sample, params: Floats) -> Floats:
         """Give the linear predictor, with rounding at the edge of its domain removed."""
-        eta = sample.linear_predictor(params)
+        eta = passes.linear_predictor(sample, params)
         if not self.unit.bounded:
             return eta
         inside = np.clip(eta, *self.unit.domain)
@@ -110,10 +111,12 @@ class Likelihood:
 
     def evaluate(self, sample: Sample, params: Floats) -> tuple[float, Floats]:
         """Give the weighted sum of divergences, infinite at an invalid mean, and its gradient."""
-        eta = self.predictor(sample, params)
-        if self.unit.bounded and not self._valid(sample, eta):
-            return np.inf, np.zeros_like(params)
         with np.errstate(all="ignore"):
+            if passes.is_long(sample) and not self.unit.bounded:
+                return passes.evaluate_in_runs(sample, self.unit, params)
+            eta = self.predictor(sample, params)
+            if self.unit.bounded and not self._valid(sample, eta):
+                return np.inf, np.zeros_like(params)
             divergence, score = self.unit.evaluate(sample.response, eta)
             return float(sample.weights @ divergence), sample.design.rmatvec(sample.weights * score)
 

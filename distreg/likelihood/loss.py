@@ -44,6 +44,10 @@ def _totals(sample: Sample) -> tuple:
     return len(y), float(n_obs), weights.sum(), weights @ y, weights @ np.abs(y), offset
 
 
+def _count_saturated(sample: Sample, likelihood: Likelihood, params: Floats, close: float) -> int:
+    return int(np.count_nonzero(likelihood.saturated(sample, params, close)))
+
+
 def _gram(sample: Sample, weigh: Weigh) -> tuple[Floats, int]:
     design, weights = weigh(sample)
     return design.gram(weights), int(weights.min() < 0)
@@ -117,6 +121,15 @@ class Loss:
         likelihood, used = self.likelihood.take_columns(columns)
         rows = replace(sample, design=sample.design.take_columns(used))
         return Loss(rows, likelihood, self.ridge[columns], self.totals)
+
+    @property
+    def closeness(self) -> float:
+        """How near, times its weight, a mean must be to an unreachable end to count as there."""
+        return 1e-6 * self.totals.weight / self.totals.n_rows * (self.totals.mean_size or 1.0)
+
+    def n_saturated(self, params: Floats, margin: float = 1.0) -> int:
+        """Count the rows whose mean is within `margin` times `closeness` of such an end."""
+        return self.rows.sum(_count_saturated, self.likelihood, params, margin * self.closeness)
 
     def negligible(self, value: float, tol: float) -> float:
         """Give the fall in the objective that a step of `tol` standard errors is worth."""

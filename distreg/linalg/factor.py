@@ -29,6 +29,18 @@ class Root:
         """Whether H is positive definite."""
         return self.rows.shape[0] == self.rows.shape[1]
 
+    def updated(self, step: Floats, change: Floats) -> "Root":
+        """Give the BFGS update, for which ``H @ step`` is the gradient's `change`.
+
+        A pair that disagrees much with H is rounding or far from quadratic, and is ignored.
+        """
+        image = self.rows @ step
+        modelled, measured = float(image @ image), float(change @ step)
+        if not 0 < modelled / 4 < measured < 4 * modelled:
+            return self
+        correction = np.sqrt(modelled / measured) * change - image @ self.rows
+        return Root(self.rows + np.outer(image / modelled, correction), self.scales)
+
 
 def positive(scales: Floats) -> Floats:
     """Replace zeros by ones, so that the result can divide."""
@@ -44,8 +56,12 @@ def cholesky_root(gram: Floats) -> Root | None:
     if len(gram) == 0:
         return Root(gram, scales)
     scaled = gram / scales / scales[:, None]
-    factor, failed = lapack.dpotrf(scaled)
-    if failed or not lapack.dpocon(factor, 1.0)[0] > _SUSPECT_EIGENVALUE / 10:
+    # NumPy and SciPy each have a pool of BLAS threads, and waking both makes them fight.
+    try:
+        factor = np.linalg.cholesky(scaled).T
+    except np.linalg.LinAlgError:
+        return None
+    if not lapack.dpocon(factor, 1.0)[0] > _SUSPECT_EIGENVALUE / 10:
         return None
     return Root(factor * scales, scales)
 
@@ -91,7 +107,7 @@ def triangle(rows: Floats) -> Floats:
         return np.empty((0, 0))
     # Householder QR keeps the digits of light rows only if heavy rows come first.
     order = np.argsort(-np.abs(rows).max(axis=1), kind="stable")
-    return np.triu(lapack.dgeqrf(rows[order], lwork=64 * rows.shape[1])[0][: rows.shape[1]])
+    return np.asarray(np.linalg.qr(rows[order], mode="r"))
 
 
 def solve_triangle(upper: Floats, rhs: Floats, *, transposed: bool = False) -> Floats:

@@ -77,7 +77,10 @@ class QuadraticProgram:
     def minimize(self, quadratic: Quadratic) -> FaceMinimum:
         """Find the minimum, trying the face of the last one first."""
         best = self._on_face(quadratic, self.active)
-        n_wrong = best.wrong_sign.sum() + np.count_nonzero(self._violations(best))
+        n_wrong = np.count_nonzero(best.wrong_sign) + np.count_nonzero(self._violations(best))
+        if n_wrong == 0:
+            self.active = best.active
+            return best
         if n_wrong > 2:
             best = self._on_face(quadratic, self._guess(quadratic))
         while best.wrong_sign.any():

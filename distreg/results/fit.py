@@ -59,7 +59,7 @@ class Fit:
     @property
     def start(self) -> Start:
         """A warm start for another fit of the same loss."""
-        return Start(self.params, self.solution.root)
+        return Start(self.params, self.solution.root, self.solution.evaluated)
 
     @cached_property
     def geometry(self) -> Geometry:

@@ -16,6 +16,7 @@ from distreg.likelihood.loss import Loss
 from distreg.likelihood.start import starting_loss
 from distreg.linalg.factor import Root
 from distreg.solvers.nearest import nearest_point
+from distreg.solvers.pilot import pilot_problem
 from distreg.solvers.problem import (
     STALLED,
     ConflictError,
@@ -30,6 +31,11 @@ from distreg.solvers.subproblem import Subproblem
 
 _MAX_ITERATIONS = 200
 _ARMIJO = 1e-4
+_COSTLY_COLUMNS, _COSTLY_CELLS = 12, 500_000
+# An old Hessian is kept while each step's decrement is below this share of the one before.
+_KEEP_HESSIAN = 0.02
+# So a step that is this many times too long, squared, still ends within the tolerance.
+_LAST_STEP = 1 / _KEEP_HESSIAN
 # Shares of their distance from the boundary that rows keep at the start, tried in turn.
 _MARGINS = ((0.1, 0.1), (0.0, 0.1), (0.0, 1e-3), (0.0, 1e-6), (0.0, 1e-9))
 
@@ -51,20 +57,48 @@ class _Iterate:
         return cls(params, loss, gradient, loss + problem.penalty_value(params))
 
 
+class _Hessian:
+    """The Hessian in use. Where forming one costs many passes, it is kept while it works well.
+
+    `fresh` says that it is exact at the current coefficients.
+    """
+
+    def __init__(self, loss: Loss, root: Root, params: Floats, *, near: bool) -> None:
+        self.loss, self.root = loss, root
+        self._constant = self.fresh = loss.likelihood.unit.constant_curvature
+        cells = loss.totals.n_rows * loss.n_params
+        self.costly = loss.n_params >= _COSTLY_COLUMNS and cells >= _COSTLY_CELLS
+        self.costly &= not loss.likelihood.unit.bounded
+        if not (near and self.costly):
+            self.refresh(params)
+
+    def refresh(self, params: Floats) -> None:
+        if not self.fresh:
+            self.root, self.fresh = self.loss.root(params), True
+
+    def follow(self, before: _Iterate, after: _Iterate, *, working: bool) -> None:
+        self.fresh = self._constant
+        if not (self.costly and working and self.root.full_rank):
+            self.refresh(after.params)
+        elif not self._constant:
+            change = after.gradient - before.gradient
+            self.root = self.root.updated(after.params - before.params, change)
+
+
 def solve(problem: Problem, settings: Settings, start: Start | None = None) -> Solution:
     """Minimise the objective, holding p x p matrices."""
     loss = problem.loss
     subproblem = Subproblem(problem.penalties, loss.n_params)
-    current, root = _first_iterate(problem, subproblem, start)
+    start = start or _pilot_start(problem)
+    warm = start and _warm_iterate(problem, start)
+    current, root = warm or _cold_iterate(problem, subproblem)
+    hessian = _Hessian(loss, root, current.params, near=warm is not None)
     history, limit = [current.objective], settings.limit(_MAX_ITERATIONS)
     trouble: str | None = out_of_iterations(limit)
-    fresh = loss.likelihood.unit.constant_curvature
-    refresh, last_decrement = not fresh, np.inf
+    last_decrement, unsaturated = np.inf, False
 
     while len(history) <= limit:
-        if refresh:
-            root, fresh = loss.root(current.params), True
-        enough = loss.negligible(current.loss, settings.tol)
+        root, enough = hessian.root, loss.negligible(current.loss, settings.tol)
         noise = rounding_error(current.objective, current.gradient, current.params, root.scales)
         target = _model_minimum(loss, subproblem, root, current.gradient, current.params, enough)
         step = target - current.params
@@ -72,7 +106,16 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
         decrement = float(np.sum((root.rows @ step) ** 2)) + inexact
         gain = fall - float(current.gradient @ step)
 
-        at_rounding = fresh and last_decrement * 0.9 <= decrement <= noise
+        if hessian.costly and max(decrement, gain - 4 * noise) <= enough * _LAST_STEP * loss.n_params:
+            # The step ends within the tolerance, and the model gives its effect to rounding.
+            image = root.rows @ step
+            value = current.loss + float(current.gradient @ step + image @ image / 2)
+            history.append(max(value, 0.0) + problem.penalty_value(target))
+            unsaturated = loss.n_saturated(current.params, margin=10) == 0
+            current = _Iterate(target, max(value, 0.0), current.gradient + image @ root.rows, history[-1])
+            trouble = None
+            break
+        at_rounding = hessian.fresh and last_decrement * 0.9 <= decrement <= noise
         if (decrement <= enough or at_rounding) and gain <= enough + 4 * noise:
             final = _Iterate.at(problem, target)
             current = final if np.isfinite(final.objective) else current
@@ -83,20 +126,27 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
             following = _backtrack(problem, current, target, gain, noise)
         else:
             following = _damp(problem, subproblem, root, current, target, enough, noise)
+        if following is None and hessian.fresh:
+            trouble = None if max(gain, decrement) <= 1e-10 * current.objective else STALLED
+            break
         if following is None:
-            if fresh:
-                trouble = None if max(gain, decrement) <= 1e-10 * current.objective else STALLED
-                break
-            refresh = True
+            hessian.refresh(current.params)
             continue
+        shrinking = decrement < _KEEP_HESSIAN * last_decrement
+        hessian.follow(current, following, working=shrinking and following.params is target)
         current, last_decrement = following, decrement
         history.append(current.objective)
-        fresh = loss.likelihood.unit.constant_curvature
-        refresh = not fresh
 
-    if not subproblem.settled:
-        trouble = _UNSETTLED
-    return Solution(current.params, subproblem.forces(), history, len(history) - 1, trouble, root)
+    return Solution(
+        current.params,
+        subproblem.forces(),
+        history,
+        len(history) - 1,
+        trouble if subproblem.settled else _UNSETTLED,
+        hessian.root,
+        evaluated=(current.params, current.loss, current.gradient),
+        unsaturated=unsaturated,
+    )
 
 
 def _model_minimum(
@@ -119,24 +169,40 @@ def _model_minimum(
     return target
 
 
-def _first_iterate(
-    problem: Problem, subproblem: Subproblem, start: Start | None
-) -> tuple[_Iterate, Root]:
+def _pilot_start(problem: Problem) -> Start | None:
+    pilot = pilot_problem(problem)
+    if pilot is None or not problem.euclidean:
+        return None
+    solution = solve(pilot, Settings(tol=1.0, maxiter=8))
+    # A rare level may be missing from the pilot's rows, or have only zeros there.
+    if solution.trouble is not None or solution.root is None or not solution.root.full_rank:
+        return None
+    return Start(solution.params, solution.root)
+
+
+def _warm_iterate(problem: Problem, start: Start) -> tuple[_Iterate, Root] | None:
+    """Move a given start onto the hard constraints; None if its loss is then not finite."""
+    loss, params = problem.loss, start.params
+    known = start.evaluated is not None and start.evaluated[0] is params
+    value, gradient = start.evaluated[1:] if start.evaluated and known else loss.evaluate(params)
+    if not np.isfinite(value):
+        return None
+    root = start.root or loss.root(params)
+    first = _Iterate(params, value, gradient, value + problem.penalty_value(params))
+    hard = [each for each in problem.penalties if each.hard]
+    if any(each.excess(params).any() for each in hard):
+        # Without the gradient, the model's minimum is a projection.
+        sets = Subproblem(hard, loss.n_params)
+        moved = _model_minimum(loss, sets, root, 0 * gradient, params, loss.negligible(value, 1e-7))
+        if not sets.settled:
+            return None
+        first = _Iterate.at(problem, moved)
+    return (first, root) if np.isfinite(first.objective) else None
+
+
+def _cold_iterate(problem: Problem, subproblem: Subproblem) -> tuple[_Iterate, Root]:
     """Find coefficients that meet the hard constraints and have a finite loss."""
     loss = problem.loss
-    if start is not None:
-        value, gradient = loss.evaluate(start.params)
-        if np.isfinite(value):
-            root = start.root or loss.root(start.params)
-            # Without the gradient this is a projection, which leaves a feasible start alone.
-            hard = Subproblem([each for each in problem.penalties if each.hard], loss.n_params)
-            params = _model_minimum(
-                loss, hard, root, 0 * gradient, start.params, loss.negligible(value, 1e-7)
-            )
-            first = _Iterate.at(problem, params)
-            if np.isfinite(first.objective) and hard.settled:
-                return first, root
-
     model, origin = starting_loss(loss), problem.constant
     root, gradient = model.root(origin), model.evaluate(origin)[1]
     enough = loss.negligible(float(np.sum((gradient / root.scales) ** 2)), 1e-7)
@@ -161,7 +227,7 @@ def _first_iterate(
 def valid_means(problem: Problem) -> Floats:
     """Give coefficients whose means are well inside their range, ignoring the constraints."""
     free = replace(problem, penalties=())
-    return _first_iterate(free, Subproblem((), problem.loss.n_params), None)[0].params
+    return _cold_iterate(free, Subproblem((), problem.loss.n_params))[0].params
 
 
 def _interior_point(problem: Problem, root: Root, gradient: Floats, enough: float) -> Floats:

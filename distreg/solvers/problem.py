@@ -132,11 +132,13 @@ class Settings:
 class Start:
     """Coefficients to start from, which need not meet the constraints.
 
-    `root` is the Hessian of the same loss near them, if an earlier fit left one.
+    An earlier fit of the same loss may have left `root`, roughly the Hessian near them, and
+    `evaluated` as in `Solution`.
     """
 
     params: Floats
     root: Root | None = None
+    evaluated: tuple[Floats, float, Floats] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,9 +155,13 @@ class Solution:
     trouble
         None if the fit converged; otherwise a sentence on why it did not and what to try.
     root
-        The last Hessian of the loss, if one was factored.
+        Roughly the Hessian of the loss, if one was factored.
     notes
         Sentences for the summary.
+    evaluated
+        Coefficients, with the value and the gradient of the loss there.
+    unsaturated
+        True if the solver saw that no row is fitted as only an infinite predictor would fit it.
     """
 
     params: Floats
@@ -165,6 +171,8 @@ class Solution:
     trouble: str | None = None
     root: Root | None = field(default=None, repr=False)
     notes: tuple[str, ...] = ()
+    evaluated: tuple[Floats, float, Floats] | None = field(default=None, repr=False)
+    unsaturated: bool = False
 
 
 class ConflictError(Exception):

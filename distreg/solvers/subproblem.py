@@ -8,12 +8,11 @@ multipliers, with semismooth Newton steps inside it.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from distreg.arrays import EPS, Floats, Indices
 from distreg.constraints.bregman import BregmanSet
 from distreg.linalg.elimination import Elimination
-from distreg.linalg.factor import Root, null_space
+from distreg.linalg.factor import Root
 from distreg.linalg.quadratic import EmptyPolyhedronError, FaceMinimum, Quadratic, QuadraticProgram
 from distreg.solvers.multipliers import Relaxation, evaluate_all, update_all
 from distreg.solvers.problem import ConflictError, Penalty
@@ -132,10 +131,12 @@ class Subproblem:
         if self._lifted is None or self._lifted[0] is not root:
             rows = root.rows
             if not root.full_rank:
-                flat = null_space(rows / root.scales).T * root.scales
+                flat = np.linalg.svd(rows / root.scales)[2][len(rows) :] * root.scales
                 rows = np.vstack([rows, _FLAT_STIFFNESS * flat])
             if self._slacks:
-                rows = block_diag(rows, np.diag(np.sqrt(self._slack_weights)))
+                own = rows
+                rows = np.diag(np.sqrt(np.concatenate([np.zeros(len(own)), self._slack_weights])))
+                rows[: len(own), : len(own)] = own
             self._lifted = root, rows
         return self._lifted[1]
 

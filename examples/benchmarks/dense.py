@@ -122,10 +122,10 @@ def small():
 
 def path():
     y, design = arrays(50_000)
-    results, weights = bounded_fit(y, design), np.logspace(-2, 4, 30)
+    weights = np.logspace(-2, 4, 30)
     return Match(
         "Path of 30 values of v, 50,000 x 50",
-        Side("distreg", lambda: results.path(v=weights).params),
+        Side("distreg", lambda: bounded_fit(y, design).path(v=weights).params),
         Side("one cold fit", lambda: bounded_fit(y, design).params),
         target=1 / 8,
         repeats=15,
