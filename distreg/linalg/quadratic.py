@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 
 from distreg.arrays import Floats, Indices, Mask
 from distreg.linalg.elimination import CANCELLATION, Elimination, eliminate
-from distreg.linalg.factor import positive, solve_normal, solve_triangle, triangle
+from distreg.linalg.factor import cholesky_root, positive, solve_normal, solve_triangle, triangle
 
 _ROUNDING = 1e-14
 
@@ -55,6 +55,12 @@ class FaceMinimum:
     multipliers: Floats
     wrong_sign: Mask
     elimination: Elimination
+
+
+def _upper(rows: Floats) -> Floats:
+    """Triangularise by Cholesky where that is safe, since it is three times as fast as QR."""
+    root = cholesky_root(rows.T @ rows) if rows.shape[1] > 20 else None
+    return triangle(rows) if root is None else root.rows
 
 
 class QuadraticProgram:
@@ -123,10 +129,10 @@ class QuadraticProgram:
             # The pivots stay good while the stiffness has changed little.
             change = stiffness / last_stiffness
             if change.max() < 100 * change.min():
-                self._last = (root, last_stiffness, face, active, triangle(face.restrict(root)))
+                self._last = (root, last_stiffness, face, active, _upper(face.restrict(root)))
                 return self._last[2:]
         face = eliminate(self.rows[active], self.limits[active], stiffness)
-        self._last = (root, stiffness, face, active[face.kept], triangle(face.restrict(root)))
+        self._last = (root, stiffness, face, active[face.kept], _upper(face.restrict(root)))
         return self._last[2:]
 
     def _on_face(self, quadratic: Quadratic, active: Indices) -> FaceMinimum:
