@@ -5,12 +5,14 @@ the active face, it is the sandwich ``inv(H + K) H inv(H + K)``, and ``trace(inv
 the effective parameters. Without K these are the usual inverse and the rank.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
 
-from distreg.arrays import Floats, Matrix, to_dense
+from distreg.arrays import Floats, Mask, Matrix, to_dense
+from distreg.design.matrix import Design
 from distreg.design.memory import require_memory
 from distreg.inference.geometry import (
     Geometry,
@@ -25,22 +27,64 @@ from distreg.linalg.systems import NormalSystem
 
 _BLOCK_CELLS = 2**21
 _WIDE_CELLS = 5e7
+# A sum this much smaller than its terms is zero, given how well open directions are known.
+_CANCELLED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """The p x p matrix ``(basis @ factor) @ (basis @ factor).T``, which is formed only on request."""
+    """The p x p matrix ``(basis @ factor) @ (basis @ factor).T``, which is formed only on request.
+
+    Attributes
+    ----------
+    unknown
+        Directions, as columns, along which the variance is not known. It is NaN for any function
+        of the coefficients that changes along one.
+    n_clusters
+        The number of clusters, if the errors are clustered; the smaller number for two ways.
+    notes
+        Sentences for the summary.
+    """
 
     basis: Matrix
     factor: Floats
-
-    def of_rows(self, rows: Matrix) -> Floats:
-        """Give the variance of each linear function ``rows @ params``."""
-        return _squared_row_lengths(rows @ self.basis, self.factor)
+    unknown: Floats | None = None
+    n_clusters: int | None = None
+    notes: tuple[str, ...] = ()
 
     def variances(self) -> Floats:
         """Give the diagonal."""
-        return _squared_row_lengths(self.basis, self.factor)
+        basis = self.basis
+        if sparse.issparse(basis) and np.diff(basis.tocsr().indptr).max(initial=0) <= 1:
+            variances = (basis * basis) @ _squared_lengths(self.factor)
+        else:
+            runs = _runs(basis.shape[0], self.factor.shape[1])
+            variances = np.concatenate([_squared_lengths(basis[run] @ self.factor) for run in runs])
+        if self.unknown is not None:
+            variances[self.unknown.any(axis=1)] = np.nan
+        return variances
+
+    def of_rows(self, design: Design) -> Floats:
+        """Give the variance of each row's product with the coefficients."""
+        variances = np.zeros(design.shape[0])
+        for run, block in products(design, self.basis, self.factor):
+            variances[run] = _squared_lengths(block)
+        variances[self.unknown_rows(design)] = np.nan
+        return variances
+
+    def unknown_rows(self, design: Design) -> Mask:
+        """Mark the rows whose product with the coefficients changes along an unknown direction."""
+        marked = np.zeros(design.shape[0], dtype=bool)
+        if self.unknown is None:
+            return marked
+        involved = np.flatnonzero(self.unknown.any(axis=1))
+        design, directions = design.take_columns(involved), self.unknown[involved]
+        lengths = np.linalg.norm(directions, axis=1)
+        for run in _runs(*design.shape):
+            block = design.take_rows(run).toarray()
+            change = np.linalg.norm(block @ directions, axis=1)
+            marked[run] = change > _CANCELLED * (np.abs(block) @ lengths)
+        return marked
 
     def toarray(self) -> Floats:
         """Give the whole matrix."""
@@ -49,15 +93,31 @@ class Covariance:
             8 * n_params**2, f"The covariance of {n_params:,} coefficients", "Use bse instead."
         )
         root = self.basis @ self.factor
+        if self.unknown is not None:
+            root = np.column_stack([root, np.where(self.unknown.any(axis=1), np.nan, 0.0)])
         return root @ root.T
 
 
-def _squared_row_lengths(left: Matrix, right: Floats) -> Floats:
-    if sparse.issparse(left) and np.diff(left.tocsr().indptr).max(initial=0) <= 1:
-        return (left * left) @ np.einsum("ij,ij->i", right, right)
-    size = max(_BLOCK_CELLS // max(right.shape[1], 1), 1)
-    blocks = (left[start : start + size] @ right for start in range(0, left.shape[0], size))
-    return np.concatenate([[], *(np.einsum("ij,ij->i", block, block) for block in blocks)])
+def _squared_lengths(rows: Floats) -> Floats:
+    return np.einsum("ij,ij->i", rows, rows)
+
+
+def _runs(n_rows: int, n_columns: int) -> Iterator[slice]:
+    size = max(_BLOCK_CELLS // max(n_columns, 1), 1)
+    return (slice(start, start + size) for start in range(0, n_rows, size))
+
+
+def products(design: Design, basis: Matrix, factor: Floats) -> Iterator[tuple[slice, Floats]]:
+    """Give ``design @ basis @ factor``, a run of rows at a time."""
+    if factor.size == 0:
+        yield slice(None), np.empty((design.shape[0], 0))
+        return
+    if basis.shape[0] * factor.shape[1] <= max(_BLOCK_CELLS, 2 * factor.size):
+        factor = basis @ factor
+    else:
+        design = design.combine(basis)
+    for run in _runs(design.shape[0], factor.shape[1]):
+        yield run, design.take_rows(run).matvec(factor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +145,15 @@ def sensitivity(geometry: Geometry, identification: Identification) -> Sensitivi
     problem, basis = geometry.problem, geometry.basis
     n_rows, n_directions = problem.loss.totals.n_rows, basis.shape[1]
     if n_directions == 0:
-        return Sensitivity(Covariance(basis, np.empty((0, 0))), 0.0, np.empty((0, 0)))
+        nothing = np.empty((0, 0))
+        spent = _spent_at_the_edge(geometry, 0) if geometry.boundary[0] else 0
+        covariance = Covariance(basis, nothing, identification.directions)
+        return Sensitivity(covariance, float(spent), nothing)
     wide = n_directions > n_rows and not problem.dense
     if wide and sparse.issparse(basis) and n_rows * n_directions <= _WIDE_CELLS:
         return _wide(geometry, identification)
-    if n_directions > MAX_DIRECTIONS:
+    unexamined = identification.undetermined.any() and identification.directions is None
+    if n_directions > MAX_DIRECTIONS or unexamined:
         return Sensitivity(None, np.nan if geometry.stiffness else min(n_directions, n_rows))
 
     information = geometry.information(basis, closeness=identification.closeness)
@@ -110,7 +174,9 @@ def sensitivity(geometry: Geometry, identification: Identification) -> Sensitivi
         factor, n_effective = bread @ response.T, float(np.sum(response**2))
     if identification.closeness is not None or geometry.boundary[0]:
         n_effective += _spent_at_the_edge(geometry, len(kept))
-    covariance = Covariance(basis, factor / np.sqrt(problem.loss.totals.n_obs))
+    covariance = Covariance(
+        basis, factor / np.sqrt(problem.loss.totals.n_obs), identification.directions
+    )
     return Sensitivity(covariance, n_effective, bread)
 
 

@@ -37,12 +37,15 @@ class Identification:
         The number of rows that the diverging coefficients fit perfectly.
     closeness
         What marks those rows for `Likelihood.saturated`; None if nothing diverges.
+    directions
+        Columns that span the moves which the fit leaves open; None if there are none, or too many.
     """
 
     aliased: Mask
     diverging: Mask
     n_saturated: int = 0
     closeness: float | None = None
+    directions: Floats | None = None
 
     @property
     def undetermined(self) -> Mask:
@@ -71,16 +74,21 @@ def identify(geometry: Geometry) -> Identification:
         return Identification(np.asarray(abs(basis).sum(axis=1) > 0) if hopeless else none, none)
 
     flat = _flat(geometry, basis, "prior")
-    diverging = none
+    off_the_face = _flat_off_the_face(geometry, faces)
+    aliased, diverging = _moved(flat) | _moved(off_the_face), none
     if n_saturated:
         open_ended = _flat(geometry, basis, "expected", closeness)
         if open_ended.shape[1] > flat.shape[1]:
             # What remains once the merely aliased directions are taken out.
-            diverging = _moved(open_ended @ null_space(np.linalg.qr(flat)[0].T @ open_ended))
-    aliased = _moved(flat) | _aliased_off_the_face(geometry, faces)
+            diverging = _moved(open_ended @ null_space(flat.T @ open_ended))
+            flat = open_ended
+    if not (aliased.any() or diverging.any()):
+        return Identification(none, none)
+    per_unit = (aliased | diverging) / geometry.column_sizes
+    directions = np.hstack([flat, off_the_face]) * per_unit[:, None]
     if not diverging.any():
-        return Identification(aliased, none)
-    return Identification(aliased, diverging, n_saturated, closeness)
+        return Identification(aliased, none, directions=directions)
+    return Identification(aliased, diverging, n_saturated, closeness, directions)
 
 
 def _too_many(geometry: Geometry, basis: Matrix) -> bool:
@@ -123,9 +131,9 @@ def _moved(directions: Floats) -> Mask:
     return np.linalg.norm(directions, axis=1) > _NOTICEABLE
 
 
-def _aliased_off_the_face(geometry: Geometry, faces: list[PlacedFace]) -> Mask:
-    """Find coefficients that could leave a bound at no cost, as one of two equal columns can."""
-    none = np.zeros(geometry.problem.loss.n_params, dtype=bool)
+def _flat_off_the_face(geometry: Geometry, faces: list[PlacedFace]) -> Floats:
+    """Give the directions that leave a bound at no cost, as one of two equal columns can."""
+    none = np.empty((geometry.problem.loss.n_params, 0))
     if not any(face.one_sided.any() for _, face in faces):
         return none
     two_sided = [
@@ -156,4 +164,4 @@ def _aliased_off_the_face(geometry: Geometry, faces: list[PlacedFace]) -> Mask:
         b_ub=np.zeros(n_bounds),
         bounds=[(None, None)] * n_flat + [(0, 1)] * n_bounds,
     )
-    return _moved(flat @ null_space(outward[left.x[n_flat:] < 0.5])) if left.success else none
+    return flat @ null_space(outward[left.x[n_flat:] < 0.5]) if left.success else none

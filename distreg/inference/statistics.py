@@ -38,6 +38,11 @@ def deviance(loss: Loss, params: Floats) -> float:
     return loss.rows.sum(_deviance, loss.likelihood, params)
 
 
+def is_estimated(scale: str | float | None, likelihood: Likelihood) -> bool:
+    """Tell whether this choice of ``scale=`` estimates the dispersion from the residuals."""
+    return isinstance(scale, str) or (scale is None and not likelihood.fixed_scale)
+
+
 def statistics(
     loss: Loss, params: Floats, fit_deviance: float, n_effective: float, scale: str | float | None
 ) -> Statistics:
@@ -45,11 +50,10 @@ def statistics(
     likelihood, n_obs = loss.likelihood, loss.totals.n_obs
     df_resid = n_obs - n_effective
     pearson = loss.rows.sum(likelihood.pearson_chi2, params)
-    if scale is None:
-        scale = 1.0 if likelihood.fixed_scale else "X2"
-    if isinstance(scale, str):
-        spread = pearson if scale == "X2" else fit_deviance
+    if is_estimated(scale, likelihood):
+        spread = fit_deviance if scale == "dev" else pearson
         scale = spread / df_resid if df_resid > 1e-8 else np.nan
+    scale = 1.0 if scale is None else float(scale)
     dispersion = likelihood.loglike_scale(scale, fit_deviance, n_obs)
     if dispersion == 0:
         llf = np.inf

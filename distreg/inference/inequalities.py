@@ -1,0 +1,265 @@
+"""Likelihood-ratio tests of linear constraints, after Silvapulle and Sen (2005).
+
+Three fits are compared: the free one, the constrained one, and the one at the corner where the
+inequalities hold as equalities. Two-sided bounds have several corners, and the nearest is taken.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from distreg.arrays import Floats, Indices, Mask, Matrix
+from distreg.constraints.linear import PolyhedralSet
+from distreg.constraints.sets import Polyhedron
+from distreg.errors import DistregError
+from distreg.inference.chibar import Mixture, mixture
+from distreg.inference.geometry import Geometry, flat_directions
+from distreg.inference.identification import identify
+from distreg.inference.statistics import deviance, is_estimated, statistics
+from distreg.likelihood.family import Curvature
+from distreg.linalg.elimination import CANCELLATION, null_basis
+from distreg.linalg.factor import NULL_TOLERANCE
+from distreg.solvers.dispatch import solve
+from distreg.solvers.problem import ConflictError, Penalty, Problem, Settings, Start
+
+_MOST_COEFFICIENTS = 1500
+_ZERO = 1e-8
+_IRREGULAR = (
+    "Under its null hypothesis some means reach the end of their range, where the statistic has "
+    "no known distribution."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One test. `weights` maps degrees of freedom to their weight in the null distribution."""
+
+    statistic: float
+    pvalue: float
+    weights: dict[int, float]
+    exact: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """Both tests, the name of their null distribution, and sentences on what went wrong."""
+
+    equality: Outcome
+    violation: Outcome
+    distribution: str
+    cautions: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class _System:
+    """All constraints as ``rows @ params <= limits``, with the equalities marked."""
+
+    rows: Floats
+    limits: Floats
+    equality: Mask
+    scales: Floats
+
+    @classmethod
+    def of(cls, geometry: Geometry) -> "_System":
+        parts = []
+        for penalty in geometry.problem.penalties:
+            assert penalty.region.polyhedron is not None
+            own, limits, equality = penalty.region.polyhedron.one_sided()
+            rows = np.zeros((len(limits), geometry.problem.loss.n_params))
+            rows[:, penalty.columns] = own
+            parts.append((rows, limits, equality))
+        rows, limits, equality = map(np.concatenate, zip(*parts, strict=True))
+        return cls(rows, limits, equality, geometry.column_sizes)
+
+    @cached_property
+    def basis(self) -> Matrix:
+        """The directions that the equalities allow."""
+        return null_basis(self.rows[self.equality], self.scales)
+
+    @cached_property
+    def inequalities(self) -> Indices:
+        """The rows that the equalities do not already decide."""
+        moved = np.abs(self.rows @ self.basis) > CANCELLATION * (
+            np.abs(self.rows) @ abs(self.basis)
+        )
+        return np.flatnonzero(moved.any(axis=1) & ~self.equality)
+
+    def whitened(
+        self, geometry: Geometry, kind: Curvature, closeness: float | None = None
+    ) -> tuple[Floats, Floats] | None:
+        """Give the inequalities as unit rows where the mean information is the identity.
+
+        Their former lengths come too. None if the information does not determine them all.
+        """
+        information = geometry.information(self.basis, kind, closeness)
+        _, values, right = np.linalg.svd(information.rows / information.scales, full_matrices=False)
+        right, values = right[values > NULL_TOLERANCE / 10], values[values > NULL_TOLERANCE / 10]
+        rows = self.rows[self.inequalities] @ self.basis / information.scales
+        seen = rows @ right.T
+        if np.any(
+            np.linalg.norm(rows - seen @ right, axis=1) > 1e-6 * np.linalg.norm(rows, axis=1)
+        ):
+            return None
+        lengths = np.linalg.norm(seen / values, axis=1)
+        return seen / values / lengths[:, None], lengths
+
+    def regular(self, geometry: Geometry) -> tuple[Floats, Floats] | None:
+        """Whiten by the information at a fit, unless a mean at the end of its range spoils it."""
+        if geometry.boundary[0]:
+            return None
+        return self.whitened(geometry, "expected", identify(geometry).closeness)
+
+    def corner(self, pivots: Indices) -> Penalty:
+        """Give the constraint that the equalities and some of the inequalities hold exactly."""
+        held = np.r_[np.flatnonzero(self.equality), self.inequalities[pivots]]
+        columns = np.flatnonzero(self.rows[held].any(axis=0))
+        flat = Polyhedron(self.rows[np.ix_(held, columns)], self.limits[held], self.limits[held])
+        return Penalty(columns, PolyhedralSet(flat), np.inf)
+
+
+def _walk_to_a_corner(normals: Floats, slack: Floats) -> tuple[Indices, Floats]:
+    """Move to the nearest face again and again; give the rows met, and the slack that is left."""
+    normals, slack, sizes = normals.copy(), slack.clip(0), 1 + np.abs(slack)
+    pivots: list[int] = []
+    while True:
+        lengths = np.linalg.norm(normals, axis=1)
+        movable = np.flatnonzero(lengths > _ZERO)
+        if len(movable) == 0:
+            return np.array(pivots, dtype=np.intp), np.where(slack > _ZERO * sizes, slack, 0.0)
+        row = movable[np.argmin(slack[movable] / lengths[movable])]
+        direction = normals[row] / lengths[row]
+        approach = normals @ direction
+        change = approach * max(slack[row], 0.0) / lengths[row]
+        slack, sizes = slack - change, sizes + np.abs(change)
+        normals -= np.outer(approach, direction)
+        pivots.append(row)
+
+
+def _rank(geometry: Geometry, basis: Matrix) -> int:
+    flat = flat_directions(geometry.information(basis, "prior"), np.empty((0, basis.shape[1])))
+    return basis.shape[1] - flat.shape[1]
+
+
+def _refit(problem: Problem, penalties: tuple[Penalty, ...], start: Start | None) -> Geometry:
+    problem = replace(problem, penalties=penalties)
+    return Geometry(problem, solve(problem, Settings(), start))
+
+
+def _fit_at(corner: Penalty, problem: Problem) -> Geometry | None:
+    """Fit at a corner, which may lie where no mean is valid or finite."""
+    try:
+        geometry = _refit(problem, (corner,), None)
+    except (ConflictError, DistregError):
+        return None
+    return geometry if geometry.solution.trouble is None else None
+
+
+def _deviance(geometry: Geometry) -> float:
+    return deviance(geometry.problem.loss, geometry.solution.params)
+
+
+@dataclass(frozen=True)
+class _Reference:
+    """How a fall in deviance is judged. `df_resid` is infinite for a known dispersion."""
+
+    scale: float
+    df_resid: float
+    gaussian: bool
+
+    @property
+    def name(self) -> str:
+        if np.isinf(self.df_resid):
+            return "chi-bar-square"
+        return "E-bar-square" if self.gaussian else "F-bar"
+
+    def outcome(self, null: float, alternative: float, found: Mixture, dfs: Indices) -> Outcome:
+        """Compare two deviances, given the degrees of freedom that go with each weight."""
+        fall, used = null - alternative, (dfs > 0) & (found.weights > 0)
+        # The p-value jumps at zero, so rounding must not pass for a fall.
+        statistic = fall / self.scale if fall > 1e-9 * self.scale + 1e-13 * null else 0.0
+        if np.isinf(self.df_resid):
+            tails = special.chdtrc(dfs[used], statistic)
+        else:
+            tails = special.fdtrc(dfs[used], self.df_resid, statistic / dfs[used])
+        pvalue = float(found.weights[used] @ tails) if statistic else 1.0
+        if self.gaussian:
+            # The same test on the scale on which each F distribution becomes a beta.
+            statistic /= statistic + self.df_resid
+        order = [at for at in np.argsort(dfs) if dfs[at] >= 0 and found.weights[at] > 0]
+        weights = {int(dfs[at]): float(found.weights[at]) for at in order}
+        return Outcome(statistic, pvalue, weights, found.exact)
+
+
+def _reference(free: Geometry, rank: int, scale: str | float | None) -> _Reference:
+    loss = free.problem.loss
+    found = statistics(loss, free.solution.params, _deviance(free), rank, scale)
+    if not is_estimated(scale, loss.likelihood):
+        return _Reference(found.scale, np.inf, gaussian=False)
+    if not found.scale > 0:
+        raise DistregError(
+            "The fit without constraints leaves no residuals from which to estimate the "
+            "dispersion. Use fewer coefficients, or pass a known scale=."
+        )
+    gaussian = loss.likelihood.name == "Gaussian" and loss.likelihood.unit.constant_curvature
+    return _Reference(found.scale, found.df_resid, gaussian)
+
+
+def compare_fits(
+    constrained: Geometry, scale: str | float | None, n_draws: int | None, seed: int
+) -> Outcomes:
+    """Run both tests for a fit whose constraints are all hard and polyhedral."""
+    problem, params = constrained.problem, constrained.solution.params
+    n_params, n_obs = problem.loss.n_params, problem.loss.totals.n_obs
+    if n_params > _MOST_COEFFICIENTS:
+        raise DistregError(
+            f"The tests need a fit without constraints, which is limited to {_MOST_COEFFICIENTS:,} "
+            f"coefficients, and there are {n_params:,}. For a long series use trend_test()."
+        )
+    system = _System.of(constrained)
+    by_design = system.whitened(constrained, "prior")
+    if by_design is None:
+        raise DistregError(
+            "Without the inequalities the coefficients in them are not identified, because columns "
+            "are collinear or too many for the rows, so no test is valid. Drop a column."
+        )
+    free = _refit(problem, (), Start(params, constrained.solution.root))
+    if free.solution.trouble is not None:
+        raise DistregError(f"The fit without constraints did not converge. {free.solution.trouble}")
+    rank = _rank(free, np.eye(n_params))
+    n_equalities = rank - _rank(free, system.basis) if system.equality.any() else 0
+    reference = _reference(free, rank, scale)
+
+    at_fit = system.regular(constrained)
+    normals, lengths = at_fit or by_design
+    error = np.sqrt(reference.scale / n_obs)
+    gaps = (system.limits - system.rows @ params)[system.inequalities]
+    pivots, slack = _walk_to_a_corner(normals, gaps / (lengths * error))
+    gaps, tight = slack * lengths * error, slack == 0
+    corner = _fit_at(system.corner(pivots), problem) if len(pivots) else constrained
+    at_corner = None if corner is None else system.regular(corner)
+
+    # Each test takes the information at the fit under its own null hypothesis, if it can.
+    cautions, middle = [], _deviance(constrained)
+    equality = violation = Outcome(np.nan, np.nan, {})
+    if (whitened := at_fit or at_corner) is not None:
+        found = mixture(whitened[0], gaps / (whitened[1] * error), n_draws, seed)
+        dfs = n_equalities + np.arange(len(found.weights))
+        violation = reference.outcome(middle, _deviance(free), found, dfs)
+    else:
+        cautions.append(f"The violation test is NaN. {_IRREGULAR}")
+    if corner is not None and at_corner is not None:
+        if not (problem.loss.likelihood.unit.constant_curvature and tight.all()):
+            found = mixture(at_corner[0][tight], slack[tight], n_draws, seed)
+        dfs = len(pivots) - np.arange(len(found.weights))
+        equality = reference.outcome(_deviance(corner), middle, found, dfs)
+    else:
+        reason = _IRREGULAR if corner else "No fit was found with the inequalities as equalities."
+        cautions.append(f"The equality test is NaN. {reason}")
+    if free.boundary[0] or identify(free).diverging.any():
+        cautions.append(
+            "Without the constraints some means reach the end of their range, as under separation, "
+            "so the p-values are rough."
+        )
+    return Outcomes(equality, violation, reference.name, cautions)

@@ -1,0 +1,82 @@
+"""Likelihood-ratio intervals: how far a coefficient can go before the deviance rises too much.
+
+The coefficient is not fixed at a trial value, which the constraints might not allow, but pulled
+towards it by a stiff spring. Every such fit is feasible and lies on the profile, and the stretch of
+the spring gives the profile's slope there. A bound shows as a slope without limit.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from distreg.arrays import Floats
+from distreg.constraints.box import BoxSet
+from distreg.solvers.dispatch import solve
+from distreg.solvers.problem import Penalty, Problem, Settings, Solution, Start
+
+# The spring is this much stiffer than a quadratic profile that would end at the trial value.
+_STIFFNESS = 1e6
+_TOLERANCE = 1e-5
+# A spring stretched by this share of the way has met a bound, or a profile as steep as one.
+_BLOCKED = 1e-3
+# A limit this many first guesses away is infinite.
+_FURTHEST = 1e5
+_MAX_TRIALS = 60
+# The loss is off by only the square of this many standard errors.
+_SETTINGS = Settings(tol=1e-4)
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The points of the constraint sets whose loss is within `allowance` of the optimum."""
+
+    problem: Problem
+    optimum: Solution
+    allowance: float
+
+    @cached_property
+    def _floor(self) -> float:
+        return self.problem.loss.evaluate(self.optimum.params)[0]
+
+    def limits(self, column: int, guess: float) -> Floats:
+        """Give a coefficient's least and greatest value, about `guess` away; NaN on failure."""
+        return np.array([self._limit(column, side, guess) for side in (-1.0, 1.0)])
+
+    def _pull(self, column: int, target: float, weight: float, last: Solution) -> Solution:
+        point = np.array([target])
+        spring = Penalty(np.array([column]), BoxSet(point, point), weight)
+        problem = replace(self.problem, penalties=(*self.problem.penalties, spring))
+        return solve(problem, _SETTINGS, Start(last.params, last.root))
+
+    def _limit(self, column: int, side: float, guess: float) -> float:
+        estimate, allowance, last = self.optimum.params[column], self.allowance, self.optimum
+        inside, reach, outside = 0.0, guess, np.inf
+        for _ in range(_MAX_TRIALS):
+            weight = _STIFFNESS * 2 * allowance / reach**2
+            trial = self._pull(column, estimate + side * reach, weight, last)
+            if trial.trouble is not None:
+                outside, reach = reach, (inside + reach) / 2
+                continue
+            value, rise = trial.params[column], self.problem.loss.evaluate(trial.params)[0]
+            rise, moved = rise - self._floor, side * (value - estimate)
+            slope, blocked = weight * (reach - moved), reach - moved > _BLOCKED * reach
+            # A convex profile lies above its tangent, so the limit is at most this much further.
+            remaining = (allowance - rise) / slope if slope > 0 else np.inf
+            if abs(remaining) <= _TOLERANCE * reach:
+                return value if blocked else value + side * remaining
+            if rise < allowance:
+                inside, last = reach, trial
+            else:
+                outside = reach
+            if inside > _FURTHEST * guess:
+                return side * np.inf
+            if rise > 1e-6 * allowance and slope * moved > 0 and not (blocked and inside == reach):
+                # Near an interior optimum the profile is a square, and off a bound a line.
+                power = max(slope * moved / rise, 0.5)
+                reach = (moved if blocked else reach) * min((allowance / rise) ** (1 / power), 4)
+            else:
+                reach *= 4
+            if not inside < reach < outside:
+                reach = (inside + outside) / 2
+        return np.nan

@@ -1,0 +1,160 @@
+"""Predicted means with their standard errors and confidence intervals."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from distreg.arrays import Floats, Mask
+from distreg.design.matrix import Design
+from distreg.design.sample import Sample
+from distreg.errors import DistregError
+from distreg.inference.covariance import Covariance
+from distreg.likelihood.family import Likelihood
+from distreg.likelihood.unit import UnitLoss
+from distreg.results.estimates import Estimates
+from distreg.results.uncertainty import critical_value, known_covariance
+
+
+class Prediction:
+    """Predictions and their uncertainty, made by `Results.get_prediction`.
+
+    For `Multinomial` each array has a column for each class.
+
+    Attributes
+    ----------
+    predicted, predicted_mean : numpy.ndarray
+        The predictions.
+    se, se_mean : numpy.ndarray
+        Their standard errors by the delta method, conditional on the active face. They are NaN
+        where the constraints hold a prediction or the data do not identify it.
+    """
+
+    def __init__(self, labelled: Any, eta: Floats, errors: Floats, unit: UnitLoss | None) -> None:
+        """Keep predictions whose linear predictors, under `unit` if given, have these errors."""
+        self._labelled, self._eta, self._errors, self._unit = labelled, eta, errors, unit
+        self.predicted = self.predicted_mean = labelled.to_numpy(copy=True)
+        with np.errstate(all="ignore"):
+            slope = 1.0 if unit is None else np.abs(unit.link.derivatives(eta)[0])
+            self.se = self.se_mean = slope * errors
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Give Wald intervals for the linear predictor, carried over to the scale of the mean.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        numpy.ndarray
+            The lower and upper limits along the last axis, within the range of the mean.
+        """
+        ends = self._eta[..., None] + critical_value(alpha) * self._errors[..., None] * [-1, 1]
+        if self._unit is None:
+            return ends
+        with np.errstate(all="ignore"):
+            limits = np.sort(self._unit.mean(np.clip(ends, *self._unit.domain)), axis=-1)
+            # The inverse link of a Gaussian model has a pole, past which the ends change places.
+            if not self._unit.bounded and np.isinf(self._unit.mean(np.zeros(1))[0]):
+                limits[ends[..., 0] * ends[..., 1] <= 0] = (-np.inf, np.inf)
+        return limits
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the predictions, under statsmodels' column names.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``; for the linear
+            predictor ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``. For `Multinomial` each
+            has the classes under it.
+        """
+        names = ["predicted", "se", "ci_lower", "ci_upper"]
+        if self._unit is not None:
+            names = ["mean", *(f"mean_{name}" for name in names[1:])]
+        limits, columns = self.conf_int(alpha), pd.Index(names)
+        if self.predicted.ndim == 2:
+            columns = pd.MultiIndex.from_product([names, self._labelled.columns])
+        values = np.column_stack([self.predicted, self.se, limits[..., 0], limits[..., 1]])
+        return pd.DataFrame(values, self._labelled.index, columns)
+
+    def __repr__(self) -> str:
+        return f"Prediction with 95% intervals\n{self.summary_frame()}"
+
+    def _repr_html_(self) -> str:
+        return self.summary_frame()._repr_html_()
+
+
+def _errors(design: Design, covariance: Covariance, held: Mask) -> Floats:
+    errors = np.sqrt(covariance.of_rows(design))
+    if held.any():
+        # A row of zeros is truly certain; one that reads only held coefficients is not.
+        probe = held * np.random.default_rng(0).uniform(1, 2, len(held))
+        errors[(errors == 0) & (design.matvec(probe) != 0)] = np.nan
+    return errors
+
+
+def _predictor_errors(
+    sample: Sample, likelihood: Likelihood, params: Floats, covariance: Covariance, held: Mask
+) -> pd.DataFrame:
+    """Give the error of each linear predictor; for classes, that of each log-probability."""
+    design = sample.design
+    if likelihood.name == "Multinomial":
+        # The rows of this curvature are the gradients of the classes' log-probabilities.
+        design = likelihood.curvature(sample, params, "expected")[0]
+    errors = _errors(design, covariance, held)
+    return pd.DataFrame(errors.reshape(len(sample.index), -1 if len(errors) else 1))
+
+
+class Predictions(Estimates):
+    """The part of Results that says how sure a prediction is."""
+
+    predict: Callable[..., Any]
+
+    def get_prediction(
+        self, data: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
+    ) -> Prediction:
+        """Predict with standard errors and confidence intervals for the mean.
+
+        Parameters
+        ----------
+        data, offset, exposure, which
+            As for `predict`.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
+        """
+        fit = self._fit
+        dataset, likelihood = fit.specification.dataset, fit.specification.likelihood
+        covariance, unit = known_covariance(fit), likelihood.unit
+        labelled = self.predict(data, offset=offset, exposure=exposure, which=which)
+        values = labelled.to_numpy()
+        if values.ndim == 2 and which == "linear":
+            raise DistregError(
+                "For Multinomial, get_prediction gives probabilities. For log odds use t_test."
+            )
+        rows = dataset.rows
+        if data is not None:
+            new = dataset.encoder.encode(data, offset=offset, exposure=exposure)
+            rows = Sample(new.design, np.zeros(len(new.index)), new.index, new.offset)
+        errors = rows.collect(_predictor_errors, likelihood, fit.params, covariance, fit.held)
+        errors = np.where(np.isnan(values), np.nan, errors.to_numpy().reshape(values.shape))
+        if values.ndim == 2:
+            with np.errstate(all="ignore"):
+                return Prediction(labelled, special.logit(values), errors / (1 - values), unit)
+        eta = self.predict(data, offset=offset, exposure=exposure, which="linear").to_numpy()
+        if unit.bounded:
+            gaps = np.abs(eta[:, None] - unit.ends).min(axis=1)
+            errors[gaps <= 1e-10 * np.abs(fit.params).max()] = np.nan
+        return Prediction(labelled, eta, errors, unit if which == "mean" else None)
