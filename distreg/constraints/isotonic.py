@@ -1,4 +1,4 @@
-"""Coefficients or level effects in rising or falling order."""
+"""Coefficients or level effects in rising or falling order, with any number of jumps or few."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,75 +6,75 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import isotonic_regression
 
-from distreg.arrays import Floats
-from distreg.constraints.base import Constraint, flag
-from distreg.constraints.linear import linear_set
+from distreg.arrays import Floats, Indices
+from distreg.constraints.base import Constraint, flag, whole_number
+from distreg.constraints.chain import ChainSet, chain_set, is_chain, run_lengths, shaped_effects
+from distreg.constraints.segments import Segmentation
 from distreg.constraints.selection import Selection
-from distreg.constraints.sets import Polyhedron, Set
+from distreg.constraints.sets import Set
+from distreg.constraints.union import UnionSet, Windows
 from distreg.errors import DistregError
-from distreg.linalg.symmetric import Symmetric
-
-
-def _differences(effects: sparse.csr_array, sign: float) -> sparse.csr_array:
-    return sign * (effects[1:] - effects[:-1])
 
 
 @dataclass(frozen=True, eq=False)
-class ChainSet(Set):
-    """``sign * effects @ x`` never falls, where each effect is one coefficient or else zero.
+class JumpsSet(UnionSet):
+    """``sign * effects @ x`` never falls, and rises at most `jumps` times."""
 
-    That is so under treatment coding, whose reference level is the zero.
-    """
-
-    effects: sparse.csr_array
     sign: float
-
-    def _pool(self, point: Floats) -> tuple[Floats, Floats]:
-        """Give the projection of the signed coefficients in the chain's order, and its blocks."""
-        values = self.sign * point[self.effects.indices]
-        empty = np.flatnonzero(np.diff(self.effects.indptr) == 0)
-        if len(empty) == 0:
-            pooled = isotonic_regression(values).x
-            return pooled, np.ones(len(values), dtype=bool)
-        # The zero cannot move, so the two sides are separate chains that it bounds.
-        below, above = (
-            isotonic_regression(side).x if len(side) else side for side in np.split(values, empty)
-        )
-        pooled = np.r_[np.minimum(below, 0.0), np.maximum(above, 0.0)]
-        return pooled, pooled != 0
-
-    def project(self, point: Floats) -> Floats:
-        projected = np.empty(len(point))
-        projected[self.effects.indices] = self.sign * self._pool(point)[0] + 0.0
-        return projected
-
-    def jacobian(self, point: Floats) -> Symmetric:
-        pooled, moves = self._pool(point)
-        block = np.cumsum(np.r_[0, np.diff(pooled) != 0])
-        sizes = np.bincount(block)
-        diagonal = np.zeros(len(point))
-        diagonal[self.effects.indices] = moves & (sizes[block] == 1)
-        tied = moves & (sizes[block] > 1)
-        blocks, column = np.unique(block[tied], return_inverse=True)
-        members = sparse.csr_array(
-            (np.ones(len(column)), (self.effects.indices[tied], column)), (len(point), len(blocks))
-        )
-        return Symmetric(diagonal, members, 1 / sizes[blocks])
+    jumps: int
 
     @cached_property
-    def polyhedron(self) -> Polyhedron:
-        rows = _differences(self.effects, self.sign)
-        return Polyhedron(rows, np.zeros(rows.shape[0]), np.full(rows.shape[0], np.inf))
+    def _order(self) -> ChainSet:
+        """The order without a limit on its jumps; on the effects, if they are not a chain."""
+        if is_chain(self.effects):
+            return ChainSet(self.effects, self.sign)
+        return ChainSet(sparse.eye_array(self.effects.shape[0], format="csr"), self.sign)
 
+    @property
+    def windows(self) -> Windows:
+        spare = self.effects.shape[0] - 1 - self.jumps
+        return tuple((first, first + spare) for first in range(self.jumps))
 
-def _is_chain(effects: sparse.csr_array) -> bool:
-    counts = np.diff(effects.indptr)
-    each_once = np.array_equal(np.sort(effects.indices), np.arange(effects.shape[1]))
-    return bool(
-        each_once and counts.max() == 1 and np.sum(counts == 0) <= 1 and np.all(effects.data == 1)
-    )
+    def cover(self, windows: Windows) -> Set:
+        tied = np.ones(self.effects.shape[0] - 1, dtype=bool)
+        for first, last in windows:
+            tied[first : last + 1] = False
+        return chain_set(self.effects, self.sign, tied if tied.any() else None)
+
+    def split(self, windows: Windows, point: Floats) -> list[Windows]:
+        rises = np.abs(self.rises(point))
+        if np.count_nonzero(rises) <= self.jumps:
+            return []
+        within = [rises[first : last + 1] for first, last in windows]
+        at = int(np.argmax([own.sum() - own.max() for own in within]))
+        moving = np.flatnonzero(within[at])
+        if len(moving) < 2:
+            return []
+        climbed = np.cumsum(within[at][moving])
+        middle = min(int(np.searchsorted(climbed, climbed[-1] / 2)), len(moving) - 2)
+        cut = windows[at][0] + int(moving[middle] + moving[middle + 1]) // 2
+        # The jumps are in order, so a limit on one is a limit on those before it, or after it.
+        early = [(a, min(b, cut - at + j)) for j, (a, b) in enumerate(windows[: at + 1])]
+        late = [(max(a, cut + 1 + j), b) for j, (a, b) in enumerate(windows[at:])]
+        return [(*early, *windows[at + 1 :]), (*windows[:at], *late)]
+
+    def guess(self, point: Floats) -> Windows:
+        values, reference = self.effects @ point, self._order.reference
+        pooled, starts = self._order.pool(values, np.ones(len(values)), pinned=True)
+        levels, sizes = pooled[starts], run_lengths(starts, len(values)).astype(float)
+        pin, centre = None, pooled.mean()
+        if reference is not None:
+            pin, centre = int(np.searchsorted(starts, reference, side="right")) - 1, 0.0
+        segments = Segmentation(levels, sizes, lambda means: (means - centre) ** 2, pin)
+        return self.before(starts[segments.cuts(self.jumps)])
+
+    def before(self, levels: Indices) -> Windows:
+        """Give the windows of jumps up to some levels."""
+        return tuple((level - 1, level - 1) for level in levels.tolist())
+
+    def piece(self, point: Floats) -> Set:
+        return self.cover(self.guess(point)) if is_chain(self.effects) else super().piece(point)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,26 +91,44 @@ class Isotonic(Constraint):
         A term, or coefficients from first to last; by default all but the intercept.
     increasing : bool, default True
         Whether the effects never fall, or never rise.
+    jumps : int, optional
+        The most times that an effect may differ from the one before. The set is then not convex.
     divergence : str, Mahalanobis or Bregman, default "euclidean"
         How the distance to the set is measured.
+
+    Examples
+    --------
+    >>> Isotonic().project([3, 1, 2, 5, 7])
+    array([2., 2., 2., 5., 7.])
+    >>> Isotonic(jumps=1).project([3, 1, 2, 5, 7])
+    array([2., 2., 2., 6., 6.])
     """
 
     on: Any = None
     increasing: bool = True
+    jumps: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._store(increasing=flag(self.increasing, "increasing"))
+        if isinstance(self.jumps, str) and self.jumps == "bic":
+            raise DistregError(
+                "Isotonic takes a number of jumps. To choose it, use isotonic_trend(jumps='bic') "
+                "or results.path(jumps=range(10)).best('bic')."
+            )
+        if self.jumps is not None:
+            self._store(jumps=whole_number(self.jumps, "jumps"))
 
     def _build(self, selection: Selection) -> Set:
-        effects, sign = selection.effects().matrix, 1.0 if self.increasing else -1.0
-        if effects.shape[0] < 2 and isinstance(self.on, str) and selection.term is None:
+        effects = shaped_effects(selection, named=self.on is not None).matrix
+        sign, n_gaps = 1.0 if self.increasing else -1.0, effects.shape[0] - 1
+        if self.jumps is not None and selection.term and selection.term.kind == "spline":
             raise DistregError(
-                f"{self.on!r} is a single coefficient, so there is nothing to order. For its sign "
-                "use NonNegative or NonPositive; for a monotone effect put C(), steps() or bs() "
+                "A spline is a smooth curve and has no jumps. Leave out jumps=, or put steps() "
                 "around the variable."
             )
-        if _is_chain(effects):
-            return ChainSet(effects, sign)
-        rows = _differences(effects, sign).toarray()
-        return linear_set(rows, np.zeros(len(rows)), np.full(len(rows), np.inf))
+        if self.jumps is None or self.jumps >= n_gaps:
+            return chain_set(effects, sign)
+        if self.jumps == 0:
+            return chain_set(effects, sign, np.ones(n_gaps, dtype=bool))
+        return JumpsSet(effects, sign, self.jumps)

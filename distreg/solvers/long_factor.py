@@ -1,0 +1,238 @@
+"""A design seen as one ordered factor of many levels, beside a few other columns."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from distreg.arrays import Floats, Indices, Mask, Matrix, to_dense
+from distreg.constraints.chain import ChainSet, is_chain, run_starts
+from distreg.constraints.union import UnionSet
+from distreg.design.blocks import Indicators, scale_rows
+from distreg.design.matrix import Design
+from distreg.design.sample import Sample
+from distreg.likelihood.links import TINY
+from distreg.likelihood.unit import UnitLoss
+from distreg.solvers.problem import Problem
+
+MOST_COVARIATES = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class LongFactor:
+    """The linear predictor as ``levels[codes] + covariates @ slopes``, plus the offset.
+
+    Attributes
+    ----------
+    columns, effects
+        The factor's coefficients, and the map from them to its levels.
+    others
+        The coefficients of the `covariates`, from whose columns `centre` has been taken.
+    free
+        Whether the levels may all shift together at no cost. They then take in the `intercept`,
+        a column's position and value. Otherwise the reference level is zero.
+    """
+
+    sample: Sample
+    unit: UnitLoss
+    columns: Indices
+    effects: sparse.csr_array
+    codes: Indices
+    others: Indices
+    covariates: Matrix
+    centre: Floats
+    free: bool
+    intercept: tuple[int, float] | None
+
+    @property
+    def n_levels(self) -> int:
+        """The number of levels, the reference included."""
+        return self.effects.shape[0]
+
+    @property
+    def bare(self) -> bool:
+        """Whether a row's mean depends on its level alone."""
+        return self.free and len(self.others) == 0 and self.sample.offset is None
+
+    def total(self, values: Floats) -> Floats:
+        """Add up a value of each row by level."""
+        return np.bincount(self.codes, values, self.n_levels)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """The weight of each level's rows."""
+        return self.total(self.sample.weights)
+
+    def split(self, params: Floats) -> tuple[Floats, Floats]:
+        """Give the levels and the slopes of some coefficients."""
+        slopes = params[self.others]
+        shift = 0.0 if self.intercept is None else params[self.intercept[0]] * self.intercept[1]
+        return self.effects @ params[self.columns] + (shift + self.centre @ slopes), slopes
+
+    def join(self, levels: Floats, slopes: Floats) -> Floats:
+        """Give the coefficients of some levels and slopes."""
+        params = np.empty(self.sample.n_columns)
+        params[self.others] = slopes
+        base = self.centre @ slopes
+        if self.intercept is not None:
+            reference = levels[np.diff(self.effects.indptr).argmin()]
+            params[self.intercept[0]], base = (reference - base) / self.intercept[1], reference
+        params[self.columns] = self.effects.T @ (levels - base) + 0.0
+        return params
+
+    def predictor(self, levels: Floats, slopes: Floats) -> Floats:
+        """Give each row's linear predictor."""
+        eta = levels.take(self.codes)
+        if len(slopes):
+            eta += self.covariates @ slopes
+        if self.sample.offset is not None:
+            eta += self.sample.offset
+        return eta
+
+    def cross(self, weights: Floats) -> Matrix:
+        """Add up the weighted covariates by level."""
+        cross = Indicators(self.codes, self.n_levels).scaled(weights).T @ self.covariates
+        return sparse.csr_array(cross) if sparse.issparse(cross) else cross
+
+    def working_data(self, levels: Floats, slopes: Floats) -> tuple[Floats, Floats]:
+        """Give each level one response and one weight that stand for its rows.
+
+        They match the rows' score and information at the fit given. For any other levels they
+        give the same loss too, up to a constant, wherever the covariates and the offset only
+        multiply the mean of a power variance, or are added to a Gaussian mean.
+        """
+        sample, unit, weights = self.sample, self.unit, self.sample.weights
+        if self.bare:
+            totals = np.maximum(self.weights, TINY)
+            return self.total(weights * sample.response) / totals, totals
+        eta = self.predictor(levels, slopes)
+        with np.errstate(all="ignore"):
+            score = self.total(weights * unit.evaluate(sample.response, eta)[1])
+            information = np.maximum(self.total(weights * unit.information(eta)), TINY**2)
+            response = unit.mean(levels) - score / information * unit.link.derivatives(levels)[0]
+            return response, information / np.maximum(unit.information(levels), TINY)
+
+    def on_means(self, order: ChainSet) -> ChainSet:
+        """Turn an order of the levels into the order of their means."""
+        return order if self.unit.increasing else replace(order, sign=-order.sign)
+
+    def filled(self, order: ChainSet) -> ChainSet:
+        """Tie each level that has no rows, as in a fold, to the level before it."""
+        if not self.free or self.weights.all():
+            return order
+        tied = np.zeros(self.n_levels - 1, dtype=bool) if order.tied is None else order.tied.copy()
+        starts = run_starts(~tied)
+        empty = np.add.reduceat(self.weights, starts) == 0
+        leading = np.logical_and.accumulate(empty)
+        tied[starts[empty & ~leading] - 1] = True
+        tied[starts[1:][leading[:-1]] - 1] = True
+        return replace(order, tied=tied & (np.asarray(order.sign) != 0))
+
+    def at_ends(self, order: ChainSet) -> list[Mask]:
+        """For each end of the range of means, mark the levels that nothing keeps away from it."""
+        marks, weights = [], np.maximum(self.weights, TINY)
+        for inward, end in zip((1, -1), self.unit.means, strict=True):
+            away = inward * self.sample.response > inward * end
+            if away.all():
+                marks.append(np.zeros(self.n_levels, dtype=bool))
+                continue
+            share = inward * self.total(self.sample.weights * away) / weights
+            marks.append(self.on_means(order).pool(share, weights, pinned=False)[0] == 0)
+        return marks
+
+
+def block_sums(values: Matrix, starts: Indices, weights: Floats | None = None) -> Matrix:
+    """Add up the rows of a dense or sparse matrix within runs."""
+    size = values.shape[0]
+    data = np.ones(size) if weights is None else weights
+    shape = (len(starts), size)
+    return sparse.csr_array((data, np.arange(size), np.append(starts, size)), shape) @ values
+
+
+def gram(values: Matrix, weights: Floats) -> Floats:
+    """Give ``values.T @ diag(weights) @ values`` for a dense or sparse matrix."""
+    total = np.zeros((values.shape[1],) * 2)
+    size = values.shape[0] if sparse.issparse(values) else 8192
+    for start in range(0, values.shape[0], size):
+        block = values if size == values.shape[0] else values[start : start + size]
+        total += to_dense(block.T @ scale_rows(block, weights[start : start + size]))
+    return total
+
+
+def find_long_factor(problem: Problem, position: int) -> LongFactor | None:
+    """Read a penalty's columns as a factor, if they are one and no other penalty touches it."""
+    loss, penalty = problem.loss, problem.penalties[position]
+    region, columns = penalty.region, penalty.columns
+    if not (isinstance(region, ChainSet | UnionSet) and is_chain(region.effects)):
+        return None
+    if not isinstance(loss.rows, Sample) or loss.n_params != loss.rows.n_columns:
+        return None
+    if loss.likelihood.n_predictors > 1 or loss.n_params - len(columns) > MOST_COVARIATES:
+        return None
+    touched = np.zeros(loss.n_params, dtype=bool)
+    for other in problem.penalties:
+        touched[other.columns] |= other is not penalty
+    sample = loss.rows.counted
+    codes = None if touched[columns].any() else _codes(sample.design, columns, region.effects)
+    if codes is None:
+        return None
+
+    others = np.delete(np.arange(loss.n_params), columns)
+    free, intercept = penalty.hard and not loss.ridge[columns].any(), None
+    if free and region.effects.shape[0] > len(columns):
+        intercept = _intercept(sample.design, others[~touched[others] & (loss.ridge[others] == 0)])
+        free = intercept is not None
+        others = others if intercept is None else others[others != intercept[0]]
+    covariates, centre = _covariates(sample.design, others, centred=free)
+    unit = loss.likelihood.unit
+    return LongFactor(
+        sample, unit, columns, region.effects, codes, others, covariates, centre, free, intercept
+    )
+
+
+def _codes(design: Design, columns: Indices, effects: sparse.csr_array) -> Indices | None:
+    """Give each row's level, if every row of these columns is a row of `effects`."""
+    probe = np.zeros(design.shape[1])
+    probe[columns] = np.arange(1, len(columns) + 1)
+    level_of = np.zeros(len(columns) + 1, dtype=np.intp)
+    level_of[(effects @ probe[columns]).astype(np.intp)] = np.arange(effects.shape[0])
+    codes = level_of[np.clip(design.matvec(probe), 0, len(columns)).astype(np.intp)]
+    probe[columns] = np.random.default_rng(0).uniform(1, 2, len(columns))
+    return (
+        codes if np.array_equal(design.matvec(probe), (effects @ probe[columns])[codes]) else None
+    )
+
+
+def _intercept(design: Design, candidates: Indices) -> tuple[int, float] | None:
+    if len(candidates) == 0:
+        return None
+    rows = np.linspace(0, design.shape[0] - 1, 50).astype(np.intp)
+    head = design.take_rows(rows).take_columns(candidates).toarray()
+    for at in np.flatnonzero((head[0] != 0) & (head == head[0]).all(axis=0)):
+        if np.all(design.matvec(np.eye(1, design.shape[1], candidates[at])[0]) == head[0, at]):
+            return int(candidates[at]), float(head[0, at])
+    return None
+
+
+def _covariates(design: Design, columns: Indices, *, centred: bool) -> tuple[Matrix, Floats]:
+    """Copy some columns, as a sparse matrix if they are many and mostly zero."""
+    n_rows, n_columns = design.shape[0], len(columns)
+    if n_columns == 0:
+        return np.empty((n_rows, 0)), np.empty(0)
+    design = design.take_columns(columns)
+    # A column far from zero would lose its digits to the levels, with which it is nearly aliased.
+    means, squares = design.rmatvec(np.ones(n_rows)) / n_rows, design.gram_diagonal(np.ones(n_rows))
+    centre = np.where(centred & (means**2 > 0.6 * squares / n_rows), means, 0.0)
+    values = np.empty((n_rows if n_columns <= 24 or n_rows * n_columns < 1e6 else 0, n_columns))
+    blocks = []
+    for rows in design.row_blocks():
+        block = design.take_rows(rows).toarray() - centre
+        if len(values):
+            values[rows] = block
+        else:
+            blocks.append(sparse.csr_array(block))
+    if not blocks:
+        return values, centre
+    stacked = sparse.vstack(blocks, format="csr")
+    return stacked if stacked.nnz < n_rows * n_columns / 4 else stacked.toarray(), centre

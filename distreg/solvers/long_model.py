@@ -1,0 +1,136 @@
+"""Minimise the quadratic model of a long factor's loss, in time linear in its levels.
+
+For given slopes the best levels are a weighted isotonic fit. What then remains is piecewise
+quadratic in the slopes, and Newton steps on its Schur complement end on the right piece.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from distreg.arrays import EPS, Floats, Indices, Matrix
+from distreg.constraints.chain import ChainSet, run_lengths, run_starts
+from distreg.linalg.factor import Root, positive
+from distreg.solvers.long_factor import block_sums, gram
+from distreg.solvers.subproblem import Subproblem
+
+_MAX_STEPS = 100
+# Of a slope's own curvature, the least share that is taken to remain beside the levels.
+_LEAST_CURVATURE = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """Slopes with their best levels, the blocks that tie those, and the model's value."""
+
+    slopes: Floats
+    levels: Floats
+    starts: Indices
+    value: float
+    gradient: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class LongModel:
+    """The quadratic about `levels` and `slopes`, with the penalty of weight `v` on the order.
+
+    Its Hessian is ``[[diag(diagonal), cross], [cross.T, corner]]``.
+    """
+
+    order: ChainSet
+    v: float
+    pinned: bool
+    levels: Floats
+    slopes: Floats
+    level_gradient: Floats
+    slope_gradient: Floats
+    diagonal: Floats
+    cross: Matrix
+    corner: Floats
+
+    @cached_property
+    def _slack(self) -> Floats:
+        """How far a unit of force moves each level from the order, at finite v."""
+        slack = 1 / (self.diagonal + self.v)
+        if self.order.reference is not None:
+            slack[self.order.reference] = 0.0
+        return slack
+
+    def rise(self, step: Step) -> float:
+        """Give the linear part of the model."""
+        moved, turned = step.levels - self.levels, step.slopes - self.slopes
+        return float(self.level_gradient @ moved + self.slope_gradient @ turned)
+
+    def bend(self, step: Step) -> float:
+        """Give twice the quadratic part of the model."""
+        moved, turned = step.levels - self.levels, step.slopes - self.slopes
+        on_levels = moved @ (self.diagonal * moved + 2 * (self.cross @ turned))
+        return float(on_levels + turned @ self.corner @ turned)
+
+    def _respond(self, slopes: Floats, others: Subproblem) -> Step:
+        turned, diagonal = slopes - self.slopes, self.diagonal
+        pull = self.level_gradient + self.cross @ turned
+        wanted = self.levels - pull / diagonal
+        # At finite v a level lies between what it wants and the order, as on two springs.
+        share = 1 / (1 + diagonal / self.v)
+        levels, starts = self.order.pool(wanted, diagonal * share, pinned=self.pinned)
+        value = 0.0
+        if self.v < np.inf:
+            excess = (wanted - levels) * diagonal * self._slack
+            levels, value = levels + excess, self.v / 2 * excess @ excess
+        moved, bent = levels - self.levels, self.corner @ turned
+        value += moved @ (pull + diagonal * moved / 2) + turned @ (self.slope_gradient + bent / 2)
+        value += sum(penalty.value(slopes) for penalty in others.penalties)
+        return Step(slopes, levels, starts, value, self.slope_gradient + bent + moved @ self.cross)
+
+    def _schur_root(self, starts: Indices) -> Root:
+        share = 1 / (1 + self.diagonal / self.v)
+        give = 1 / np.add.reduceat(self.diagonal * share, starts)
+        if self.pinned and self.order.reference is not None:
+            give[np.searchsorted(starts, self.order.reference, side="right") - 1] = 0.0
+        schur = self.corner - gram(block_sums(self.cross, starts, share), give)
+        if self.v < np.inf:
+            schur -= gram(self.cross, self._slack)
+        scales = positive(np.sqrt(self.corner.diagonal()))
+        values, vectors = np.linalg.eigh(schur / scales / scales[:, None])
+        return Root((vectors * np.sqrt(np.maximum(values, _LEAST_CURVATURE))).T * scales, scales)
+
+    def minimize(self, others: Subproblem, accuracy: float) -> Step:
+        """Give the minimum, with `others` holding the penalties on the slopes."""
+        current = self._respond(self.slopes, others)
+        for _ in range(_MAX_STEPS if len(self.slopes) else 0):
+            root = self._schur_root(current.starts)
+            target = others.minimize(root, current.gradient, current.slopes, accuracy)
+            turn = target - current.slopes
+            decrement = float(np.sum((root.rows @ turn) ** 2))
+            for halvings in range(50):
+                length = 0.5**halvings
+                trial = self._respond(
+                    current.slopes + length * turn if halvings else target, others
+                )
+                # The model is exact while the blocks stay as they are.
+                exact = halvings == 0 and np.array_equal(trial.starts, current.starts)
+                if exact or decrement <= accuracy:
+                    return trial
+                if trial.value <= current.value - 1e-4 * length * decrement:
+                    break
+            else:
+                break
+            current = trial
+        return current
+
+
+def close_rounding_gaps(levels: Floats, order: ChainSet, floor: float) -> Floats:
+    """Tie the neighbouring blocks that only rounding keeps apart, as it may equal means.
+
+    `floor` is the size of a level below which rounding does not shrink.
+    """
+    starts = run_starts(levels[1:] != levels[:-1])
+    values, sizes = levels[starts], run_lengths(starts, len(levels))
+    size = np.maximum(np.maximum(np.abs(values[1:]), np.abs(values[:-1])), floor)
+    apart = np.abs(np.diff(values)) > 4 * EPS * np.sqrt(sizes[1:] + sizes[:-1]) * size
+    kept = starts[
+        run_starts(apart | (np.broadcast_to(order.sign, len(levels) - 1)[starts[1:] - 1] == 0))
+    ]
+    return np.repeat(levels[kept], run_lengths(kept, len(levels)))
