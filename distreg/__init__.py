@@ -22,7 +22,9 @@ from distreg.families import (
 )
 from distreg.likelihood.generators import Bregman, Mahalanobis
 from distreg.model import GLM, glm
+from distreg.results.bootstrap import Bootstrap
 from distreg.results.path import Path
+from distreg.results.prediction import Prediction
 from distreg.results.results import Results
 
 __version__ = "0.1.0"
@@ -31,6 +33,7 @@ __all__ = [
     "GLM",
     "Ball",
     "Binomial",
+    "Bootstrap",
     "Box",
     "Bregman",
     "Constraint",
@@ -52,6 +55,7 @@ __all__ = [
     "NonPositive",
     "Path",
     "Poisson",
+    "Prediction",
     "Projection",
     "Quasi",
     "Results",

@@ -14,6 +14,7 @@ from distreg.design.build import from_arrays, from_formula
 from distreg.design.dataset import Dataset
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
+from distreg.inference.cov_options import read_covariance
 from distreg.likelihood.choice import is_categorical, pair
 from distreg.likelihood.family import Likelihood
 from distreg.results.fit import estimate, report
@@ -167,9 +168,11 @@ class GLM:
             The dispersion: from Pearson's statistic, from the deviance, or given. By default 1
             for Poisson, Binomial and NegativeBinomial, and "X2" otherwise.
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
-            The kind of covariance, as in statsmodels.
+            The kind of covariance, as in statsmodels. HC1 to HC3 have the corrections for small
+            samples that its OLS applies and its GLM omits.
         cov_kwds : dict, optional
-            ``groups`` for "cluster"; ``maxlags`` for "HAC".
+            For "cluster", ``groups``: a column's name or an array, or two of them. For "HAC",
+            ``maxlags`` and ``kernel``. For both, ``use_correction``.
         seed : int, default 0
             Seeds the restarts of a search over a set that is not convex.
 
@@ -188,8 +191,7 @@ class GLM:
             read_ridge(ridge),
             read_settings(method, tol, maxiter, seed),
             read_scale(scale),
-            cov_type,
-            dict(cov_kwds or {}),
+            *read_covariance(cov_type, cov_kwds, specification.dataset, specification.likelihood),
         )
         start = read_start(start_params, specification.layout)
         fit = estimate(specification, options, None if start is None else Start(start))

@@ -44,11 +44,13 @@ class _Token:
     value: _Sum
 
 
-def parse(text: str, names: Sequence[str], shared: Sequence[str] = ()) -> ParsedRows:
+def parse(
+    text: str, names: Sequence[str], shared: Sequence[str] = (), *, bare: bool = False
+) -> ParsedRows:
     """Read comparisons of sums of the named coefficients, chained or separated by commas.
 
     Where `names` repeat the names in `shared` class by class, a comparison that uses a shared name
-    holds for each class.
+    holds for each class. With `bare`, a sum that is compared with nothing equals zero.
     """
     if len(text) > MAX_LENGTH:
         raise DistregError(
@@ -56,7 +58,7 @@ def parse(text: str, names: Sequence[str], shared: Sequence[str] = ()) -> Parsed
             f"{len(text):,}. Split it, or use Linear or Isotonic."
         )
     comparisons = []
-    for terms, sign in _Parser(text, [*names, *shared]).comparisons():
+    for terms, sign in _Parser(text, [*names, *shared], bare).comparisons():
         starts = range(0, len(names), len(shared)) if max(terms) >= len(names) else [0]
         for start in starts:
             own: _Sum = {}
@@ -80,8 +82,8 @@ def _add(total: _Sum, terms: _Sum, factor: float) -> _Sum:
 
 
 class _Parser:
-    def __init__(self, text: str, names: Sequence[str]) -> None:
-        self.text = text
+    def __init__(self, text: str, names: Sequence[str], bare: bool) -> None:
+        self.text, self.bare = text, bare
         self.positions = {name: index for index, name in enumerate(names)}
         self.lengths = sorted(set(map(len, self.positions)) - {0}, reverse=True)
         self.end = 0
@@ -195,6 +197,8 @@ class _Parser:
         if self.token.symbol in ("<", ">"):
             symbol = self.token.symbol
             self._fail(f"a strict inequality has no nearest point. Write {symbol}= instead.")
+        if self.bare and not signs:
+            sides, signs = [*sides, {}], [_Token(self.token.start, "=", {})]
         if not signs:
             self._fail("expected <=, >= or =. Write a product as 2*x.")
         found = []

@@ -12,6 +12,7 @@ from distreg.inference import statistics as measures
 from distreg.inference.covariance import Covariance, Sensitivity, sensitivity
 from distreg.inference.geometry import Geometry
 from distreg.inference.identification import Identification, identify
+from distreg.inference.sandwich import covariance_of
 from distreg.results.options import Options
 from distreg.results.specification import Specification
 from distreg.solvers import bregman
@@ -102,8 +103,8 @@ class Fit:
     @cached_property
     def covariance(self) -> Covariance | None:
         """The covariance of the kind asked for; None if it is too large to compute."""
-        unit = self.sensitivity.unit_covariance
-        return unit and Covariance(unit.basis, unit.factor * np.sqrt(self.statistics.scale))
+        kind, settings = self.options.cov_type, self.options.cov_kwds
+        return covariance_of(self.geometry, self.sensitivity, self.statistics.scale, kind, settings)
 
     @cached_property
     def status(self) -> ConstraintStatus:

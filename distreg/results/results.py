@@ -4,20 +4,21 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary import Summary
 
 from distreg.arrays import Floats
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
 from distreg.likelihood.family import Likelihood
 from distreg.results import plots
+from distreg.results.bootstrap import Resampling
 from distreg.results.estimates import find_matrix, label_rows, matrices, valid_mean
 from distreg.results.fit import Fit
+from distreg.results.hypotheses import Hypotheses
 from distreg.results.path import Path, trace
+from distreg.results.prediction import Predictions
 from distreg.results.specification import Specification
-from distreg.results.summary import summarize
+from distreg.results.summary import Summaries
 from distreg.results.tuning import default_weights, values_of
-from distreg.results.uncertainty import Uncertainty
 
 _MOST_PLOTTED = 40
 
@@ -28,7 +29,7 @@ class Model(Protocol):
     def _like(self, specification: Specification) -> Any: ...
 
 
-class Results(Uncertainty):
+class Results(Summaries, Hypotheses, Predictions, Resampling):
     """A fitted constrained GLM, in the vocabulary of statsmodels and labelled with pandas.
 
     Attributes
@@ -40,23 +41,6 @@ class Results(Uncertainty):
     def __init__(self, model: Model, fit: Fit) -> None:
         self.model: Any = model
         self._fit = fit
-
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
-        """Tabulate the fit, its coefficients and its constraints.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One less the confidence level of the intervals.
-        title : str, optional
-            Replaces the heading.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-            Print it, or call ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
-        """
-        return summarize(self, alpha, self.conf_int(alpha).to_numpy(), title)
 
     def predict(
         self, data: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"

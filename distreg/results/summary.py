@@ -1,13 +1,16 @@
 """The summary of a fit: its statistics, coefficients, constraints and caveats."""
 
-from itertools import zip_longest
-
 import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
 
 from distreg.arrays import Floats, Indices
+from distreg.constraints.base import flag
+from distreg.errors import DistregError
+from distreg.likelihood.links import CLogLogLink, LogitLink, LogLink
 from distreg.results.fit import Fit
 from distreg.results.tables import Report, Table
-from distreg.results.uncertainty import Uncertainty
+from distreg.results.uncertainty import Uncertainty, why_no_profile
 
 # Up to this many coefficients are all listed.
 _LIST_ALL = 100
@@ -57,7 +60,7 @@ def _overview(results: Uncertainty, title: str) -> Table:
     ]
     rows = [
         [*first, " " + second[0], second[1] or "n/a"]
-        for first, second in zip_longest(left, right, fillvalue=("", ""))
+        for first, second in zip(left, right, strict=True)
     ]
     return Table(rows, "lrlr", title=title)
 
@@ -107,8 +110,7 @@ def _marks(fit: Fit, listed: Indices) -> list[str]:
 
 def _coefficients(results: Uncertainty, listed: Indices, limits: Floats, alpha: float) -> Table:
     fit = results._fit
-    errors = np.where(fit.held, np.nan, np.ravel(results.bse, order="F"))
-    tvalues, pvalues = (np.ravel(item, order="F") for item in (results.tvalues, results.pvalues))
+    errors, tvalues, pvalues = results._wald_errors, results._z, results._p
     marks = _marks(fit, listed)
     rows = [
         [
@@ -117,11 +119,11 @@ def _coefficients(results: Uncertainty, listed: Indices, limits: Floats, alpha: 
             figure(errors[index]),
             "" if np.isnan(tvalues[index]) else f"{tvalues[index]:.3{_style(tvalues[index])}}",
             "" if np.isnan(pvalues[index]) else f"{pvalues[index]:.3f}",
-            figure(limits[index, 0]),
-            figure(limits[index, 1]),
+            figure(lower),
+            figure(upper),
             mark,
         ]
-        for index, mark in zip(listed, marks, strict=True)
+        for index, (lower, upper), mark in zip(listed, limits, marks, strict=True)
     ]
     header = [
         "",
@@ -178,26 +180,100 @@ def _error_notes(fit: Fit) -> list[str]:
             "No constraint is active. Standard errors are conditional on that, and an interval "
             "may cross a bound."
         )
-    return notes
+    if np.isnan(fit.statistics.scale):
+        notes.append("No degrees of freedom are left to estimate the dispersion.")
+    return [*notes, *fit.covariance.notes]
 
 
-def summarize(
-    results: Uncertainty,
-    alpha: float,
-    limits: Floats,
-    title: str | None = None,
-    extra_notes: tuple[str, ...] = (),
-) -> Report:
-    """Build the summary, with the confidence limits given."""
-    fit = results._fit
-    listed, omissions = _listed(fit)
-    tables = [
-        _overview(results, title or "Constrained GLM Results"),
-        _coefficients(results, listed, limits, alpha),
-    ]
-    if fit.status.labels:
-        tables.append(_constraints(fit))
-    notes = [message for message, _ in fit.warnings()] + omissions
-    if n_dropped := fit.specification.dataset.n_dropped:
-        notes.append(f"{n_dropped:,} row(s) with a missing value were dropped.")
-    return Report(tables, [*notes, *_error_notes(fit), *fit.notes, *extra_notes])
+def _interval_notes(fit: Fit, method: str) -> list[str]:
+    if method == "profile":
+        return [
+            "The intervals invert the likelihood ratio within the constraints, and are not "
+            "conditional on which are active. The z and p columns remain Wald's."
+        ]
+    if (fit.status.active.any() or fit.identification.diverging.any()) and not why_no_profile(fit):
+        return ["For intervals that hold at a bound, use summary(conf_method='profile')."]
+    return []
+
+
+class Summaries(Uncertainty):
+    """The part of Results that tabulates."""
+
+    _title = "Constrained GLM Results"
+
+    def _more_notes(self) -> list[str]:
+        """Give the sentences that a subclass adds to the summary."""
+        return []
+
+    def summary(
+        self, alpha: float = 0.05, title: str | None = None, *, conf_method: str = "wald"
+    ) -> Summary:
+        """Tabulate the fit, its coefficients and its constraints.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level of the intervals.
+        title : str, optional
+            Replaces the heading.
+        conf_method : {"wald", "profile"}, default "wald"
+            The kind of interval; see `conf_int`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        fit = self._fit
+        listed, omissions = _listed(fit)
+        tables = [
+            _overview(self, self._title if title is None else str(title)),
+            _coefficients(self, listed, self._limits(alpha, conf_method, listed), alpha),
+        ]
+        if fit.status.labels:
+            tables.append(_constraints(fit))
+        notes = [message for message, _ in fit.warnings()] + omissions
+        if n_dropped := fit.specification.dataset.n_dropped:
+            notes.append(f"{n_dropped:,} row(s) with a missing value were dropped.")
+        notes += _error_notes(fit) + _interval_notes(fit, conf_method)
+        return Report(tables, [*notes, *fit.notes, *self._more_notes()])
+
+    def summary_frame(
+        self, alpha: float = 0.05, *, conf_method: str = "wald", exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """Give the table of coefficients as numbers, with a row for every coefficient.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level of the intervals.
+        conf_method : {"wald", "profile"}, default "wald"
+            The kind of interval; see `conf_int`.
+        exponentiate : bool, default False
+            Whether to add ``ratio``, ``ratio_lower`` and ``ratio_upper``: rate or risk ratios
+            under the log link, odds ratios under the logit, and hazard ratios under the
+            complementary log-log.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``coef``, ``std_err``, ``z``, ``pvalue``, ``ci_lower``, ``ci_upper`` and
+            ``status``, which is "free" or else says why a number is NaN.
+        """
+        fit, likelihood = self._fit, self._fit.specification.likelihood
+        multiplies = isinstance(likelihood.unit.link, LogLink | LogitLink | CLogLogLink)
+        if flag(exponentiate, "exponentiate") and not multiplies:
+            raise DistregError(
+                f"Under the {likelihood.link_name} link, the exponential of a coefficient is no "
+                "ratio. Leave out exponentiate, or use a log or logit link."
+            )
+        everything = np.arange(len(fit.params))
+        lower, upper = self._limits(alpha, conf_method, everything).T
+        columns = {"coef": fit.params, "std_err": self._wald_errors, "z": self._z}
+        columns |= {"pvalue": self._p, "ci_lower": lower, "ci_upper": upper}
+        if exponentiate:
+            with np.errstate(over="ignore"):
+                ratios = np.exp([fit.params, lower, upper])
+            columns |= dict(zip(("ratio", "ratio_lower", "ratio_upper"), ratios, strict=True))
+        status = [mark or "free" for mark in _marks(fit, everything)]
+        return pd.DataFrame(columns, fit.specification.layout.names).assign(status=status)
