@@ -4,10 +4,13 @@ from distreg import links
 from distreg.constraints.ball import Ball
 from distreg.constraints.base import Constraint
 from distreg.constraints.box import Box, NonNegative, NonPositive
+from distreg.constraints.convex import Concave, Convex
 from distreg.constraints.isotonic import Isotonic
 from distreg.constraints.linear import HalfSpace, Hyperplane, Linear
+from distreg.constraints.order import Order
 from distreg.constraints.projection import Projection
 from distreg.constraints.simplex import Simplex
+from distreg.constraints.unimodal import Unimodal
 from distreg.errors import DistregError, DistregWarning, IdentificationWarning, InfeasibleError
 from distreg.families import (
     Binomial,
@@ -36,7 +39,9 @@ __all__ = [
     "Bootstrap",
     "Box",
     "Bregman",
+    "Concave",
     "Constraint",
+    "Convex",
     "DistregError",
     "DistregWarning",
     "Gamma",
@@ -53,6 +58,7 @@ __all__ = [
     "NegativeBinomial",
     "NonNegative",
     "NonPositive",
+    "Order",
     "Path",
     "Poisson",
     "Prediction",
@@ -61,6 +67,7 @@ __all__ = [
     "Results",
     "Simplex",
     "Tweedie",
+    "Unimodal",
     "glm",
     "links",
 ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import combinations
 
 import cvxpy as cp
 import numpy as np
@@ -17,6 +18,8 @@ LOWER = np.array([-0.2, -np.inf, -1.0, 0.5])
 UPPER = np.array([0.3, 0.1, np.inf, 0.5])
 FLOOR = np.array([-0.1, 0.0, -np.inf, 0.2, -1.0, 0.1])
 CEILING = np.array([0.2, np.inf, 0.1, 0.2, 1.0, 0.4])
+PLACES = np.array([0.0, 1.0, 1.5, 4.0, 5.0, 9.0])
+EDGES = [(0, 1), (0, 2), (2, 3), (2, 4), (5, 1), (1, 4)]
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,14 @@ def onto_cone(point):
     if length <= height:
         return point
     return max(height + length, 0) / 2 * np.r_[1, rest / (length or 1)]
+
+
+def jumping_at(gaps):
+    return lambda x: [cp.diff(x) >= 0, cp.diff(x)[np.delete(np.arange(SIZE - 1), gaps)] == 0]
+
+
+def peaking_at(peak):
+    return lambda x: [cp.multiply(np.where(np.arange(SIZE - 1) < peak, 1, -1), cp.diff(x)) >= 0]
 
 
 SETS = {
@@ -66,6 +77,15 @@ SETS = {
     "simplex": Row(d.Simplex(), lambda x: [x >= 0, cp.sum(x) == 1]),
     "rising": Row(d.Isotonic(), lambda x: [cp.diff(x) >= 0]),
     "falling": Row(d.Isotonic(increasing=False), lambda x: [cp.diff(x) <= 0]),
+    "two jumps": Row(
+        d.Isotonic(jumps=2), pieces=tuple(map(jumping_at, combinations(range(SIZE - 1), 2)))
+    ),
+    "graph": Row(d.Order(EDGES), lambda x: [x[low] <= x[high] for low, high in EDGES]),
+    "convex": Row(
+        d.Convex(positions=PLACES), lambda x: [cp.diff(cp.diff(x) / np.diff(PLACES)) >= 0]
+    ),
+    "concave": Row(d.Concave(), lambda x: [cp.diff(x, 2) <= 0]),
+    "unimodal": Row(d.Unimodal(), pieces=tuple(map(peaking_at, range(SIZE)))),
     "own cone": Row(d.Projection(onto_cone, convex=True), lambda x: [cp.norm2(x[1:]) <= x[0]]),
     "own box": Row(
         d.Projection(lambda x: np.clip(x, -0.1, 0.3), convex=True), lambda x: [x >= -0.1, x <= 0.3]
