@@ -13,6 +13,15 @@ from distreg.linalg.symmetric import Symmetric
 # Beyond this size a factorisation costs more than conjugate gradients usually do.
 _DIRECT_LIMIT = 1200
 _WOODBURY_CELLS = 5e7
+# From this size on, a factorisation is put off until plain iterations have cost about as much.
+_POSTPONED_SIZE = 400
+_SIZE_PER_ITERATION = 16
+
+Operator = Callable[[Floats], Floats]
+
+
+class IndefiniteError(Exception):
+    """A corrected system bends downward in some direction."""
 
 
 class NormalSystem:
@@ -27,22 +36,22 @@ class NormalSystem:
         self.design, self.weights, self.extra = design, weights, extra
         n_rows, n_columns = design.shape
         self.diagonal = positive(design.gram_diagonal(weights) + extra.main_diagonal())
-        rank = n_rows + len(extra.weights)
-        self._precondition: Callable[[Floats], Floats]
+        size = n_rows + len(extra.weights)
+        self._factor: Callable[[NormalSystem], Operator] | None = None
+        self._precondition: Operator | None = None
         if n_columns <= min(max(n_rows, 100), _DIRECT_LIMIT):
-            self._precondition = self._dense_inverse()
-        elif rank <= _DIRECT_LIMIT and rank * n_columns <= _WOODBURY_CELLS:
-            self._precondition = self._woodbury_inverse()
-        else:
-            self._precondition = lambda rhs: rhs / self.diagonal[:, None]
+            self._factor, size = NormalSystem._dense_inverse, n_columns
+        elif size <= _DIRECT_LIMIT and size * n_columns <= _WOODBURY_CELLS:
+            self._factor = NormalSystem._woodbury_inverse
+        self._plain_iterations = size // _SIZE_PER_ITERATION if size >= _POSTPONED_SIZE else 0
 
-    def _dense_inverse(self) -> Callable[[Floats], Floats]:
+    def _dense_inverse(self) -> Operator:
         scales = np.sqrt(self.diagonal)[:, None]
         matrix = (self.design.gram(self.weights) + self.extra.toarray()) / scales / scales.T
         factor = lu_factor(matrix + 1e-13 * np.eye(len(matrix)), check_finite=False)
         return lambda rhs: lu_solve(factor, rhs / scales, check_finite=False) / scales
 
-    def _woodbury_inverse(self) -> Callable[[Floats], Floats]:
+    def _woodbury_inverse(self) -> Operator:
         # The formula needs a diagonal without zeros, such as the intercept's.
         scales = np.sqrt(np.maximum(self.extra.diagonal, 1e-8 * self.diagonal))[:, None]
         weights = np.r_[self.weights, self.extra.weights]
@@ -62,23 +71,51 @@ class NormalSystem:
         weighted = self.weights[:, None] * self.design.matvec(columns)
         return self.design.rmatvec(weighted) + self.extra @ columns
 
-    def solve(self, rhs: Floats, tolerance: float = 1e-10, limit: int = 1000) -> Floats:
-        """Solve for a vector or for each column of a matrix, to a relative tolerance."""
-        residual = rhs.reshape(len(rhs), -1).copy()
-        solution = np.zeros_like(residual)
-        direction = self._precondition(residual)
+    def solve(
+        self,
+        rhs: Floats,
+        tolerance: float = 1e-10,
+        limit: int = 1000,
+        correction: Operator | None = None,
+    ) -> Floats:
+        """Solve for a vector or for each column of a matrix, to a relative tolerance.
+
+        `correction` multiplies by a further symmetric matrix, which is added to the system but
+        not to its preconditioner. If the sum proves indefinite, an IndefiniteError is raised.
+        """
+        columns = rhs.reshape(len(rhs), -1)
+        if self._factor is not None and self._precondition is None:
+            if allowed := self._plain_iterations // columns.shape[1]:
+                solution, count = self._iterate(columns, tolerance, allowed, correction)
+                self._plain_iterations -= count * columns.shape[1]
+                if count < allowed:
+                    return solution.reshape(rhs.shape)
+            self._precondition = self._factor(self)
+        return self._iterate(columns, tolerance, limit, correction)[0].reshape(rhs.shape)
+
+    def _iterate(
+        self, rhs: Floats, tolerance: float, limit: int, correction: Operator | None
+    ) -> tuple[Floats, int]:
+        """Run conjugate gradients; give the solution and the number of iterations."""
+        precondition = self._precondition or (lambda columns: columns / self.diagonal[:, None])
+        residual, solution = rhs.copy(), np.zeros_like(rhs)
+        direction = precondition(residual)
         size = np.einsum("ij,ij->j", residual, direction)
         goal = tolerance**2 * size
-        for _ in range(limit):
+        for count in range(1, limit + 1):
             product = self._multiply(direction)
+            if correction is not None:
+                product += correction(direction)
             bend = np.einsum("ij,ij->j", direction, product)
+            if correction is not None and np.any(bend < 0):
+                raise IndefiniteError
             moving = (size > goal) & (bend > 0)
             length = np.where(moving, size, 0.0) / np.where(moving, bend, 1.0)
             solution += length * direction
             residual -= length * product
-            smoothed = self._precondition(residual)
+            smoothed = precondition(residual)
             last_size, size = size, np.einsum("ij,ij->j", residual, smoothed)
             if not np.any(moving & (size > goal)):
-                break
+                return solution, count
             direction = smoothed + size / positive(last_size) * direction
-        return solution.reshape(rhs.shape)
+        return solution, limit

@@ -66,7 +66,7 @@ def default_weights(fit: Fit) -> Floats:
         for v in (0.0, np.inf)
     )
     curvatures = []
-    for penalty, force in zip(bound.penalties, bound.solution.forces, strict=True):
+    for penalty, force in zip(bound.penalties, bound.solution.forces, strict=False):
         excess = penalty.excess(free.params)
         if excess.any() and force.any():
             curvatures.append(np.linalg.norm(force) / np.linalg.norm(excess))

@@ -1,0 +1,124 @@
+"""A problem with some coefficients held at zero, as a smaller problem."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distreg.arrays import Floats, Indices, Mask, to_dense
+from distreg.constraints.ball import EuclideanBall, TaxicabBall
+from distreg.constraints.box import BoxSet
+from distreg.constraints.linear import PolyhedralSet
+from distreg.constraints.sets import Polyhedron, Set
+from distreg.constraints.simplex import SimplexSet
+from distreg.solvers.problem import ConflictError, Penalty
+
+_BALLS = (EuclideanBall, TaxicabBall)
+
+
+def held_at_zero(columns: Indices) -> Penalty:
+    """Give the constraint that some coefficients are zero."""
+    zeros = np.zeros(len(columns))
+    return Penalty(columns, BoxSet(zeros, zeros), np.inf)
+
+
+def bounds(penalties: Sequence[Penalty], n_params: int) -> tuple[Floats, Floats]:
+    """Give the lower and the upper bound that some penalties' sets put on each coefficient."""
+    lower, upper = np.full(n_params, -np.inf), np.full(n_params, np.inf)
+    for penalty in penalties:
+        if (polyhedron := penalty.region.polyhedron) is None:
+            continue
+        single = np.flatnonzero((polyhedron.rows != 0).sum(axis=1) == 1)
+        rows = polyhedron.rows[single]
+        columns = penalty.columns[(rows != 0) @ np.arange(rows.shape[1])]
+        ends = np.array([polyhedron.lower[single], polyhedron.upper[single]]) / rows.sum(axis=1)
+        np.maximum.at(lower, columns, ends.min(axis=0))
+        np.minimum.at(upper, columns, ends.max(axis=0))
+    return lower, upper
+
+
+@dataclass(frozen=True, eq=False)
+class Restriction:
+    """Some penalties, on the coefficients that are not held at zero.
+
+    Attributes
+    ----------
+    columns
+        The coefficients that remain: the free ones, and all those of a set that cannot be cut.
+    penalties
+        The penalties in those coefficients, and last any that holds some of them at zero.
+    positions
+        Where each came from. A penalty on zeros alone is left out.
+    """
+
+    columns: Indices
+    penalties: tuple[Penalty, ...]
+    positions: list[int]
+
+    @classmethod
+    def of(cls, penalties: Sequence[Penalty], free: Mask) -> "Restriction":
+        """Hold all but the `free` coefficients at zero, or raise a ConflictError."""
+        remaining, cut, positions = free.copy(), [], []
+        for position, penalty in enumerate(penalties):
+            own = free[penalty.columns]
+            if not own.any():
+                if penalty.hard and np.abs(penalty.excess(np.zeros(len(free)))).max() > 1e-12:
+                    raise ConflictError([position])
+                continue
+            region = penalty.region if own.all() else _section(penalty, own, position)
+            if region is None:
+                remaining[penalty.columns] = True
+            else:
+                penalty = replace(penalty, columns=penalty.columns[own], region=region)
+            cut.append(penalty)
+            positions.append(position)
+        columns = np.flatnonzero(remaining)
+        if not free[columns].all():
+            cut.append(held_at_zero(columns[~free[columns]]))
+        moved = (replace(each, columns=np.searchsorted(columns, each.columns)) for each in cut)
+        return cls(columns, tuple(moved), positions)
+
+    def forces(
+        self, penalties: Sequence[Penalty], params: Floats, found: Sequence[Floats]
+    ) -> list[Floats]:
+        """Give the forces of the whole penalties, from those found for the restricted ones."""
+        forces = [
+            np.zeros(len(each.columns)) if each.hard else each.v * each.excess(params)
+            for each in penalties
+        ]
+        for position, force in zip(self.positions, found, strict=False):
+            penalty = penalties[position]
+            own = np.isin(penalty.columns, self.columns)
+            polyhedron = penalty.region.polyhedron
+            if penalty.hard and polyhedron is not None and force.any() and not own.all():
+                # A row that binds presses on the coefficients at zero as well.
+                normals = polyhedron.face(params[penalty.columns]).normals
+                normals = normals[np.flatnonzero(abs(normals) @ own.astype(float))]
+                multipliers = np.linalg.lstsq(to_dense(normals[:, own]).T, force, rcond=None)[0]
+                forces[position] = multipliers @ normals
+            forces[position][own] = force
+        return forces
+
+
+def _section(penalty: Penalty, free: Mask, position: int) -> Set | None:
+    """Give a set on the free coefficients that does the penalty's work, if one is known."""
+    region, polyhedron = penalty.region, penalty.region.polyhedron
+    if isinstance(region, _BALLS) and not region.center[~free].any():
+        return replace(region, center=region.center[free])
+    if isinstance(region, BoxSet):
+        if penalty.hard and np.any(((region.lower > 0) | (region.upper < 0)) & ~free):
+            raise ConflictError([position])
+        return BoxSet(region.lower[free], region.upper[free])
+    if not penalty.hard or polyhedron is None:
+        return None
+    if isinstance(region, SimplexSet):
+        return replace(region, size=int(free.sum()))
+    rows = polyhedron.rows[:, free]
+    felt = abs(rows).sum(axis=1) > 0
+    if np.any(((polyhedron.lower > 0) | (polyhedron.upper < 0)) & ~felt):
+        raise ConflictError([position])
+    kept = np.flatnonzero(felt)
+    if len(kept) == 0:
+        return BoxSet(np.full(free.sum(), -np.inf), np.full(free.sum(), np.inf))
+    rows = to_dense(rows[kept])
+    return PolyhedralSet(Polyhedron(rows, polyhedron.lower[kept], polyhedron.upper[kept]))
