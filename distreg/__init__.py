@@ -24,6 +24,7 @@ from distreg.families import (
     Tweedie,
 )
 from distreg.likelihood.generators import Bregman, Mahalanobis
+from distreg.loading import load
 from distreg.model import GLM, glm
 from distreg.results.bootstrap import Bootstrap
 from distreg.results.path import Path
@@ -70,4 +71,5 @@ __all__ = [
     "Unimodal",
     "glm",
     "links",
+    "load",
 ]

@@ -6,16 +6,18 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats
+from distreg.design.packing import pack
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
 from distreg.likelihood.family import Likelihood
-from distreg.results import plots
+from distreg.results import archive, plots
 from distreg.results.bootstrap import Resampling
 from distreg.results.estimates import find_matrix, label_rows, matrices, valid_mean
 from distreg.results.fit import Fit
 from distreg.results.hypotheses import Hypotheses
 from distreg.results.path import Path, trace
 from distreg.results.prediction import Predictions
+from distreg.results.saving import fit_to_state
 from distreg.results.specification import Specification
 from distreg.results.summary import Summaries
 from distreg.results.tuning import default_weights, values_of
@@ -37,6 +39,9 @@ class Results(Summaries, Hypotheses, Predictions, Resampling):
     model : GLM
         The model that was fitted.
     """
+
+    # The name under which a saved file knows this class.
+    _kind = "glm"
 
     def __init__(self, model: Model, fit: Fit) -> None:
         self.model: Any = model
@@ -143,6 +148,32 @@ class Results(Summaries, Hypotheses, Predictions, Resampling):
             shown = np.sort(largest[fit.projected[largest] != 0])
         params = pd.Series(fit.params[shown], layout.names[shown])
         return plots.coefficients(params, self.conf_int().to_numpy()[shown], fit.held[shown], ax)
+
+    def save(self, path: Any) -> None:
+        """Write what `summary` and `predict` need, and no training rows, for `distreg.load`.
+
+        The file holds no pickle, and later releases will open it. An existing file is replaced
+        only once the new one is complete.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            The file, which by convention ends in ``.distreg``.
+        """
+        content = {
+            "kind": self._kind,
+            "fit": fit_to_state(self._fit),
+            "extras": pack(self._extras()),
+        }
+        archive.write(path, content)
+
+    def _extras(self) -> dict[str, Any]:
+        """Give the plain values that a subclass needs back in `_restore`."""
+        return {}
+
+    @classmethod
+    def _restore(cls, model: Model, fit: Fit, extras: dict[str, Any]) -> "Results":
+        return cls(model, fit)
 
     def __repr__(self) -> str:
         specification, status = self._fit.specification, self._fit.status

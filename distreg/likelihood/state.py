@@ -1,0 +1,63 @@
+"""A family as plain values, for a saved model."""
+
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+from distreg.errors import DistregError
+from distreg.likelihood.family import Likelihood
+from distreg.likelihood.quasi import IntegratedLoss
+from distreg.likelihood.unit import BinomialLoss
+
+_LINK_ARGUMENTS = {"Power": "power", "NegativeBinomial": "alpha"}
+_FAMILY_ARGUMENTS = {"NegativeBinomial": ("alpha",), "Tweedie": ("var_power", "eql")}
+
+
+def _unsaved_variance(mean: Any) -> NoReturn:
+    raise DistregError("A variance function of your own is not saved. Fit the model again.")
+
+
+def family_to_state(likelihood: Likelihood) -> dict[str, Any]:
+    """Describe a family. A link of the user's own is left out, to be given back on loading."""
+    family, name, link = likelihood.family, likelihood.name, likelihood.family.link
+    kind = type(link).__name__
+    known = getattr(links, kind, None) is type(link) and kind != "CDFLink"
+    arguments = {key: getattr(family, key) for key in _FAMILY_ARGUMENTS.get(name, ())}
+    if name == "Quasi" and not isinstance(likelihood.unit, IntegratedLoss):
+        binary = isinstance(likelihood.unit, BinomialLoss)
+        arguments["variance"] = (
+            "mu(1-mu)" if binary else float(getattr(family.variance, "power", 0))
+        )
+        if isinstance(family.variance, families.varfuncs.NegativeBinomial):
+            arguments = {"alpha": family.variance.alpha}
+    return {
+        "name": name,
+        "arguments": arguments,
+        "link": kind if known else None,
+        "link_arguments": [getattr(link, _LINK_ARGUMENTS[kind])]
+        if known and kind in _LINK_ARGUMENTS
+        else [],
+    }
+
+
+def family_arguments(state: dict[str, Any], context: Mapping[str, Any]) -> dict[str, Any]:
+    """Give the arguments with which the family named in a state is made again."""
+    if state["name"] == "Multinomial":
+        return {}
+    if state["link"] is not None:
+        link = getattr(links, state["link"])(*state["link_arguments"])
+    elif isinstance(context.get("link"), links.Link):
+        link = context["link"]
+    else:
+        raise DistregError(
+            "The saved model has a link of your own, which could not be saved with it. Pass "
+            "context={'link': ...} when you load it."
+        )
+    arguments = {"link": link, **state["arguments"]}
+    if state["name"] != "Quasi":
+        return arguments | {"check_link": False}
+    if "alpha" in arguments:
+        arguments["variance"] = families.varfuncs.NegativeBinomial(arguments.pop("alpha"))
+    return {"variance": _unsaved_variance} | arguments

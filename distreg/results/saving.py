@@ -1,0 +1,186 @@
+"""A fit as plain values without its rows, and back.
+
+The keys written here, and the fields of the dataclasses in `_RECORDS`, are the saved format.
+Changing one needs a new format number and a migration.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import numpy as np
+from scipy import sparse
+
+from distreg.arrays import Floats, Indices
+from distreg.constraints.base import Constraint
+from distreg.constraints.selection import Selection
+from distreg.constraints.sets import Set
+from distreg.design.classes import ClassLayout
+from distreg.design.dataset import Dataset
+from distreg.design.packing import pack, unpack
+from distreg.design.sample import Rows
+from distreg.design.state import encoder_from_state, layout_from_state, layout_to_state
+from distreg.errors import DistregError
+from distreg.inference.covariance import Covariance
+from distreg.inference.identification import Identification
+from distreg.inference.statistics import Statistics
+from distreg.likelihood.choice import pair
+from distreg.likelihood.loss import Totals
+from distreg.likelihood.state import family_to_state
+from distreg.results.fit import ConstraintStatus, Fit
+from distreg.results.options import Options
+from distreg.results.specification import Specification
+from distreg.solvers.problem import Penalty, Problem, Settings, Solution
+
+# What a Fit computes from its rows.
+_COMPUTED = (
+    *("identification", "held", "deviance", "null_deviance", "statistics", "covariance"),
+    *("status", "trouble", "cautions", "notes"),
+)
+
+
+def _needs_rows(*_: Any) -> NoReturn:
+    raise DistregError(
+        "A loaded model has no training rows, so it cannot give residuals or fitted values, or "
+        "refit. Use predict(data), or fit the model again."
+    )
+
+
+class _NoRows(Rows):
+    map = collect = in_memory = _needs_rows
+
+
+class _UnsavedSet(Set):
+    project = jacobian = _needs_rows
+
+    def __init__(self, convex: bool) -> None:
+        self.convex = convex
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SavedConstraint(Constraint):
+    """What a saved model remembers of a constraint: enough to describe it, not to impose it."""
+
+    label: str
+    text: str
+    on: Indices
+    convex: bool
+    shape: tuple[int, int] | None
+
+    _build = _needs_rows
+
+    def __post_init__(self) -> None:
+        pass
+
+    def __str__(self) -> str:
+        return self.label
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+_RECORDS = (
+    Covariance,
+    ConstraintStatus,
+    Identification,
+    SavedConstraint,
+    Settings,
+    Statistics,
+    Totals,
+)
+
+
+def _without_rows(covariance: Covariance, n_rows: int) -> Covariance:
+    """Rotate a factor that has a column for each row, so that only the covariance remains."""
+    factor = covariance.factor
+    if factor.shape[1] >= n_rows:
+        factor = np.asarray(np.linalg.qr(factor.T, mode="r")).T
+    basis = covariance.basis
+    return replace(
+        covariance,
+        basis=sparse.csr_array(basis) if sparse.issparse(basis) else basis,
+        factor=factor,
+    )
+
+
+def fit_to_state(fit: Fit) -> dict[str, Any]:
+    """Give what a summary and a prediction need, as nested JSON values and arrays."""
+    specification, options, solution = fit.specification, fit.options, fit.solution
+    dataset, layout = specification.dataset, specification.layout
+    computed = {name: getattr(fit, name) for name in _COMPUTED}
+    computed["identification"] = replace(fit.identification, directions=None)
+    computed["covariance"] = fit.covariance and _without_rows(
+        fit.covariance, specification.totals.n_rows
+    )
+    constraints = [
+        SavedConstraint(
+            str(each), repr(each), chosen.columns, region.convex, getattr(each, "shape", None)
+        )
+        for each, (chosen, region) in zip(
+            specification.constraints, specification.bound, strict=True
+        )
+    ]
+    values = {
+        "formula": specification.formula,
+        "family": family_to_state(specification.likelihood),
+        "data": [
+            dataset.response_name,
+            dataset.response_levels,
+            dataset.n_dropped,
+            dataset.has_exposure,
+        ],
+        "totals": specification.totals,
+        "constraints": constraints,
+        "options": [options.v, options.ridge, options.settings, options.scale, options.cov_type],
+        "params": solution.params,
+        "projected": None if fit.projected is fit.params else fit.projected,
+        "solver": [np.array(solution.history), solution.n_iter, solution.trouble],
+        "computed": computed,
+    }
+    return {
+        "values": pack(values, _RECORDS),
+        "layout": layout_to_state(layout.predictors if isinstance(layout, ClassLayout) else layout),
+        "encoder": dataset.encoder.to_state(),
+    }
+
+
+def fit_from_state(
+    state: dict[str, Any], make_family: Callable[[dict[str, Any]], Any], context: Mapping[str, Any]
+) -> Fit:
+    """Invert `fit_to_state`. Whatever would need the rows raises a DistregError."""
+    values = unpack(state["values"], _RECORDS)
+    layout, encoder = (
+        layout_from_state(state["layout"]),
+        encoder_from_state(state["encoder"], context),
+    )
+    likelihood, dataset = pair(
+        make_family(values["family"]), Dataset(_NoRows(), layout, encoder, *values["data"])
+    )
+    specification = Specification(
+        dataset, likelihood, tuple(values["constraints"]), values["formula"]
+    )
+    bound = [
+        (Selection(dataset.layout, each.on), _UnsavedSet(each.convex))
+        for each in values["constraints"]
+    ]
+    vars(specification).update(totals=values["totals"], bound=bound)
+
+    options, computed = Options(*values["options"]), values["computed"]
+    penalties = tuple(
+        Penalty(chosen.columns, region, v)
+        for (chosen, region), v in zip(specification.bound, computed["status"].v, strict=True)
+    )
+    params: Floats = values["params"]
+    history, n_iter, trouble = values["solver"]
+    fit = Fit(
+        specification,
+        options,
+        penalties,
+        Problem(
+            specification.loss(options.ridge), tuple(each for each in penalties if each.v), params
+        ),
+        Solution(params, [], history.tolist(), n_iter, trouble),
+        params if values["projected"] is None else values["projected"],
+    )
+    vars(fit).update({name: computed[name] for name in _COMPUTED})
+    return fit
