@@ -35,7 +35,9 @@ def _check_response(sample: Sample, likelihood: Likelihood, name: str) -> None:
     likelihood.check_response(sample, name)
 
 
-def _specify(dataset: Dataset, family: Any, constraints: Any, formula: str | None) -> Specification:
+def specify(
+    dataset: Dataset, family: Any, constraints: Any, formula: str | None = None
+) -> Specification:
     """Put a model together, and raise now whatever can be known before a fit."""
     likelihood, dataset = pair(family, dataset)
     if dataset.has_exposure and not likelihood.logarithmic:
@@ -98,7 +100,7 @@ class GLM:
             missing=missing,
             categorical_response=is_categorical(family),
         )
-        self._specification = _specify(dataset, family, constraints, None)
+        self._specification = specify(dataset, family, constraints)
 
     @classmethod
     def _like(cls, specification: Specification) -> "GLM":
@@ -290,4 +292,4 @@ def glm(
         context=caller_variables() if context is None else context,
         categorical_response=is_categorical(family),
     )
-    return GLM._like(_specify(dataset, family, constraints, formula))
+    return GLM._like(specify(dataset, family, constraints, formula))

@@ -88,7 +88,7 @@ class _Hessian:
 def solve(problem: Problem, settings: Settings, start: Start | None = None) -> Solution:
     """Minimise the objective, holding p x p matrices."""
     loss = problem.loss
-    subproblem = Subproblem(problem.penalties, loss.n_params)
+    subproblem = Subproblem(problem.penalties, loss.n_params, bounded=loss.likelihood.unit.bounded)
     start = start or _pilot_start(problem)
     warm = start and _warm_iterate(problem, start)
     current, root = warm or _cold_iterate(problem, subproblem)
@@ -106,13 +106,18 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
         decrement = float(np.sum((root.rows @ step) ** 2)) + inexact
         gain = fall - float(current.gradient @ step)
 
-        if hessian.costly and max(decrement, gain - 4 * noise) <= enough * _LAST_STEP * loss.n_params:
+        if (
+            hessian.costly
+            and max(decrement, gain - 4 * noise) <= enough * _LAST_STEP * loss.n_params
+        ):
             # The step ends within the tolerance, and the model gives its effect to rounding.
             image = root.rows @ step
             value = current.loss + float(current.gradient @ step + image @ image / 2)
             history.append(max(value, 0.0) + problem.penalty_value(target))
             unsaturated = loss.n_saturated(current.params, margin=10) == 0
-            current = _Iterate(target, max(value, 0.0), current.gradient + image @ root.rows, history[-1])
+            current = _Iterate(
+                target, max(value, 0.0), current.gradient + image @ root.rows, history[-1]
+            )
             trouble = None
             break
         at_rounding = hessian.fresh and last_decrement * 0.9 <= decrement <= noise
@@ -232,7 +237,7 @@ def valid_means(problem: Problem) -> Floats:
 
 def _interior_point(problem: Problem, root: Root, gradient: Floats, enough: float) -> Floats:
     for margins in _MARGINS:
-        subproblem = Subproblem(problem.penalties, problem.loss.n_params)
+        subproblem = Subproblem(problem.penalties, problem.loss.n_params, bounded=True)
         try:
             params = _model_minimum(
                 problem.loss, subproblem, root, gradient, problem.constant, enough, margins

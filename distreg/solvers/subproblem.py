@@ -27,14 +27,20 @@ _MEANS = -1
 class Subproblem:
     """The penalties in a form to be minimised again and again with changing quadratics.
 
+    `bounded` says that conditions for valid means may be added.
+
     Attributes
     ----------
     settled
         False if the last call could not reconcile the sets that are not polyhedra.
     """
 
-    def __init__(self, penalties: Sequence[Penalty], n_params: int) -> None:
+    def __init__(
+        self, penalties: Sequence[Penalty], n_params: int, *, bounded: bool = False
+    ) -> None:
         self.penalties, self.n_params = penalties, n_params
+        # With nothing to move them, flat directions are held firmly, or rounding would drift.
+        self._flat_stiffness = _FLAT_STIFFNESS if penalties or bounded else 1.0
         self.settled = True
         self._relaxations: dict[int, Relaxation] = {}
         self._slacks: dict[int, slice] = {}
@@ -132,7 +138,7 @@ class Subproblem:
             rows = root.rows
             if not root.full_rank:
                 flat = np.linalg.svd(rows / root.scales)[2][len(rows) :] * root.scales
-                rows = np.vstack([rows, _FLAT_STIFFNESS * flat])
+                rows = np.vstack([rows, self._flat_stiffness * flat])
             if self._slacks:
                 own = rows
                 rows = np.diag(np.sqrt(np.concatenate([np.zeros(len(own)), self._slack_weights])))

@@ -1,0 +1,259 @@
+"""Constrained GLMs as scikit-learn estimators. Needs the extra ``sklearn``."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from distreg.arrays import Floats
+from distreg.design.build import from_arrays
+from distreg.design.layout import Layout, Term
+from distreg.errors import DistregError, import_extra
+from distreg.families import Binomial, Multinomial
+from distreg.likelihood.choice import is_categorical, likelihood_for
+from distreg.model import GLM, specify
+from distreg.results.estimates import valid_mean
+
+import_extra("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["DistanceClassifier", "DistanceRegressor"]
+
+_INTERCEPT = "Intercept"
+
+
+class _DistanceEstimator(BaseEstimator):
+    def __init__(
+        self,
+        family: Any = None,
+        constraints: Any = (),
+        v: Any = np.inf,
+        ridge: float = 0.0,
+        fit_intercept: bool = True,
+    ) -> None:
+        self.family = family
+        self.constraints = constraints
+        self.v = v
+        self.ridge = ridge
+        self.fit_intercept = fit_intercept
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _layout(self) -> Layout:
+        """Name the columns. The intercept comes last, so that positions are those of X."""
+        default = [f"x{position}" for position in range(self.n_features_in_)]
+        names = list(getattr(self, "feature_names_in_", default))
+        terms = [Term(name, "numeric", at, at + 1, (name,)) for at, name in enumerate(names)]
+        if self.fit_intercept:
+            terms.append(Term(_INTERCEPT, "intercept", len(names), len(names) + 1))
+        index = pd.Index([term.name for term in terms])
+        if not index.is_unique:
+            raise DistregError(
+                f"The name {index[index.duplicated()][0]!r} stands twice among the columns and "
+                "the intercept. Rename a column."
+            )
+        return Layout(index, tuple(terms))
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, family: Any) -> Floats:
+        """Fit, and give a row of coefficients for each linear predictor, the intercept last."""
+        if self.fit_intercept:
+            ones = np.ones((X.shape[0], 1))
+            X = (
+                sparse.hstack([X, ones], format="csr")
+                if sparse.issparse(X)
+                else np.hstack([X, ones])
+            )
+        if sample_weight is not None:
+            sample_weight = np.asarray(sample_weight, dtype=float)
+            if sample_weight.ndim == 0:
+                sample_weight = np.full(len(y), sample_weight)
+            if not sample_weight.any():
+                raise DistregError("Every sample_weight is zero. At least one must be positive.")
+        dataset = from_arrays(
+            y,
+            X,
+            freq_weights=sample_weight,
+            missing="raise",
+            categorical_response=is_categorical(family),
+        )
+        # A column that happens to be constant, in one fold say, must not become the intercept.
+        specification = specify(replace(dataset, layout=self._layout()), family, self.constraints)
+        self.results_ = GLM._like(specification).fit(self.v, ridge=self.ridge)
+        params = self.results_._fit.params.reshape(-1, X.shape[1])
+        return params.copy() if self.fit_intercept else np.pad(params, ((0, 0), (0, 1)))
+
+    def _linear(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        return X @ self.coef_.T + self.intercept_
+
+    def _mean(self, eta: Floats) -> Floats:
+        return valid_mean(self.results_._fit.specification.likelihood, eta)
+
+
+class DistanceRegressor(RegressorMixin, _DistanceEstimator):
+    """A constrained GLM for a numeric response.
+
+    Parameters
+    ----------
+    family : family object, optional
+        By default Gaussian.
+    constraints : constraint, str, or a list of them, optional
+        They refer to a DataFrame's column names, or to ``x0``, ``x1``, ... and the positions of
+        an array's columns. The intercept is ``Intercept``.
+    v : float or sequence of float, default inf
+        The penalty weight, or one for each constraint.
+    ridge : float, default 0
+        The weight of the sum of squared coefficients.
+    fit_intercept : bool, default True
+        Whether to add an intercept.
+
+    Attributes
+    ----------
+    coef_ : numpy.ndarray of shape (n_features,)
+    intercept_ : float
+    results_ : distreg.Results
+        The fit, for its ``summary()``.
+    """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        if hasattr(self.family, "variance"):
+            tags.target_tags.positive_only = likelihood_for(self.family).unit.responses[0] == 0
+        return tags
+
+    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or sparse matrix of shape (n_samples, n_features)
+        y : array_like of shape (n_samples,)
+        sample_weight : array_like of shape (n_samples,), optional
+            Frequency weights.
+
+        Returns
+        -------
+        self
+        """
+        if is_categorical(self.family):
+            raise DistregError("Multinomial predicts classes. Use DistanceClassifier.")
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        params = self._fit(X, y, sample_weight, self.family)[0]
+        self.coef_, self.intercept_ = params[:-1], float(params[-1])
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """Predict the mean for each row of `X`."""
+        return self._mean(self._linear(X))
+
+
+class DistanceClassifier(ClassifierMixin, _DistanceEstimator):
+    """A constrained binomial or multinomial model. The first of `classes_` is the reference.
+
+    Parameters
+    ----------
+    family : family object, optional
+        By default Binomial for two classes and Multinomial for more.
+    constraints : constraint, str, or a list of them, optional
+        As for `DistanceRegressor`. With several classes, a name stands for each class.
+    v : float or sequence of float, default inf
+        The penalty weight, or one for each constraint.
+    ridge : float, default 0
+        The weight of the sum of squared coefficients. Separable classes need one above 0.
+    fit_intercept : bool, default True
+        Whether to add an intercept.
+
+    Attributes
+    ----------
+    classes_ : numpy.ndarray of shape (n_classes,)
+    coef_ : numpy.ndarray of shape (1, n_features) or (n_classes, n_features)
+        With more than two classes, the reference has a row of zeros.
+    intercept_ : numpy.ndarray of shape (1,) or (n_classes,)
+    results_ : distreg.Results
+        The fit, for its ``summary()``.
+    """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = self.family is None or is_categorical(self.family)
+        return tags
+
+    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or sparse matrix of shape (n_samples, n_features)
+        y : array_like of shape (n_samples,)
+            Class labels.
+        sample_weight : array_like of shape (n_samples,), optional
+            Frequency weights. A class with no weight is left out of `classes_`.
+
+        Returns
+        -------
+        self
+        """
+        X, labels = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
+        check_classification_targets(labels)
+        counted = np.asarray(1 if sample_weight is None else sample_weight) != 0
+        weighted = counted.shape == labels.shape and counted.any()
+        self.classes_ = np.unique(labels[counted] if weighted else labels)
+        if len(self.classes_) < 2:
+            raise DistregError("y has only one class. A classifier needs at least two classes.")
+        family = self._family()
+        if is_categorical(family):
+            response = pd.Categorical(labels, np.unique(labels))
+        else:
+            response = labels == self.classes_[1]
+        params = self._fit(X, response, sample_weight, family)
+        if len(params) > 1:
+            params = np.pad(params, ((1, 0), (0, 0)))
+        self.coef_, self.intercept_ = params[:, :-1], params[:, -1]
+        return self
+
+    def _family(self) -> Any:
+        if self.family is None:
+            return Binomial() if len(self.classes_) == 2 else Multinomial()
+        if is_categorical(self.family):
+            return self.family
+        if likelihood_for(self.family).unit.responses != (0, 1):
+            raise DistregError("A classifier needs the family Binomial or Multinomial.")
+        if len(self.classes_) > 2:
+            raise DistregError(
+                f"Only binary classification is supported with this family, and y has "
+                f"{len(self.classes_)} classes. Use Multinomial."
+            )
+        return self.family
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Predict the probability of each of `classes_`, for each row of `X`."""
+        eta = self._linear(X)
+        if self.results_._fit.specification.dataset.response_levels is not None:
+            return self._mean(eta[:, 1 - len(self.classes_) :])
+        # Beyond the boundary of a log or identity link, the class is as certain as it can be.
+        unit = self.results_._fit.specification.likelihood.unit
+        second = self._mean(np.clip(eta, *unit.domain))
+        return np.hstack([1 - second, second])
+
+    def decision_function(self, X: Any) -> Floats:
+        """Give each row's scores; for two classes one score, positive for the second class."""
+        eta = self._linear(X)
+        if len(self.classes_) > 2:
+            return eta
+        unit = self.results_._fit.specification.likelihood.unit
+        return (eta[:, 0] - unit.link.predictor(np.array(0.5))) * (1 if unit.increasing else -1)
+
+    def predict(self, X: Any) -> Any:
+        """Predict the most probable class for each row of `X`."""
+        scores = self.decision_function(X)
+        return self.classes_[scores.argmax(axis=1) if scores.ndim > 1 else (scores > 0).astype(int)]
