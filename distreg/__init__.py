@@ -9,7 +9,9 @@ from distreg.constraints.isotonic import Isotonic
 from distreg.constraints.linear import HalfSpace, Hyperplane, Linear
 from distreg.constraints.order import Order
 from distreg.constraints.projection import Projection
+from distreg.constraints.rank import Rank
 from distreg.constraints.simplex import Simplex
+from distreg.constraints.sparse import GroupSparse, Sparse
 from distreg.constraints.unimodal import Unimodal
 from distreg.errors import DistregError, DistregWarning, IdentificationWarning, InfeasibleError
 from distreg.families import (
@@ -47,6 +49,7 @@ __all__ = [
     "DistregWarning",
     "Gamma",
     "Gaussian",
+    "GroupSparse",
     "HalfSpace",
     "Hyperplane",
     "IdentificationWarning",
@@ -65,8 +68,10 @@ __all__ = [
     "Prediction",
     "Projection",
     "Quasi",
+    "Rank",
     "Results",
     "Simplex",
+    "Sparse",
     "Tweedie",
     "Unimodal",
     "glm",

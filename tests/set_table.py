@@ -53,6 +53,16 @@ def peaking_at(peak):
     return lambda x: [cp.multiply(np.where(np.arange(SIZE - 1) < peak, 1, -1), cp.diff(x)) >= 0]
 
 
+def zero_at(positions):
+    return lambda x: [x[list(positions)] == 0]
+
+
+def onto_rank_one(point):
+    matrix = point.reshape(2, 3)
+    leading = np.linalg.eigh(matrix @ matrix.T)[1][:, -1]
+    return np.outer(leading, leading @ matrix).ravel()
+
+
 SETS = {
     "non-negative": Row(d.NonNegative(), lambda x: [x >= 0]),
     "non-positive": Row(d.NonPositive(), lambda x: [x <= 0]),
@@ -86,6 +96,14 @@ SETS = {
     ),
     "concave": Row(d.Concave(), lambda x: [cp.diff(x, 2) <= 0]),
     "unimodal": Row(d.Unimodal(), pieces=tuple(map(peaking_at, range(SIZE)))),
+    "sparse": Row(
+        d.Sparse(2), pieces=tuple(zero_at(rest) for rest in combinations(range(SIZE), SIZE - 2))
+    ),
+    "group-sparse": Row(
+        d.GroupSparse(2, groups=list("abacbb")),
+        pieces=(zero_at([0, 2]), zero_at([1, 4, 5]), zero_at([3])),
+    ),
+    "rank": Row(d.Rank(1, shape=(2, 3)), slow_projection=onto_rank_one),
     "own cone": Row(d.Projection(onto_cone, convex=True), lambda x: [cp.norm2(x[1:]) <= x[0]]),
     "own box": Row(
         d.Projection(lambda x: np.clip(x, -0.1, 0.3), convex=True), lambda x: [x >= -0.1, x <= 0.3]

@@ -16,9 +16,9 @@ from distreg.inference.sandwich import covariance_of
 from distreg.results.options import Options
 from distreg.results.specification import Specification
 from distreg.solvers import bregman
-from distreg.solvers.dispatch import solve
-from distreg.solvers.nearest import nearest_point
+from distreg.solvers.dispatch import project, solve
 from distreg.solvers.problem import ConflictError, Penalty, Problem, Solution, Start
+from distreg.solvers.search.capacity import excesses
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,9 +136,9 @@ class Fit:
 
     @cached_property
     def cautions(self) -> list[str]:
-        """Sentences on coefficients that are not determined."""
+        """Sentences on coefficients that are not determined, or could not be."""
         names, found = self.specification.layout.names, self.identification
-        sentences = []
+        sentences = excesses(self.problem, self.params)
         if found.diverging.any():
             sentences.append(
                 f"Separation: the fit keeps improving as {list_names(names[found.diverging], 20)} "
@@ -218,7 +218,7 @@ def estimate(specification: Specification, options: Options, start: Start | None
     projected = solution.params
     if not all(penalty.hard for penalty in penalties):
         try:
-            projected = nearest_point(penalties, solution.params)
+            projected = project(penalties, solution.params)
         except ConflictError as error:
             raise _infeasible(specification, error.positions, error) from None
     return Fit(specification, options, penalties, problem, solution, projected)
