@@ -168,8 +168,14 @@ def sensitivity(geometry: Geometry, identification: Identification) -> Sensitivi
     bread = np.zeros((n_directions, len(kept)))
     bread[kept] = solve_triangle(upper, np.eye(len(kept))) / scales[:, None]
 
+    softening = stiffness_rows(geometry.softening, basis) @ bread
+    if softening.any():
+        values, vectors = np.linalg.eigh(np.eye(len(kept)) - softening.T @ softening)
+        # Only a fit that stopped short of a minimum has a direction of negative curvature.
+        bread = bread @ vectors / np.sqrt(np.where(values > 0, values, 1.0))
+
     factor, n_effective = bread, float(len(kept))
-    if stiffness.any():
+    if stiffness.any() or softening.any():
         response = information.rows @ bread
         factor, n_effective = bread @ response.T, float(np.sum(response**2))
     if identification.closeness is not None or geometry.boundary[0]:

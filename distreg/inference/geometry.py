@@ -142,6 +142,17 @@ class Geometry:
                 parts.append((penalty.columns, curvature))
         return [(columns, part) for columns, part in parts if part.main_diagonal().any()]
 
+    @cached_property
+    def softening(self) -> list[tuple[Indices, Symmetric]]:
+        """The parts of `stiffness` that may be indefinite, negated so that their roots show it."""
+        if self.problem.convex and self.problem.euclidean:
+            return []
+        return [
+            (columns, Symmetric(-part.diagonal, part.vectors, -part.weights))
+            for columns, part in self.stiffness
+            if np.any(part.weights < 0) or np.any(part.diagonal < 0)
+        ]
+
     def information(
         self, basis: Matrix, kind: Curvature = "expected", closeness: float | None = None
     ) -> Root:

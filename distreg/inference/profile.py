@@ -18,6 +18,8 @@ from distreg.solvers.problem import Penalty, Problem, Settings, Solution, Start
 # The spring is this much stiffer than a quadratic profile that would end at the trial value.
 _STIFFNESS = 1e6
 _TOLERANCE = 1e-5
+# Trials aim just past the limit, since a last step back cannot leave the feasible set.
+_OVERSHOOT = 1 + 3 * _TOLERANCE
 # A spring stretched by this share of the way has met a bound, or a profile as steep as one.
 _BLOCKED = 1e-3
 # A limit this many first guesses away is infinite.
@@ -51,30 +53,36 @@ class Profile:
 
     def _limit(self, column: int, side: float, guess: float) -> float:
         estimate, allowance, last = self.optimum.params[column], self.allowance, self.optimum
-        inside, reach, outside = 0.0, guess, np.inf
+        inside, reach, outside = 0.0, guess * _OVERSHOOT, np.inf
         for _ in range(_MAX_TRIALS):
             weight = _STIFFNESS * 2 * allowance / reach**2
             trial = self._pull(column, estimate + side * reach, weight, last)
             if trial.trouble is not None:
                 outside, reach = reach, (inside + reach) / 2
                 continue
-            value, rise = trial.params[column], self.problem.loss.evaluate(trial.params)[0]
-            rise, moved = rise - self._floor, side * (value - estimate)
+            value = trial.params[column]
+            rise = self.problem.loss.evaluate(trial.params)[0] - self._floor
+            moved = side * (value - estimate)
             slope, blocked = weight * (reach - moved), reach - moved > _BLOCKED * reach
-            # A convex profile lies above its tangent, so the limit is at most this much further.
-            remaining = (allowance - rise) / slope if slope > 0 else np.inf
-            if abs(remaining) <= _TOLERANCE * reach:
-                return value if blocked else value + side * remaining
             if rise < allowance:
+                # A convex profile lies above its tangent, which bounds the way that is left.
+                stuck = blocked or abs(value - last.params[column]) <= 1e-9 * reach
+                if stuck and allowance - rise <= _TOLERANCE * reach * slope:
+                    return value
                 inside, last = reach, trial
+            elif rise - allowance <= 10 * _TOLERANCE * allowance and slope > 0:
+                return value - side * (rise - allowance) / slope
             else:
                 outside = reach
             if inside > _FURTHEST * guess:
                 return side * np.inf
-            if rise > 1e-6 * allowance and slope * moved > 0 and not (blocked and inside == reach):
+
+            if blocked:
+                reach = 4 * reach if rise < allowance else moved * np.sqrt(allowance / rise)
+            elif rise > 1e-6 * allowance and slope * moved > 0:
                 # Near an interior optimum the profile is a square, and off a bound a line.
                 power = max(slope * moved / rise, 0.5)
-                reach = (moved if blocked else reach) * min((allowance / rise) ** (1 / power), 4)
+                reach *= min((_OVERSHOOT * allowance / rise) ** (1 / power), 4)
             else:
                 reach *= 4
             if not inside < reach < outside:

@@ -1,0 +1,87 @@
+"""Measure the coverage of intervals and the size of tests, by seeded simulation.
+
+The model has an intercept and three correlated predictors whose slopes are non-negative.
+Run ``python examples/inference_simulation.py``; it prints the tables of docs/inference.md.
+"""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy import special
+
+import distreg
+
+# name: (family, rows, intercept, the variance of a response whose slopes are zero)
+MODELS = {
+    "Gaussian": (distreg.Gaussian(), 50, 1.0, 1.0),
+    "Poisson": (distreg.Poisson(), 100, 1.0, np.e),
+    "logistic": (distreg.Binomial(), 200, 0.0, 0.25),
+}
+# Every true slope, in standard errors of the fit without constraints.
+TRUTHS = {"on": 0.0, "near": 1.0, "far": 4.0}
+CORRELATION = [[1.0, 0.5, -0.3], [0.5, 1.0, 0.0], [-0.3, 0.0, 1.0]]
+
+
+def fits(name, distance, n_samples, seed):
+    """Give the true coefficients, and a constrained fit, for each simulated response."""
+    family, n_rows, intercept, variance = MODELS[name]
+    rng = np.random.default_rng([seed, list(MODELS).index(name), int(distance)])
+    predictors = rng.normal(size=(n_rows, 3)) @ np.linalg.cholesky(CORRELATION).T
+    design = np.column_stack([np.ones(n_rows), predictors])
+    errors = np.sqrt(np.diag(np.linalg.inv(variance * design.T @ design)))
+    truth = np.r_[intercept, distance * errors[1:]]
+    eta = design @ truth
+    for _ in range(n_samples):
+        if name == "Gaussian":
+            y = rng.normal(eta)
+        else:
+            y = (
+                rng.poisson(np.exp(eta))
+                if name == "Poisson"
+                else rng.binomial(1, special.expit(eta))
+            )
+        yield truth, distreg.GLM(y, design, family, distreg.NonNegative()).fit()
+
+
+def coverage(name, distance, n_samples, seed=0):
+    """Give the share of 95% intervals that cover each slope, by each method."""
+    rows = []
+    for truth, results in fits(name, distance, n_samples, seed):
+        row = {}
+        for method in ("profile", "wald"):
+            lower, upper = results.conf_int(method=method, on=[1, 2, 3]).to_numpy().T
+            row[method] = (lower <= truth[1:]) & (truth[1:] <= upper)
+        # A slope that is held has no Wald interval, which counts as a miss.
+        rows.append([row["profile"], row["wald"], np.isnan(lower)])
+    return pd.DataFrame(np.mean(rows, axis=0), ["profile", "Wald", "held"], ["x1", "x2", "x3"])
+
+
+def size(name, n_samples, seed=0):
+    """Give how often each 5% test rejects with all slopes zero, its least favourable null."""
+    pvalues = [fit.test_constraints()["pvalue"] for _, fit in fits(name, 0, n_samples, seed + 1)]
+    return (pd.DataFrame(pvalues) < 0.05).mean()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--intervals", type=int, default=1000, help="samples for each coverage")
+    parser.add_argument("--tests", type=int, default=4000, help="samples for each size")
+    parser.add_argument("--jobs", type=int, default=1)
+    options = parser.parse_args()
+    run = Parallel(options.jobs)
+
+    sizes = run(delayed(size)(name, options.tests) for name in MODELS)
+    print(f"Rejections in % of {options.tests:,} samples")
+    print((100 * pd.DataFrame(sizes, list(MODELS))).round(1), end="\n\n", flush=True)
+
+    cases = [(name, truth) for name in MODELS for truth in TRUTHS]
+    tables = run(delayed(coverage)(name, TRUTHS[truth], options.intervals) for name, truth in cases)
+    rows = [table.stack() for table in tables]
+    print(f"Coverage in % of {options.intervals:,} samples")
+    print((100 * pd.DataFrame(rows, pd.MultiIndex.from_tuples(cases))).round(1).to_string())
+
+
+if __name__ == "__main__":
+    main()
