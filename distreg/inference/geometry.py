@@ -43,17 +43,15 @@ def shared_directions(faces: Sequence[PlacedFace], scales: Floats) -> Matrix:
     return basis
 
 
-def _within(basis: Matrix, columns: Indices, tangents: Matrix) -> Floats:
+def _within(basis: Matrix, columns: Indices, tangents: Matrix) -> Matrix:
     """Keep the directions of a basis whose part in `columns` lies in the span of `tangents`."""
-    n_params, tangents = basis.shape[0], to_dense(tangents)
     touching = abs(basis[columns]).sum(axis=0) > 0
     apart, touching_basis = basis[:, ~touching], basis[:, touching]
     if touching.sum() == len(columns) and (touching_basis != 0).sum() == len(columns):
         # No other set restricts these coefficients.
-        joined = np.zeros((n_params, apart.shape[1] + tangents.shape[1]))
-        joined[:, : apart.shape[1]] = to_dense(apart)
-        joined[columns, apart.shape[1] :] = tangents
-        return joined
+        placed = place(tangents.T, columns, basis.shape[0]).T
+        return sparse.hstack([sparse.csr_array(apart), placed], format="csr")
+    tangents = np.linalg.qr(to_dense(tangents))[0]
     touching_basis = to_dense(touching_basis)
     touching_basis = touching_basis / np.linalg.norm(touching_basis, axis=0)
     inside = touching_basis[columns]

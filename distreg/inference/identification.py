@@ -6,7 +6,6 @@ import numpy as np
 from scipy.optimize import linprog
 
 from distreg.arrays import Floats, Mask, Matrix
-from distreg.design.sample import Sample
 from distreg.inference.geometry import (
     Geometry,
     PlacedFace,
@@ -14,7 +13,7 @@ from distreg.inference.geometry import (
     shared_directions,
     stiffness_rows,
 )
-from distreg.likelihood.family import Curvature, Likelihood
+from distreg.likelihood.family import Curvature
 from distreg.linalg.factor import null_space, positive
 from distreg.linalg.symmetric import Symmetric
 
@@ -53,16 +52,12 @@ class Identification:
         return self.aliased | self.diverging
 
 
-def _count_saturated(sample: Sample, likelihood: Likelihood, params: Floats, close: float) -> int:
-    return int(likelihood.saturated(sample, params, close).sum())
-
-
 def identify(geometry: Geometry) -> Identification:
     """Look for directions that the data, the constraints and the ridge all leave open."""
     loss, solution = geometry.problem.loss, geometry.solution
     totals, none = loss.totals, np.zeros(loss.n_params, dtype=bool)
-    closeness = 1e-6 * totals.weight / totals.n_rows * (totals.mean_size or 1.0)
-    n_saturated = loss.rows.sum(_count_saturated, loss.likelihood, solution.params, closeness)
+    closeness = loss.closeness
+    n_saturated = 0 if solution.unsaturated else loss.n_saturated(solution.params)
     full_rank = solution.root is not None and solution.root.full_rank
     if full_rank and n_saturated == 0:
         return Identification(none, none)
