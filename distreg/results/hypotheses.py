@@ -26,6 +26,7 @@ def _fully_constrained(fit: Fit) -> Fit:
     """Give the fit with every constraint imposed exactly, if the constraints can be tested."""
     if not fit.penalties:
         raise DistregError("The model has no constraint to test. Add one, or use wald_test.")
+    _ = fit.geometry.scales  # A loaded model, whose sets are only described, raises here.
     for label, penalty in zip(fit.status.labels, fit.penalties, strict=True):
         if penalty.euclidean().region.polyhedron is None:
             raise DistregError(

@@ -76,9 +76,10 @@ def _profile_limits(fit: Fit, columns: Indices, alpha: float) -> Floats:
     errors = np.sqrt(scale / loss.totals.n_obs) / fit.geometry.scales
     if fit.covariance is not None:
         errors = np.fmax(errors, np.sqrt(fit.covariance.variances()))
-    # A diverging coefficient has no curvature to go by, so it steps by a unit of the predictor.
-    unit = np.sqrt(loss.totals.weight) / fit.geometry.column_sizes
-    guesses = np.where(fit.identification.diverging, unit, quantile * errors)
+    guesses = quantile * errors
+    if fit.identification.diverging.any():
+        # Saturated rows leave no curvature to go by, so steps start at a unit of the predictor.
+        guesses = np.fmin(guesses, np.sqrt(loss.totals.weight) / fit.geometry.column_sizes)
 
     profile = Profile(fit.problem, fit.solution, quantile**2 * scale / (2 * loss.totals.n_obs))
     limits, sought = np.full((len(columns), 2), np.nan), ~fit.identification.aliased[columns]
