@@ -1,0 +1,88 @@
+"""Draw the pictures of the README and of the manual's page on constraints, into docs/images."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import statsmodels.api as sm
+
+import distreg as d
+
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
+GIVEN, NEAREST = "0.55", "C0"
+
+PLANAR = {
+    "non-negative": d.NonNegative(),
+    "non-positive": d.NonPositive(),
+    "box": d.Box([-0.5, -1], [1, 0.6]),
+    "hyperplane": d.Hyperplane([1, 2], 0.5),
+    "half-space": d.HalfSpace([1, 2], 0.5),
+    "linear": d.Linear([[1, 1], [1, -2], [-1, 0]], upper=[1, 1.5, 0.8]),
+    "ball": d.Ball(1),
+    "ball-1": d.Ball(1.2, norm=1),
+    "simplex": d.Simplex(),
+    "projection": d.Projection(lambda x: x * np.clip(np.hypot(*x), 0.7, 1.1) / np.hypot(*x)),
+}
+SEQUENCES = {
+    "isotonic": (d.Isotonic(), lambda t: t),
+    "jumps": (d.Isotonic(jumps=2), lambda t: t),
+    "order": (d.Order([(0, other) for other in range(1, 16)]), lambda t: 0.5 - t),
+    "convex": (d.Convex(), lambda t: t**2),
+    "concave": (d.Concave(), lambda t: -(t**2)),
+    "unimodal": (d.Unimodal(), lambda t: 1.5 * np.exp(-6 * t**2)),
+    "sparse": (d.Sparse(3), lambda t: 0 * t),
+    "group-sparse": (d.GroupSparse(1, groups=np.arange(16) // 4), lambda t: 0 * t),
+}
+
+
+def planar(ax, constraint):
+    """Shade the set, and join some points to their projections."""
+    axis = np.linspace(-2, 2, 130)
+    inside = np.array([constraint.project([x, y]) for x in axis for y in axis])
+    ax.plot(*inside.T, "s", color="#c6dbef", markersize=1.6)
+    for point in ([1.6, 1.3], [-1.4, 1.5], [-1.3, -1.4], [1.5, -1.2]):
+        nearest = constraint.project(point)
+        ax.plot(*np.transpose([point, nearest]), ":", color=GIVEN)
+        ax.plot(*point, "o", color=GIVEN, fillstyle="none")
+        ax.plot(*nearest, "o", color=NEAREST, markersize=4)
+    ax.axvline(0, color="0.7", linewidth=0.6)
+    ax.set(xlim=(-1.9, 1.9), ylim=(-1.9, 1.9), aspect="equal")
+
+
+def sequence(ax, constraint, shape):
+    values = shape(np.linspace(-1, 1, 16)) + np.random.default_rng(4).normal(scale=0.3, size=16)
+    ax.plot(values, "o", color=GIVEN, fillstyle="none")
+    ax.plot(constraint.project(values), ".-", color=NEAREST, linewidth=0.8)
+
+
+def rank(ax):
+    bump = np.exp(-(np.linspace(-2, 2, 12) ** 2))
+    noisy = np.outer(bump, bump) + np.random.default_rng(0).normal(scale=0.15, size=(12, 12))
+    both = np.hstack([noisy, np.full((12, 1), np.nan), d.Rank(1).project(noisy)])
+    ax.imshow(both, cmap="RdBu_r", vmin=-1, vmax=1)
+
+
+def save(name, draw, *arguments):
+    figure, ax = plt.subplots(figsize=(2.2, 1.7), layout="constrained")
+    draw(ax, *arguments)
+    if name != "rank":
+        ax.axhline(0, color="0.7", linewidth=0.6)
+    ax.axis("off")
+    figure.savefig(IMAGES / f"set-{name}.png", dpi=100)
+    plt.close(figure)
+
+
+def main():
+    for name, constraint in PLANAR.items():
+        save(name, planar, constraint)
+    for name, arguments in SEQUENCES.items():
+        save(name, sequence, *arguments)
+    save("rank", rank)
+    data = sm.datasets.randhie.load_pandas().data.round({"lncoins": 2})
+    falling = d.Isotonic("lncoins", increasing=False)
+    model = d.glm("mdvis ~ C(lncoins)", data, d.Poisson(), falling)
+    model.fit().path().plot().savefig(IMAGES / "path.png", dpi=100)
+
+
+if __name__ == "__main__":
+    main()
