@@ -162,6 +162,8 @@ class Solution:
         Coefficients, with the value and the gradient of the loss there.
     unsaturated
         True if the solver saw that no row is fitted as only an infinite predictor would fit it.
+    definite
+        True if the solver saw that the Hessian is positive definite along the active face.
     """
 
     params: Floats
@@ -173,6 +175,7 @@ class Solution:
     notes: tuple[str, ...] = ()
     evaluated: tuple[Floats, float, Floats] | None = field(default=None, repr=False)
     unsaturated: bool = False
+    definite: bool = False
 
 
 class ConflictError(Exception):
