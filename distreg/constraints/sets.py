@@ -22,7 +22,7 @@ class Face:
     one_sided
         Marks the normals that point out of the set, so that a move against them stays inside.
     tangents
-        Orthonormal columns that span the directions along the set, given in place of normals
+        Independent columns that span the directions along the set, given in place of normals
         where those would be too many.
     curvature
         What the bending of the set adds to the Hessian of the Lagrangian.
