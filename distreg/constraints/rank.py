@@ -1,9 +1,10 @@
 """A matrix of coefficients with at most a given rank."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import linalg, sparse
 
 from distreg.arrays import Floats
 from distreg.constraints.base import Constraint, describe, whole_number
@@ -38,7 +39,7 @@ class RankSet(Set):
             return Symmetric.from_diagonal(np.full(len(point), float(self.rank > 0)))
         left, values, right = np.linalg.svd(point.reshape(self.shape))
         (n_rows, n_columns), rank = self.shape, self.rank
-        vectors = _tangents(left, right.T, rank)
+        vectors = _orthonormal_tangents(left, right.T, rank)
         weights = np.ones(vectors.shape[1])
         # Turning a kept direction towards a dropped one mixes u[i] v[j]' with u[j] v[i]'.
         dropped = np.arange(rank, len(values))
@@ -57,18 +58,35 @@ class RankSet(Set):
         whole = Face.from_normals(np.empty((0, len(point))))
         if self.rank >= min(self.shape):
             return whole
-        left, values, right = np.linalg.svd(point.reshape(self.shape))
-        rank = min(self.rank, int(np.sum(values > NULL_TOLERANCE * values[0])))
-        return Face(whole.normals, whole.one_sided, _tangents(left, right.T, rank))
+        left, values, right = truncated_svd(point.reshape(self.shape), self.rank)
+        rank = int(np.sum(values > NULL_TOLERANCE * values.max(initial=0.0)))
+        if rank == 0:
+            return Face.from_normals(sparse.eye_array(len(point), format="csr"))
+        # A can stand in for any `rank` rows of C in which U is well conditioned.
+        spare = linalg.qr(left[:, :rank].T, mode="r", pivoting=True)[1][:rank]
+        rows = np.delete(np.arange(sum(self.shape)), self.shape[1] + spare)
+        tangents = tangent_map(left[:, :rank], right[:, :rank])
+        return replace(whole, tangents=tangents[:, (rows[:, None] * rank + range(rank)).ravel()])
 
 
-def _tangents(left: Floats, right: Floats, rank: int) -> Floats:
+def tangent_map(left: Floats, right: Floats) -> sparse.csr_array:
+    """Give the map from the rows of A, and then of C, to the entries of ``U A' + C V'``."""
+    (n_rows, rank), n_columns = left.shape, len(right)
+    i, j = np.divmod(np.arange(n_rows * n_columns), n_columns)
+    places = np.arange((n_columns + n_rows) * rank).reshape(-1, rank)
+    entries = np.hstack([left[i], right[j]]).ravel()
+    columns = np.hstack([places[j], places[n_columns + i]]).ravel()
+    starts = 2 * rank * np.arange(len(i) + 1)
+    return sparse.csr_array((entries, columns, starts), shape=(len(i), places.size))
+
+
+def _orthonormal_tangents(left: Floats, right: Floats, rank: int) -> Floats:
     """Give each ``outer(left[:, i], right[:, j])`` with i or j below `rank`, as a column."""
     i, j = np.nonzero(np.minimum.outer(np.arange(len(left)), np.arange(len(right))) < rank)
     require_memory(
         8 * len(left) * len(right) * len(i),
         f"The tangent space of a {len(left):,} x {len(right):,} matrix of rank {rank}",
-        "Lower the rank, or average neighbouring rows or columns of the matrix.",
+        "Use v=inf, which does without it, or lower the rank.",
     )
     return (left[:, None, i] * right[None, :, j]).reshape(len(left) * len(right), len(i))
 

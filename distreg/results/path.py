@@ -1,5 +1,6 @@
 """A sequence of fits over one setting."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Generic, TypeVar
@@ -7,16 +8,16 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
+from distreg.constraints.sparse import SparseSet
 from distreg.errors import DistregError, suggest
 from distreg.results import plots
 from distreg.results.estimates import Estimates
-from distreg.results.fit import Fit, estimate, report
-from distreg.results.tuning import vary
-from distreg.solvers.problem import Start
+from distreg.results.fit import Fit, report
+from distreg.results.tuning import follow, labels_of, vary
 
 R = TypeVar("R", bound=Estimates)
 
-_CRITERIA = ("aic", "bic")
+_CRITERIA = ("aic", "bic", "ebic")
 
 
 class Path(Generic[R]):
@@ -26,8 +27,7 @@ class Path(Generic[R]):
     """
 
     def __init__(self, name: str, values: Sequence[Any], results: Sequence[R]) -> None:
-        labels = [tuple(map(float, value)) if np.ndim(value) else value for value in values]
-        self._index = pd.Index(labels, name=name, tupleize_cols=False)
+        self._index = labels_of(name, values)
         self._results = list(results)
 
     def __len__(self) -> int:
@@ -51,7 +51,8 @@ class Path(Generic[R]):
         """For each value: the objective, the distance from the sets, and the fit statistics.
 
         ``distance`` is the root of the sum of the squared distances, and ``df`` the effective
-        number of parameters.
+        number of parameters. ``ebic`` is the extended BIC: ``bic + 2 log(comb(p, k))`` where k of p
+        coefficients or groups were chosen, and otherwise ``bic``.
         """
         rows = [
             {
@@ -62,6 +63,7 @@ class Path(Generic[R]):
                 "df": results._fit.statistics.n_effective,
                 "aic": results.aic,
                 "bic": results.bic,
+                "ebic": results.bic + 2 * _log_n_supports(results._fit),
                 "n_iter": results.n_iter,
                 "converged": results.converged,
             }
@@ -74,7 +76,8 @@ class Path(Generic[R]):
 
         Parameters
         ----------
-        criterion : {"bic", "aic"}, default "bic"
+        criterion : {"bic", "aic", "ebic"}, default "bic"
+            With about as many columns as rows, or more, only "ebic" resists overfitting.
 
         Returns
         -------
@@ -109,7 +112,7 @@ class Path(Generic[R]):
         )
 
     def __repr__(self) -> str:
-        return f"Path over {self._index.name}, {len(self)} fit(s)\n{self.table}"
+        return f"Path over {self._index.name}, {len(self)} fit(s)\n{self.table.to_string(max_rows=60)}"
 
     def _repr_html_(self) -> str:
         return self.table.to_html()
@@ -117,11 +120,17 @@ class Path(Generic[R]):
 
 def trace(fit: Fit, name: str, values: Sequence[Any], wrap: Callable[[Fit], R]) -> Path[R]:
     """Fit each value of a setting, starting each fit from the one before."""
-    models = [vary(fit.specification, fit.options, name, value) for value in values]
-    fits = [fit]
-    for specification, options in models:
-        last = fits[-1]
-        start = last.start if options.ridge == last.options.ridge else Start(last.params)
-        fits.append(estimate(specification, options, start))
-    report(*fits[1:])
-    return Path(name, values, [wrap(each) for each in fits[1:]])
+    variants = [vary(fit.specification, fit.options, name, value) for value in values]
+    fits = list(follow(variants, fit))
+    report(*fits)
+    return Path(name, values, [wrap(each) for each in fits])
+
+
+def _log_n_supports(fit: Fit) -> float:
+    """Give the log of the number of supports as large as the fit's, to choose among."""
+    total = 0.0
+    for penalty in fit.problem.penalties:
+        if isinstance(region := penalty.region, SparseSet):
+            n_used = region.n_used(fit.projected[penalty.columns])
+            total += math.log(math.comb(region.n_groups, n_used))
+    return total

@@ -1,15 +1,21 @@
 """The settings that a path or a cross-validation can vary: v, ridge, k, rank and jumps."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from distreg.arrays import Floats
 from distreg.errors import DistregError
 from distreg.results.fit import Fit, estimate
 from distreg.results.options import Options, read_ridge, read_v
 from distreg.results.specification import Specification
+from distreg.solvers.problem import Start
+
+# All that is needed for one fit.
+Variant = tuple[Specification, Options]
 
 _OWNERS = {"k": "Sparse or GroupSparse", "rank": "Rank", "jumps": "Isotonic"}
 _GRID_SIZE = 30
@@ -20,14 +26,28 @@ _GRID_REACH = 1e3
 def values_of(name: str, given: Any) -> list[Any]:
     """Accept one value of a setting, or several."""
     values = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    values = [each.item() if isinstance(each, np.generic) else each for each in values]
     if not values:
         raise DistregError(f"{name} is empty. Give at least one value.")
     return values
 
 
-def vary(
-    specification: Specification, options: Options, name: str, value: Any
-) -> tuple[Specification, Options]:
+def labels_of(name: str, values: Sequence[Any]) -> pd.Index:
+    """Give the values of a setting as an index; a weight for each constraint becomes a tuple."""
+    labels = [tuple(map(float, value)) if np.ndim(value) else value for value in values]
+    return pd.Index(labels, object if None in labels else None, name=name, tupleize_cols=False)
+
+
+def follow(variants: Iterable[Variant], last: Fit | None = None) -> Iterator[Fit]:
+    """Fit variants of a model to the same rows, starting each from the one before."""
+    for specification, options in variants:
+        start = None
+        if last is not None:
+            start = last.start if options.ridge == last.options.ridge else Start(last.params)
+        yield (last := estimate(specification, options, start))
+
+
+def vary(specification: Specification, options: Options, name: str, value: Any) -> Variant:
     """Give the model and options with one setting changed."""
     constraints = list(specification.constraints)
     if name == "ridge":

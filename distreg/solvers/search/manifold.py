@@ -1,6 +1,6 @@
 """Newton steps along the matrices of one rank.
 
-Around ``L = U diag(s) V'`` they are ``L + U A + C V'`` to first order, and a truncated SVD leads
+Around ``L = U diag(s) V'`` they are ``L + U A' + C V'`` to first order, and a truncated SVD leads
 back onto them. At a finite v the coefficients are such a matrix plus a remainder that is
 penalised, and both move at once, so the number of steps does not grow with v.
 """
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from distreg.arrays import Floats, Indices
-from distreg.constraints.rank import RankSet
+from distreg.constraints.rank import RankSet, tangent_map
 from distreg.linalg.factor import positive
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import IndefiniteError
@@ -51,7 +51,7 @@ class _Factors:
         return self.left.size + self.right.size
 
     def split(self, step: Floats) -> tuple[Floats, Floats]:
-        """Give the transpose of A, and C."""
+        """Give A and C."""
         first, second = step[: self.right.size], step[self.right.size :]
         return first.reshape(self.right.shape), second.reshape(self.left.shape)
 
@@ -61,12 +61,9 @@ class _Factors:
 
     def basis(self, n_params: int) -> sparse.csr_array:
         """Give the matrix that `change` multiplies by, placed among all the coefficients."""
-        i, j = np.divmod(np.arange(len(self.penalty.columns)), len(self.right))
-        places = np.arange(self.size).reshape(-1, len(self.values))
-        places = np.hstack([places[j], places[len(self.right) + i]])
-        entries = np.hstack([self.left[i], self.right[j]]).ravel()
-        rows = np.repeat(self.penalty.columns, places.shape[1])
-        return sparse.csr_array((entries, (rows, places.ravel())), (n_params, self.size))
+        own = tangent_map(self.left, self.right).tocoo()
+        places = self.penalty.columns[own.row], own.col
+        return sparse.csr_array((own.data, places), shape=(n_params, self.size))
 
     def gauge(self) -> Floats:
         """Give the columns that measure ``U' C``, the part of C that A could stand in for."""

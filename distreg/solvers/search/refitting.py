@@ -33,13 +33,18 @@ _WHITENED_ROWS, _WHITENED_CELLS = 2000, 5e7
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """The best fit on one support. `forces` are those of the penalties that are not searched."""
+    """The best fit on one support.
+
+    `forces` gives those of the penalties that are not searched, and `definite` tells that the
+    Hessian on the support is known to be positive definite.
+    """
 
     support: Support
     params: Floats
     value: float
     forces: Callable[[], list[Floats]] = list
     trouble: str | None = None
+    definite: bool = False
 
 
 class Refitter(ABC):
@@ -179,6 +184,7 @@ class HardRefitter(Refitter):
             value + self.rest.penalty_value(params),
             lambda: restriction.forces(penalties, params, solution.forces),
             solution.trouble,
+            solution.root is not None and solution.root.full_rank,
         )
 
     def model(self, candidate: Candidate, columns: Indices) -> LocalModel:

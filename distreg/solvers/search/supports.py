@@ -94,7 +94,7 @@ def _search(
     history = [*(climber.history[:-1] or climber.history), best.value]
     forces = _forces(problem, best.params, dict(zip(others, best.forces(), strict=True)))
     trouble = out_of_iterations(climber.limit) if climber.exhausted else best.trouble
-    return Solution(best.params, forces, history, len(history) - 1, trouble)
+    return Solution(best.params, forces, history, len(history) - 1, trouble, definite=best.definite)
 
 
 def _support_of(refitter: Refitter, guess: Floats) -> Support:
