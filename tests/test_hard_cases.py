@@ -236,3 +236,15 @@ def test_a_convex_projection_need_not_be_declared(data, v):
 def test_a_discrete_set(data):
     results = d.glm("I(2.2 * x - 0.9 * z) ~ x + z", data, constraints=d.Projection(np.round)).fit()
     assert results.params[1:].tolist() == [2, -1]
+
+
+@pytest.mark.parametrize("size", [1, 1e9])
+@pytest.mark.parametrize("family", [d.Poisson(), d.NegativeBinomial(alpha=0.5), d.Binomial()])
+def test_a_saturated_model_with_a_zero_cell(family, size):
+    data = pd.DataFrame({"cell": range(30), "hits": np.arange(30) % 7 * size, "misses": 3 * size})
+    response = "hits + misses" if isinstance(family, d.Binomial) else "hits"
+    with pytest.warns(d.IdentificationWarning):
+        results = d.glm(f"{response} ~ C(cell)", data, family).fit()
+    assert results.converged
+    assert results.n_iter < 70
+    assert_allclose(results.resid_response, 0, atol=1e-9 * size)

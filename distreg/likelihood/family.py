@@ -129,7 +129,8 @@ class Likelihood:
 
     def scores(self, sample: Sample, params: Floats) -> tuple[Design, Floats]:
         """Give a design and values such that row i's gradient is ``values[i] * design[i]``."""
-        score = self.unit.evaluate(sample.response, self.predictor(sample, params))[1]
+        with np.errstate(all="ignore"):
+            score = self.unit.evaluate(sample.response, self.predictor(sample, params))[1]
         return sample.design, sample.weights * score
 
     def curvature(

@@ -23,10 +23,12 @@ def is_long(sample: Sample) -> bool:
 
 def linear_predictor(sample: Sample, params: Floats) -> Floats:
     """Give the linear predictor as a new array, from the last pass if that had these params."""
+    if not is_long(sample):
+        return sample.linear_predictor(params)
     last = _last_pass.get(sample)
-    if last is not None and np.array_equal(last[0], params):
-        return last[1].copy()
-    return sample.linear_predictor(params)
+    if last is None or not np.array_equal(last[0], params):
+        _last_pass[sample] = last = params.copy(), sample.linear_predictor(params)
+    return last[1].copy()
 
 
 def evaluate_in_runs(sample: Sample, unit: UnitLoss, params: Floats) -> tuple[float, Floats]:

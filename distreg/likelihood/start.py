@@ -35,7 +35,8 @@ class _LeastSquares(Likelihood):
 
     def evaluate(self, sample: Sample, params: Floats) -> tuple[float, Floats]:
         eta = starting_predictor(self.unit, sample.response, self.middle)
-        score = self.unit.evaluate(sample.response, eta)[1]
+        with np.errstate(all="ignore"):
+            score = self.unit.evaluate(sample.response, eta)[1]
         change = sample.linear_predictor(params) - eta
         slope = sample.weights * (score + self.unit.information(eta) * change)
         return 0.0, sample.design.rmatvec(slope)

@@ -151,6 +151,17 @@ def _box_cox(log_value: Floats, power: float) -> Floats:
     return np.expm1(power * log_value) / power if power else log_value
 
 
+def _power_divergence(y: Floats, log_mean: Floats, power: float) -> Floats:
+    # In log(mean / y) the large terms cancel on paper, which matters for a close fit.
+    upper, is_zero = 2 - power, y == 0
+    y = np.where(is_zero, 1.0, y)
+    gap = log_mean - np.log(y)
+    divergence = y**upper * (_box_cox(gap, upper) - _box_cox(gap, upper - 1))
+    return (
+        np.where(is_zero, np.exp(upper * log_mean) / upper, divergence) if upper > 0 else divergence
+    )
+
+
 class PowerLoss(PositiveLoss):
     """Variance mean ** power: Poisson (1), Gamma (2), inverse Gaussian (3) and Tweedie."""
 
@@ -167,14 +178,7 @@ class PowerLoss(PositiveLoss):
         return np.exp(np.minimum(exponent * log_mean, 700)), np.asarray(exponent)
 
     def _divergence(self, y: Floats, log_mean: Floats) -> Floats:
-        # In log(mean / y) the large terms cancel on paper, which matters for huge counts.
-        upper, is_zero = 2 - self.power, y == 0
-        y = np.where(is_zero, 1.0, y)
-        gap = log_mean - np.log(y)
-        divergence = y**upper * (_box_cox(gap, upper) - _box_cox(gap, upper - 1))
-        if self.excludes_zero:
-            return divergence
-        return np.where(is_zero, np.exp(upper * log_mean) / upper, divergence)
+        return _power_divergence(y, log_mean, self.power)
 
 
 class PoissonLogLoss(PowerLoss):
@@ -188,11 +192,10 @@ class PoissonLogLoss(PowerLoss):
 
     def evaluate(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         score = np.exp(eta) - y
-        gap = eta - np.log(np.maximum(y, TINY))
-        if y.max() > 1e4:
-            near = np.abs(gap) < 1
-            score = np.where(near, y * np.expm1(np.where(near, gap, 0.0)), score)
-        return score - y * gap, score
+        divergence = score - y * (eta - np.log(np.maximum(y, TINY)))
+        if divergence.sum() < 1e-3 * y.sum():
+            divergence = self._divergence(y, eta)
+        return divergence, score
 
     def curvature(self, y: Floats, eta: Floats) -> Floats:
         return np.exp(eta)
@@ -216,14 +219,17 @@ class NegativeBinomialLoss(PositiveLoss):
         return special.expit(-log_excess), -special.expit(log_excess)
 
     def _divergence(self, y: Floats, log_mean: Floats) -> Floats:
-        alpha, mean = self.alpha, np.exp(log_mean)
-        spread = np.log1p(alpha * mean) - np.log1p(alpha * y)
-        return y * (np.log(np.maximum(y, TINY)) - log_mean + spread) + spread / alpha
+        size, is_zero = 1 / self.alpha, y == 0
+        gap = log_mean - np.log(np.where(is_zero, 1.0, y))
+        # Two forms of one expression, each free of cancellation on its side of y = size.
+        small = (y + size) * np.log1p(y / (y + size) * np.expm1(gap)) - y * gap
+        large = (y + size) * np.log1p(size / (y + size) * np.expm1(-gap)) + size * gap
+        zero = size * np.logaddexp(0.0, log_mean - np.log(size))
+        return np.where(is_zero, zero, np.where(y < size, small, large))
 
 
-def _negative_entropy(y: Floats) -> Floats | float:
-    spread = y * (1 - y)
-    return special.xlogy(y, y) + special.xlog1py(1 - y, -y) if spread.any() else 0.0
+def _is_binary(y: Floats) -> bool:
+    return not (y * (1 - y)).any()
 
 
 class BinomialLoss(UnitLoss):
@@ -236,7 +242,12 @@ class BinomialLoss(UnitLoss):
 
     def evaluate(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
         success, failure = self.link.log_mean(eta), self.link.log_complement(eta)
-        divergence = _negative_entropy(y) - y * success[0] - (1 - y) * failure[0]
+        if _is_binary(y):
+            divergence = -y * success[0] - (1 - y) * failure[0]
+        else:
+            divergence = _power_divergence(y, success[0], 1) + _power_divergence(
+                1 - y, failure[0], 1
+            )
         return divergence, -y * success[1] - (1 - y) * failure[1]
 
     def curvature(self, y: Floats, eta: Floats) -> Floats:
@@ -259,9 +270,11 @@ class LogisticLoss(BinomialLoss):
         super().__init__(LogitLink())
 
     def evaluate(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        if not _is_binary(y):
+            return super().evaluate(y, eta)
         odds = np.exp(-np.abs(eta))
         surprise: Floats = (eta > 0) - y
-        divergence = np.log1p(odds) + surprise * eta + _negative_entropy(y)
+        divergence = np.log1p(odds) + surprise * eta
         return divergence, surprise - np.where(eta > 0, odds, -odds) / (1 + odds)
 
     def curvature(self, y: Floats, eta: Floats) -> Floats:
@@ -270,3 +283,8 @@ class LogisticLoss(BinomialLoss):
     def information(self, eta: Floats) -> Floats:
         odds = np.exp(-np.abs(eta))
         return odds / (1 + odds) ** 2
+
+    def squared_pearson(self, y: Floats, eta: Floats) -> Floats:
+        if not _is_binary(y):
+            return super().squared_pearson(y, eta)
+        return np.exp(np.minimum(eta * (1 - 2 * y), 700))
