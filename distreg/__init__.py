@@ -32,6 +32,7 @@ from distreg.results.bootstrap import Bootstrap
 from distreg.results.path import Path
 from distreg.results.prediction import Prediction
 from distreg.results.results import Results
+from distreg.results.validation import CrossValidation
 
 __version__ = "0.1.0"
 
@@ -45,6 +46,7 @@ __all__ = [
     "Concave",
     "Constraint",
     "Convex",
+    "CrossValidation",
     "DistregError",
     "DistregWarning",
     "Gamma",

@@ -17,7 +17,7 @@ from distreg.errors import DistregError
 from distreg.inference.cov_options import read_covariance
 from distreg.likelihood.choice import is_categorical, pair
 from distreg.likelihood.family import Likelihood
-from distreg.results.fit import estimate, report
+from distreg.results.fit import Fit, estimate, report
 from distreg.results.options import (
     Options,
     read_ridge,
@@ -28,6 +28,7 @@ from distreg.results.options import (
 )
 from distreg.results.results import Results
 from distreg.results.specification import Specification
+from distreg.results.validation import CrossValidation, cross_validate
 from distreg.solvers.problem import Start
 
 
@@ -201,6 +202,58 @@ class GLM:
         return Results(self, fit)
 
     fit = fit_distance_penalized
+
+    def cross_validate(
+        self,
+        v: Any = None,
+        *,
+        k: Any = None,
+        rank: Any = None,
+        jumps: Any = None,
+        ridge: Any = None,
+        cv: Any = 5,
+        groups: Any = None,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        method: str = "auto",
+        tol: float | None = None,
+        maxiter: int | None = None,
+    ) -> CrossValidation[Results]:
+        """Choose settings by the Bregman deviance of held-out rows.
+
+        Every combination of the sequences given is scored, and a single number is held fixed. With
+        no setting at all, 30 values of `v` run from nearly free to infinity.
+
+        Parameters
+        ----------
+        v : float or sequence, optional
+            Penalty weights; an item may hold one weight for each constraint. By default infinity.
+        k, rank, jumps : int or sequence of int, optional
+            Values for the one constraint that has this argument.
+        ridge : float or sequence of float, optional
+            Ridge weights. By default 0.
+        cv : int, splitter or sequence of pairs, default 5
+            A number of random folds, a scikit-learn splitter, or the positions of the training and
+            the held-out rows of each fold.
+        groups : str or array_like, optional
+            Rows with the same label stay in one fold. A splitter is passed the labels.
+        seed : int, default 0
+            Seeds the random folds and the restarts of a search.
+        n_jobs : int, optional
+            The number of processes; -1 for one on each core. The result does not depend on it.
+        method, tol, maxiter : optional
+            As for `fit_distance_penalized`.
+
+        Returns
+        -------
+        CrossValidation
+        """
+        model = self._specification, Options(settings=read_settings(method, tol, maxiter, seed))
+        settings = {"k": k, "rank": rank, "jumps": jumps, "ridge": ridge, "v": v}
+        return cross_validate(model, settings, cv, groups, n_jobs, self._results)
+
+    def _results(self, fit: Fit) -> Results:
+        return Results(self._like(fit.specification), fit)
 
     def _description(self) -> dict[str, str]:
         specification, likelihood = self._specification, self._specification.likelihood
