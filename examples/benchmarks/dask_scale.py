@@ -3,7 +3,7 @@
     pip install ".[dask]"
     python examples/benchmarks/dask_scale.py [millions of rows]
 
-The default writes 1.2 GB of Parquet to a temporary folder; the comparison then needs 3 GB here.
+The default writes 1.7 GB of Parquet to a temporary folder; the comparison then needs 5 GB here.
 """
 
 import sys
@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 
 import distreg
 
-WORKERS, WORKER_BYTES = 2, 500_000_000
+WORKERS, WORKER_BYTES = 2, 700_000_000
 PARTITION_ROWS = 100_000
 COLUMNS = [f"x{k}" for k in range(20)]
 
@@ -40,7 +40,7 @@ def timed_fit(data):
     return results.params, results.bse, time.perf_counter() - start
 
 
-def main(millions=7.0):
+def main(millions=10.0):
     count = round(millions * 1e6 / PARTITION_ROWS)
     with tempfile.TemporaryDirectory() as folder:
         size = sum(write_partition(folder, number) for number in range(count))
