@@ -224,12 +224,12 @@ def _from_objects(values: Column, name: str) -> Column:
         return values
     present = ~pd.isna(values)
     kind = pd.api.types.infer_dtype(values[present])
-    if kind in _NUMBERS:
+    if kind in _NUMBERS or (kind == "integer" and np.abs(values[present]).max() >= 2**63):
         return as_numbers(values, name)
     if kind in ("integer", "boolean", "period", "interval", "timedelta"):
         typed = pd.array(values[present].tolist())
-        if isinstance(typed, pd.arrays.NumpyExtensionArray):  # too large, or of mixed kinds
-            return as_numbers(values, name)
+        if isinstance(typed, pd.arrays.NumpyExtensionArray):
+            raise DistregError(f"{name!r} mixes {kind}s of different kinds. Convert them to one.")
         places = np.where(present, np.cumsum(present) - 1, -1)
         return as_column(typed.take(places, allow_fill=True), name)
     if kind in ("date", "datetime", "datetime64"):

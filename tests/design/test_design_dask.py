@@ -154,6 +154,26 @@ def test_what_cannot_be_distributed_is_refused(data, right, options, message):
         from_formula(f"y ~ {right}", dd.from_pandas(data, npartitions=3), **options)
 
 
+def test_unknown_categories_an_index_and_a_categorical_response(data):
+    data = data.rename_axis("row").assign(kind=np.where(data["x"] > 1, "high", "low"))
+    frame = dd.from_pandas(data, npartitions=3).astype({"g": "category"})
+    formula, context = "kind ~ g + np.sqrt(row)", {"g": frame["g"], "np": np}
+    spread = from_formula(formula, frame, offset=0, context=context)
+    whole = from_formula(formula, data, offset=0)
+    assert list(spread.response_levels) == ["high", "low"]
+    assert list(spread.layout.names) == list(whole.layout.names)
+    assert_allclose(spread.rows.sum(gram), whole.rows.sum(gram))
+
+
+def test_a_dask_frame_is_predicted_by_partition(data):
+    results = distreg.glm("y ~ x + g", data, distreg.Poisson(), exposure="pop").fit()
+    frame = dd.from_pandas(data, npartitions=3)
+    with pytest.raises(DistregError, match="map_partitions"):
+        results.predict(frame)
+    predicted = frame.map_partitions(results.predict, meta=(None, float)).compute()
+    assert_allclose(predicted, results.predict(data))
+
+
 def test_dask_arrays_are_refused(data):
     with pytest.raises(DistregError, match="need a formula"):
         from_arrays(data["y"], dd.from_pandas(data[["x"]]))

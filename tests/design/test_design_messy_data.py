@@ -93,7 +93,7 @@ def test_every_storage_gives_the_clean_design(variant, source, n_dropped):
 def test_every_storage_gives_statsmodels_fit_of_the_clean_frame(variant):
     formula, family = "y ~ x * g + C(k) + flag", distreg.Poisson()
     y, exog = model_matrix(formula, clean())
-    options = {role: clean()[name] for role, name in OPTIONS.items()}
+    options = {role: clean()[name].to_numpy() for role, name in OPTIONS.items()}
     expected = sm.GLM(y, exog.astype(float), family, **options).fit(tol=1e-12)
     data = VARIANTS[variant](gappy())
     results = distreg.glm(formula, data, family, **OPTIONS).fit()
@@ -221,6 +221,7 @@ SMALL = {"y": [1.0, 2, 3], "dose": [1.0, 2, 4], "g": ["a", "b", "a"]}
         ("y ~ m", {"m": np.ones((3, 1, 2, 2))}, {}, r"shape \(3, 1, 2, 2\)"),
         ("y ~ bs(m)", {"m": np.ones((3, 2))}, {}, "takes one column"),
         ("y ~ m", {"m": iter([1, 2, 3])}, {}, "must be an array"),
+        ("y ~ g", {"g": [pd.Interval(0, 1), pd.Interval(0, 2, "left"), None]}, {}, "mixes"),
         ("y ~ 0", {}, {}, "no coefficient"),
         ("y ~ dose", {"dose": [1, np.inf, 2]}, {}, "'dose' is infinite in row 1"),
         ("y ~ center(dose)", {"dose": [1, np.inf, 2]}, {}, "infinite in row 1"),
