@@ -5,11 +5,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Matrix
 from distreg.design.layout import Term
 
 _BLOCK_CELLS = 2**18
+# Up to this width, a dense product costs less than the transposed copy that a sparse one makes.
+_NARROW = 128
 
 
 class Design(ABC):
@@ -92,7 +95,8 @@ class DenseDesign(Design):
         return self.values @ params
 
     def rmatvec(self, values: Floats) -> Floats:
-        return self.values.T @ values
+        # In this order BLAS reads a row-major design twice as fast.
+        return (values.T @ self.values).T
 
     def gram(self, weights: Floats) -> Floats:
         total = np.zeros((self.shape[1], self.shape[1]))
@@ -108,6 +112,8 @@ class DenseDesign(Design):
         return total
 
     def gram_diagonal(self, weights: Floats) -> Floats:
+        if len(weights) and weights.min() == weights.max():
+            return weights[0] * np.einsum("ij,ij->j", self.values, self.values)
         return np.einsum("i,ij,ij->j", weights, self.values, self.values)
 
     def take_rows(self, rows: Indices | slice) -> Design:
@@ -117,6 +123,14 @@ class DenseDesign(Design):
         return DenseDesign(self.values[:, columns])
 
     def combine(self, basis: Matrix) -> Design:
+        if sparse.issparse(basis):
+            # SciPy would copy every column, however few the basis uses.
+            basis = sparse.csr_array(basis)
+            used = np.flatnonzero(np.diff(basis.indptr))
+            if 2 * len(used) < self.shape[1]:
+                return DenseDesign(self.values[:, used] @ basis[used])
+            if self.shape[1] <= _NARROW:
+                basis = basis.toarray()
         return DenseDesign(np.asarray(self.values @ basis))
 
     def toarray(self) -> Floats:

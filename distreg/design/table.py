@@ -228,8 +228,6 @@ def _from_objects(values: Column, name: str) -> Column:
         return as_numbers(values, name)
     if kind in ("integer", "boolean", "period", "interval", "timedelta"):
         typed = pd.array(values[present].tolist())
-        if isinstance(typed, pd.arrays.NumpyExtensionArray):
-            raise DistregError(f"{name!r} mixes {kind}s of different kinds. Convert them to one.")
         places = np.where(present, np.cumsum(present) - 1, -1)
         return as_column(typed.take(places, allow_fill=True), name)
     if kind in ("date", "datetime", "datetime64"):

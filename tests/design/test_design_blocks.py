@@ -47,6 +47,7 @@ def check(design, dense):
     gram = dense.T @ (weights[:, None] * dense)
     assert_allclose(design.gram(weights), gram, atol=1e-9)
     assert_allclose(design.gram_diagonal(weights), np.diag(gram), atol=1e-9)
+    assert_allclose(design.gram_diagonal(np.full(n, 2.0)), 2 * np.sum(dense**2, axis=0), atol=1e-9)
     factor = design.triangular_factor(weights**2)
     assert_allclose(factor.T @ factor, dense.T @ (weights[:, None] ** 2 * dense), atol=1e-8)
 
@@ -65,6 +66,8 @@ def test_operations_equal_the_dense_matrix(kind, small_cells, monkeypatch):
         check(design.take_columns(columns), dense[:, columns])
     basis = sparse.random_array((width, 4), density=0.4, random_state=3)
     check(design.combine(basis), dense @ basis.toarray())
+    last = sparse.csr_array(np.eye(width)[:, -1:] * [2, 3])
+    check(design.combine(last), dense[:, -1:] * [2, 3])
     check(design.combine(basis.toarray()), dense @ basis.toarray())
 
 

@@ -221,7 +221,7 @@ SMALL = {"y": [1.0, 2, 3], "dose": [1.0, 2, 4], "g": ["a", "b", "a"]}
         ("y ~ m", {"m": np.ones((3, 1, 2, 2))}, {}, r"shape \(3, 1, 2, 2\)"),
         ("y ~ bs(m)", {"m": np.ones((3, 2))}, {}, "takes one column"),
         ("y ~ m", {"m": iter([1, 2, 3])}, {}, "must be an array"),
-        ("y ~ g", {"g": [pd.Interval(0, 1), pd.Interval(0, 2, "left"), None]}, {}, "mixes"),
+        ("y ~ steps(t)", {"t": [pd.Timestamp(0), pd.Timestamp(0, tz="UTC"), None]}, {}, "mixes"),
         ("y ~ 0", {}, {}, "no coefficient"),
         ("y ~ dose", {"dose": [1, np.inf, 2]}, {}, "'dose' is infinite in row 1"),
         ("y ~ center(dose)", {"dose": [1, np.inf, 2]}, {}, "infinite in row 1"),
