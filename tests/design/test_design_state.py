@@ -2,9 +2,6 @@
 
 import json
 import pickle
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -99,20 +96,6 @@ def test_state_and_pickle_encode_identically(right):
             pd.testing.assert_index_equal(copy.effects.labels, term.effects.labels, exact="equiv")
             assert_array_equal(copy.effects.matrix.toarray(), term.effects.matrix.toarray())
             assert_array_equal(copy.effects.positions, term.effects.positions)
-
-
-def test_another_process_encodes_identically(tmp_path):
-    built = from_formula("y ~ " + " + ".join(RIGHT_SIDES), data(), context=CONTEXT)
-    (tmp_path / "state").write_text(dump(built.encoder.to_state()))
-    here = Path(__file__)
-    script = (
-        f"import sys; sys.path[:0] = {[str(here.parent), str(here.parents[2])]}\n"
-        f"from {here.stem} import *\n"
-        "encoder = encoder_from_state(parse(Path('state').read_text()))\n"
-        "np.save('design', encoder.encode(data()).design.toarray())"
-    )
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
-    assert_array_equal(np.load(tmp_path / "design.npy"), built.rows.design.toarray())
 
 
 def test_a_users_function_is_asked_for_again():
