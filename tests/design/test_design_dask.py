@@ -23,7 +23,9 @@ CUTS = [0, 700, 700, 1500, 1520, 2400]
 @pytest.fixture(scope="module")
 def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB"}
-    cluster = LocalCluster(host="127.0.0.1", dashboard_address=None, processes=True, **options)
+    # Even with no dashboard the scheduler opens port 8787, and warns if another cluster has it.
+    options |= {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    cluster = LocalCluster(host="127.0.0.1", processes=True, **options)
     with cluster, Client(cluster, set_as_default=False) as client:
         yield client
 
