@@ -12,7 +12,7 @@ import numpy as np
 from distreg.arrays import Floats, Indices
 from distreg.errors import DistregError
 
-_MOST_CELLS = 3e7
+_MOST_CELLS = 1e7
 
 
 class Segmentation:

@@ -95,23 +95,26 @@ class LongFactor:
         cross = Indicators(self.codes, self.n_levels).scaled(weights).T @ self.covariates
         return sparse.csr_array(cross) if sparse.issparse(cross) else cross
 
-    def working_data(self, levels: Floats, slopes: Floats) -> tuple[Floats, Floats]:
+    def working_data(
+        self, levels: Floats, slopes: Floats, shown: Floats | None = None
+    ) -> tuple[Floats, Floats]:
         """Give each level one response and one weight that stand for its rows.
 
         They match the rows' score and information at the fit given. For any other levels they
         give the same loss too, up to a constant, wherever the covariates and the offset only
-        multiply the mean of a power variance, or are added to a Gaussian mean.
+        multiply the mean of a power variance, or are added to a Gaussian mean. They are on the
+        scale of the mean at the linear predictors `shown`, by default the levels themselves.
         """
         sample, unit, weights = self.sample, self.unit, self.sample.weights
         if self.bare:
             totals = np.maximum(self.weights, TINY)
             return self.total(weights * sample.response) / totals, totals
-        eta = self.predictor(levels, slopes)
+        eta, shown = self.predictor(levels, slopes), levels if shown is None else shown
         with np.errstate(all="ignore"):
             score = self.total(weights * unit.evaluate(sample.response, eta)[1])
             information = np.maximum(self.total(weights * unit.information(eta)), TINY**2)
-            response = unit.mean(levels) - score / information * unit.link.derivatives(levels)[0]
-            return response, information / np.maximum(unit.information(levels), TINY)
+            response = unit.mean(shown) - score / information * unit.link.derivatives(shown)[0]
+            return response, information / np.maximum(unit.information(shown), TINY)
 
     def on_means(self, order: ChainSet) -> ChainSet:
         """Turn an order of the levels into the order of their means."""

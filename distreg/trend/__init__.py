@@ -1,0 +1,1 @@
+"""Monotone trends in time: the fit, its uncertainty, and a report."""

@@ -1,0 +1,190 @@
+"""A fit whose inference comes from its plateaus, in time linear in the length of the series."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from distreg.arrays import Floats, Mask
+from distreg.constraints.isotonic import Isotonic
+from distreg.errors import list_names
+from distreg.inference.covariance import Covariance, Sensitivity
+from distreg.inference.identification import Identification
+from distreg.results.fit import Fit, estimate
+from distreg.results.specification import Specification
+from distreg.solvers.jumps import Candidates
+from distreg.solvers.long_factor import LongFactor
+from distreg.trend import wording
+from distreg.trend.findings import Findings
+from distreg.trend.flatness import chi_bar_test, e_bar_pvalue
+from distreg.trend.noise import FLAT_COST, SLOPING_COST, Noise
+from distreg.trend.plateaus import Plateaus
+
+# The 95% point of the likelihood ratio for the place of one jump (Siegmund 1988).
+_JUMP_ALLOWANCE = -2 * np.log(1 - np.sqrt(0.95))
+
+
+def order_of(specification: Specification) -> Isotonic:
+    """Give the one constraint of a trend."""
+    (order,) = specification.constraints
+    assert isinstance(order, Isotonic)
+    return order
+
+
+def with_jumps(fit: Fit, jumps: int | None) -> Fit:
+    """Fit the same trend with another limit on its jumps."""
+    order = replace(order_of(fit.specification), jumps=jumps)
+    return estimate(replace(fit.specification, constraints=(order,)), fit.options, fit.start)
+
+
+@dataclass(frozen=True, eq=False)
+class TrendFit(Fit):
+    """A fit of one ordered `factor` of times, with infinite v and no ridge.
+
+    Attributes
+    ----------
+    autocorrelation
+        The correlation of neighbouring times that the user fixed, or None to estimate it.
+    unlimited
+        The same trend with any number of jumps, unless this is that one.
+    chosen
+        Whether the number of jumps was chosen from the data.
+    """
+
+    factor: LongFactor
+    autocorrelation: float | None
+    unlimited: "TrendFit | None" = None
+    chosen: bool = False
+
+    @classmethod
+    def of(cls, fit: Fit, factor: LongFactor, autocorrelation: float | None) -> "TrendFit":
+        """Take over a fit without a limit on its jumps."""
+        parts = {field.name: getattr(fit, field.name) for field in fields(Fit)}
+        return cls(**parts, factor=factor, autocorrelation=autocorrelation)
+
+    def limited(self, fit: Fit, *, chosen: bool = False) -> "TrendFit":
+        """Take over a fit of the same trend that has a limit on its jumps."""
+        own = TrendFit.of(fit, self.factor, self.autocorrelation)
+        return replace(own, unlimited=self.unlimited or self, chosen=chosen)
+
+    @cached_property
+    def plateaus(self) -> Plateaus:
+        """The fit as a step function."""
+        sign = 1.0 if order_of(self.specification).increasing else -1.0
+        return Plateaus(self.factor, sign, self.params)
+
+    def _noise(self, cost: float) -> Noise:
+        return self.plateaus.noise(
+            cost=cost,
+            least=float(self.specification.likelihood.fixed_scale),
+            scale=self.options.scale,  # type: ignore[arg-type]
+            autocorrelation=self.autocorrelation,
+        )
+
+    @cached_property
+    def noise(self) -> Noise:
+        """The noise about this fit."""
+        return self._noise(SLOPING_COST)
+
+    @cached_property
+    def _slope_root(self) -> Floats:
+        return self.plateaus.slope_root(self.noise)
+
+    def jumps_by_bic(self) -> int:
+        """Add jumps while each lowers the deviance by more than its level and its place cost."""
+        plateaus = self.plateaus
+        cost = (
+            2 * np.log(self.specification.totals.n_obs) * self.noise.long_run(plateaus.sizes.sum())
+        )
+        if not cost > 0:
+            return len(plateaus.starts) - 1
+        segments, count = Candidates.at(self.factor, plateaus.sign, self.params).segments, 0
+        # Each jump saves no more than the one before, so the first that fails is the last.
+        while segments.extend() and 2 * (segments.savings[-1] - segments.savings[-2]) > cost:
+            count += 1
+        return count
+
+    @cached_property
+    def test(self) -> tuple[float, float]:
+        """The statistic and the p-value of the test against a flat series."""
+        if self.unlimited is not None:
+            return self.unlimited.test
+        plateaus = self.plateaus
+        if len(plateaus.starts) == 1:
+            return 0.0, 1.0
+        flat = self.limited(with_jumps(self, 0))
+        gain = flat.deviance - self.deviance
+        weights = flat.plateaus.information[flat.plateaus.information > 0]
+        noise = self._noise(FLAT_COST)
+        statistic, pvalue = chi_bar_test(gain, weights, noise)
+        unknown_scale = self.options.scale is None and not self.specification.likelihood.fixed_scale
+        if unknown_scale and noise.order == 0 and not noise.dispersion > noise.row_dispersion:
+            df = plateaus.n_obs - plateaus.n_slopes - 1
+            pvalue = e_bar_pvalue(gain, plateaus.pearson_chi2, df, weights, noise)
+        return statistic, pvalue
+
+    @cached_property
+    def findings(self) -> Findings:
+        """What is reported."""
+        plateaus, noise, n_times = self.plateaus, self.noise, self.factor.n_levels
+        order, ranges = order_of(self.specification), None
+        if order.jumps is not None:
+            ranges = plateaus.jump_ranges(_JUMP_ALLOWANCE * noise.long_run(n_times))
+        return Findings(
+            order.increasing == self.factor.unit.increasing,
+            n_times,
+            plateaus.starts,
+            plateaus.means,
+            plateaus.variances(noise, self._slope_root),
+            noise.df,
+            order.jumps,
+            ranges,
+            *self.test,
+            noise.dispersion,
+            float(noise.autocorrelations(2)[1]),
+            noise.order,
+            float(noise.inflation(np.array([n_times]))[0]),
+        )
+
+    @cached_property
+    def identification(self) -> Identification:
+        ends, opened = (np.asarray(each.any(axis=1)) for each in self.plateaus.unknown)
+        ends = ends & bool(np.isinf(self.factor.unit.ends).all())
+        separated = self.plateaus.separated
+        diverging, n_exact = ends | (opened & separated), int(self.plateaus.exact_rows.sum())
+        return Identification(opened & ~diverging, diverging, n_exact * bool(diverging.any()))
+
+    @cached_property
+    def held(self) -> Mask:
+        return np.diff(self.plateaus.basis.indptr) == 0
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(None, float(len(self.plateaus.starts) + self.plateaus.n_slopes))
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return self.plateaus.covariance(self.noise, self._slope_root)
+
+    @cached_property
+    def trouble(self) -> str | None:
+        return self.solution.trouble
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        plateaus, names = self.plateaus, self.specification.layout.names
+        undetermined = plateaus.open_directions.any(axis=1)
+        if not undetermined.any() or plateaus.at_end.all():
+            return []
+        listed = list_names(names[self.factor.others[undetermined]])
+        return [wording.undetermined(listed, plateaus.separated, bool(plateaus.confounded.any()))]
+
+    @cached_property
+    def notes(self) -> list[str]:
+        estimated = (self.options.scale is None, self.autocorrelation is None)
+        return [
+            *wording.shown_at(self.specification, len(self.factor.others), self.plateaus.separated),
+            *wording.ends(self.findings, self.plateaus.at_end),
+            *wording.jumps(self.findings, self.solution.notes, chosen=self.chosen),
+            *wording.noise(self.findings, self.specification.likelihood, *estimated),
+        ]

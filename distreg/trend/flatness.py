@@ -1,0 +1,62 @@
+"""The likelihood-ratio test of a flat series against a monotone one."""
+
+import numpy as np
+from scipy import special, stats
+
+from distreg.arrays import Floats
+from distreg.trend.noise import Noise
+
+# Rarer jumps than one in this many are pooled into one Poisson count.
+_SEPARATE_TERMS = 60
+_MOST_JUMPS = 200
+
+
+def jump_probabilities(weights: Floats, noise: Noise) -> Floats:
+    """Give the chance that a monotone fit to a flat series has 0, 1, 2, ... jumps.
+
+    For equal weights the count is exactly a sum of coins with chances 1/2, 1/3, and so on, one for
+    each time. Otherwise each coin's chance becomes its time's share of the weight up to there,
+    counted from either end, and the coins are replaced by standard ones of the same total. Means
+    of few dependent times vary less than the test allows for, which lowers their coins' chances.
+    """
+    shares = [(each / np.cumsum(each))[1:] for each in (weights, weights[::-1])]
+    inflation = noise.inflation(np.arange(1, len(weights) + 1))
+    expected = float(np.mean(shares, axis=0) @ inflation[:-1] / inflation[-1])
+    chances = 1 / np.arange(2, _SEPARATE_TERMS + 1)
+    chances = np.clip(expected - (np.cumsum(chances) - chances), 0.0, chances)
+    rest = max(expected - chances.sum(), 0.0)
+    probabilities = stats.poisson.pmf(np.arange(_MOST_JUMPS), rest)
+    for chance in chances[chances > 0]:
+        probabilities = np.convolve(probabilities, [1 - chance, chance])
+    return probabilities[: len(weights)]
+
+
+def chi_bar_test(gain: float, weights: Floats, noise: Noise) -> tuple[float, float]:
+    """Test a fall in deviance against the variance of a long mean; give the statistic and p."""
+    variance = noise.long_run(len(weights))
+    if gain <= 0:
+        return 0.0, 1.0
+    statistic = gain / variance if variance else np.inf
+    chances = jump_probabilities(weights, noise)[1:]
+    jumps = np.arange(1, len(chances) + 1)
+    if np.isinf(noise.df):
+        tails = special.chdtrc(jumps, statistic)
+    else:
+        tails = special.fdtrc(jumps, noise.df, statistic / jumps)
+    return float(statistic), float(chances @ tails)
+
+
+def e_bar_pvalue(gain: float, residual: float, df: float, weights: Floats, noise: Noise) -> float:
+    """Give the p-value for independent rows of unknown variance, with `df` left by a flat fit.
+
+    It is Bartholomew's, and exact for Gaussian times of equal weight, however few.
+    """
+    if gain <= 0:
+        return 1.0
+    chances = jump_probabilities(weights, noise)[1:]
+    jumps = np.arange(1, len(chances) + 1)
+    spare = np.maximum(df - jumps, 0.0)
+    tails = special.betainc(
+        np.where(spare > 0, spare, 1.0) / 2, jumps / 2, residual / (gain + residual)
+    )
+    return float(chances @ np.where(spare > 0, tails, 1.0))

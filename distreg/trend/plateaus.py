@@ -1,0 +1,305 @@
+"""A fitted trend as its plateaus, and what the rows say about each."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from distreg.arrays import EPS, Floats, Indices, Mask, to_dense
+from distreg.constraints.chain import ChainSet, run_lengths, run_starts
+from distreg.inference.plateau_covariance import PlateauCovariance
+from distreg.likelihood.links import TINY
+from distreg.linalg.factor import positive
+from distreg.solvers.long_factor import LongFactor, block_sums, gram
+from distreg.solvers.long_newton import needs_barrier
+from distreg.trend.noise import Noise, estimate_noise
+
+# A direction of the slopes that keeps less than this share of its information is undetermined.
+_UNDETERMINED = 1e-10
+_NOTICEABLE = 1e-5
+# A mean this near an end of its range, relative to the responses, is at that end.
+_AT_END = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Plateaus:
+    """The coefficients `params` of a model whose `factor` is the time, ordered by `sign`."""
+
+    factor: LongFactor
+    sign: float
+    params: Floats
+
+    @cached_property
+    def _split(self) -> tuple[Floats, Floats]:
+        return self.factor.split(self.params)
+
+    @cached_property
+    def _ends(self) -> list[Mask]:
+        """For each end of the range of means, marks the times that are fitted at it."""
+        factor = self.factor
+        tied = np.diff(factor.effects @ self.params[factor.columns]) == 0
+        marks = factor.at_ends(ChainSet(factor.effects, self.sign, tied))
+        # Where the link reaches an end, covariates may still hold the level away from it.
+        certain = np.isinf(factor.unit.ends) | factor.bare
+        return [mark & sure for mark, sure in zip(marks, certain, strict=True)]
+
+    @cached_property
+    def starts(self) -> Indices:
+        """The first time of each plateau."""
+        moved = np.diff(self.factor.effects @ self.params[self.factor.columns]) != 0
+        for marks in self._ends:
+            moved &= ~(marks[1:] & marks[:-1])
+        return run_starts(moved)
+
+    @cached_property
+    def sizes(self) -> Indices:
+        """The number of times in each plateau."""
+        return run_lengths(self.starts, self.factor.n_levels)
+
+    @cached_property
+    def at_end(self) -> Mask:
+        """Marks the plateaus whose mean is an end of its range, such as those of zero counts."""
+        return (self._ends[0] | self._ends[1])[self.starts]
+
+    @cached_property
+    def _eta(self) -> Floats:
+        return np.clip(self.factor.predictor(*self._split), *self.factor.unit.domain)
+
+    @cached_property
+    def exact_rows(self) -> Mask:
+        """Marks the rows that are fitted at an end of the range, and so carry no information."""
+        factor, y = self.factor, self.factor.sample.response
+        marked = (self._ends[0] | self._ends[1])[factor.codes]
+        if factor.bare:
+            return marked
+        for end in factor.unit.means:
+            if np.any(y == end):
+                near = _AT_END * (np.mean(np.abs(y - end)) or 1.0)
+                marked |= (y == end) & (np.abs(factor.unit.mean(self._eta) - end) <= near)
+        return marked
+
+    @cached_property
+    def _row_information(self) -> Floats:
+        with np.errstate(all="ignore"):
+            information = self.factor.sample.weights * self.factor.unit.information(self._eta)
+        return np.where(self.exact_rows, 0.0, information)
+
+    @cached_property
+    def information(self) -> Floats:
+        """The information of each time about its level."""
+        return self.factor.total(self._row_information)
+
+    @cached_property
+    def _plateau_information(self) -> Floats:
+        return np.add.reduceat(self.information, self.starts)
+
+    @cached_property
+    def _covariate_means(self) -> Floats:
+        """Each plateau's covariates, averaged by information."""
+        sums = to_dense(block_sums(self.factor.cross(self._row_information), self.starts))
+        return sums / positive(self._plateau_information)[:, None]
+
+    @cached_property
+    def _within(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The slopes' information within plateaus: itself, scales, eigenvalues and vectors."""
+        whole = gram(self.factor.covariates, self._row_information)
+        within = whole - gram(self._covariate_means, self._plateau_information)
+        scales = positive(np.sqrt(whole.diagonal()))
+        return within, scales, *np.linalg.eigh(within / scales / scales[:, None])
+
+    @cached_property
+    def open_directions(self) -> Floats:
+        """Columns of changes in the slopes that cost nothing once the levels follow."""
+        _, scales, values, vectors = self._within
+        directions = vectors[:, values < _UNDETERMINED]
+        return np.where(np.abs(directions) > _NOTICEABLE, directions, 0.0) / scales[:, None]
+
+    @property
+    def n_slopes(self) -> int:
+        """The number of slopes that are determined."""
+        return len(self.factor.others) - self.open_directions.shape[1]
+
+    @cached_property
+    def separated(self) -> bool:
+        """Whether a covariate takes some rows to an end of the range that is never reached."""
+        beyond_the_trend = self.exact_rows & ~np.repeat(self.at_end, self.sizes)[self.factor.codes]
+        return bool(self.open_directions.size and beyond_the_trend.any())
+
+    @cached_property
+    def _shown_at(self) -> Floats:
+        """The covariates at which the trend is shown: their means over the rows."""
+        sample = self.factor.sample
+        counts = (
+            np.ones(len(sample.response)) if sample.freq_weights is None else sample.freq_weights
+        )
+        if self.separated and not self.exact_rows.all():
+            # One infinite effect would make the average infinite too.
+            counts = counts * ~self.exact_rows
+        return counts @ self.factor.covariates / counts.sum()
+
+    @cached_property
+    def confounded(self) -> Mask:
+        """Marks the plateaus whose level depends on an undetermined slope."""
+        change = np.abs((self._covariate_means - self._shown_at) @ self.open_directions)
+        change *= np.sqrt(self._plateau_information.sum())
+        return np.any(change > _NOTICEABLE, axis=1) & (self._plateau_information > 0)
+
+    @cached_property
+    def _shown_levels(self) -> Floats:
+        levels, slopes = self._split
+        return np.clip(levels + self._shown_at @ slopes, *self.factor.unit.domain)
+
+    @cached_property
+    def means(self) -> Floats:
+        """The mean of each plateau."""
+        unit = self.factor.unit
+        with np.errstate(all="ignore"):
+            means = unit.mean(self._shown_levels[self.starts])
+        return np.select([marks[self.starts] for marks in self._ends], unit.means, means)
+
+    @cached_property
+    def adjusted(self) -> tuple[Floats, Floats]:
+        """Each time's response as it would be where the trend is shown, and its weight."""
+        factor, (levels, slopes) = self.factor, self._split
+        if not needs_barrier(factor):
+            return factor.working_data(levels, slopes, self._shown_levels)
+        residuals = factor.sample.weights * (factor.sample.response - factor.unit.mean(self._eta))
+        weights = np.maximum(factor.weights, TINY)
+        return np.repeat(self.means, self.sizes) + factor.total(residuals) / weights, weights
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """Each time's residual over its standard deviation, at a dispersion of one."""
+        factor, unit = self.factor, self.factor.unit
+        with np.errstate(all="ignore"):
+            scores = factor.sample.weights * unit.evaluate(factor.sample.response, self._eta)[1]
+        pull = factor.total(np.where(self.exact_rows | self._fitted_exactly, 0.0, scores))
+        return (-1 if unit.increasing else 1) * pull / positive(np.sqrt(self.information))
+
+    @cached_property
+    def _fitted_exactly(self) -> bool:
+        """Whether all that is left of the responses is rounding."""
+        y = self.factor.sample.response
+        with np.errstate(all="ignore"):
+            gaps = np.abs(y - self.factor.unit.mean(self._eta))[~self.exact_rows]
+        return bool(np.all(gaps <= EPS * (50 + self.sizes.max() / 4) * np.abs(y).max()))
+
+    @cached_property
+    def pearson_chi2(self) -> float:
+        """The weighted sum of the rows' squared Pearson residuals."""
+        sample, live = self.factor.sample, ~self.exact_rows
+        squares = self.factor.unit.squared_pearson(sample.response[live], self._eta[live])
+        return 0.0 if self._fitted_exactly else float(sample.weights[live] @ squares)
+
+    @cached_property
+    def n_obs(self) -> float:
+        """The number of observations that carry information."""
+        counts = self.factor.sample.freq_weights
+        return float(np.sum(~self.exact_rows) if counts is None else counts @ ~self.exact_rows)
+
+    def noise(self, **assumptions: float | None) -> Noise:
+        """Estimate the noise, with the keyword arguments of `estimate_noise`."""
+        live = self.information > 0
+        sizes = np.add.reduceat(live.astype(np.intp), self.starts)
+        return estimate_noise(
+            self.residuals[live],
+            sizes[sizes > 0],
+            self.pearson_chi2,
+            self.n_obs,
+            self.n_slopes,
+            **assumptions,  # type: ignore[arg-type]
+        )
+
+    def slope_root(self, noise: Noise) -> Floats:
+        """Give a square root of the slopes' covariance, with the levels estimated too."""
+        within, scales, values, vectors = self._within
+        if self.n_slopes == 0 or np.isnan(noise.dispersion):
+            return np.full(within.shape, np.nan if self.n_slopes else 0.0)
+        meat = noise.row_dispersion * within
+        if noise.order or noise.dispersion != noise.row_dispersion:
+            loadings = to_dense(self.factor.cross(self._row_information))
+            loadings /= positive(self.information)[:, None]
+            loadings -= np.repeat(self._covariate_means, self.sizes, axis=0)
+            loadings *= np.sqrt(self.information)[:, None]
+            meat += noise.covariance(loadings) - noise.row_dispersion * (loadings.T @ loadings)
+        kept = vectors[:, values >= _UNDETERMINED]
+        bread = kept / values[values >= _UNDETERMINED] @ kept.T
+        spread, turn = np.linalg.eigh(meat / scales / scales[:, None])
+        return bread @ (turn * np.sqrt(np.maximum(spread, 0.0))) / scales[:, None]
+
+    def variances(self, noise: Noise, slope_root: Floats) -> Floats:
+        """Give the variance of each plateau's mean, as a multiple of the variance function."""
+        own = noise.dispersion * noise.inflation(self.sizes)
+        through_slopes = (self._covariate_means - self._shown_at) @ slope_root
+        own += self._plateau_information * np.einsum("ij,ij->i", through_slopes, through_slopes)
+        weights = np.add.reduceat(self.adjusted[1], self.starts)
+        return np.where(self.confounded, np.nan, own / np.maximum(weights, TINY))
+
+    def jump_ranges(self, allowance: float) -> Indices:
+        """Give the first and last time to which each jump can move within an added deviance."""
+        factor, (levels, slopes) = self.factor, self._split
+        values, sample = levels[self.starts], factor.sample
+
+        def deviances(own: Floats) -> Floats:
+            eta = factor.predictor(np.repeat(own, self.sizes), slopes)
+            with np.errstate(all="ignore"):
+                rows = factor.unit.evaluate(sample.response, np.clip(eta, *factor.unit.domain))[0]
+            return 2 * factor.total(sample.weights * rows)
+
+        here = deviances(values)
+        if_early = deviances(np.r_[values[1:], values[-1]]) - here
+        if_late = deviances(np.r_[values[0], values[:-1]]) - here
+        ranges, edges = [], np.append(self.starts, factor.n_levels)
+        for before, at, after in zip(edges, edges[1:], edges[2:], strict=False):
+            moves = (if_early[at - 1 : before : -1], if_late[at : after - 1])
+            early, late = (np.flatnonzero(np.cumsum(each) <= allowance) + 1 for each in moves)
+            ranges.append((at - early.max(initial=0), at + late.max(initial=0)))
+        return np.array(ranges, dtype=np.intp).reshape(-1, 2)
+
+    @cached_property
+    def basis(self) -> sparse.csr_array:
+        """The map from the plateaus' levels, at covariates of zero, and the slopes to `params`."""
+        factor, n_plateaus = self.factor, len(self.starts)
+        plateau = np.repeat(np.arange(n_plateaus), self.sizes)[int(factor.intercept is not None) :]
+        entries = [(factor.others, n_plateaus + np.arange(len(factor.others)), 1.0)]
+        if factor.intercept is None:
+            entries.append((factor.columns, plateau, 1.0))
+        else:
+            later = np.flatnonzero(plateau)
+            entries.append((factor.columns[later], plateau[later], 1.0))
+            entries.append((factor.columns[later], 0 * later, -1.0))
+            entries.append(
+                (np.array(factor.intercept[:1]), np.zeros(1, int), 1 / factor.intercept[1])
+            )
+        rows, columns = (np.concatenate([each[axis] for each in entries]) for axis in (0, 1))
+        values = np.concatenate([np.full(len(each[0]), each[2]) for each in entries])
+        shape = (len(self.params), n_plateaus + len(factor.others))
+        return sparse.csr_array((values, (rows, columns)), shape)
+
+    def _with_levels(self, slopes: Floats) -> Floats:
+        """Extend columns of changes in the slopes by the changes that they bring in the levels."""
+        means, informed = self._covariate_means, self._plateau_information[:, None] > 0
+        return np.vstack([-(means @ slopes + self.factor.centre @ slopes) * informed, slopes])
+
+    @cached_property
+    def unknown(self) -> tuple[Floats, Floats]:
+        """Directions of `params` without a variance: of infinite levels, and of open slopes."""
+        ends = self.basis[:, np.flatnonzero(self._plateau_information == 0)[:50]].toarray()
+        moves = self._with_levels(self.open_directions)
+        opened = self.basis @ moves
+        opened[np.abs(opened) <= 1e-7 * (abs(self.basis) @ np.abs(moves))] = 0.0
+        levels = np.delete(np.arange(len(opened)), self.factor.others)
+        size = _NOTICEABLE / np.sqrt(positive(self._plateau_information.sum()))
+        opened[levels] *= np.abs(opened[levels]) > size
+        return ends, opened
+
+    def covariance(self, noise: Noise, slope_root: Floats) -> PlateauCovariance:
+        """Give the covariance of `params`, taking the plateaus' extents as known."""
+        information, size = self._plateau_information, self.basis.shape[1]
+        own = noise.dispersion * noise.inflation(self.sizes) / positive(information)
+        levels = sparse.diags_array(np.sqrt(own), shape=(size, len(own)), format="csr")
+        factor = sparse.hstack([levels, sparse.csr_array(self._with_levels(slope_root))], "csr")
+        unknown = np.hstack(self.unknown)
+        covariance = PlateauCovariance(self.basis, factor, n_plateaus=len(own))
+        return replace(covariance, unknown=unknown) if unknown.size else covariance
