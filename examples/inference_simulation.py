@@ -21,6 +21,11 @@ MODELS = {
 }
 # Every true slope, in standard errors of the fit without constraints.
 TRUTHS = {"on": 0.0, "near": 1.0, "far": 4.0}
+CROWDED = (
+    "free slope, correlated with 10 at their bounds",
+    "first of 20 equal ordered means",
+    "middle of 20 equal ordered means",
+)
 CORRELATION = [[1.0, 0.5, -0.3], [0.5, 1.0, 0.0], [-0.3, 0.0, 1.0]]
 
 
@@ -64,6 +69,25 @@ def size(name, n_samples, seed=0):
     return (pd.DataFrame(pvalues) < 0.05).mean()
 
 
+def crowded(name, n_samples, seed=0):
+    """Give the profile interval's coverage of a Gaussian coefficient beside many tight bounds."""
+    rng = np.random.default_rng(seed)
+    if name.startswith("free"):
+        others = rng.normal(size=(200, 10))
+        slope = others.sum(axis=1) / 3 + 0.5 * rng.normal(size=200)
+        design = np.column_stack([np.ones(200), slope, others])
+        constraint, column = distreg.NonNegative(on=range(2, 12)), 1
+    else:
+        design, constraint = np.repeat(np.eye(20), 5, axis=0), distreg.Isotonic()
+        column = 0 if name.startswith("first") else 10
+    models = (
+        distreg.GLM(y, design, constraints=constraint)
+        for y in rng.normal(size=(n_samples, len(design)))
+    )
+    limits = pd.concat(model.fit().conf_int(method="profile", on=column) for model in models)
+    return np.mean((limits[0] <= 0) & (limits[1] >= 0))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--intervals", type=int, default=1000, help="samples for each coverage")
@@ -81,6 +105,10 @@ def main():
     rows = [table.stack() for table in tables]
     print(f"Coverage in % of {options.intervals:,} samples")
     print((100 * pd.DataFrame(rows, pd.MultiIndex.from_tuples(cases))).round(1).to_string())
+
+    shares = run(delayed(crowded)(name, options.intervals // 2) for name in CROWDED)
+    print(f"\nProfile coverage beside many bounds, in % of {options.intervals // 2:,} samples")
+    print((100 * pd.Series(shares, CROWDED)).round(1).to_string())
 
 
 if __name__ == "__main__":

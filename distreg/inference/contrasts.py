@@ -69,7 +69,7 @@ class Hypothesis:
         if np.isnan(root).any():
             return np.nan, len(kept)
         left, values, _ = np.linalg.svd(unit_rows(root), full_matrices=False)
-        limit = 1e-7 if covariance.notes else 1e-12
+        limit = 1e-12 if covariance.n_clusters is None else 1e-7
         if np.count_nonzero(values > limit) < len(kept):
             raise DistregError(
                 f"The covariance of these {len(kept)} rows is singular, as happens with too few "

@@ -42,7 +42,7 @@ class Bootstrap:
     def bse(self) -> pd.Series:
         """The standard deviation of each coefficient; infinite if it ever diverged."""
         infinite = np.isinf(self.params)
-        errors = self.params.mask(infinite).std().mask(infinite.any(), np.inf)
+        errors = (self.params.mask(infinite) - self._fit.params).std().mask(infinite.any(), np.inf)
         return errors.mask(self._fit.identification.undetermined)
 
     @cached_property

@@ -14,14 +14,14 @@ from distreg.results.uncertainty import Uncertainty, why_no_profile
 
 # Up to this many coefficients are all listed.
 _LIST_ALL = 100
-_MOST_ROWS = 200
+_MOST_ROWS = 500
 
 
 def figure(value: float, decimals: int = 4) -> str:
     """Write a number in fixed point where that shows its leading digits, and NaN as nothing."""
     if np.isnan(value):
         return ""
-    if value == 0 or 10 ** (2 - decimals) <= abs(value) < 1e7:
+    if value == 0 or 10 ** (2 - decimals) <= abs(value) < 1e11:
         return f"{value + 0.0:.{decimals}f}"
     return f"{value:.{decimals}f}" if np.isinf(value) else f"{value:.{decimals - 1}g}"
 
@@ -59,8 +59,7 @@ def _overview(results: Uncertainty, title: str) -> Table:
         ("BIC:", figure(results.bic)),
     ]
     rows = [
-        [*first, " " + second[0], second[1] or "n/a"]
-        for first, second in zip(left, right, strict=True)
+        [*first, second[0], second[1] or "n/a"] for first, second in zip(left, right, strict=True)
     ]
     return Table(rows, "lrlr", title=title)
 
@@ -103,8 +102,9 @@ def _listed(fit: Fit) -> tuple[Indices, list[str]]:
 def _marks(fit: Fit, listed: Indices) -> list[str]:
     found = fit.identification
     moved = np.abs(fit.params - fit.projected) > 1e-12 * np.abs(fit.params)
-    conditions = [found.diverging, found.aliased, fit.held, moved]
-    labels = ["diverges", "not identified", "held at bound", "penalised"]
+    dropped = fit.held & (fit.params == 0) & (not fit.problem.convex)
+    conditions = [found.diverging, found.aliased, dropped, fit.held, moved]
+    labels = ["diverges", "not identified", "held at zero", "held at bound", "penalised"]
     return np.select([condition[listed] for condition in conditions], labels, "").tolist()
 
 
@@ -167,8 +167,8 @@ def _error_notes(fit: Fit) -> list[str]:
     if np.any(status.active & hard):
         notes.append(
             "Standard errors are conditional on the active constraints holding as equalities, and "
-            "ignore that the data chose which are active. A coefficient held at a bound has no "
-            "p-value."
+            "ignore that the data chose which are active."
+            + (" A coefficient that is held has no p-value." if fit.held.any() else "")
         )
     if np.any(status.active & ~hard) or fit.options.ridge:
         notes.append(
@@ -188,11 +188,12 @@ def _error_notes(fit: Fit) -> list[str]:
 def _interval_notes(fit: Fit, method: str) -> list[str]:
     if method == "profile":
         return [
-            "The intervals invert the likelihood ratio within the constraints, and are not "
-            "conditional on which are active. The z and p columns remain Wald's."
+            "The intervals invert the likelihood ratio within the constraints; z and its p-value "
+            "remain Wald's. An interval covers too seldom if many other coefficients lie at bounds "
+            "that all push it one way, as at the end of a long flat order."
         ]
     if (fit.status.active.any() or fit.identification.diverging.any()) and not why_no_profile(fit):
-        return ["For intervals that hold at a bound, use summary(conf_method='profile')."]
+        return ["For intervals that respect the constraints, use summary(conf_method='profile')."]
     return []
 
 

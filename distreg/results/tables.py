@@ -4,6 +4,7 @@ import csv
 import html
 import io
 import textwrap
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +21,10 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "[": "{[}",
     "*": "{*}",
 }
+_CELL_STYLES = {
+    "l": "text-align: left; padding: 0.1em 0.6em",
+    "r": "text-align: right; padding: 0.1em 0.6em",
+}
 
 
 def _latex(text: str) -> str:
@@ -28,6 +33,19 @@ def _latex(text: str) -> str:
 
 def _one_line(text: str) -> str:
     return text if text.isprintable() else repr(text)[1:-1]
+
+
+def _width(text: str) -> int:
+    """Count a terminal's columns: two for a wide character, and none for an accent on another."""
+    if text.isascii():
+        return len(text)
+    spacing = (character for character in text if not unicodedata.combining(character))
+    return sum(1 + (unicodedata.east_asian_width(character) in "WF") for character in spacing)
+
+
+def _padded(cell: str, width: int, align: str) -> str:
+    padding = " " * (width - _width(cell))
+    return cell + padding if align == "l" else padding + cell
 
 
 class Table(SimpleTable):
@@ -45,11 +63,12 @@ class Table(SimpleTable):
     ) -> None:
         self._rows = [[_one_line(cell) for cell in row] for row in rows]
         self._aligns, self._header = aligns, header
+        body = self._rows or [[""] * len(aligns)]
         super().__init__(
-            [row[1:] for row in self._rows],
+            [row[1:] for row in body],
             headers=header and list(header[1:]),
-            stubs=[row[0] for row in self._rows],
-            title=title,
+            stubs=[row[0] for row in body],
+            title=_one_line(title),
         )
 
     def natural_width(self) -> int:
@@ -60,7 +79,7 @@ class Table(SimpleTable):
         return [self._header, *self._rows] if self._header else [*self._rows]
 
     def _widths(self) -> list[int]:
-        return [max(map(len, column)) for column in zip(*self._all_rows(), strict=True)]
+        return [max(map(_width, column)) for column in zip(*self._all_rows(), strict=True)]
 
     def as_text(self, width: int = 0, **_: Any) -> str:
         widths, width = self._widths(), max(width, self.natural_width())
@@ -68,11 +87,7 @@ class Table(SimpleTable):
         for extra in range(width - self.natural_width()):
             widths[stretchy[extra % len(stretchy)]] += 1
         lines = [
-            "  ".join(
-                cell.ljust(size) if align == "l" else cell.rjust(size)
-                for cell, size, align in zip(row, widths, self._aligns, strict=True)
-            ).rstrip()
-            for row in self._all_rows()
+            "  ".join(map(_padded, row, widths, self._aligns)).rstrip() for row in self._all_rows()
         ]
         if self._header:
             lines.insert(1, "-" * width)
@@ -80,18 +95,20 @@ class Table(SimpleTable):
         return "\n".join([*heading, "=" * width, *lines, "=" * width])
 
     def as_html(self, **_: Any) -> str:
-        def line(row: Sequence[str], tag: str) -> str:
+        def line(row: Sequence[str], tags: Sequence[str]) -> str:
             cells = (
-                f'<{kind} style="text-align: {"left" if align == "l" else "right"}">'
-                f"{html.escape(cell)}</{kind}>"
-                for cell, align, kind in zip(row, self._aligns, ["th", *[tag] * 20], strict=False)
+                f'<{tag} style="{_CELL_STYLES[align]}">{html.escape(cell)}</{tag}>'
+                for cell, align, tag in zip(row, self._aligns, tags, strict=True)
             )
             return f"<tr>{''.join(cells)}</tr>"
 
-        parts = ['<table class="simpletable">']
+        size = len(self._aligns)
+        # Without a header the columns are pairs of a label and its value.
+        body = ["th", *["td"] * (size - 1)] if self._header else ["th", "td"] * (size // 2)
+        parts = ['<table class="simpletable" style="margin-bottom: 1em">']
         parts += [f"<caption>{html.escape(self.title)}</caption>"] if self.title else []
-        parts += [line(self._header, "th")] if self._header else []
-        return "\n".join([*parts, *(line(row, "td") for row in self._rows), "</table>"])
+        parts += [line(self._header, ["th"] * size)] if self._header else []
+        return "\n".join([*parts, *(line(row, body) for row in self._rows), "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         lines = [" & ".join(map(_latex, row)) + r" \\" for row in self._all_rows()]
@@ -141,7 +158,9 @@ class Report(Summary):
 
     def as_html(self) -> str:
         notes = [f"<p>{html.escape(note)}</p>" for note in self._notes()]
-        return "\n".join([*(table.as_html() for table in self.tables), *notes])
+        # These classes stop a notebook from reading dollar signs in names as mathematics.
+        opening = '<div class="tex2jax_ignore mathjax_ignore">'
+        return "\n".join([opening, *(table.as_html() for table in self.tables), *notes, "</div>"])
 
     def as_latex(self) -> str:
         tables = [table.as_latex_tabular() for table in self.tables]

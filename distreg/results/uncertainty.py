@@ -159,7 +159,8 @@ class Uncertainty(Estimates):
         method : {"wald", "profile"}, default "wald"
             Wald intervals are conditional on the active face, and NaN for a coefficient that is
             held. Profile intervals invert the likelihood ratio within the constraints, so they
-            stay feasible and exist at a bound. They cost several refits for each coefficient.
+            stay feasible and exist at a bound. They cost several refits for each coefficient,
+            and cover too seldom where many bounds on other coefficients all push it one way.
         on : str, int or list, optional
             The coefficients, chosen as for a constraint; by default all.
 

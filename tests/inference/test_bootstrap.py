@@ -1,6 +1,7 @@
 """The bootstrap against the covariances that it should reproduce."""
 
 import dask.dataframe as dd
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,11 +80,22 @@ def test_multinomial(data):
     assert_allclose(draws.params.mean(), np.ravel(results.params, order="F"), atol=0.06)
 
 
-def test_the_seed_decides_and_the_processes_do_not(data):
+def test_the_seed_decides_and_the_workers_do_not(data):
     results = d.glm("y ~ x", data, constraints="x <= 5").fit()
     first = results.bootstrap(4, seed=1).params
-    pd.testing.assert_frame_equal(results.bootstrap(4, seed=1, n_jobs=2).params, first)
+    with joblib.parallel_config(backend="threading"):
+        pd.testing.assert_frame_equal(results.bootstrap(4, seed=1, n_jobs=2).params, first)
     assert not results.bootstrap(4, seed=2).params.equals(first)
+
+
+def test_selection_frequencies(data):
+    design = np.random.default_rng(1).normal(size=(400, 4))
+    design = np.column_stack([np.ones(400), data.x, design])
+    shares = d.GLM(data.shared, design, constraints=d.Sparse(2)).fit().bootstrap(40)
+    shares = shares.selection_frequency
+    assert shares["x1"] == 1
+    assert shares.sum() == pytest.approx(2)
+    assert np.count_nonzero(shares) > 2
 
 
 def test_at_a_bound(data):

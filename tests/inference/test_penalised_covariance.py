@@ -17,6 +17,7 @@ CASES = {
     "soft ball": (d.Ball(0.2), 1.5, 0.0),
     "taxicab": (d.Ball(0.3, norm=1), np.inf, 0.0),
     "simplex": (d.Simplex(), 0.8, 0.0),
+    "sparse": (d.Sparse(1), 0.4, 0.0),
     "kl": (d.Simplex(total=0.2, divergence="kl"), 0.3, 0.0),
     "itakura-saito": (d.Box(0.01, 0.05, divergence="itakura-saito"), 0.01, 0.0),
     "own ball": (d.Projection(lambda x: x / max(5 * np.linalg.norm(x), 1), convex=True), np.inf, 0),
