@@ -33,6 +33,8 @@ from distreg.results.path import Path
 from distreg.results.prediction import Prediction
 from distreg.results.results import Results
 from distreg.results.validation import CrossValidation
+from distreg.trend.api import isotonic_trend
+from distreg.trend.results import TrendResults
 
 __version__ = "0.1.0"
 
@@ -74,9 +76,11 @@ __all__ = [
     "Results",
     "Simplex",
     "Sparse",
+    "TrendResults",
     "Tweedie",
     "Unimodal",
     "glm",
+    "isotonic_trend",
     "links",
     "load",
 ]

@@ -11,8 +11,9 @@ from distreg.model import GLM
 from distreg.results import archive
 from distreg.results.results import Results
 from distreg.results.saving import fit_from_state
+from distreg.trend.results import TrendResults
 
-_KINDS: dict[str, type[Results]] = {kind._kind: kind for kind in (Results,)}
+_KINDS: dict[str, type[Results]] = {kind._kind: kind for kind in (Results, TrendResults)}
 
 
 def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Results:

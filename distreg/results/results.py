@@ -20,6 +20,7 @@ from distreg.results.prediction import Predictions
 from distreg.results.saving import fit_to_state
 from distreg.results.specification import Specification
 from distreg.results.summary import Summaries
+from distreg.results.term_plot import names_matrix, plot_term
 from distreg.results.tuning import default_weights, values_of
 
 _MOST_PLOTTED = 40
@@ -124,12 +125,13 @@ class Results(Summaries, Hypotheses, Predictions, Resampling):
         return Results(self.model._like(fit.specification), fit)
 
     def plot(self, term: Any = None, *, ax: Any = None) -> Any:
-        """Draw the coefficients with their intervals, or a matrix term as a heat map.
+        """Draw the coefficients with their intervals, or the fitted effect of one term.
 
         Parameters
         ----------
         term : str, optional
-            The term to draw. By default the model's matrix term if it has one, and otherwise the
+            A factor, ``steps``, a curve such as ``bs``, or a matrix term, which is drawn as a heat
+            map. By default the model's matrix term if it has one, and otherwise the
             coefficients: all but the intercept, or of very many the largest.
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default a new figure.
@@ -139,7 +141,9 @@ class Results(Summaries, Hypotheses, Predictions, Resampling):
         matplotlib.figure.Figure
         """
         fit, layout = self._fit, self._fit.specification.layout
-        if term is not None or matrices(fit):
+        if term is not None and not names_matrix(fit, term):
+            return plot_term(fit, term, ax)
+        if matrices(fit):
             title, matrix = find_matrix(fit, next(iter(matrices(fit))) if term is None else term)
             return plots.heat_map(matrix, title, ax)
         shown = layout.slopes if len(layout.slopes) else layout.intercepts

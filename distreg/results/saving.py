@@ -23,6 +23,7 @@ from distreg.design.state import encoder_from_state, layout_from_state, layout_t
 from distreg.errors import DistregError
 from distreg.inference.covariance import Covariance
 from distreg.inference.identification import Identification
+from distreg.inference.plateau_covariance import PlateauCovariance
 from distreg.inference.statistics import Statistics
 from distreg.likelihood.choice import pair
 from distreg.likelihood.loss import Totals
@@ -83,6 +84,7 @@ _RECORDS = (
     Covariance,
     ConstraintStatus,
     Identification,
+    PlateauCovariance,
     SavedConstraint,
     Settings,
     Statistics,
@@ -93,7 +95,7 @@ _RECORDS = (
 def _without_rows(covariance: Covariance, n_rows: int) -> Covariance:
     """Rotate a factor that has a column for each row, so that only the covariance remains."""
     factor = covariance.factor
-    if factor.shape[1] >= n_rows:
+    if factor.shape[1] >= n_rows and not sparse.issparse(factor):
         factor = np.asarray(np.linalg.qr(factor.T, mode="r")).T
     basis = covariance.basis
     return replace(
