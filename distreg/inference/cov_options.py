@@ -100,7 +100,7 @@ def _groups(given: Mapping[str, Any], dataset: Dataset, sample: Sample) -> Indic
         raise DistregError(f"groups has {len(ways)} columns. Cluster in one way or in two.")
     counted, found = sample.weights > 0, []
     for way in ways:
-        labels = _on_kept_rows(way, dataset, sample)
+        labels = on_kept_rows(way, dataset, sample)
         if labels.ndim != 1:
             raise DistregError(f"groups must have one label for each row, not {labels.shape}.")
         codes = pd.factorize(labels[counted])[0]
@@ -127,7 +127,7 @@ def _ways(groups: Any) -> list[Any]:
     return [groups]
 
 
-def _on_kept_rows(labels: Any, dataset: Dataset, sample: Sample) -> Column:
+def on_kept_rows(labels: Any, dataset: Dataset, sample: Sample) -> Column:
     """Read labels that cover all rows of the data, or only those that lack nothing."""
     origin = dataset.origin
     assert origin is not None

@@ -58,7 +58,7 @@ def identify(geometry: Geometry) -> Identification:
     totals, none = loss.totals, np.zeros(loss.n_params, dtype=bool)
     closeness = loss.closeness
     n_saturated = 0 if solution.unsaturated else loss.n_saturated(solution.params)
-    full_rank = solution.root is not None and solution.root.full_rank
+    full_rank = solution.definite or (solution.root is not None and solution.root.full_rank)
     if full_rank and n_saturated == 0:
         return Identification(none, none)
 
