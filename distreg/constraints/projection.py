@@ -80,7 +80,7 @@ class Projection(Constraint):
         self._store(convex=flag(self.convex, "convex"))
         if not callable(self.function):
             raise DistregError(
-                f"Projection needs a function that returns the nearest point, not {self.function!r}."
+                f"Projection needs a function that gives the nearest point, not {self.function!r}."
             )
 
     def _build(self, selection: Selection) -> Set:

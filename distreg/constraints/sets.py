@@ -33,6 +33,11 @@ class Face:
     tangents: Matrix | None = None
     curvature: Symmetric | None = None
 
+    def __post_init__(self) -> None:
+        # A product of sparse arrays may come back in a format whose rows cannot be picked.
+        if sparse.issparse(self.normals):
+            object.__setattr__(self, "normals", sparse.csr_array(self.normals))
+
     @classmethod
     def from_normals(cls, normals: Matrix, curvature: Symmetric | None = None) -> "Face":
         """Build a face that cannot be left."""

@@ -109,7 +109,7 @@ class Loss:
 
     def curvature(self, params: Floats, kind: Curvature = "observed") -> tuple[Design, Floats]:
         """Give a design and non-negative weights whose Gram is the Hessian without the ridge."""
-        sample = self.rows.in_memory("A fit with this many coefficients").counted
+        sample = self.rows.in_memory("A search, or a fit of very many coefficients,").counted
         design, weights = self.likelihood.curvature(sample, params, kind)
         if weights.min() < 0:
             design, weights = self.likelihood.curvature(sample, params, "expected")

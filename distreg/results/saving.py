@@ -40,7 +40,7 @@ _COMPUTED = (
 )
 
 
-def _needs_rows(*_: Any) -> NoReturn:
+def _needs_rows(*_: Any, **__: Any) -> NoReturn:
     raise DistregError(
         "A loaded model has no training rows, so it cannot give residuals or fitted values, or "
         "refit. Use predict(data), or fit the model again."

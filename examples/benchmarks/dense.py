@@ -15,7 +15,7 @@ FACTORS = {"a": 12, "b": 20, "c": 50, "d": 100, "e": 200}
 
 
 def arrays(n_rows, family="poisson", n_columns=50):
-    """Give a design with an intercept first, and a response. Half of the true slopes are negative."""
+    """Give a design with an intercept first, and a response. Half of the slopes are negative."""
     rng = np.random.default_rng(0)
     design = rng.normal(size=(n_rows, n_columns))
     design[:, 0] = 1.0
