@@ -187,10 +187,13 @@ def _error_notes(fit: Fit) -> list[str]:
 
 def _interval_notes(fit: Fit, method: str) -> list[str]:
     if method == "profile":
+        caveat = (
+            " An interval covers too seldom if many other coefficients lie at bounds that all push "
+            "it one way, as at the end of a long flat order."
+        )
         return [
             "The intervals invert the likelihood ratio within the constraints; z and its p-value "
-            "remain Wald's. An interval covers too seldom if many other coefficients lie at bounds "
-            "that all push it one way, as at the end of a long flat order."
+            f"remain Wald's.{caveat if fit.status.labels else ''}"
         ]
     if (fit.status.active.any() or fit.identification.diverging.any()) and not why_no_profile(fit):
         return ["For intervals that respect the constraints, use summary(conf_method='profile')."]
