@@ -3,12 +3,13 @@
 Each step solves with the Woodbury formula or conjugate gradients, so no p x p matrix is formed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distreg.arrays import Floats
 from distreg.design.matrix import Design
+from distreg.likelihood.loss import Loss
 from distreg.linalg.factor import positive
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
@@ -26,6 +27,7 @@ from distreg.solvers.problem import (
 
 _MAX_ITERATIONS = 1000
 _MAX_ROUNDS = 200
+_BARRIERS = np.logspace(-1, -9, 9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +59,12 @@ class NewtonModel:
 class Chart:
     """Coefficients, and the coordinates in which steps are taken from them.
 
-    Here those are the coefficients themselves. A subclass follows a curved set, and `penalty` is
-    then what the distance from that set adds to the objective.
+    Here those are the coefficients themselves. A subclass follows a curved set; `penalty` is then
+    what the distance from that set adds to the objective, and `stiffness` each coefficient's v.
     """
 
-    penalty = 0.0
-
     def __init__(self, params: Floats) -> None:
-        self.params = params
+        self.params, self.penalty, self.stiffness = params, 0.0, np.zeros(len(params))
 
     def step(self, model: NewtonModel, diagonal: Floats) -> tuple[Floats, float]:
         """Give a Newton step, and the rate at which it lowers the objective."""
@@ -105,24 +105,49 @@ def reconcile(
     loss, limit = problem.loss, settings.limit(_MAX_ITERATIONS)
     history = [problem.objective(chart.params) + chart.penalty]
     floor = loss.negligible(history[0], 1e-6 * settings.tol)
-    for _ in range(_MAX_ROUNDS):
-        chart, trouble = _descend(problem, relaxations, chart, settings.tol, history, limit)
+    stages = _barriers(loss)
+    for count in range(_MAX_ROUNDS):
+        stage, is_last = stages[min(count, len(stages) - 1)], count >= len(stages) - 1
+        tol = settings.tol if is_last else max(settings.tol, 1e-3)
+        chart, trouble = _descend(problem, stage, relaxations, chart, tol, history, limit)
         enough = loss.negligible(history[-1], settings.tol) + floor
-        if update_all(relaxations, chart.params, scales, 100 * enough) or trouble:
+        settled = update_all(relaxations, chart.params, scales, 100 * enough)
+        if trouble or (settled and is_last):
             return chart, history, trouble
     return chart, history, STALLED
 
 
+def _barriers(loss: Loss) -> list[Loss]:
+    """Give losses that approach this one, and keep every mean off the edge of its range.
+
+    A response at that edge is moved inward by less and less, which acts as a barrier.
+    """
+    likelihood, unit = loss.likelihood, loss.likelihood.unit
+    if not unit.bounded:
+        return [loss]
+    sample = loss.rows.in_memory("A fit with this many coefficients").counted
+    inward = np.zeros(len(sample.response))
+    for end, sign in enumerate((1.0, -1.0)):
+        inward += sign * (likelihood.may_touch(sample, end) & np.isfinite(unit.ends[end]))
+    if not inward.any():
+        return [loss]
+    inward *= min(loss.totals.mean_size or 1.0, 1.0)
+    return [
+        replace(loss, rows=replace(sample, response=sample.response + size * inward))
+        for size in _BARRIERS
+    ]
+
+
 def _descend(
     problem: Problem,
+    loss: Loss,
     relaxations: list[Relaxation],
     chart: Chart,
     tol: float,
     history: list[float],
     limit: int,
 ) -> tuple[Chart, str | None]:
-    """Minimise the loss plus the relaxed penalties; give the point and any trouble."""
-    loss = problem.loss
+    """Minimise a loss plus the relaxed penalties; give the point and any trouble."""
 
     def evaluate(at: Chart) -> tuple[float, Floats, float]:
         smooth, slope = loss.evaluate(at.params)
@@ -141,7 +166,7 @@ def _descend(
             extra += each.hessian(params).embed(each.penalty.columns, loss.n_params)
         model = NewtonModel(value, gradient, design, weights, extra, boldness)
         step, decrement = chart.step(model, diagonal)
-        noise = rounding_error(value, gradient, params, np.sqrt(diagonal))
+        noise = rounding_error(value, gradient, params, np.sqrt(diagonal + chart.stiffness))
 
         for halvings in range(60):
             length = 0.5**halvings
@@ -152,7 +177,10 @@ def _descend(
             return chart, STALLED
         boldness = min(boldness * 4, 1e6) if halvings == 0 else max(boldness / 4, 1e-2)
         chart, (value, gradient, smooth) = moved, trial
-        history.append(smooth + problem.penalty_value(chart.params))
+        if loss is problem.loss:
+            history.append(smooth + problem.penalty_value(chart.params))
+        else:
+            history.append(problem.objective(chart.params) + chart.penalty)
         at_rounding = last_decrement / 2 <= decrement <= noise
         if at_rounding or decrement <= max(loss.negligible(smooth, tol), 1e-3 * noise):
             return chart, None

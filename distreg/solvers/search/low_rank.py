@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from distreg.arrays import Floats
-from distreg.errors import DistregError
 from distreg.linalg.factor import positive
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
@@ -40,32 +39,31 @@ def solve(
     explore: bool,
 ) -> Solution:
     """Follow the rank constraints at `positions`, from the start and, if asked, from others."""
-    loss, found = problem.loss, []
-    conflict: Exception = DistregError(
-        "No matrix of this rank with valid means was found to start from. Add an intercept, or "
-        "pass start_params."
-    )
+    loss, found, conflict = problem.loss, [], None
     for params in _starts(problem, positions, settings.seed, start, explore):
         try:
             solution = _descend(problem, positions, settings, params)
         except ConflictError as error:
-            conflict = error
-            continue
+            solution, conflict = None, error
         if solution is not None:
             found.append(solution)
             values = np.array([each.history[-1] for each in found])
             margin = loss.negligible(values.min(), 1e-3) + 1e-26 * solution.history[0]
             if values.min() <= margin or np.sum(values <= values.min() + margin) >= _AGREEMENT:
                 break
-    if not found:
+    if conflict and not found:
         raise conflict
+    if not found:
+        return solve_locally(problem, settings, start)
     # Of equally good fits, the first that converged.
     best = min(found, key=lambda each: each.history[-1] + margin * (each.trouble is not None))
-    if best.trouble and loss.likelihood.unit.bounded and problem.dense and not settings.maxiter:
-        # Only the dense solver can slide along the edge of the valid means.
+    if loss.likelihood.unit.bounded and problem.dense and settings.maxiter is None:
+        # The dense solver lands exactly on the edge of the valid means, if the optimum is there.
         with suppress(ConflictError):
             finished = solve_locally(problem, settings, Start(best.params))
-            return finished if finished.history[-1] <= best.history[-1] + margin else best
+            if finished.history[-1] <= best.history[-1] + margin and not finished.trouble:
+                history = best.history + finished.history[1:]
+                return replace(finished, history=history, n_iter=len(history) - 1)
     return best
 
 
@@ -76,9 +74,10 @@ def _starts(
     if start is not None and not explore:
         yield start.params
         return
-    origin = problem.valid_start(
-        None if np.isfinite(problem.objective(problem.constant)) else start
-    )
+    origin = problem.constant
+    if not np.isfinite(loss.evaluate(origin)[0]):
+        yield from [] if start is None else [start.params]
+        return
     warm_ups = [_WarmUp(problem, origin, _WARM_UP_WEIGHTS[0])]
     first = warm_ups[0].run(origin, _WARM_UP_STEPS)
     yield first

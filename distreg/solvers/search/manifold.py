@@ -91,7 +91,7 @@ class RankChart(Chart):
     def __init__(self, params: Floats, factors: Sequence[_Factors]) -> None:
         super().__init__(params)
         self.factors = factors
-        self.remainder, self.stiffness = np.zeros((2, len(params)))
+        self.remainder = np.zeros(len(params))
         is_straight = np.ones(len(params), dtype=bool)
         for each in factors:
             columns = each.penalty.columns

@@ -86,9 +86,9 @@ class Restriction:
             np.zeros(len(each.columns)) if each.hard else each.v * each.excess(params)
             for each in penalties
         ]
-        for position, force in zip(self.positions, found, strict=False):
+        for position, cut, force in zip(self.positions, self.penalties, found, strict=False):
             penalty = penalties[position]
-            own = np.isin(penalty.columns, self.columns)
+            own = np.isin(penalty.columns, self.columns[cut.columns])
             polyhedron = penalty.region.polyhedron
             if penalty.hard and polyhedron is not None and force.any() and not own.all():
                 # A row that binds presses on the coefficients at zero as well.
