@@ -25,7 +25,17 @@ _CHECKING_SHARE = 0.1
 
 def solve_locally(problem: Problem, settings: Settings, start: Start | None = None) -> Solution:
     """Descend to a stationary point: the optimum if every set is convex, or a small union."""
-    position, factor = _long_factor(problem)
+    return solve_with(*_long_factor(problem), problem, settings, start)
+
+
+def solve_with(
+    position: int,
+    factor: LongFactor | None,
+    problem: Problem,
+    settings: Settings,
+    start: Start | None,
+) -> Solution:
+    """Do as `solve_locally`, eliminating the `factor` of the penalty at `position` if given."""
     descend = partial(_descend, settings, position, factor)
     unions = [each for each in problem.penalties if isinstance(each.region, UnionSet)]
     if not unions:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Mask, Matrix, to_dense
-from distreg.constraints.chain import ChainSet, is_chain, run_starts
+from distreg.constraints.chain import ChainSet, is_chain, run_lengths, run_starts
 from distreg.constraints.union import UnionSet
 from distreg.design.blocks import Indicators, scale_rows
 from distreg.design.matrix import Design
@@ -90,10 +90,14 @@ class LongFactor:
             eta += self.sample.offset
         return eta
 
-    def cross(self, weights: Floats) -> Matrix:
-        """Add up the weighted covariates by level."""
-        cross = Indicators(self.codes, self.n_levels).scaled(weights).T @ self.covariates
-        return sparse.csr_array(cross) if sparse.issparse(cross) else cross
+    def sums(self, weights: Floats, starts: Indices | None = None) -> Matrix:
+        """Add up the weighted covariates by level, or by the runs of levels that begin at `starts`."""
+        groups = Indicators(self.codes, self.n_levels)
+        if starts is not None:
+            run = np.repeat(np.arange(len(starts)), run_lengths(starts, self.n_levels))
+            groups = Indicators(run.take(self.codes), len(starts))
+        sums = groups.scaled(weights).T @ self.covariates
+        return sparse.csr_array(sums) if sparse.issparse(sums) else sums
 
     def working_data(
         self, levels: Floats, slopes: Floats, shown: Floats | None = None
@@ -145,18 +149,10 @@ class LongFactor:
         return marks
 
 
-def block_sums(values: Matrix, starts: Indices, weights: Floats | None = None) -> Matrix:
-    """Add up the rows of a dense or sparse matrix within runs."""
-    size = values.shape[0]
-    data = np.ones(size) if weights is None else weights
-    shape = (len(starts), size)
-    return sparse.csr_array((data, np.arange(size), np.append(starts, size)), shape) @ values
-
-
 def gram(values: Matrix, weights: Floats) -> Floats:
     """Give ``values.T @ diag(weights) @ values`` for a dense or sparse matrix."""
     total = np.zeros((values.shape[1],) * 2)
-    size = values.shape[0] if sparse.issparse(values) else 8192
+    size = values.shape[0] if sparse.issparse(values) else 2048
     for start in range(0, values.shape[0], size):
         block = values if size == values.shape[0] else values[start : start + size]
         total += to_dense(block.T @ scale_rows(block, weights[start : start + size]))

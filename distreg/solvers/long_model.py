@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from distreg.arrays import EPS, Floats, Indices, Matrix
+from distreg.arrays import EPS, Floats, Indices
 from distreg.constraints.chain import ChainSet, run_lengths, run_starts
 from distreg.linalg.factor import Root, positive
-from distreg.solvers.long_factor import block_sums, gram
+from distreg.solvers.long_factor import LongFactor, gram
 from distreg.solvers.subproblem import Subproblem
 
 _MAX_STEPS = 100
@@ -28,25 +28,25 @@ class Step:
     levels: Floats
     starts: Indices
     value: float
-    gradient: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class LongModel:
     """The quadratic about `levels` and `slopes`, with the penalty of weight `v` on the order.
 
-    Its Hessian is ``[[diag(diagonal), cross], [cross.T, corner]]``.
+    Its Hessian has `diagonal` for the levels and `corner` for the slopes. The block between them
+    is as large as the data, and is applied through the rows' `curvature` instead.
     """
 
+    factor: LongFactor
     order: ChainSet
     v: float
-    pinned: bool
     levels: Floats
     slopes: Floats
     level_gradient: Floats
     slope_gradient: Floats
     diagonal: Floats
-    cross: Matrix
+    curvature: Floats
     corner: Floats
 
     @cached_property
@@ -57,6 +57,12 @@ class LongModel:
             slack[self.order.reference] = 0.0
         return slack
 
+    def _pull(self, turned: Floats) -> Floats:
+        """Give the change in the levels' gradient for a change in the slopes."""
+        if not turned.any():
+            return np.zeros(len(self.levels))
+        return self.factor.total(self.curvature * (self.factor.covariates @ turned))
+
     def rise(self, step: Step) -> float:
         """Give the linear part of the model."""
         moved, turned = step.levels - self.levels, step.slopes - self.slopes
@@ -65,16 +71,16 @@ class LongModel:
     def bend(self, step: Step) -> float:
         """Give twice the quadratic part of the model."""
         moved, turned = step.levels - self.levels, step.slopes - self.slopes
-        on_levels = moved @ (self.diagonal * moved + 2 * (self.cross @ turned))
+        on_levels = moved @ (self.diagonal * moved + 2 * self._pull(turned))
         return float(on_levels + turned @ self.corner @ turned)
 
     def _respond(self, slopes: Floats, others: Subproblem) -> Step:
         turned, diagonal = slopes - self.slopes, self.diagonal
-        pull = self.level_gradient + self.cross @ turned
+        pull = self.level_gradient + self._pull(turned)
         wanted = self.levels - pull / diagonal
         # At finite v a level lies between what it wants and the order, as on two springs.
         share = 1 / (1 + diagonal / self.v)
-        levels, starts = self.order.pool(wanted, diagonal * share, pinned=self.pinned)
+        levels, starts = self.order.pool(wanted, diagonal * share, pinned=not self.factor.free)
         value = 0.0
         if self.v < np.inf:
             excess = (wanted - levels) * diagonal * self._slack
@@ -82,16 +88,23 @@ class LongModel:
         moved, bent = levels - self.levels, self.corner @ turned
         value += moved @ (pull + diagonal * moved / 2) + turned @ (self.slope_gradient + bent / 2)
         value += sum(penalty.value(slopes) for penalty in others.penalties)
-        return Step(slopes, levels, starts, value, self.slope_gradient + bent + moved @ self.cross)
+        return Step(slopes, levels, starts, value)
+
+    def _gradient(self, step: Step) -> Floats:
+        moved = (step.levels - self.levels).take(self.factor.codes)
+        through_levels = (self.curvature * moved) @ self.factor.covariates
+        return self.slope_gradient + self.corner @ (step.slopes - self.slopes) + through_levels
 
     def _schur_root(self, starts: Indices) -> Root:
         share = 1 / (1 + self.diagonal / self.v)
         give = 1 / np.add.reduceat(self.diagonal * share, starts)
-        if self.pinned and self.order.reference is not None:
+        if not self.factor.free and self.order.reference is not None:
             give[np.searchsorted(starts, self.order.reference, side="right") - 1] = 0.0
-        schur = self.corner - gram(block_sums(self.cross, starts, share), give)
+        schur, curvature = self.corner, self.curvature
         if self.v < np.inf:
-            schur -= gram(self.cross, self._slack)
+            schur = schur - gram(self.factor.sums(curvature), self._slack)
+            curvature = curvature * share.take(self.factor.codes)
+        schur = schur - gram(self.factor.sums(curvature, starts), give)
         scales = positive(np.sqrt(self.corner.diagonal()))
         values, vectors = np.linalg.eigh(schur / scales / scales[:, None])
         return Root((vectors * np.sqrt(np.maximum(values, _LEAST_CURVATURE))).T * scales, scales)
@@ -101,7 +114,7 @@ class LongModel:
         current = self._respond(self.slopes, others)
         for _ in range(_MAX_STEPS if len(self.slopes) else 0):
             root = self._schur_root(current.starts)
-            target = others.minimize(root, current.gradient, current.slopes, accuracy)
+            target = others.minimize(root, self._gradient(current), current.slopes, accuracy)
             turn = target - current.slopes
             decrement = float(np.sum((root.rows @ turn) ** 2))
             for halvings in range(50):

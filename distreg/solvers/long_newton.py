@@ -197,15 +197,15 @@ class _Descent:
         curvature = curvature * self.weights
         gradient = factor.total(current.score) + 2 * self.level_ridge * current.levels
         return LongModel(
+            factor,
             self.order,
             self.penalty.v,
-            not factor.free,
             current.levels,
             current.slopes,
             np.where(self.frozen, 0.0, gradient),
             current.score @ factor.covariates + 2 * self.slope_ridge * current.slopes,
             np.maximum(factor.total(curvature) + 2 * self.level_ridge, TINY),
-            factor.cross(curvature),
+            curvature,
             gram(factor.covariates, curvature) + np.diag(2 * self.slope_ridge),
         )
 

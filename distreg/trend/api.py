@@ -14,10 +14,9 @@ from distreg.design.table import Table, is_dask
 from distreg.errors import DistregError
 from distreg.likelihood.choice import is_categorical
 from distreg.model import GLM, glm
-from distreg.results.fit import estimate, report
+from distreg.results.fit import report
 from distreg.results.options import Options, read_scale
-from distreg.solvers.long_factor import MOST_COVARIATES, find_long_factor
-from distreg.trend.fit import TrendFit, with_jumps
+from distreg.trend.fit import fit_trend
 from distreg.trend.results import TrendResults
 
 
@@ -113,21 +112,9 @@ def isotonic_trend(
         )
     order = Isotonic(term.name, increasing == specification.likelihood.unit.increasing)
     specification = replace(specification, constraints=(order,))
-    if len(specification.layout.names) - len(term.columns) > MOST_COVARIATES:
-        raise DistregError(
-            f"The covariates have over {MOST_COVARIATES:,} columns. Merge levels, or use glm with "
-            f"{steps} and Isotonic."
-        )
-    solved = estimate(specification, Options(scale=read_scale(scale)))
-    factor = find_long_factor(solved.problem, 0)
-    if factor is None or not factor.free:
-        raise DistregError(
-            "The covariates replace the intercept. Leave '0 +' or '- 1' out of them."
-        )
-    fit = TrendFit.of(solved, factor, autocorrelation)
+    fit = fit_trend(specification, Options(scale=read_scale(scale)), autocorrelation)
     if jumps is not None:
-        chosen = limit is None
-        fit = fit.limited(with_jumps(fit, fit.jumps_by_bic() if chosen else limit), chosen=chosen)
+        fit = fit.with_jumps(limit)
     report(fit)
     return TrendResults(GLM._like(fit.specification), fit)
 

@@ -14,7 +14,8 @@ from distreg.trend.fit import TrendFit
 from distreg.trend.noise import lagged_products
 from distreg.trend.view import View
 
-_MOST_POINTS = 1200
+_MOST_POINTS = 2500
+_BINS = 500
 _MOST_CORNERS = 3000
 _INK, _TINT, _DATA = "#0b5394", "#cfe0f3", "#555555"
 
@@ -23,8 +24,8 @@ def _bins(places: Floats) -> Indices:
     """Cut a long series into stretches of equal duration, and a short one into its times."""
     if len(places) <= _MOST_POINTS:
         return np.arange(len(places))
-    ticks = places.astype(float)
-    return run_starts(np.diff((ticks - ticks[0]) * (_MOST_POINTS / 2) // np.ptp(ticks)) != 0)
+    bins = np.minimum((places - places[0]) * _BINS // np.ptp(places), _BINS - 1)
+    return run_starts(np.diff(bins) != 0)
 
 
 def _dots(ax: Any, places: Floats, values: Floats, label: str | None = None) -> None:
@@ -61,7 +62,7 @@ def trend(view: View, alpha: float, ax: Any) -> Any:
     room = 0.5 * (high - low) or max(abs(high), 1.0)
     lower, upper = (np.clip(each[corners], low - room, high + room) for each in (lower, upper))
     # The last level would have no width if the steps ended at its first time.
-    edges = np.append(places[corners], places[-1] + (places[-1] - places[0]) / 100)
+    edges = np.append(places[corners], places[-1] + np.median(np.diff(places)))
     lower, upper, level = (np.append(each, each[-1]) for each in (lower, upper, level[corners]))
     ax.step(edges, level, where="post", color=_INK, linewidth=1.8, label="trend")
     if np.isfinite(lower).any():

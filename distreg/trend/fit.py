@@ -7,13 +7,16 @@ import numpy as np
 
 from distreg.arrays import Floats, Mask
 from distreg.constraints.isotonic import Isotonic
-from distreg.errors import list_names
+from distreg.errors import DistregError, InfeasibleError, list_names
 from distreg.inference.covariance import Covariance, Sensitivity
 from distreg.inference.identification import Identification
-from distreg.results.fit import Fit, estimate
+from distreg.results.fit import Fit
+from distreg.results.options import Options
 from distreg.results.specification import Specification
 from distreg.solvers.jumps import Candidates
-from distreg.solvers.long_factor import LongFactor
+from distreg.solvers.local import solve_with
+from distreg.solvers.long_factor import MOST_COVARIATES, LongFactor, find_long_factor
+from distreg.solvers.problem import ConflictError, Penalty, Problem, Start
 from distreg.trend import wording
 from distreg.trend.findings import Findings
 from distreg.trend.flatness import chi_bar_test, e_bar_pvalue
@@ -31,10 +34,37 @@ def order_of(specification: Specification) -> Isotonic:
     return order
 
 
-def with_jumps(fit: Fit, jumps: int | None) -> Fit:
-    """Fit the same trend with another limit on its jumps."""
-    order = replace(order_of(fit.specification), jumps=jumps)
-    return estimate(replace(fit.specification, constraints=(order,)), fit.options, fit.start)
+def _problem(specification: Specification) -> Problem:
+    ((selection, region),) = specification.bound
+    penalty = Penalty(selection.columns, region, np.inf)
+    return Problem(specification.loss(0.0), (penalty,), specification.constant)
+
+
+def _solved(
+    specification: Specification, options: Options, factor: LongFactor, start: Start | None
+) -> Fit:
+    problem = _problem(specification)
+    try:
+        solution = solve_with(0, factor, problem, options.settings, start)
+    except ConflictError:
+        raise InfeasibleError(
+            f"No trend gives every row a valid mean under the {specification.likelihood.link_name} "
+            "link. Check the offset, or use another link."
+        ) from None
+    return Fit(specification, options, problem.penalties, problem, solution, solution.params)
+
+
+def fit_trend(
+    specification: Specification, options: Options, autocorrelation: float | None
+) -> "TrendFit":
+    """Fit a model whose one constraint orders its times, with any number of jumps."""
+    factor = find_long_factor(_problem(specification), 0)
+    if factor is None or not factor.free:
+        raise DistregError(
+            f"A trend takes at most {MOST_COVARIATES:,} columns of covariates, beside a plain "
+            "intercept. Merge levels, or use glm with steps() and Isotonic."
+        )
+    return TrendFit.of(_solved(specification, options, factor, None), factor, autocorrelation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +91,14 @@ class TrendFit(Fit):
         """Take over a fit without a limit on its jumps."""
         parts = {field.name: getattr(fit, field.name) for field in fields(Fit)}
         return cls(**parts, factor=factor, autocorrelation=autocorrelation)
+
+    def with_jumps(self, jumps: int | None) -> "TrendFit":
+        """Fit the same trend with at most so many jumps; with None, as many as BIC chooses."""
+        count = self._jumps_by_bic() if jumps is None else jumps
+        order = replace(order_of(self.specification), jumps=count)
+        specification = replace(self.specification, constraints=(order,))
+        fit = _solved(specification, self.options, self.factor, self.start)
+        return self.limited(fit, chosen=jumps is None)
 
     def limited(self, fit: Fit, *, chosen: bool = False) -> "TrendFit":
         """Take over a fit of the same trend that has a limit on its jumps."""
@@ -90,7 +128,7 @@ class TrendFit(Fit):
     def _slope_root(self) -> Floats:
         return self.plateaus.slope_root(self.noise)
 
-    def jumps_by_bic(self) -> int:
+    def _jumps_by_bic(self) -> int:
         """Add jumps while each lowers the deviance by more than its level and its place cost."""
         plateaus = self.plateaus
         cost = (
@@ -112,7 +150,7 @@ class TrendFit(Fit):
         plateaus = self.plateaus
         if len(plateaus.starts) == 1:
             return 0.0, 1.0
-        flat = self.limited(with_jumps(self, 0))
+        flat = self.with_jumps(0)
         gain = flat.deviance - self.deviance
         weights = flat.plateaus.information[flat.plateaus.information > 0]
         noise = self._noise(FLAT_COST)

@@ -17,9 +17,9 @@ from distreg.trend import figures
 from distreg.trend.fit import TrendFit
 from distreg.trend.summary import overview, plateau_table
 from distreg.trend.view import View
-from distreg.trend.wording import count, digits_for, number, p_value
+from distreg.trend.wording import count, digits_for, limit_names, number, p_value
 
-_MOST_JUMPS = 25
+_MOST_JUMPS = 15
 _MOST_COVARIATES = 100
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 50em;
@@ -138,11 +138,10 @@ def _covariates(view: View, alpha: float) -> list[str]:
         ]
         for column, numbers in zip(shown, values, strict=True)
     ]
-    level = f"{100 * (1 - alpha):g}%"
     remark = f"What one more unit, or a level in place of the reference level, {meaning}."
     if len(shown) < len(view.covariates):
         remark += f" Of {len(view.covariates):,}, the first {len(shown)} are listed."
-    header = ["", name, f"lower {level}", f"upper {level}", "p-value"]
+    header = ["", name, *limit_names(alpha), "p-value"]
     return [_paragraph(remark, "aside"), _table(Table(rows, "lrrrr", header))]
 
 
@@ -175,6 +174,8 @@ def _residuals(view: View, fit: TrendFit | None) -> list[str]:
 def _method(view: View) -> list[str]:
     specification, findings = view.fit.specification, view.findings
     likelihood, move = specification.likelihood, "fall" if findings.increasing else "rise"
+    if findings.jumps is not None:
+        move += f" and have at most {count(findings.jumps, 'jump')}"
     facts = overview(view)
     half = len(facts) // 2
     pairs = [fact for pair in zip(facts[:half], facts[half:], strict=True) for fact in pair]

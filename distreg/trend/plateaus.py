@@ -11,7 +11,7 @@ from distreg.constraints.chain import ChainSet, run_lengths, run_starts
 from distreg.inference.plateau_covariance import PlateauCovariance
 from distreg.likelihood.links import TINY
 from distreg.linalg.factor import positive
-from distreg.solvers.long_factor import LongFactor, block_sums, gram
+from distreg.solvers.long_factor import LongFactor, gram
 from distreg.solvers.long_newton import needs_barrier
 from distreg.trend.noise import Noise, estimate_noise
 
@@ -97,7 +97,7 @@ class Plateaus:
     @cached_property
     def _covariate_means(self) -> Floats:
         """Each plateau's covariates, averaged by information."""
-        sums = to_dense(block_sums(self.factor.cross(self._row_information), self.starts))
+        sums = to_dense(self.factor.sums(self._row_information, self.starts))
         return sums / positive(self._plateau_information)[:, None]
 
     @cached_property
@@ -218,7 +218,7 @@ class Plateaus:
             return np.full(within.shape, np.nan if self.n_slopes else 0.0)
         meat = noise.row_dispersion * within
         if noise.order or noise.dispersion != noise.row_dispersion:
-            loadings = to_dense(self.factor.cross(self._row_information))
+            loadings = to_dense(self.factor.sums(self._row_information))
             loadings /= positive(self.information)[:, None]
             loadings -= np.repeat(self._covariate_means, self.sizes, axis=0)
             loadings *= np.sqrt(self.information)[:, None]

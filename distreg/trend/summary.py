@@ -5,9 +5,9 @@ import numpy as np
 from distreg.results.summary import _coefficients, figure
 from distreg.results.tables import Report, Table
 from distreg.trend.view import View
-from distreg.trend.wording import digits_for, number, p_value
+from distreg.trend.wording import digits_for, limit_names, number, p_value
 
-_MOST_PLATEAUS = 30
+_MOST_PLATEAUS = 25
 
 
 def overview(view: View) -> list[tuple[str, str]]:
@@ -48,8 +48,8 @@ def plateau_table(view: View, alpha: float) -> tuple[Table, list[str]]:
         ]
         for at, first, last in zip(shown, times, times[len(shown) :], strict=False)
     ]
-    header = ["from", "to", "times", "level", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    omitted = f"Of {len(sizes):,} plateaus, the {len(shown)} longest are listed. See plateaus."
+    header = ["from", "to", "times", "level", *limit_names(alpha)]
+    omitted = f"Of {len(sizes):,} plateaus, the {len(shown)} longest are listed."
     return Table(rows, "llrrrr", header), [omitted] * (len(shown) < len(sizes))
 
 

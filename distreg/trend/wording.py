@@ -35,11 +35,22 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:,.{max(decimals, 0)}f}"
 
 
+def limit_names(alpha: float) -> list[str]:
+    """Head the columns of a confidence interval."""
+    return [f"{side} {100 * (1 - alpha):g}%" for side in ("lower", "upper")]
+
+
 def p_value(value: float) -> str:
     """Write a p-value, to follow the letter p."""
     if np.isnan(value):
         return "not available"
     return "< 0.0001" if value < 1e-4 else f"= {value:.2g}"
+
+
+def _end_span(findings: Findings) -> int | None:
+    """Give how many times to average at each end, if a free fit's end level is too short to trust."""
+    span = findings.n_times // 50
+    return span if findings.jumps is None and findings.sizes[[0, -1]].min() < span else None
 
 
 def finding(findings: Findings, subject: str, times: Sequence[str], alpha: float) -> str:
@@ -50,6 +61,10 @@ def finding(findings: Findings, subject: str, times: Sequence[str], alpha: float
     means, (first, last, clearest) = findings.means, times
     moved, move = ("rose", "rise") if findings.increasing else ("fell", "fall")
     start, end = (number(mean, digits_for(means)) for mean in means[[0, -1]])
+    if (span := _end_span(findings)) is not None:
+        trend = np.repeat(means, findings.sizes)
+        ends = (trend[:span].mean(), trend[-span:].mean())
+        start, end = (f"about {number(mean, digits_for(means))}" for mean in ends)
     chance = f"p {p_value(findings.pvalue)}"
     if len(means) == 1 and findings.pvalue < alpha:
         return (
@@ -110,8 +125,12 @@ def shown_at(specification: Specification, n_covariates: int, separated: bool) -
 
 
 def ends(findings: Findings, at_end: Mask) -> list[str]:
-    """Say where the mean lies at an end of its range."""
+    """Say how the ends of the series were read, and where the mean is at an end of its range."""
     sentences = []
+    if (span := _end_span(findings)) is not None:
+        sentences.append(
+            f"The finding compares the trend's averages over the first and the last {span:,} times."
+        )
     for plateau in np.flatnonzero(at_end):
         size, mean = int(findings.sizes[plateau]), findings.means[plateau]
         where = "all" if len(at_end) == 1 else "the first" if plateau == 0 else "the last"
@@ -153,7 +172,7 @@ def noise(
         size = "a dispersion of 0, since the fit is exact"
     elif not likelihood.fixed_scale:
         size = f"an estimated dispersion of {dispersion}"
-    elif findings.dispersion > 1:
+    elif findings.dispersion > 1.005:
         size = f"an estimated overdispersion of {dispersion} times the {likelihood.name} variance"
     else:
         size = f"the {likelihood.name} variance, as no overdispersion was found"
