@@ -95,11 +95,14 @@ class Prediction:
 
 
 def _errors(design: Design, covariance: Covariance, held: Mask) -> Floats:
+    """Give each row's standard error; NaN if the active face fixes a row that is not all zeros."""
     errors = np.sqrt(covariance.of_rows(design))
-    if held.any():
-        # A row of zeros is truly certain; one that reads only held coefficients is not.
-        probe = held * np.random.default_rng(0).uniform(1, 2, len(held))
-        errors[(errors == 0) & (design.matvec(probe) != 0)] = np.nan
+    if covariance.basis.shape[1] < len(held):
+        # Uneven weights show how large a row's terms are, without letting them cancel.
+        probe = np.random.default_rng(0).uniform(1, 2, len(held))
+        terms = np.abs(design.matvec(probe * np.sqrt(np.nan_to_num(covariance.variances()))))
+        only_held = (errors == 0) & (design.matvec(probe * held) != 0)
+        errors[only_held | (errors < 1e-13 * terms)] = np.nan
     return errors
 
 
@@ -154,7 +157,4 @@ class Predictions(Estimates):
             with np.errstate(all="ignore"):
                 return Prediction(labelled, special.logit(values), errors / (1 - values), unit)
         eta = self.predict(data, offset=offset, exposure=exposure, which="linear").to_numpy()
-        if unit.bounded:
-            gaps = np.abs(eta[:, None] - unit.ends).min(axis=1)
-            errors[gaps <= 1e-10 * np.abs(fit.params).max()] = np.nan
         return Prediction(labelled, eta, errors, unit if which == "mean" else None)

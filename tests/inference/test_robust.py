@@ -160,6 +160,16 @@ def test_groups_follow_the_rows_that_are_dropped(data):
         )
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+def test_pearson_dispersion(data, family):
+    response, family = FAMILIES[family]
+    theirs = reference(f"{response} ~ x + z", data, family)
+    # With trials, statsmodels' own scale="X2" disagrees with its pearson_chi2.
+    scale = float(theirs.pearson_chi2 / theirs.df_resid) if "+" in response else "X2"
+    expected = reference(f"{response} ~ x + z", data, family, scale=scale).bse
+    assert_allclose(d.glm(f"{response} ~ x + z", data, family).fit(scale="X2").bse, expected, 1e-6)
+
+
 def test_two_ways_by_name(data):
     model = d.glm("count ~ x", data, d.Poisson())
     named, given = (

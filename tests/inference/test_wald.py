@@ -45,28 +45,27 @@ def pair(request, data):
     response, family, options = MODELS[request.param]
     formula = f"{response} ~ x + z + g"
     theirs = smf.glm(formula, data, family=family).fit(tol=1e-13, **options)
-    columns = theirs.params.index
-    return d.glm(formula, data, family, "x <= 10").fit(**options), theirs, columns
+    return d.glm(formula, data, family, "x <= 10").fit(**options), theirs
 
 
 @pytest.mark.parametrize(
     "hypothesis", ["x = z", "x - z, g[T.b] = 0.1", ["2*x = 1", "z + x"], "x = z = g[T.c]"]
 )
 def test_strings(pair, hypothesis):
-    ours, theirs, _ = pair
+    ours, theirs = pair
     for use in (False, True):
         found, expected = (each.t_test(hypothesis, use_t=use) for each in (ours, theirs))
         assert_allclose(
             found.summary_frame(alpha=0.1), expected.summary_frame(alpha=0.1), 1e-6, 1e-9
         )
-        found, expected = (each.wald_test(hypothesis, use_f=use, scalar=True) for each in pair[:2])
+        found, expected = (each.wald_test(hypothesis, use_f=use, scalar=True) for each in pair)
         assert_allclose(found.statistic, expected.statistic, rtol=1e-6)
         assert_allclose(found.pvalue, expected.pvalue, rtol=1e-6, atol=1e-12)
 
 
 def test_matrices(pair):
-    ours, theirs, columns = pair
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(2, 5)), columns=columns)
+    ours, theirs = pair
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(2, 5)), columns=theirs.params.index)
     expected = theirs.t_test((frame.to_numpy(), [1, 2])).tvalue
     assert_allclose(ours.t_test((frame, [1, 2])).tvalue, expected, rtol=1e-6)
     assert_allclose(ours.t_test(np.eye(5)).pvalue, ours.pvalues)
@@ -76,7 +75,7 @@ def test_matrices(pair):
 
 @pytest.mark.parametrize("which", [None, "linear"])
 def test_predictions(pair, data, which):
-    ours, theirs, _ = pair
+    ours, theirs = pair
     for new in (None, data.tail(7)):
         found = ours.get_prediction(new, which=which or "mean").summary_frame(0.1)
         expected = theirs.get_prediction(new, which=which).summary_frame(0.1)
@@ -167,6 +166,13 @@ def test_a_mean_on_its_boundary_has_no_wald_interval(data):
     data = data.assign(count=data["count"] * (data.g != "b"))
     results = d.glm("count ~ g", data, d.Poisson(links.Identity())).fit()
     assert np.isnan(results.get_prediction({"g": [*"abc"]}).se_mean).tolist() == [0, 1, 0]
+
+
+def test_a_gaussian_interval_across_the_pole_of_the_inverse_link(data):
+    results = d.glm("level ~ x", data, d.Gaussian(links.InversePower())).fit()
+    new = {"x": [0, -0.99 * results.params.iloc[0] / results.params.iloc[1]]}
+    limits = results.get_prediction(new).conf_int()
+    assert_allclose(limits, [1 / results.conf_int().iloc[0, ::-1], [-np.inf, np.inf]])
 
 
 def test_redundant_rows_and_too_few_clusters(data):
