@@ -55,9 +55,18 @@ class LongFactor:
         """Whether a row's mean depends on its level alone."""
         return self.free and len(self.others) == 0 and self.sample.offset is None
 
+    @cached_property
+    def _row_by_row(self) -> bool:
+        """Whether the rows are the levels, one each and in order."""
+        return np.array_equal(self.codes, np.arange(self.n_levels))
+
     def total(self, values: Floats) -> Floats:
-        """Add up a value of each row by level."""
-        return np.bincount(self.codes, values, self.n_levels)
+        """Add up a value of each row by level. The result must not be written to."""
+        return values if self._row_by_row else np.bincount(self.codes, values, self.n_levels)
+
+    def by_row(self, values: Floats) -> Floats:
+        """Give each row the value of its level. The result must not be written to."""
+        return values if self._row_by_row else values.take(self.codes)
 
     @cached_property
     def weights(self) -> Floats:
@@ -83,9 +92,7 @@ class LongFactor:
 
     def predictor(self, levels: Floats, slopes: Floats) -> Floats:
         """Give each row's linear predictor."""
-        eta = levels.take(self.codes)
-        if len(slopes):
-            eta += self.covariates @ slopes
+        eta = self.by_row(levels) + (self.covariates @ slopes if slopes.any() else 0.0)
         if self.sample.offset is not None:
             eta += self.sample.offset
         return eta
@@ -95,7 +102,7 @@ class LongFactor:
         groups = Indicators(self.codes, self.n_levels)
         if starts is not None:
             run = np.repeat(np.arange(len(starts)), run_lengths(starts, self.n_levels))
-            groups = Indicators(run.take(self.codes), len(starts))
+            groups = Indicators(self.by_row(run), len(starts))
         sums = groups.scaled(weights).T @ self.covariates
         return sparse.csr_array(sums) if sparse.issparse(sums) else sums
 
@@ -178,12 +185,16 @@ def find_long_factor(problem: Problem, position: int) -> LongFactor | None:
         return None
 
     others = np.delete(np.arange(loss.n_params), columns)
+    design = sample.design.take_columns(others)
     free, intercept = penalty.hard and not loss.ridge[columns].any(), None
+    kept = np.ones(len(others), dtype=bool)
     if free and region.effects.shape[0] > len(columns):
-        intercept = _intercept(sample.design, others[~touched[others] & (loss.ridge[others] == 0)])
-        free = intercept is not None
-        others = others if intercept is None else others[others != intercept[0]]
-    covariates, centre = _covariates(sample.design, others, centred=free)
+        found = _constant_column(design, ~touched[others] & (loss.ridge[others] == 0))
+        free = found is not None
+        if found is not None:
+            kept[found[0]], intercept = False, (int(others[found[0]]), found[1])
+    covariates, centre = _covariates(design, kept, centred=free)
+    others = others[kept]
     unit = loss.likelihood.unit
     return LongFactor(
         sample, unit, columns, region.effects, codes, others, covariates, centre, free, intercept
@@ -203,35 +214,33 @@ def _codes(design: Design, columns: Indices, effects: sparse.csr_array) -> Indic
     )
 
 
-def _intercept(design: Design, candidates: Indices) -> tuple[int, float] | None:
-    if len(candidates) == 0:
+def _some_rows(design: Design) -> Floats:
+    rows = np.linspace(0, design.shape[0] - 1, 101).astype(np.intp)
+    return design.take_rows(rows).matvec(np.eye(design.shape[1]))
+
+
+def _constant_column(design: Design, eligible: Mask) -> tuple[int, float] | None:
+    if not eligible.any():
         return None
-    rows = np.linspace(0, design.shape[0] - 1, 50).astype(np.intp)
-    head = design.take_rows(rows).take_columns(candidates).toarray()
-    for at in np.flatnonzero((head[0] != 0) & (head == head[0]).all(axis=0)):
-        if np.all(design.matvec(np.eye(1, design.shape[1], candidates[at])[0]) == head[0, at]):
-            return int(candidates[at]), float(head[0, at])
+    some = _some_rows(design)
+    for at in np.flatnonzero(eligible & (some[0] != 0) & (some == some[0]).all(axis=0)):
+        if np.all(design.matvec(np.eye(1, design.shape[1], at)[0]) == some[0, at]):
+            return int(at), float(some[0, at])
     return None
 
 
-def _covariates(design: Design, columns: Indices, *, centred: bool) -> tuple[Matrix, Floats]:
+def _covariates(design: Design, kept: Mask, *, centred: bool) -> tuple[Matrix, Floats]:
     """Copy some columns, as a sparse matrix if they are many and mostly zero."""
-    n_rows, n_columns = design.shape[0], len(columns)
+    n_rows, n_columns = design.shape[0], int(kept.sum())
     if n_columns == 0:
         return np.empty((n_rows, 0)), np.empty(0)
-    design = design.take_columns(columns)
     # A column far from zero would lose its digits to the levels, with which it is nearly aliased.
-    means, squares = design.rmatvec(np.ones(n_rows)) / n_rows, design.gram_diagonal(np.ones(n_rows))
-    centre = np.where(centred & (means**2 > 0.6 * squares / n_rows), means, 0.0)
-    values = np.empty((n_rows if n_columns <= 24 or n_rows * n_columns < 1e6 else 0, n_columns))
-    blocks = []
-    for rows in design.row_blocks():
-        block = design.take_rows(rows).toarray() - centre
-        if len(values):
-            values[rows] = block
-        else:
-            blocks.append(sparse.csr_array(block))
-    if not blocks:
-        return values, centre
-    stacked = sparse.vstack(blocks, format="csr")
+    some = _some_rows(design)[:, kept]
+    means = some.mean(axis=0)
+    centre = np.where(centred & (means**2 > 3 * some.var(axis=0)), means, 0.0)
+    if n_columns <= 24 or n_rows * n_columns < 1e6:
+        values = design.matvec(np.eye(len(kept))[:, kept])
+        return values - centre if centre.any() else values, centre
+    blocks = (design.take_rows(rows).toarray()[:, kept] - centre for rows in design.row_blocks())
+    stacked = sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
     return stacked if stacked.nnz < n_rows * n_columns / 4 else stacked.toarray(), centre

@@ -11,7 +11,7 @@ import numpy as np
 
 from distreg.arrays import EPS, Floats, Indices
 from distreg.constraints.chain import ChainSet, run_lengths, run_starts
-from distreg.linalg.factor import Root, positive
+from distreg.linalg.factor import Root, positive, solve_normal, triangle
 from distreg.solvers.long_factor import LongFactor, gram
 from distreg.solvers.subproblem import Subproblem
 
@@ -74,13 +74,18 @@ class LongModel:
         on_levels = moved @ (self.diagonal * moved + 2 * self._pull(turned))
         return float(on_levels + turned @ self.corner @ turned)
 
+    @cached_property
+    def _share(self) -> Floats | float:
+        """The share of a level's curvature that the order feels, as through two springs."""
+        return 1.0 if self.v == np.inf else 1 / (1 + self.diagonal / self.v)
+
     def _respond(self, slopes: Floats, others: Subproblem) -> Step:
         turned, diagonal = slopes - self.slopes, self.diagonal
         pull = self.level_gradient + self._pull(turned)
         wanted = self.levels - pull / diagonal
-        # At finite v a level lies between what it wants and the order, as on two springs.
-        share = 1 / (1 + diagonal / self.v)
-        levels, starts = self.order.pool(wanted, diagonal * share, pinned=not self.factor.free)
+        levels, starts = self.order.pool(
+            wanted, diagonal * self._share, pinned=not self.factor.free
+        )
         value = 0.0
         if self.v < np.inf:
             excess = (wanted - levels) * diagonal * self._slack
@@ -91,19 +96,18 @@ class LongModel:
         return Step(slopes, levels, starts, value)
 
     def _gradient(self, step: Step) -> Floats:
-        moved = (step.levels - self.levels).take(self.factor.codes)
+        moved = self.factor.by_row(step.levels - self.levels)
         through_levels = (self.curvature * moved) @ self.factor.covariates
         return self.slope_gradient + self.corner @ (step.slopes - self.slopes) + through_levels
 
     def _schur_root(self, starts: Indices) -> Root:
-        share = 1 / (1 + self.diagonal / self.v)
-        give = 1 / np.add.reduceat(self.diagonal * share, starts)
+        give = 1 / np.add.reduceat(self.diagonal * self._share, starts)
         if not self.factor.free and self.order.reference is not None:
             give[np.searchsorted(starts, self.order.reference, side="right") - 1] = 0.0
         schur, curvature = self.corner, self.curvature
         if self.v < np.inf:
             schur = schur - gram(self.factor.sums(curvature), self._slack)
-            curvature = curvature * share.take(self.factor.codes)
+            curvature = curvature * self.factor.by_row(np.asarray(self._share))
         schur = schur - gram(self.factor.sums(curvature, starts), give)
         scales = positive(np.sqrt(self.corner.diagonal()))
         values, vectors = np.linalg.eigh(schur / scales / scales[:, None])
@@ -114,19 +118,29 @@ class LongModel:
         current = self._respond(self.slopes, others)
         for _ in range(_MAX_STEPS if len(self.slopes) else 0):
             root = self._schur_root(current.starts)
-            target = others.minimize(root, self._gradient(current), current.slopes, accuracy)
+            gradient = self._gradient(current)
+            if others.penalties:
+                target = others.minimize(root, gradient, current.slopes, accuracy)
+            else:
+                target = current.slopes - solve_normal(triangle(root.rows), gradient)
             turn = target - current.slopes
             decrement = float(np.sum((root.rows @ turn) ** 2))
+            if decrement <= accuracy:
+                return self._respond(target, others) if others.penalties else current
             for halvings in range(50):
                 length = 0.5**halvings
                 trial = self._respond(
                     current.slopes + length * turn if halvings else target, others
                 )
-                # The model is exact while the blocks stay as they are.
-                exact = halvings == 0 and np.array_equal(trial.starts, current.starts)
-                if exact or decrement <= accuracy:
+                # The step was exact if the blocks stayed, and is near enough if it fell as foretold.
+                fall = current.value - trial.value
+                exact = (
+                    np.array_equal(trial.starts, current.starts)
+                    or abs(fall / decrement - 0.5) < 0.005
+                )
+                if exact and halvings == 0:
                     return trial
-                if trial.value <= current.value - 1e-4 * length * decrement:
+                if fall >= 1e-4 * length * decrement:
                     break
             else:
                 break

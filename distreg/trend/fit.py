@@ -210,11 +210,11 @@ class TrendFit(Fit):
 
     @cached_property
     def cautions(self) -> list[str]:
-        plateaus, names = self.plateaus, self.specification.layout.names
+        plateaus = self.plateaus
         undetermined = plateaus.open_directions.any(axis=1)
         if not undetermined.any() or plateaus.at_end.all():
             return []
-        listed = list_names(names[self.factor.others[undetermined]])
+        listed = list_names(self.specification.layout.names[self.factor.others[undetermined]])
         return [wording.undetermined(listed, plateaus.separated, bool(plateaus.confounded.any()))]
 
     @cached_property

@@ -36,7 +36,8 @@ def against_cvxpy():
         columns = np.column_stack([pd.get_dummies(data.month, drop_first=True), data.x, data.z])
         levels, slopes = cp.Variable(len(y)), cp.Variable(columns.shape[1])
         eta = levels + columns @ slopes
-        problem = cp.Problem(cp.Minimize(cp.sum(cp.exp(eta)) - y @ eta), [cp.diff(levels) >= 0])
+        loss = (cp.sum(cp.exp(eta)) - y @ eta) / len(y)
+        problem = cp.Problem(cp.Minimize(loss), [cp.diff(levels) >= 0])
         problem.solve(cp.CLARABEL)
         # The solver meets the order only to its tolerance, and is scored on a point that meets it.
         return np.exp(np.maximum.accumulate(levels.value) + columns @ slopes.value)
