@@ -87,7 +87,7 @@ class Constraint(ABC):
 
 
 def _brief(value: Any) -> str:
-    if isinstance(value, np.ndarray | pd.Series):
+    if isinstance(value, np.ndarray | np.generic | pd.Series):
         if value.size > 8:
             return f"<{' x '.join(map(str, value.shape))} array>"
         value = value.tolist()

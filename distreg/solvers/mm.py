@@ -144,12 +144,13 @@ class _Accelerated:
 
 
 def _iterate(
-    plain: _Map, params: Floats, settings: Settings, limit: int
+    plain: _Map, params: Floats, settings: Settings, limit: int, share: float = 0.0
 ) -> tuple[Floats, list[float], str | None]:
+    """Iterate until the residual is negligible, or is `share` of what it was at first."""
     advance = plain if settings.method == "mm" else _Accelerated(plain)
     current = plain.at(params)
-    values = [current.value]
-    while plain.residual(current) > plain.problem.loss.negligible(current.value, settings.tol):
+    values, goal, loss = [current.value], share * plain.residual(current), plain.problem.loss
+    while plain.residual(current) > max(goal, loss.negligible(current.value, settings.tol)):
         if len(values) > limit:
             return current.params, values, out_of_iterations(limit)
         following = advance(current)
@@ -171,8 +172,9 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
         Relaxation(
             each,
             np.median(scales[each.columns]) ** 2 if each.hard else each.v,
-            slow=0.5,
+            slow=0.85,
             precision=1e-7,
+            growth=2.0,
         )
         for each in problem.penalties
     ]
@@ -197,13 +199,14 @@ def _rounds(
     while n_iter < limit:
         plain = _Map(problem, relaxations, params)
         allowed = min(_ITERATIONS_PER_ROUND, limit - n_iter)
-        params, values, trouble = _iterate(plain, params, settings, allowed)
+        params, values, trouble = _iterate(plain, params, settings, allowed, share=1e-3)
         n_iter += max(len(values) - 1, 1)
         enough = problem.loss.negligible(values[-1], settings.tol)
+        stationary = plain.residual(plain.at(params)) <= enough
         settled = update_all(relaxations, params, plain.scales, 100 * enough)
         landed = land(relaxations, params)
         value = problem.objective(landed)
-        done = settled and trouble is None
+        done = settled and stationary
         if value <= history[-1] + done * plain.noise(plain.at(params)):
             best = landed
         history.append(min(value, history[-1]))

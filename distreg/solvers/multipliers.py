@@ -13,18 +13,24 @@ from distreg.arrays import EPS, Floats
 from distreg.linalg.symmetric import Symmetric
 from distreg.solvers.problem import Penalty
 
-_GROWTH = 10.0
-
 
 class Relaxation:
     """One penalty with its current weight and force.
 
-    `slow` is the ratio of successive gaps above which the weight is raised, and `precision` the
-    relative gap that is close enough.
+    `slow` is the ratio of successive gaps above which the weight is multiplied by `growth`, and
+    `precision` the relative gap that is close enough.
     """
 
-    def __init__(self, penalty: Penalty, weight: float, *, slow: float, precision: float) -> None:
-        self.penalty, self.slow, self.precision = penalty, slow, precision
+    def __init__(
+        self,
+        penalty: Penalty,
+        weight: float,
+        *,
+        slow: float,
+        precision: float,
+        growth: float = 10.0,
+    ) -> None:
+        self.penalty, self.slow, self.precision, self.growth = penalty, slow, precision, growth
         self.weight = min(weight, penalty.v)
         self.force = np.zeros(len(penalty.columns))
         self.nearest = np.zeros(len(penalty.columns))
@@ -65,12 +71,12 @@ class Relaxation:
         # At the apex of a cone the point itself vanishes, and gives no size to compare with.
         self._least_size = max(self._least_size, min(length, 1.0))
         size = max(float(np.linalg.norm(shifted)), self._least_size)
-        stalled = scaled > self._scaled_gap / 2
+        stalled = scaled > self._scaled_gap * max(self.slow, 0.5)
         settled = length <= self.precision * size and (
             scaled**2 <= accuracy or (stalled and length <= 4 * EPS * size)
         )
         if not settled and (length > self.slow * self.gap or stalled):
-            self.weight = min(_GROWTH * self.weight, penalty.v)
+            self.weight = min(self.growth * self.weight, penalty.v)
         self.gap, self._scaled_gap = length, scaled
         return settled
 
