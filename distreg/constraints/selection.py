@@ -90,7 +90,7 @@ def select(on: Any, layout: Layout) -> Selection:
             raise DistregError("The model has only an intercept. Name it with on= to constrain it.")
         terms = [term for term in layout.terms if term.kind != "intercept"]
         return Selection(layout, layout.slopes, tuple(terms) if len(terms) == 1 else ())
-    items = _items(on, len(layout.names))
+    items = _items(on, layout.size)
     if isinstance(layout, ClassLayout):
         found = _find_by_class(items, layout)
     else:
@@ -121,7 +121,7 @@ def _items(on: Any, n_params: int) -> list[Any]:
 
 
 def _find(item: Any, layout: Layout) -> Term | int:
-    n_params = len(layout.names)
+    n_params = layout.size
     if isinstance(item, str):
         return _find_name(item, layout)
     if not isinstance(item, int | np.integer) or isinstance(item, bool):
@@ -156,7 +156,12 @@ def _find_by_class(items: list[Any], layout: ClassLayout) -> list[Term | int]:
 
 
 def _find_name(name: str, layout: Layout) -> Term | int:
-    if name in layout.names:
+    # Naming a long series is slow, and its term or variable is the name of no coefficient.
+    timed = {
+        key for term in layout.terms if term.kind == "steps" for key in (term.name, *term.variables)
+    }
+    timed -= {term.name for term in layout.terms if term.kind != "steps"}
+    if name not in timed and name in layout.names:
         return int(layout.names.get_loc(name))
     for spell in (str, compact):
         terms = [term for term in layout.terms if spell(term.name) == spell(name)]

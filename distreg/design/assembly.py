@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import compress
 from math import prod
 from typing import Any, TypeAlias
@@ -14,7 +14,7 @@ from scipy import sparse
 from distreg.arrays import Floats, Matrix, to_dense
 from distreg.design.blocks import SMALL_CELLS, Block, BlockDesign, Indicators, SparseDesign
 from distreg.design.formula import Factor, Piece, Product, full_rank_pieces
-from distreg.design.layout import Layout, Term, TermKind
+from distreg.design.layout import DeferredLayout, Layout, Term, TermKind
 from distreg.design.levels import Levels
 from distreg.design.matrix import DenseDesign, Design
 from distreg.design.memory import require_dense, require_memory
@@ -57,24 +57,30 @@ def make_layout(
     runs: Sequence[Run], coders: Mapping[Factor, Coder], variables: Mapping[Factor, Sequence[str]]
 ) -> Layout:
     """Name the columns and describe the terms."""
-    names: list[str] = []
     by_term: dict[Product, list[Run]] = {}
     for run in runs:
-        parts = [coders[factor].column_names(reduced) for factor, reduced in run.piece]
-        names += reduce(_cross_names, parts) if parts else ["Intercept"]
         by_term.setdefault(run.term, []).append(run)
-    if not names:
+    if not runs or not runs[-1].stop:
         raise DistregError("The formula has no coefficient to fit. Add a term or the intercept.")
-    index = pd.Index(names)
-    # Levels are distinct, so a long series need not hash a million names to find a clash.
-    timed = any(isinstance(coder, Levels) and coder.is_steps for coder in coders.values())
-    if (names.count("Intercept") > 1) if timed and len(names) > 10**4 else not index.is_unique:
+    terms = tuple(_term(own, coders, variables) for own in by_term.values())
+    # Times are distinct, so their names can clash with no others.
+    long = {term.name for term in terms if term.kind == "steps" and term.stop - term.start > 1000}
+    index = pd.Index(_names([run for run in runs if run.term.name not in long], coders))
+    if not index.is_unique:
         twice = index[index.duplicated()]
         raise DistregError(
             f"Several coefficients would be named {list_names(twice)}. Rename the column, or "
             f"write Q({twice[0]!r})."
         )
-    return Layout(index, tuple(_term(own, coders, variables) for own in by_term.values()))
+    return DeferredLayout(partial(_names, runs, coders), terms) if long else Layout(index, terms)
+
+
+def _names(runs: Sequence[Run], coders: Mapping[Factor, Coder]) -> list[str]:
+    names: list[str] = []
+    for run in runs:
+        parts = [coders[factor].column_names(reduced) for factor, reduced in run.piece]
+        names += reduce(_cross_names, parts) if parts else ["Intercept"]
+    return names
 
 
 def _cross_names(fast: list[str], slow: list[str]) -> list[str]:

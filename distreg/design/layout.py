@@ -1,5 +1,6 @@
 """What each column of a design means: its name, its term, and a factor's levels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -78,6 +79,11 @@ class Layout:
     names: pd.Index
     terms: tuple[Term, ...]
 
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return self.terms[-1].stop
+
     @cached_property
     def intercepts(self) -> Indices:
         """The position of the intercept: none or one, or one for each class of a response."""
@@ -87,4 +93,16 @@ class Layout:
     @cached_property
     def slopes(self) -> Indices:
         """The positions of every coefficient but the intercept."""
-        return np.delete(np.arange(len(self.names)), self.intercepts)
+        return np.delete(np.arange(self.size), self.intercepts)
+
+
+class DeferredLayout(Layout):
+    """A layout that is named when first asked: to name a long series costs as much as to fit it."""
+
+    def __init__(self, namer: Callable[[], list[str]], terms: tuple[Term, ...]) -> None:
+        vars(self).update(_namer=namer, terms=terms)
+
+    @cached_property
+    def names(self) -> pd.Index:  # type: ignore[override]
+        """The coefficients' names."""
+        return pd.Index(vars(self)["_namer"]())

@@ -18,7 +18,7 @@ from distreg.likelihood.start import constant_predictor
 
 
 def _first_row(sample: Sample, columns: Indices) -> Floats:
-    return sample.design.take_rows(slice(1)).take_columns(columns).toarray()[0]
+    return sample.design.take_rows(slice(1)).rmatvec(np.ones(1))[columns]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +47,14 @@ class Specification:
 
     def loss(self, ridge: float) -> Loss:
         """Give the smooth part of the objective."""
-        weights = np.full(len(self.layout.names), ridge)
+        weights = np.full(self.layout.size, ridge)
         weights[self.layout.intercepts] = 0.0
         return Loss(self.dataset.rows, self.likelihood, weights, self.totals)
 
     @cached_property
     def constant(self) -> Floats:
         """Coefficients that put every mean near the mean response; zeros with no intercept."""
-        params, intercepts = np.zeros(len(self.layout.names)), self.layout.intercepts
+        params, intercepts = np.zeros(self.layout.size), self.layout.intercepts
         if len(intercepts):
             column = self.dataset.rows.map(_first_row, intercepts[:1])[0]
             params[intercepts] = constant_predictor(self.loss(0.0)) / column
