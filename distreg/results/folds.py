@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from distreg.arrays import Indices, Mask
+from distreg.arrays import Floats, Indices, Mask
 from distreg.constraints.base import whole_number
 from distreg.design.dataset import Dataset
 from distreg.design.sample import Sample
-from distreg.design.table import as_column
 from distreg.errors import DistregError
+from distreg.inference.cov_options import on_kept_rows
 
 Fold = tuple[Indices, Indices]
 
@@ -18,21 +18,19 @@ Fold = tuple[Indices, Indices]
 def split(dataset: Dataset, cv: Any, groups: Any, seed: int) -> list[Fold]:
     """Give the training and the held-out rows of each fold, as positions in the model's rows.
 
-    A splitter, its indices and `groups` refer to the user's rows, the incomplete ones included.
+    A splitter and its indices refer to the user's rows, the incomplete ones included.
     Rows of zero weight are in no fold.
     """
     sample = dataset.rows.in_memory("Cross-validation")
-    complete = np.ones(len(sample.response), dtype=bool)
-    complete = complete if dataset.origin is None else dataset.origin.complete
-    labels = None if groups is None else _group_numbers(dataset, groups, complete)
+    labels = None if groups is None else _group_numbers(dataset, sample, groups)
     if isinstance(cv, str) or not (hasattr(cv, "split") or np.iterable(cv)):
-        kept = None if labels is None else labels[complete]
-        return _random_folds(sample, whole_number(cv, "cv", 2), kept, seed)
+        return _random_folds(sample, whole_number(cv, "cv", 2), labels, seed)
 
-    pairs = cv
+    assert dataset.origin is not None
+    pairs, complete = cv, dataset.origin.complete
     if hasattr(cv, "split"):
-        response = np.full(len(complete), sample.response[0])
-        response[complete] = sample.response
+        response = _widened(sample.response, complete)
+        labels = None if labels is None else _widened(labels, complete)
         try:
             pairs = list(cv.split(np.zeros((len(complete), 1)), response, labels))
         except ValueError as error:
@@ -59,20 +57,21 @@ def _own_rows(pair: Any, positions: Indices) -> Fold:
     return training[training >= 0], held_out[held_out >= 0]
 
 
-def _group_numbers(dataset: Dataset, groups: Any, complete: Mask) -> Indices:
-    if isinstance(groups, str):
-        if dataset.origin is None or dataset.origin.table is None:
-            raise DistregError("The model no longer holds its table. Pass groups as an array.")
-        groups = dataset.origin.table[groups]
-    column = as_column(groups, "groups")
-    if column.shape != complete.shape:
-        raise DistregError(
-            f"groups has shape {column.shape} for {len(complete):,} rows. Give one label each."
-        )
-    numbers = pd.factorize(column)[0]
-    if np.any(numbers[complete] < 0):
+def _group_numbers(dataset: Dataset, sample: Sample, groups: Any) -> Indices:
+    labels = on_kept_rows(groups, dataset, sample)
+    if labels.ndim != 1:
+        raise DistregError(f"groups must have one label for each row, not {labels.shape}.")
+    numbers = pd.factorize(labels)[0]
+    if np.any((numbers < 0) & (sample.weights > 0)):
         raise DistregError("groups has a missing value. Give every row a group.")
     return numbers
+
+
+def _widened(values: Floats, complete: Mask) -> Floats:
+    """Give a value for each of the user's rows; an incomplete one repeats the first."""
+    widened = np.full(len(complete), values[0])
+    widened[complete] = values
+    return widened
 
 
 def _random_folds(sample: Sample, n_folds: int, groups: Indices | None, seed: int) -> list[Fold]:

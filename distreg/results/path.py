@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from distreg.constraints.sparse import SparseSet
-from distreg.errors import DistregError, suggest
+from distreg.errors import DistregError, suggest, warn
 from distreg.results import plots
 from distreg.results.estimates import Estimates
 from distreg.results.fit import Fit, report
@@ -92,7 +92,16 @@ class Path(Generic[R]):
             raise DistregError(
                 f"No fit has a {criterion}, as the family has no likelihood. Use cross_validate."
             )
-        return self[int(np.nanargmin(scores))]
+        best = self[int(np.nanargmin(scores))]
+        fit = best._fit
+        n_used, n_obs = fit.statistics.n_effective, fit.specification.totals.n_obs
+        if self._index.name in ("k", "rank") and n_used > max(n_obs / 2, self.table["df"].min()):
+            warn(
+                f"The best fit by {criterion} has {n_used:.0f} parameters for {n_obs:g} "
+                "observations, and with so many the criterion rewards overfitting. Shorten the "
+                "path, or use cross_validate."
+            )
+        return best
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each coefficient but the intercept against the setting.
@@ -112,7 +121,9 @@ class Path(Generic[R]):
         )
 
     def __repr__(self) -> str:
-        return f"Path over {self._index.name}, {len(self)} fit(s)\n{self.table.to_string(max_rows=60)}"
+        return (
+            f"Path over {self._index.name}, {len(self)} fit(s)\n{self.table.to_string(max_rows=60)}"
+        )
 
     def _repr_html_(self) -> str:
         return self.table.to_html()

@@ -14,9 +14,10 @@ from distreg.linalg.factor import positive
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
 from distreg.solvers.multipliers import Relaxation, evaluate_all, update_all
-from distreg.solvers.nearest import land
+from distreg.solvers.nearest import land, nearest_point
 from distreg.solvers.problem import (
     STALLED,
+    ConflictError,
     Problem,
     Settings,
     Solution,
@@ -27,6 +28,7 @@ from distreg.solvers.problem import (
 
 _MAX_ITERATIONS = 1000
 _MAX_ROUNDS = 200
+_STIFFEST = 1e12
 _BARRIERS = np.logspace(-1, -9, 9)
 
 
@@ -82,6 +84,7 @@ class Chart:
 def solve(problem: Problem, settings: Settings, start: Start | None = None) -> Solution:
     """Minimise the objective; to a local optimum if a set is not convex."""
     params = problem.valid_start(start)
+    check_convex_sets(problem)
     scales = problem.scales(params)
     relaxations = [
         Relaxation(each, 10 * np.median(scales[each.columns]) ** 2, slow=0.1, precision=1e-9)
@@ -92,6 +95,17 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
     history[-1] = problem.objective(params)
     forces = [relaxation.force for relaxation in relaxations]
     return Solution(params, forces, history, len(history) - 1, trouble)
+
+
+def check_convex_sets(problem: Problem) -> None:
+    """Raise a ConflictError if the hard convex sets have no point in common."""
+    positions = [
+        at for at, each in enumerate(problem.penalties) if each.hard and each.region.convex
+    ]
+    try:
+        nearest_point([problem.penalties[at] for at in positions], problem.constant)
+    except ConflictError as error:
+        raise ConflictError(positions[at] for at in error.positions) from None
 
 
 def reconcile(
@@ -114,6 +128,9 @@ def reconcile(
         settled = update_all(relaxations, chart.params, scales, 100 * enough)
         if trouble or (settled and is_last):
             return chart, history, trouble
+        # Weights that keep growing are the sign of sets that do not meet.
+        if any(each.weight > _STIFFEST * scales.max() ** 2 and each.gap for each in relaxations):
+            break
     return chart, history, STALLED
 
 

@@ -6,6 +6,7 @@ Other sets enter by the method of multipliers. Several starts are tried where th
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from distreg.linalg.factor import positive
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
 from distreg.solvers.local import solve_locally
-from distreg.solvers.matrix_free import reconcile
+from distreg.solvers.matrix_free import check_convex_sets, reconcile
 from distreg.solvers.multipliers import Relaxation
 from distreg.solvers.nearest import land, nearest_point
 from distreg.solvers.problem import ConflictError, Problem, Settings, Solution, Start
@@ -35,24 +36,33 @@ def solve(
     positions: list[int],
     settings: Settings,
     start: Start | None,
+    guesses: list[Floats],
     *,
     explore: bool,
 ) -> Solution:
-    """Follow the rank constraints at `positions`, from the start and, if asked, from others."""
-    loss, found, conflict = problem.loss, [], None
-    for params in _starts(problem, positions, settings.seed, start, explore):
+    """Follow the rank constraints at `positions`, from the start and, if asked, from others.
+
+    From `guesses`, the other sets that are not convex keep to the choice that the guess makes.
+    """
+    check_convex_sets(problem)
+    loss, found, n_conflicts = problem.loss, [], 0
+    starts = chain(guesses, _starts(problem, positions, settings.seed, start, explore))
+    for count, params in enumerate(starts):
         try:
-            solution = _descend(problem, positions, settings, params)
-        except ConflictError as error:
-            solution, conflict = None, error
+            solution = _descend(problem, positions, settings, params, count < len(guesses))
+        except ConflictError:
+            solution, n_conflicts = None, n_conflicts + 1
+            if n_conflicts >= _AGREEMENT + len(guesses):
+                break
         if solution is not None:
             found.append(solution)
             values = np.array([each.history[-1] for each in found])
             margin = loss.negligible(values.min(), 1e-3) + 1e-26 * solution.history[0]
-            if values.min() <= margin or np.sum(values <= values.min() + margin) >= _AGREEMENT:
+            agreed = np.sum(values <= values.min() + margin) >= _AGREEMENT
+            if values.min() <= margin or (agreed and count > len(guesses)):
                 break
-    if conflict and not found:
-        raise conflict
+    if n_conflicts and not found:
+        raise ConflictError(at for at, each in enumerate(problem.penalties) if each.hard)
     if not found:
         return solve_locally(problem, settings, start)
     # Of equally good fits, the first that converged.
@@ -63,6 +73,9 @@ def solve(
             finished = solve_locally(problem, settings, Start(best.params))
             if finished.history[-1] <= best.history[-1] + margin and not finished.trouble:
                 history = best.history + finished.history[1:]
+                params = _land(problem, positions, finished.params)
+                if np.isfinite(problem.objective(params)):
+                    finished = replace(finished, params=params)
                 return replace(finished, history=history, n_iter=len(history) - 1)
     return best
 
@@ -152,7 +165,7 @@ def _first_chart(problem: Problem, positions: list[int], params: Floats) -> Rank
 
 
 def _descend(
-    problem: Problem, positions: list[int], settings: Settings, params: Floats
+    problem: Problem, positions: list[int], settings: Settings, params: Floats, firm: bool
 ) -> Solution | None:
     """Descend from one start; None if no point near it has a finite loss."""
     if (first := _first_chart(problem, positions, params)) is None:
@@ -162,10 +175,10 @@ def _descend(
     scales = problem.scales(first.params) if others else params
     for each in others:
         # A set that is not convex starts slack, so that its choice can still change.
-        weight = (10 if each.region.convex else 0.1) * np.median(scales[each.columns]) ** 2
+        weight = (10 if firm or each.region.convex else 0.1) * np.median(scales[each.columns]) ** 2
         relaxations.append(Relaxation(each, weight, slow=0.1, precision=1e-9))
     chart, history, trouble = reconcile(rest, relaxations, first, scales, settings)
-    params = _land(problem, positions, relaxations, chart.params)
+    params = _land(problem, positions, land(relaxations, chart.params)) if others else chart.params
     history[-1] = problem.objective(params)
 
     forces, left = [each.force for each in relaxations], -problem.loss.evaluate(params)[1]
@@ -177,21 +190,16 @@ def _descend(
     return solution if np.isfinite(history[-1]) else None
 
 
-def _land(
-    problem: Problem, positions: list[int], relaxations: list[Relaxation], params: Floats
-) -> Floats:
+def _land(problem: Problem, positions: list[int], params: Floats) -> Floats:
     """Close the last gap between the ranks and the other hard sets, which end exactly met."""
-    hard = [each.penalty for each in relaxations if each.penalty.hard]
-    ranks = [problem.penalties[at] for at in positions if problem.penalties[at].hard]
-    if not hard:
-        return params
-    params, last_gap = land(relaxations, params), np.inf
+    hard = {at: each for at, each in enumerate(problem.penalties) if each.hard}
+    ranks, last_gap = [hard.pop(at) for at in positions if at in hard], np.inf
     for _ in range(_MAX_SWEEPS):
         nearest = RankChart.at(params, ranks).params
         gap = float(np.linalg.norm(nearest - params))
         if gap <= 1e-15 * np.linalg.norm(params) or gap >= last_gap:
             break
-        params, last_gap = nearest_point(hard, nearest), gap
+        params, last_gap = nearest_point(list(hard.values()), nearest), gap
     if gap > 1e-7 * np.linalg.norm(params):
-        raise ConflictError(at for at, each in enumerate(problem.penalties) if each.hard)
+        raise ConflictError(positions)
     return params

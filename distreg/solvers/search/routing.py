@@ -17,7 +17,7 @@ from distreg.likelihood.choice import likelihood_for
 from distreg.likelihood.loss import Loss, Totals
 from distreg.solvers.local import solve_locally
 from distreg.solvers.problem import Penalty, Problem, Settings, Solution, Start
-from distreg.solvers.search import low_rank, supports
+from distreg.solvers.search import low_rank, patterns, supports
 
 
 def is_searched(penalty: Penalty) -> bool:
@@ -44,7 +44,10 @@ def solve(
     if subsets:
         return supports.solve(problem, subsets, partial(solve, explore=False), settings, start)
     if ranks:
-        return low_rank.solve(problem, ranks, settings, start, explore=explore)
+        guesses = []
+        if explore and any(isinstance(each.region, SparseSet) for each in problem.penalties):
+            guesses = list(patterns.guesses(problem, partial(solve, settings=settings, start=None)))
+        return low_rank.solve(problem, ranks, settings, start, guesses, explore=explore)
     return solve_locally(problem, settings, start)
 
 
