@@ -3,6 +3,7 @@
 import warnings
 
 import cvxpy as cp
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -248,3 +249,11 @@ def test_a_saturated_model_with_a_zero_cell(family, size):
     assert results.converged
     assert results.n_iter < 70
     assert_allclose(results.resid_response, 0, atol=1e-9 * size)
+
+
+def test_what_cannot_fit_in_memory_is_refused_with_its_size():
+    data = pd.DataFrame({"g": np.arange(300_000), "y": 1.0})
+    with pytest.raises(d.DistregError, match=r"[\d,.]+ GB.*Euclidean"):
+        d.glm("y ~ C(g)", data, constraints=d.Simplex(divergence="kl"))
+    with pytest.raises(d.DistregError, match=r"300,000 x 300,000 Hessian needs [\d,.]+ GB"):
+        d.glm("y ~ C(g)", dd.from_pandas(data, npartitions=2)).fit()

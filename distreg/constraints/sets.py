@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from distreg.arrays import Floats, Mask, Matrix, to_dense
+from distreg.design.memory import require_memory
 from distreg.linalg.elimination import CANCELLATION
 from distreg.linalg.symmetric import Symmetric
 
@@ -61,6 +62,12 @@ class Polyhedron:
 
     def one_sided(self) -> tuple[Floats, Floats, Mask]:
         """Give dense rows and limits with ``rows @ x <= limits``, and mark the equalities."""
+        n_rows, n_columns = self.rows.shape
+        require_memory(
+            8 * 4 * n_rows * n_columns,
+            f"A constraint of {n_rows:,} conditions on {n_columns:,} coefficients",
+            "Constrain fewer coefficients, or use the Euclidean distance.",
+        )
         rows, limits = to_dense(self.rows), np.r_[self.upper, -self.lower]
         equality = np.tile(self.lower == self.upper, 2)
         finite = np.isfinite(limits)

@@ -8,9 +8,12 @@ import numpy as np
 
 from distreg.arrays import Floats, Indices
 from distreg.design.matrix import Design
+from distreg.design.memory import require_memory
 from distreg.design.sample import Rows, Sample
 from distreg.likelihood.family import Curvature, Likelihood
 from distreg.linalg.factor import Root, cholesky_root, refined_root
+
+_WORKING_COPIES = 4
 
 # Gives the design and the weights of one part's Gram matrix.
 Weigh = Callable[[Sample], tuple[Design, Floats]]
@@ -67,6 +70,13 @@ def _remeasure(sample: Sample, weigh: Weigh, directions: Floats) -> tuple[Floats
 
 def gram_root(rows: Rows, weigh: Weigh, divisor: float, diagonal: Floats) -> Root | None:
     """Factor ``Gram / divisor + diag(diagonal)``; None if negative weights make it indefinite."""
+    size = len(diagonal)
+    require_memory(
+        _WORKING_COPIES * 8 * size**2,
+        f"Factoring the {size:,} x {size:,} Hessian",
+        "Use fewer coefficients; or, for a fit that forms no Hessian, pass the data in memory and "
+        "use the Euclidean distance.",
+    )
     gram, n_signed = rows.sum(_gram, weigh)
     matrix = gram / divisor + np.diag(diagonal)
 
