@@ -119,7 +119,9 @@ def test_multinomial_probabilities(data):
     assert_allclose(found["mean_se"][[*"abc"]], np.sqrt(variances), rtol=1e-6)
     assert (found["mean_ci_lower"] < found["mean"]).all(axis=None)
     assert_allclose(
-        ours.wald_test("x").statistic, theirs.wald_test(np.eye(4)[1::2]).statistic, 1e-6
+        ours.wald_test("x").statistic,
+        theirs.wald_test(np.eye(4)[1::2], scalar=True).statistic,
+        1e-6,
     )
 
 
@@ -146,7 +148,7 @@ def test_aliased_coefficients_keep_their_estimable_functions(data):
         new = {"x": [1, 1], "twice": [2e6, 1e6], "z": [0, 0]}
         expected = plain.get_prediction(new).se_mean[0]
         assert_allclose(results.get_prediction(new).se_mean, [expected, np.nan], rtol=1e-6)
-        assert results.cov_params().isna().sum(axis=None) == 12
+        assert results.cov_params().isna().to_numpy().sum() == 12
         with pytest.raises(d.DistregError, match="not identified"):
             results.wald_test("z, x")
 
