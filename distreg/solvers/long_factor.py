@@ -224,7 +224,7 @@ def _constant_column(design: Design, eligible: Mask) -> tuple[int, float] | None
         return None
     some = _some_rows(design)
     for at in np.flatnonzero(eligible & (some[0] != 0) & (some == some[0]).all(axis=0)):
-        if np.all(design.matvec(np.eye(1, design.shape[1], at)[0]) == some[0, at]):
+        if np.all(design.matvec(np.eye(1, design.shape[1], int(at))[0]) == some[0, at]):
             return int(at), float(some[0, at])
     return None
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import special, stats
+from scipy.optimize import isotonic_regression
 
 from distreg.arrays import Floats
 from distreg.trend.noise import Noise
@@ -9,19 +10,36 @@ from distreg.trend.noise import Noise
 # Rarer jumps than one in this many are pooled into one Poisson count.
 _SEPARATE_TERMS = 60
 _MOST_JUMPS = 200
+# Weights within this ratio of each other count as equal.
+_UNEQUAL = 1.5
+_MOST_SIMULATED = 2000
+_DRAWS = 4000
+
+
+def _simulated(weights: Floats) -> Floats:
+    rng, spread = np.random.default_rng(0), 1 / np.sqrt(weights)
+    fits = (
+        isotonic_regression(rng.normal(size=len(weights)) * spread, weights=weights)
+        for _ in range(_DRAWS)
+    )
+    return np.bincount([len(fit.blocks) - 2 for fit in fits]) / _DRAWS
 
 
 def jump_probabilities(weights: Floats, noise: Noise) -> Floats:
     """Give the chance that a monotone fit to a flat series has 0, 1, 2, ... jumps.
 
     For equal weights the count is exactly a sum of coins with chances 1/2, 1/3, and so on, one for
-    each time. Otherwise each coin's chance becomes its time's share of the weight up to there,
-    counted from either end, and the coins are replaced by standard ones of the same total. Means
-    of few dependent times vary less than the test allows for, which lowers their coins' chances.
+    each time. Unequal weights are simulated. In a long series each coin's chance is instead taken
+    as its time's share of the weight up to there, counted from either end.
     """
-    shares = [(each / np.cumsum(each))[1:] for each in (weights, weights[::-1])]
+    shares = np.mean([(each / np.cumsum(each))[1:] for each in (weights, weights[::-1])], axis=0)
+    # Means of few dependent times vary less than the test allows for, so their jumps count less.
     inflation = noise.inflation(np.arange(1, len(weights) + 1))
-    expected = float(np.mean(shares, axis=0) @ inflation[:-1] / inflation[-1])
+    expected = float(shares @ inflation[:-1] / inflation[-1])
+    if len(weights) <= _MOST_SIMULATED and weights.max() > _UNEQUAL * weights.min():
+        chances = _simulated(weights)
+        counts = np.arange(len(chances))
+        return stats.binom.pmf(counts[:, None], counts, min(expected / shares.sum(), 1)) @ chances
     chances = 1 / np.arange(2, _SEPARATE_TERMS + 1)
     chances = np.clip(expected - (np.cumsum(chances) - chances), 0.0, chances)
     rest = max(expected - chances.sum(), 0.0)
