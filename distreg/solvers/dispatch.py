@@ -1,8 +1,7 @@
 """Choose the algorithm for a problem."""
 
 from distreg.arrays import Floats
-from distreg.solvers import mm
-from distreg.solvers.local import solve_locally
+from distreg.solvers import bregman, mm
 from distreg.solvers.nearest import nearest_point, overlapping_groups
 from distreg.solvers.problem import Penalty, Problem, Settings, Solution, Start
 from distreg.solvers.search import routing
@@ -12,11 +11,9 @@ METHODS = ("auto", "mm", "mm-qn")
 
 def solve(problem: Problem, settings: Settings, start: Start | None = None) -> Solution:
     """Minimise the objective by the method asked for, or else by the best that applies."""
-    if settings.method != "auto":
-        return mm.solve(problem, settings, start)
-    if any(map(routing.is_searched, problem.penalties)):
+    if settings.method == "auto":
         return routing.solve(problem, settings, start)
-    return solve_locally(problem, settings, start)
+    return (mm if problem.euclidean else bregman).solve(problem, settings, start)
 
 
 def project(penalties: tuple[Penalty, ...], params: Floats) -> Floats:

@@ -133,6 +133,16 @@ def test_with_convex_sets_and_a_ridge(other, family, v):
     assert len(fit.support) <= 2
 
 
+def test_beside_a_divergence_on_kept_columns():
+    (design, y), prior = data(), d.Box(0.5, 1, on=[1], divergence="kl")
+    fits = [
+        d.GLM(y, design[:, [0, 1, *pair]], None, prior).fit(2.0)
+        for pair in combinations(range(2, 7), 2)
+    ]
+    fit = d.GLM(y, design, None, [d.Sparse(2, on=range(2, 7)), prior]).fit([np.inf, 2.0])
+    assert_allclose(fit.objective, min(each.objective for each in fits))
+
+
 def least_squares(design, y, columns):
     return sm.OLS(y, design[:, [0, *columns]]).fit().ssr
 

@@ -22,7 +22,8 @@ _POOL_COLUMNS = 100
 # The effort shrinks with the size of the design: each count is a number of cells over that size.
 _KICK_CELLS, _MOST_KICKS = 1.9e6, 6
 _REFIT_CELLS, _REFITS = 4e6, (4, 30)
-_MOST_ENUMERATED = 300
+# On a large design, a proposal that looks worse by this many standard errors is not refitted.
+_DOUBT = 3.0
 
 
 class Climber:
@@ -130,12 +131,15 @@ class Climber:
     ) -> Candidate | None:
         """Refit the proposals, most promising first, until one is better than the current fit."""
         ceiling = current.value - self._margin(current)
+        doubt = 0.0 if self.refitter.exact else np.inf
+        if doubt and self._cells > _KICK_CELLS and not self.refitter.rest.penalties:
+            doubt = self.refitter.loss.negligible(current.value, _DOUBT)
         fresh = (
             support
             for support in sorted(proposals, key=proposals.__getitem__)
             if support != current.support
             and self._floors.get(support, -np.inf) < ceiling
-            and (proposals[support] < 0 or not self.refitter.exact)
+            and proposals[support] < doubt
         )
         for support in islice(fresh, self._patience):
             guess = pool.predict(current.params, self.budget.columns(support))
@@ -159,7 +163,7 @@ class Climber:
         n_units, k = len(self.budget.sizes), int(self.budget.limits[0])
         if len(self.budget.limits) > 1 or not self.refitter.rest.penalties:
             return False
-        if comb(n_units, min(k, n_units)) > min(_MOST_ENUMERATED, 4 * self._patience):
+        if comb(n_units, min(k, n_units)) > 4 * self._patience:
             return False
         for support in map(Support, combinations(range(n_units), min(k, n_units))):
             ceiling = self.best.value - self._margin(self.best)

@@ -1,4 +1,4 @@
-"""Hand each sparsity and rank constraint to its solver."""
+"""Hand each sparsity and rank constraint to its search, and the rest to the local solvers."""
 
 from dataclasses import replace
 from functools import partial
@@ -15,6 +15,7 @@ from distreg.design.blocks import SparseDesign
 from distreg.design.sample import Sample
 from distreg.likelihood.choice import likelihood_for
 from distreg.likelihood.loss import Loss, Totals
+from distreg.solvers import bregman
 from distreg.solvers.local import solve_locally
 from distreg.solvers.problem import Penalty, Problem, Settings, Solution, Start
 from distreg.solvers.search import low_rank, patterns, supports
@@ -29,7 +30,8 @@ def solve(
     problem: Problem, settings: Settings, start: Start | None, *, explore: bool = True
 ) -> Solution:
     """Minimise the objective. Without `explore`, a rank is followed only from the start given."""
-    problem = replace(problem, penalties=tuple(map(_simplified, problem.penalties)))
+    if any(map(is_searched, problem.penalties)):
+        problem = replace(problem, penalties=tuple(map(_simplified, problem.penalties)))
     ranks, in_matrix = [], np.zeros(problem.loss.n_params, dtype=bool)
     for position, penalty in enumerate(problem.penalties):
         if isinstance(penalty.region, RankSet) and not in_matrix[penalty.columns].any():
@@ -43,6 +45,8 @@ def solve(
     ]
     if subsets:
         return supports.solve(problem, subsets, partial(solve, explore=False), settings, start)
+    if not problem.euclidean:
+        return bregman.solve(problem, settings, start)
     if ranks:
         guesses = []
         if explore and any(isinstance(each.region, SparseSet) for each in problem.penalties):
