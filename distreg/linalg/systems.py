@@ -10,12 +10,11 @@ from distreg.design.matrix import Design
 from distreg.linalg.factor import positive
 from distreg.linalg.symmetric import Symmetric
 
-# Beyond this size a factorisation costs more than conjugate gradients usually do.
-_DIRECT_LIMIT = 1200
+# The largest system that is ever factored, and the most cells that Woodbury's formula may hold.
+_DIRECT_LIMIT = 4000
 _WOODBURY_CELLS = 5e7
-# From this size on, a factorisation is put off until plain iterations have cost about as much.
-_POSTPONED_SIZE = 400
-_SIZE_PER_ITERATION = 16
+# From each size on, a factorisation is put off until so many plain iterations have been spent.
+_PLAIN_ITERATIONS = {0: 0, 400: 25, 800: 60, 1200: 1000}
 
 Operator = Callable[[Floats], Floats]
 
@@ -29,7 +28,7 @@ class NormalSystem:
 
     Conjugate gradients always run, preconditioned by the best inverse that is affordable: a dense
     one, the Woodbury formula for few rows, or else the diagonal. With either of the first two they
-    only polish, and end in an iteration or a few.
+    only polish, and end in an iteration or a few. A large system tries the diagonal first.
     """
 
     def __init__(self, design: Design, weights: Floats, extra: Symmetric) -> None:
@@ -43,7 +42,7 @@ class NormalSystem:
             self._factor, size = NormalSystem._dense_inverse, n_columns
         elif size <= _DIRECT_LIMIT and size * n_columns <= _WOODBURY_CELLS:
             self._factor = NormalSystem._woodbury_inverse
-        self._plain_iterations = size // _SIZE_PER_ITERATION if size >= _POSTPONED_SIZE else 0
+        self._plain_iterations = max(n for least, n in _PLAIN_ITERATIONS.items() if size >= least)
 
     def _dense_inverse(self) -> Operator:
         scales = np.sqrt(self.diagonal)[:, None]
@@ -86,7 +85,7 @@ class NormalSystem:
         columns = rhs.reshape(len(rhs), -1)
         if self._factor is not None and self._precondition is None:
             if allowed := self._plain_iterations // columns.shape[1]:
-                solution, count = self._iterate(columns, tolerance, allowed, correction)
+                solution, count = self._iterate(columns, tolerance, min(allowed, limit), correction)
                 self._plain_iterations -= count * columns.shape[1]
                 if count < allowed:
                     return solution.reshape(rhs.shape)

@@ -44,8 +44,8 @@ def guesses(problem: Problem, solve: Callable[[Problem], Solution]) -> Iterator[
 def _rectangles(strengths: Floats, size: int) -> Iterator[Mask]:
     """Mark rectangles of at most `size` cells and of several heights, each over strong cells."""
     n_rows, n_columns = strengths.shape
-    ends = np.clip([size // n_columns, size], 1, n_rows)
-    for height in np.unique(np.rint(np.geomspace(*ends, _MOST_HEIGHTS)).astype(int)):
+    lowest, highest = np.clip([size // n_columns, size], 1, n_rows)
+    for height in np.unique(np.rint(np.geomspace(lowest, highest, _MOST_HEIGHTS)).astype(int)):
         columns = np.ones(n_columns, dtype=bool)
         for _ in range(3):
             rows = np.argsort(np.argsort(-strengths @ columns)) < height
