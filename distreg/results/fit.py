@@ -209,7 +209,7 @@ def estimate(specification: Specification, options: Options, start: Start | None
     confined, owners = bregman.confine(tuple(penalties[position] for position in imposed))
     problem = Problem(specification.loss(options.ridge), confined, specification.constant)
     try:
-        solution = (solve if problem.euclidean else bregman.solve)(problem, options.settings, start)
+        solution = solve(problem, options.settings, start)
     except ConflictError as error:
         positions = np.unique(imposed[[owners[position] for position in error.positions]])
         raise _infeasible(specification, positions.tolist(), error) from None
