@@ -257,3 +257,11 @@ def test_what_cannot_fit_in_memory_is_refused_with_its_size():
         d.glm("y ~ C(g)", data, constraints=d.Simplex(divergence="kl"))
     with pytest.raises(d.DistregError, match=r"300,000 x 300,000 Hessian needs [\d,.]+ GB"):
         d.glm("y ~ C(g)", dd.from_pandas(data, npartitions=2)).fit()
+
+
+def test_a_zero_level_among_thousands_is_named():
+    data = pd.DataFrame({"g": np.arange(10_000) // 2, "y": 1 + np.arange(10_000) % 3})
+    data.loc[data.g == 77, "y"] = 0
+    with pytest.warns(d.IdentificationWarning, match=r"as 'C\(g\)\[T.77\]' grow"):
+        results = d.glm("y ~ C(g)", data, d.Poisson()).fit()
+    assert "nor a check for collinearity" in words(results)

@@ -65,8 +65,9 @@ def identify(geometry: Geometry) -> Identification:
     faces = [*geometry.faces, geometry.boundary[1]]
     basis = _unresisted(geometry, faces)
     if _too_many(geometry, basis):
-        hopeless = basis.shape[1] > totals.n_rows
-        return Identification(np.asarray(abs(basis).sum(axis=1) > 0) if hopeless else none, none)
+        if basis.shape[1] > totals.n_rows:
+            return Identification(np.asarray(abs(basis).sum(axis=1) > 0), none)
+        return _one_at_a_time(geometry, basis, n_saturated)
 
     flat = _flat(geometry, basis, "prior")
     off_the_face = _flat_off_the_face(geometry, faces)
@@ -89,6 +90,24 @@ def identify(geometry: Geometry) -> Identification:
 def _too_many(geometry: Geometry, basis: Matrix) -> bool:
     affordable = min(geometry.problem.loss.totals.n_rows, MAX_DIRECTIONS)
     return not geometry.problem.dense and basis.shape[1] > affordable
+
+
+def _one_at_a_time(geometry: Geometry, basis: Matrix, n_saturated: int) -> Identification:
+    """Among too many directions to examine together, find those that no row informs."""
+    loss = geometry.problem.loss
+    sample, closeness = loss.rows.in_memory("A fit of this size").counted, loss.closeness
+
+    def uninformed(closeness: float | None) -> Mask:
+        design, weights = loss.likelihood.curvature(
+            sample, geometry.solution.params, "prior", closeness
+        )
+        return abs(basis) @ (design.combine(basis).gram_diagonal(weights) == 0) > 0
+
+    aliased = uninformed(None)
+    diverging = uninformed(closeness) & ~aliased
+    if not diverging.any():
+        return Identification(aliased, diverging)
+    return Identification(aliased, diverging, n_saturated, closeness)
 
 
 def _curvatures(geometry: Geometry) -> list:

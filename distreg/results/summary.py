@@ -163,7 +163,9 @@ def _error_notes(fit: Fit) -> list[str]:
     status, notes = fit.status, []
     hard = np.isinf(status.v)
     if fit.covariance is None:
-        return ["There are too many free coefficients for standard errors."]
+        return [
+            "With so many coefficients there are no standard errors, nor a check for collinearity."
+        ]
     if np.any(status.active & hard):
         notes.append(
             "Standard errors are conditional on the active constraints holding as equalities, and "
