@@ -82,6 +82,9 @@ def main():
     falling = d.Isotonic("lncoins", increasing=False)
     model = d.glm("mdvis ~ C(lncoins)", data, d.Poisson(), falling)
     model.fit().path().plot().savefig(IMAGES / "path.png", dpi=100)
+    nile = sm.datasets.nile.load_pandas().data.astype({"year": int})
+    trend = d.isotonic_trend(nile, "volume", time="year", increasing=False, jumps="bic")
+    trend.plot().savefig(IMAGES / "trend-nile.png", dpi=90)
 
 
 if __name__ == "__main__":
