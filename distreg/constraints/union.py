@@ -60,7 +60,8 @@ class UnionSet(Set):
             nearest = covers[0].project(point)
             return Relaxed(float(np.sum((point - nearest) ** 2)), [nearest], None)
 
-        best = search([self], relax, _PROJECTION_NODES + 2 * self.effects.shape[0])[0]
+        limit = _PROJECTION_NODES + 2 * self.effects.shape[0]
+        best = search([self], relax, lambda n_nodes: n_nodes >= limit)[0]
         assert best is not None
         return self.cover(self.guess(best.points[0]))
 
@@ -86,12 +87,13 @@ class Relaxed(Generic[T]):
 def search(
     regions: Sequence[UnionSet],
     relax: Callable[[Sequence[Set]], Relaxed[T] | None],
-    limit: int,
+    spent: Callable[[int], bool],
     best: Relaxed[T] | None = None,
 ) -> tuple[Relaxed[T] | None, bool]:
-    """Minimise over some unions, and tell whether every piece was ruled out within `limit` nodes.
+    """Minimise over some unions, and tell whether every other piece was ruled out.
 
     `relax` minimises over one convex set for each region, and gives None if that is infeasible.
+    `spent` tells from the number of nodes so far whether to give up.
     """
     seen: set[tuple[Windows, ...]] = set()
     queue: list[tuple[float, int, list[tuple[Windows, ...]], tuple[Windows, ...]]] = []
@@ -118,7 +120,7 @@ def search(
 
     visit(tuple(region.windows for region in regions))
     while queue and not beaten(queue[0][0]):
-        if len(seen) >= limit and best is not None:
+        if spent(len(seen)) and best is not None:
             return best, False
         _, _, children, near = heapq.heappop(queue)
         for node in (near, *children):

@@ -12,6 +12,7 @@ Descend = Callable[[Problem, Start | None], Solution]
 
 GLOBAL = "Every placement of the jumps or the peak was ruled out, so the optimum is global."
 _LOCAL = "The search for the jumps or the peak ended early, and a better placement may exist."
+_USUAL_ITERATIONS = 5
 
 
 def restricted(problem: Problem, positions: Sequence[int], regions: Sequence[Set]) -> Problem:
@@ -31,17 +32,17 @@ def solve(
         for position, each in enumerate(problem.penalties)
         if isinstance(each.region, UnionSet)
     }
-    positions, conflicts, convex = list(unions), [], True
+    positions, conflicts, convex, n_iter = list(unions), [], True, 0
 
     def relax(covers: Sequence[Set]) -> Relaxed[Solution] | None:
-        nonlocal start, convex
+        nonlocal start, convex, n_iter
         relaxed = restricted(problem, positions, covers)
         try:
             solution = descend(relaxed, start)
         except ConflictError as error:
             conflicts.append(error)
             return None
-        start = Start(solution.params, solution.root)
+        start, n_iter = Start(solution.params, solution.root), n_iter + solution.n_iter
         convex = convex and relaxed.convex and solution.trouble is None
         penalties = [relaxed.penalties[position] for position in positions]
         points = [
@@ -49,8 +50,11 @@ def solve(
         ]
         return Relaxed(solution.history[-1], points, solution)
 
+    def spent(n_nodes: int) -> bool:
+        return max(n_nodes, n_iter / _USUAL_ITERATIONS) >= limit
+
     first = None if known is None else Relaxed(known.history[-1], [], known)
-    best, exhaustive = search(list(unions.values()), relax, limit, first)
+    best, exhaustive = search(list(unions.values()), relax, spent, first)
     if best is None:
         involved = [position for error in conflicts for position in error.positions]
         raise ConflictError(involved, with_means=all(error.with_means for error in conflicts))

@@ -6,7 +6,7 @@ import numpy as np
 
 from distreg.arrays import EPS, Floats, Mask
 from distreg.constraints.chain import ChainSet
-from distreg.likelihood.links import TINY, PowerLink
+from distreg.likelihood.links import TINY, LogLink, PowerLink
 from distreg.likelihood.start import starting_predictor
 from distreg.likelihood.unit import UnitLoss
 from distreg.solvers.long_factor import LongFactor, gram
@@ -52,6 +52,8 @@ def needs_barrier(factor: LongFactor) -> bool:
     return factor.unit.bounded and not factor.bare and bool(_on_boundary(factor).any())
 
 
+# A trial step may overflow; it is then shortened.
+@np.errstate(over="ignore", invalid="ignore")
 def solve(
     problem: Problem, position: int, factor: LongFactor, settings: Settings, start: Start | None
 ) -> Solution | None:
@@ -79,7 +81,14 @@ def _far_level(unit: UnitLoss, end: int, means: Floats) -> float:
     gap = _NEARLY * (means.min(initial=1.0) if unit.means[1] > 1 else 1.0)
     with np.errstate(all="ignore"):
         level = unit.link.predictor(np.array([unit.means[end] + (-gap if end else gap)]))[0]
-    return float(np.clip(level, -_FARTHEST, _FARTHEST))
+        level = np.clip(level, -_FARTHEST, _FARTHEST)
+        # A Tweedie loss falls far more slowly than the mean.
+        while 1 < abs(level) < 300 and isinstance(unit.link, LogLink):
+            loss = unit.evaluate(np.array([unit.means[end]]), np.array([level]))[0][0]
+            if level > 0 or loss <= 10 * gap:
+                break
+            level *= 2
+    return float(level)
 
 
 class _Descent:
@@ -147,6 +156,10 @@ class _Descent:
             if not self.penalty.hard:
                 params[factor.columns] = origin[factor.columns]
             levels, slopes = factor.split(params)
+            # Slopes from a separated fit leave no curvature to step by.
+            separated = np.ptp(factor.covariates @ slopes) > 30 and np.isinf(factor.unit.ends).all()
+            if separated and origin is not problem.constant and not factor.unit.constant_curvature:
+                continue
             if factor.free:
                 found = self._from_data(slopes)
                 if np.isfinite(found.objective):
@@ -183,7 +196,8 @@ class _Descent:
                 choices = [np.where(marks, far, levels) for levels in choices]
         self.frozen = ends[0] | ends[1]
         # The inverse link reverses the order only among means of one sign.
-        ordered = [each for each in choices if np.all(order.sign * np.diff(each) >= 0)]
+        finite = (each for each in choices if np.isfinite(each).all())
+        ordered = [each for each in finite if np.all(order.sign * np.diff(each) >= 0)]
         found = (self.at(levels, slopes) for levels in ordered or [flat])
         self.solved = self.solved and bool(ordered)
         return min(found, key=lambda each: each.objective)
@@ -196,6 +210,11 @@ class _Descent:
             curvature = np.maximum(curvature, 0.05 * unit.information(current.eta))
         curvature = curvature * self.weights
         gradient = factor.total(current.score) + 2 * self.level_ridge * current.levels
+        # Slopes that grow without bound can undo what the stand-in levels achieve.
+        if np.abs(gradient[self.frozen]).sum() > 1e3 * _NEARLY * (
+            np.abs(current.score).sum() + 1e-3
+        ):
+            self.frozen = np.zeros_like(self.frozen)
         return LongModel(
             factor,
             self.order,
@@ -222,7 +241,10 @@ class _Descent:
                 np.sqrt(np.r_[model.diagonal, model.corner.diagonal()]),
             )
             step = model.minimize(self.others, enough / 100)
-            step.levels[self.frozen] = current.levels[self.frozen]
+            if self.frozen.any():
+                kept = np.where(self.frozen, current.levels, step.levels)
+                if np.all(self.order.sign * np.diff(kept) >= 0):
+                    step = replace(step, levels=kept)
             decrement = model.bend(step)
             gain = current.objective - current.loss - self._penalties(step.levels, step.slopes)
             gain -= model.rise(step)

@@ -215,7 +215,8 @@ class TrendFit(Fit):
         if not undetermined.any() or plateaus.at_end.all():
             return []
         listed = list_names(self.specification.layout.names[self.factor.others[undetermined]])
-        return [wording.undetermined(listed, plateaus.separated, bool(plateaus.confounded.any()))]
+        confounded, bounded = bool(plateaus.confounded.any()), self.factor.unit.bounded
+        return [wording.undetermined(listed, plateaus.separated, confounded, bounded)]
 
     @cached_property
     def notes(self) -> list[str]:

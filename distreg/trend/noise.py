@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import signal
+from scipy import signal, special
 
 from distreg.arrays import Floats, Indices
 
@@ -141,6 +141,9 @@ def estimate_noise(
         share = noise.dispersion / known if scale is None and not fixed else 1.0
         head = np.r_[1.0, share * noise.head[1:]]
         return Noise(known, known, np.inf if fixed else noise.df, head)
+    if least and df < LEAST_DF and special.chdtrc(df, pearson_chi2 / least) > 0.05:
+        # Few counts that could well have the family's variance do not call for Student's tails.
+        noise = replace(noise, df=np.inf)
     return replace(noise, row_dispersion=max(noise.row_dispersion, least))
 
 

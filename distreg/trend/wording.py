@@ -88,13 +88,18 @@ def finding(findings: Findings, subject: str, times: Sequence[str], alpha: float
     )
 
 
-def undetermined(names: str, separated: bool, confounded: bool) -> str:
+def undetermined(names: str, separated: bool, confounded: bool, bounded: bool) -> str:
     """Say why some covariates have no estimate."""
     if confounded:
         return (
             f"Not identified: {names} cannot be told apart from the steps of the trend, so the "
             "trend shown is one of many that fit equally well, and has no band. Drop covariates "
             "that only rise or fall with time, or ask for few jumps."
+        )
+    if separated and bounded:
+        return (
+            f"The estimates of {names} rest on rows whose fitted mean lies on the boundary of its "
+            "range, and have no standard error."
         )
     if separated:
         return (
