@@ -113,7 +113,7 @@ def simulate(rows, n_trials):
 def main():
     arguments = parser(__doc__, "sparse_regression.png")
     arguments.add_argument("--rows", type=int, nargs="+", default=[400, 700, 1000])
-    arguments.add_argument("--trials", type=int, default=4)
+    arguments.add_argument("--trials", type=int, default=2)
     options = arguments.parse_args()
     records = simulate(options.rows, options.trials)
     errors = records.groupby(["family", "method", "rows"], sort=False)["error"].mean().unstack()

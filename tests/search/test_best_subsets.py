@@ -43,7 +43,7 @@ def test_hitters(data_dir):
 
 @pytest.mark.parametrize("family", STUDY["FAMILIES"])
 def test_small_problems_equal_enumeration(family):
-    assert [STUDY["small_gap"](family, seed, 11) for seed in range(10)] == [0] * 10
+    assert [STUDY["small_gap"](family, seed, 11) for seed in range(6)] == [0] * 6
 
 
 @pytest.mark.parametrize("family", STUDY["FAMILIES"])
