@@ -1,4 +1,4 @@
-"""The Nile's yearly flow at Aswan, 1871 to 1970: did it fall, when, and by how much?
+"""The Nile's yearly flow at Aswan, 1871 to 1970: whether it fell, when, and by how much.
 
 python examples/nile.py [report.html]
 """

@@ -85,9 +85,7 @@ def pivot_quantiles(alphas, count=2500, n_times=40_000):
 
 
 def main(count=2000):
-    print(
-        "| Series | Times | Autocorrelation | Test rejects | Line | S-curve | Two steps, `jumps=2` |"
-    )
+    print("| Series | Times | Autocorrelation | Test rejects | Line | S-curve | Steps, `jumps=2` |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     for kind in KINDS:
         for noise in NOISES:

@@ -98,7 +98,7 @@ class LongFactor:
         return eta
 
     def sums(self, weights: Floats, starts: Indices | None = None) -> Matrix:
-        """Add up the weighted covariates by level, or by the runs of levels that begin at `starts`."""
+        """Add up the weighted covariates by level, or by the runs of levels from `starts`."""
         groups = Indicators(self.codes, self.n_levels)
         if starts is not None:
             run = np.repeat(np.arange(len(starts)), run_lengths(starts, self.n_levels))

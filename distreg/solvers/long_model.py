@@ -132,7 +132,7 @@ class LongModel:
                 trial = self._respond(
                     current.slopes + length * turn if halvings else target, others
                 )
-                # The step was exact if the blocks stayed, and is near enough if it fell as foretold.
+                # The step was exact if the blocks stayed, and near enough if it fell as foretold.
                 fall = current.value - trial.value
                 exact = (
                     np.array_equal(trial.starts, current.starts)

@@ -20,7 +20,7 @@ def pivot_quantile(alpha: float, df: float) -> float:
     """Give the multiple of a plateau's standard error that covers all but `alpha`."""
     normal = critical_value(alpha)
     ratio = np.interp(normal, -special.ndtri(_ALPHAS / 2), _RATIOS)
-    return float(ratio * (-special.stdtrit(df, alpha / 2) if np.isfinite(df) else normal))
+    return float(ratio * (-special.stdtrit(max(df, 1.0), alpha / 2) if np.isfinite(df) else normal))
 
 
 def plateau_limits(

@@ -48,7 +48,7 @@ def p_value(value: float) -> str:
 
 
 def _end_span(findings: Findings) -> int | None:
-    """Give how many times to average at each end, if a free fit's end level is too short to trust."""
+    """Give how many times to average at each end, if an end level is too short to trust."""
     span = findings.n_times // 50
     return span if findings.jumps is None and findings.sizes[[0, -1]].min() < span else None
 

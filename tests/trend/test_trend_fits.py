@@ -189,7 +189,7 @@ def test_counts_that_start_with_zeros_have_a_mean_of_zero(covariates, n_times):
 def test_the_deviance_of_leading_zeros_vanishes_under_a_steep_variance():
     y, family = pd.Series([0, 0, 0, 3.0, 1, 4, 6]), distreg.Tweedie(var_power=1.9)
     expected = family.deviance(y[3:].to_numpy(), np.array([2.0, 2, 4, 6]))
-    trend = isotonic_trend(y, family=family)
+    trend = isotonic_trend(y, family=family, scale=1)
     assert trend.deviance == pytest.approx(expected)
     assert 0 < trend.band().upper[0] < 20
 
