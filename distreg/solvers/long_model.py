@@ -113,12 +113,14 @@ class LongModel:
         values, vectors = np.linalg.eigh(schur / scales / scales[:, None])
         return Root((vectors * np.sqrt(np.maximum(values, _LEAST_CURVATURE))).T * scales, scales)
 
-    def minimize(self, others: Subproblem, accuracy: float) -> Step:
-        """Give the minimum, with `others` holding the penalties on the slopes."""
+    def minimize(self, others: Subproblem, accuracy: float, noise: float) -> Step:
+        """Give the minimum, with `others` holding the penalties on the slopes.
+
+        A change in value below `accuracy` does not matter, and one below `noise` cannot be seen.
+        """
         current = self._respond(self.slopes, others)
         for _ in range(_MAX_STEPS if len(self.slopes) else 0):
-            root = self._schur_root(current.starts)
-            gradient = self._gradient(current)
+            root, gradient = self._schur_root(current.starts), self._gradient(current)
             if others.penalties:
                 target = others.minimize(root, gradient, current.slopes, accuracy)
             else:
@@ -127,23 +129,18 @@ class LongModel:
             decrement = float(np.sum((root.rows @ turn) ** 2))
             if decrement <= accuracy:
                 return self._respond(target, others) if others.penalties else current
-            for halvings in range(50):
-                length = 0.5**halvings
-                trial = self._respond(
-                    current.slopes + length * turn if halvings else target, others
-                )
-                # The step was exact if the blocks stayed, and near enough if it fell as foretold.
-                fall = current.value - trial.value
-                exact = (
-                    np.array_equal(trial.starts, current.starts)
-                    or abs(fall / decrement - 0.5) < 0.005
-                )
-                if exact and halvings == 0:
-                    return trial
-                if fall >= 1e-4 * length * decrement:
-                    break
-            else:
-                break
+
+            trial, length = self._respond(target, others), 1.0
+            fall = current.value - trial.value
+            # The step was exact if the blocks stayed, and near enough if it fell as foretold.
+            foretold = abs(fall - decrement / 2) <= 0.005 * decrement + noise
+            if foretold or np.array_equal(trial.starts, current.starts):
+                return trial
+            while not current.value - trial.value >= 1e-4 * length * decrement:
+                length /= 2
+                if length * decrement <= max(noise, accuracy):
+                    return current
+                trial = self._respond(current.slopes + length * turn, others)
             current = trial
         return current
 

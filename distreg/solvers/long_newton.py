@@ -240,7 +240,7 @@ class _Descent:
                 np.r_[current.levels, current.slopes],
                 np.sqrt(np.r_[model.diagonal, model.corner.diagonal()]),
             )
-            step = model.minimize(self.others, enough / 100)
+            step = model.minimize(self.others, enough / 100, noise)
             if self.frozen.any():
                 kept = np.where(self.frozen, current.levels, step.levels)
                 if np.all(self.order.sign * np.diff(kept) >= 0):
