@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from statsmodels.genmod import families
 
+from distreg.errors import DistregError
 from distreg.likelihood.multinomial import MultinomialFamily
 from distreg.likelihood.quasi import QuasiFamily
 from distreg.model import GLM, glm
@@ -42,7 +43,21 @@ class _Fitting:
         return build(formula, data, self, constraints, **for_model).fit(v, **options)
 
 
-class Gaussian(_Fitting, families.Gaussian):
+class _Standard(_Fitting):
+    links: list[type]
+
+    def __init__(self, link: Any = None, *args: Any, **options: Any) -> None:
+        checked = link is not None and options.get("check_link", True)
+        if checked and not isinstance(link, tuple(self.links)):
+            allowed = ", ".join(f"{kind.__name__}()" for kind in self.links)
+            given = f"the class {link.__name__}" if isinstance(link, type) else type(link).__name__
+            raise DistregError(
+                f"{type(self).__name__} takes one of {allowed} from distreg.links, not {given}."
+            )
+        super().__init__(link, *args, **options)  # type: ignore[call-arg]
+
+
+class Gaussian(_Standard, families.Gaussian):
     """Responses of constant variance.
 
     Parameters
@@ -52,7 +67,7 @@ class Gaussian(_Fitting, families.Gaussian):
     """
 
 
-class Poisson(_Fitting, families.Poisson):
+class Poisson(_Standard, families.Poisson):
     """Counts, whose variance is their mean.
 
     Parameters
@@ -62,7 +77,7 @@ class Poisson(_Fitting, families.Poisson):
     """
 
 
-class Binomial(_Fitting, families.Binomial):
+class Binomial(_Standard, families.Binomial):
     """Binary outcomes, proportions, or counts of successes and failures.
 
     Parameters
@@ -73,7 +88,7 @@ class Binomial(_Fitting, families.Binomial):
     """
 
 
-class Gamma(_Fitting, families.Gamma):
+class Gamma(_Standard, families.Gamma):
     """Positive responses with a constant coefficient of variation.
 
     Parameters
@@ -83,7 +98,7 @@ class Gamma(_Fitting, families.Gamma):
     """
 
 
-class InverseGaussian(_Fitting, families.InverseGaussian):
+class InverseGaussian(_Standard, families.InverseGaussian):
     """Positive responses whose variance grows as the cube of the mean.
 
     Parameters
@@ -93,7 +108,7 @@ class InverseGaussian(_Fitting, families.InverseGaussian):
     """
 
 
-class NegativeBinomial(_Fitting, families.NegativeBinomial):
+class NegativeBinomial(_Standard, families.NegativeBinomial):
     """Overdispersed counts, with variance ``mean + alpha * mean**2``.
 
     Parameters
@@ -104,8 +119,11 @@ class NegativeBinomial(_Fitting, families.NegativeBinomial):
         The overdispersion, which is not estimated.
     """
 
+    def __init__(self, link: Any = None, alpha: float = 1.0, check_link: bool = True) -> None:
+        super().__init__(link, alpha, check_link=check_link)
 
-class Tweedie(_Fitting, families.Tweedie):
+
+class Tweedie(_Standard, families.Tweedie):
     """Non-negative responses with variance proportional to ``mean**var_power``.
 
     Parameters

@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from distreg.arrays import Floats
+from distreg.constraints.base import Constraint
+from distreg.constraints.selection import select
+from distreg.constraints.text import as_constraints
 from distreg.design.build import from_arrays
 from distreg.design.layout import Layout, Term
 from distreg.errors import DistregError, import_extra
@@ -49,7 +52,7 @@ class _DistanceEstimator(BaseEstimator):
         return tags
 
     def _layout(self) -> Layout:
-        """Name the columns. The intercept comes last, so that positions are those of X."""
+        """Name the columns. The intercept comes last."""
         default = [f"x{position}" for position in range(self.n_features_in_)]
         names = list(getattr(self, "feature_names_in_", default))
         terms = [Term(name, "numeric", at, at + 1, (name,)) for at, name in enumerate(names)]
@@ -62,6 +65,27 @@ class _DistanceEstimator(BaseEstimator):
                 "the intercept. Rename a column."
             )
         return Layout(index, tuple(terms))
+
+    def _named(self) -> list[Constraint]:
+        """Turn positions in ``on=`` into names, so that they count the columns of X alone."""
+        layout = self._layout()
+        size = self.n_features_in_
+        features = Layout(layout.names[:size], layout.terms[:size])
+
+        def named(on: Any) -> Any:
+            return (
+                on if isinstance(on, str) else features.names[select(on, features).columns].tolist()
+            )
+
+        constraints = []
+        for constraint in as_constraints(self.constraints):
+            on = getattr(constraint, "on", None)
+            if isinstance(on, list) and any(isinstance(item, str) for item in on):
+                on = [item if isinstance(item, str) else named(item)[0] for item in on]
+            elif on is not None:
+                on = named(on)
+            constraints.append(constraint if on is None else replace(constraint, on=on))  # type: ignore[call-arg]
+        return constraints
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, family: Any) -> Floats:
         """Fit, and give a row of coefficients for each linear predictor, the intercept last."""
@@ -86,7 +110,7 @@ class _DistanceEstimator(BaseEstimator):
             categorical_response=is_categorical(family),
         )
         # A column that happens to be constant, in one fold say, must not become the intercept.
-        specification = specify(replace(dataset, layout=self._layout()), family, self.constraints)
+        specification = specify(replace(dataset, layout=self._layout()), family, self._named())
         self.results_ = GLM._like(specification).fit(self.v, ridge=self.ridge)
         params = self.results_._fit.params.reshape(-1, X.shape[1])
         return params.copy() if self.fit_intercept else np.pad(params, ((0, 0), (0, 1)))

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from problems import draw_response, solve_quietly
@@ -146,6 +147,8 @@ def test_the_fit_stays_in_the_domain_when_the_data_pull_it_out(kind, v):
     assert results.objective == pytest.approx(
         problem.solution.opt_val + np.mean(special.xlogy(y, y) - y), abs=1e-6
     )
+    if v <= 1:
+        assert built.fit(v, method="mm-qn").objective == pytest.approx(results.objective, abs=1e-9)
     assert "edge of a divergence's domain" in str(built.fit().summary())
 
 
@@ -189,3 +192,10 @@ def test_the_default_path_ends_at_the_constrained_fit():
 def test_bad_input(build, message):
     with pytest.raises(d.DistregError, match=message):
         model(build())[0].fit(1.0)
+
+
+def test_a_labelled_matrix_is_matched_by_name():
+    names = ["x1", "x2", "x3", "x4"]
+    shuffled = pd.DataFrame(Q, names, names).iloc[[2, 0, 3, 1], ::-1]
+    fits = [model(d.Simplex(divergence=d.Mahalanobis(each)))[0].fit(1.0) for each in (Q, shuffled)]
+    assert_allclose(fits[0].params, fits[1].params)

@@ -71,10 +71,11 @@ def test_a_bound_or_a_ridge_cures_separation(data, constraints, options):
     assert d.glm("I(x > 0.2) ~ x + z", data, d.Binomial(), constraints).fit(**options).converged
 
 
-def test_a_bound_holds_a_zero_level(data):
+@pytest.mark.parametrize("bound", [20, 50, 300])
+def test_a_bound_holds_a_zero_level(data, bound):
     data.loc[data.g == 2, "y"] = 0
-    results = d.glm("y ~ C(g)", data, d.Poisson(), "C(g)[T.2] >= -20").fit()
-    assert results.params["C(g)[T.2]"] == -20
+    results = d.glm("y ~ C(g) + x", data, d.Poisson(), d.Box(-bound, bound)).fit()
+    assert results.params["C(g)[T.2]"] == -bound
     assert d.glm("y ~ C(g)", data, d.Poisson(), d.Isotonic("g")).fit().converged
 
 
@@ -206,6 +207,11 @@ def test_means_on_the_boundary_agree_with_cvxpy(name, seed):
     constant = np.mean(special.xlogy(y, y) - y) if "poisson" in name else 0
     assert results.objective == pytest.approx(problem.solution.opt_val + constant, abs=1e-6)
     assert results.n_iter < 40
+    model = d.GLM(y, design, family, constraints)
+    for method in ("mm", "mm-qn"):
+        assert model.fit(0.5, method=method).objective == pytest.approx(
+            model.fit(0.5).objective, abs=1e-9
+        )
     assert results.fittedvalues.min() >= 0
     assert np.isfinite([results.llf, results.pearson_chi2, *results.bse]).all()
 
@@ -265,3 +271,19 @@ def test_a_zero_level_among_thousands_is_named():
     with pytest.warns(d.IdentificationWarning, match=r"as 'C\(g\)\[T.77\]' grow"):
         results = d.glm("y ~ C(g)", data, d.Poisson()).fit()
     assert "nor a check for collinearity" in words(results)
+
+
+@pytest.mark.parametrize("constraint", [d.Ball(0.5), d.Ball(0.5, norm=1)])
+@pytest.mark.parametrize("shift", [2e3, 1e5])
+def test_columns_need_not_be_centred(constraint, shift):
+    for seed in range(5):
+        design, y = simulate("gaussian", np.random.default_rng(seed), 60, 3)
+        moved = d.GLM(y, design + np.r_[0, [shift] * 3], None, constraint).fit()
+        assert_allclose(
+            moved.params[1:], d.GLM(y, design, None, constraint).fit().params[1:], atol=1e-7
+        )
+
+
+def test_a_column_that_overflows_is_named(data):
+    with pytest.raises(d.DistregError, match=r"column 2 .*Rescale"):
+        d.glm("y ~ x + I(z * 1e160)", data, d.Poisson()).fit()

@@ -221,6 +221,10 @@ BAD_MODELS = [
         {"formula": "y ~ np.exp(age) + np.sin(age)", "constraints": d.NonNegative("age")},
         "several terms",
     ),
+    ({"formula": "y ~ age + C(dose)", "constraints": d.Isotonic()}, "one factor alone"),
+    ({"formula": "y ~ poly(age, 2)", "constraints": d.Isotonic("age")}, r"Use bs\(\)"),
+    ({"formula": "y ~ cr(age, df=4)", "constraints": d.Convex()}, r"Use bs\(\)"),
+    ({"formula": "y ~ C(dose):age", "constraints": d.Isotonic("age:C(dose)")}, "an interaction"),
     ({"formula": "y ~ 1", "constraints": d.NonNegative()}, "only an intercept"),
     ({"formula": "age ~ weight"}, "outside the range of the Poisson"),
     ({"family": d.Binomial()}, "successes"),
@@ -250,6 +254,7 @@ def test_bad_models(data, change, message):
         ({"v": -1}, "0 or more"),
         ({"v": np.nan}, "missing"),
         ({"v": [1, 2]}, "2 value"),
+        ({"v": pd.Series({"age >= 0": 1})}, "by position"),
         ({"v": "large"}, "must be a number"),
         ({"ridge": -1}, "0 or more"),
         ({"method": "mmqn"}, "Did you mean 'mm-qn'"),
@@ -276,6 +281,9 @@ def test_bad_options(data, options, message):
         lambda: d.Hyperplane([1, np.inf], 0),
         lambda: d.Linear(np.eye(2), [0, 0, 0]),
         lambda: d.Projection(3),
+        lambda: d.Poisson(links.Log),
+        lambda: d.Poisson(links.Logit()),
+        lambda: d.Quasi(float),
     ],
 )
 def test_bad_constraints_are_refused_when_made(build):
@@ -327,3 +335,20 @@ def test_reprs(data):
     assert "&gt;= 0" in model._repr_html_()
     assert "1 of 2 constraints active" in repr(model.fit())
     assert "<table" in model.fit()._repr_html_()
+
+
+@pytest.mark.parametrize(
+    "term", ["bs(age, df=6)", "scale(age)", "poly(age, 2)", "cr(age, df=3, constraints='center')"]
+)
+def test_transforms_count_frequency_weights_as_repeated_rows(data, term):
+    counts = np.arange(120) % 4
+    weighted = d.glm(f"y ~ {term}", data, d.Poisson(), freq_weights=counts).fit()
+    repeated = d.glm(f"y ~ {term}", data.loc[data.index.repeat(counts)], d.Poisson()).fit()
+    assert_allclose([weighted.params, weighted.bse], [repeated.params, repeated.bse], rtol=1e-9)
+
+
+@pytest.mark.parametrize("term", ["I(dose - dose.min())", "I(dose / dose.max())"])
+def test_a_term_that_pools_repeated_values_warns_at_prediction(data, term):
+    results = d.glm(f"y ~ {term}", data).fit()
+    with pytest.warns(d.DistregWarning):
+        results.predict({"dose": [30, 40]})

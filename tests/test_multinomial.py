@@ -148,3 +148,8 @@ def test_the_class_design_equals_its_dense_form():
         assert_allclose(ours.rmatvec(left), plain.T @ left)
         assert_allclose(ours.gram(left[:, 0]), plain.T @ (plain * left[:, :1]))
         assert_allclose(ours.gram_diagonal(left[:, 0]), left[:, 0] @ plain**2)
+
+
+def test_a_class_of_zero_weight_changes_nothing(data):
+    weighted = fit(data, freq_weights=(data.y != "a") * 1.0)
+    assert_allclose(weighted.params, fit(data[data.y != "a"]).params)

@@ -60,11 +60,13 @@ def test_constraints_by_name_and_by_position(data):
     named = DistanceRegressor(constraints="body mass >= 0").fit(X, y)
     assert named.coef_[1] == 0
     assert "held at bound" in str(named.results_.summary())
-    for constraint in ("x1 >= 0", d.NonNegative(on=1)):
+    for constraint in ("x1 >= 0", *map(d.NonNegative, (1, -2, [False, True, False], ["x0", -2]))):
         for values in (X.to_numpy(), sparse.csr_array(X.to_numpy())):
             assert_allclose(
                 DistanceRegressor(constraints=constraint).fit(values, y).coef_, named.coef_
             )
+    with pytest.raises(d.DistregError, match="position 3"):
+        DistanceRegressor(constraints=d.NonNegative(3)).fit(X, y)
     several = DistanceClassifier(constraints="body mass >= 0").fit(X, np.digitize(y, [-0.5, 0.5]))
     assert several.coef_[:, 1].min() == 0
 

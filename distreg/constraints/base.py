@@ -32,11 +32,15 @@ class Constraint(ABC):
 
     def _bind(self, layout: Layout) -> tuple[Selection, Set]:
         selection = select(getattr(self, "on", None), layout)
-        return selection, self._measure(self._build(selection), len(selection))
+        return selection, self._measured(selection)
 
-    def _measure(self, region: Set, size: int) -> Set:
+    def _measured(self, selection: Selection) -> Set:
+        region = self._build(selection)
         generator = NAMED[self.divergence] if isinstance(self.divergence, str) else self.divergence
-        return region if generator is None else BregmanSet(region, generator, size)
+        if generator is None:
+            return region
+        layout, columns = selection.layout, selection.columns
+        return BregmanSet(region, generator._matched(len(columns), lambda: layout.names[columns]))
 
     def _store(self, **values: Any) -> None:
         """Keep checked copies of the arguments, out of reach of later changes by the caller."""
@@ -72,7 +76,7 @@ class Constraint(ABC):
         shape = (point.shape[0], point.shape[1]) if point.ndim == 2 else None
         term = Term("values", "matrix" if shape else "numeric", 0, size, shape=shape)
         layout = Layout(pd.Index([f"x{index + 1}" for index in range(size)]), (term,))
-        region = self._measure(self._build(Selection(layout, term.columns, (term,))), size)
+        region = self._measured(Selection(layout, term.columns, (term,)))
         return region.project(point.ravel()).reshape(point.shape)
 
     def __repr__(self) -> str:

@@ -29,13 +29,12 @@ class BregmanSet(Set):
         The open interval in which every coordinate must stay.
     """
 
-    def __init__(self, plain: Set, generator: Generator, size: int) -> None:
+    def __init__(self, plain: Set, generator: Generator) -> None:
         if plain.polyhedron is None or not plain.convex:
             raise DistregError(
                 "This set has a projection only under the Euclidean distance. Leave out "
                 "divergence=, or use a set made of linear bounds."
             )
-        generator._check(size)
         self.plain, self.generator, self.domain = plain, generator, generator._domain
         self._rows = plain.polyhedron.one_sided()
         self._program = QuadraticProgram(*self._rows)

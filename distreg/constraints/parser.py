@@ -200,7 +200,10 @@ class _Parser:
         if self.bare and not signs:
             sides, signs = [*sides, {}], [_Token(self.token.start, "=", {})]
         if not signs:
-            self._fail("expected <=, >= or =. Write a product as 2*x.")
+            self._fail(
+                "expected <=, >= or =. Write a product as 2*x and a half as 0.5; "
+                "a comma ends a comparison."
+            )
         found = []
         for (left, right), sign in zip(pairwise(sides), signs, strict=True):
             terms = _add(_add({_ONE: 0.0}, left, 1.0), right, -1.0)

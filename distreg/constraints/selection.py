@@ -16,7 +16,7 @@ from distreg.errors import DistregError, list_names, suggest
 class Selection:
     """The coefficients that a constraint acts on.
 
-    `terms` are those that were named whole, rather than coefficient by coefficient.
+    `terms` are those that were picked whole, rather than coefficient by coefficient.
     """
 
     layout: Layout
@@ -64,18 +64,28 @@ class Selection:
                 f"them for one class, as in on='{self.layout.classes[1]}:{self.terms[0].name}'."
             )
         for part in self.terms:
-            if part.effects is not None or (part.kind == "interaction" and len(part.columns) > 1):
-                raise DistregError(
-                    f"An order or shape cannot be read across {part.name!r} here, since a "
-                    "reference level has no coefficient. Put it on one factor alone, or list "
-                    "single coefficients in on=."
-                )
+            _check_sequence(part)
         return Effects(
             sparse.eye_array(len(self), format="csr"),
             self.layout.names[self.columns],
             np.arange(len(self), dtype=float),
             ordered=True,
         )
+
+
+def _check_sequence(term: Term) -> None:
+    """Refuse an order or shape on coefficients that are not the term's effects, in sequence."""
+    several = term.stop - term.start > 1
+    if term.effects is not None:
+        problem = "stands beside other terms, which would leave out its reference. Put the "
+        problem += "constraint on one factor alone with on="
+    elif several and term.kind == "interaction":
+        problem = "is an interaction, whose coefficients have no one order. List them in on="
+    elif several and term.kind == "numeric" and term.name.endswith(")"):
+        problem = "has coefficients whose order says nothing of its curve. Use bs() for the curve"
+    else:
+        return
+    raise DistregError(f"An order or shape cannot be put on {term.name!r}: it {problem}.")
 
 
 def compact(name: str) -> str:
@@ -89,7 +99,7 @@ def select(on: Any, layout: Layout) -> Selection:
         if len(layout.slopes) == 0:
             raise DistregError("The model has only an intercept. Name it with on= to constrain it.")
         terms = [term for term in layout.terms if term.kind != "intercept"]
-        return Selection(layout, layout.slopes, tuple(terms) if len(terms) == 1 else ())
+        return Selection(layout, layout.slopes, tuple(terms))
     items = _items(on, layout.size)
     if isinstance(layout, ClassLayout):
         found = _find_by_class(items, layout)
@@ -155,6 +165,11 @@ def _find_by_class(items: list[Any], layout: ClassLayout) -> list[Term | int]:
     return found
 
 
+def _factors(name: str) -> str:
+    """Spell ``a:b`` and ``b:a`` alike."""
+    return ":".join(sorted(compact(name).split(":")))
+
+
 def _find_name(name: str, layout: Layout) -> Term | int:
     # Naming a long series is slow, and its term or variable is the name of no coefficient.
     timed = {
@@ -163,9 +178,9 @@ def _find_name(name: str, layout: Layout) -> Term | int:
     timed -= {term.name for term in layout.terms if term.kind != "steps"}
     if name not in timed and name in layout.names:
         return int(layout.names.get_loc(name))
-    for spell in (str, compact):
+    for spell in (str, compact, _factors):
         terms = [term for term in layout.terms if spell(term.name) == spell(name)]
-        terms = terms or [term for term in layout.terms if spell(name) in term.variables]
+        terms = terms or [term for term in layout.terms if name.strip("` ") in term.variables]
         if len(terms) == 1:
             return terms[0]
         if terms:

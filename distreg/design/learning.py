@@ -101,11 +101,15 @@ class Part:
         expression = self.predictors.get(factor) or self.responses[factor]
         transform, values = expression.argument(key, self.table, self.recipe.scope, states)
         missing, infinite = unusable_rows(values)
-        rows = self._teaching_rows & ~missing
+        rows = (self._teaching_counts > 0) & ~missing
         refuse_infinite(infinite & rows, self.table.index, f"The argument of {key}")
         if not rows.any():
             return None
-        return transform if function is None else function(values[rows], *args)
+        return (
+            transform
+            if function is None
+            else function(values[rows], self._teaching_counts[rows], *args)
+        )
 
     def survey(self, states: Mapping[str, State]) -> Survey:
         """Sum up the complete rows of positive weight."""
@@ -151,8 +155,8 @@ class Part:
         return outcomes.sample(design, complete, encoded, learnt.classes)
 
     @cached_property
-    def _teaching_rows(self) -> Mask:
-        """The rows that will count, as far as can be told before anything is learnt."""
+    def _teaching_counts(self) -> Floats:
+        """How many times each row will count, as far as can be told before anything is learnt."""
         if any(expression.calls for expression in self.responses.values()):
             outcomes = self._read_outcomes({"the response": np.zeros(len(self.table))})
         else:
@@ -163,7 +167,7 @@ class Part:
                 gaps[factor.text] = self._argument_gaps(expression)
             elif factor in self.predictors:
                 gaps[factor.text] = self.value(factor, {}).gaps
-        return outcomes.complete(gaps) & outcomes.weighted
+        return np.where(outcomes.complete(gaps) & outcomes.weighted, outcomes.repeats, 0.0)
 
     def _argument_gaps(self, expression: Expression) -> Mask:
         gaps = input_gaps(expression, self.table) & expression.passes_gaps_on

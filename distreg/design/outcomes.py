@@ -139,6 +139,11 @@ class Outcomes:
             refuse(negative, self.index, f"The response {self.name!r} has a negative count", remedy)
             self.weighted &= self._counts[0] + self._counts[1] > 0
 
+    @property
+    def repeats(self) -> Floats | float:
+        """Each row's frequency weight, rounded up to a whole number of copies."""
+        return np.ceil(self._extras.get("freq_weights", 1.0))
+
     def complete(self, predictor_gaps: Mapping[str, Mask]) -> Mask:
         """Mark the rows that lack nothing, or raise if gaps are not allowed."""
         lacking = np.zeros(len(self.index), dtype=bool)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from distreg.arrays import Indices
 from distreg.design.expression import KNOWN_ROW_WISE, Expression, Scope
@@ -38,7 +39,10 @@ def pools_rows(
     half = len(rows) // 2
     try:
         whole = evaluate(rows)
-        pieces = (slice(half), slice(half, None), slice(1, None, 3))
+        pieces: list[Any] = [slice(half), slice(half, None), slice(1, None, 3)]
+        # With repeated values every half has the same extremes, but a row on its own does not.
+        kinds = pd.factorize(whole.reshape(len(rows), -1)[:, 0])[0]
+        pieces += [[row, row] for row in np.unique(kinds, return_index=True)[1][:3]]
         return not all(_same(whole[piece], evaluate(rows[piece])) for piece in pieces)
     except DistregError:
         return True

@@ -19,7 +19,8 @@ class Spread:
     Attributes
     ----------
     map
-        ``map(function, *args)`` lists ``function(values, *args)`` for each part that has values.
+        ``map(function, *args)`` lists ``function(values, counts, *args)`` for each part that has
+        values, `counts` being how many times each occurs.
     local
         Whether there is one part, in this process.
     """
@@ -33,11 +34,12 @@ class Spread:
 
     def count(self) -> int:
         """Count the values."""
-        return self.sum(len)
+        return int(self.sum(lambda _, counts: counts.sum()))
 
     def range(self) -> tuple[float, float]:
         """Give the least and the greatest value."""
-        return _range(np.array(self.map(_range)))
+        ends = np.array(self.map(lambda values, _: (values.min(), values.max())))
+        return float(ends.min()), float(ends.max())
 
     def has_distinct(self, count: int) -> bool:
         """Tell whether there are at least `count` distinct values."""
@@ -47,15 +49,12 @@ class Spread:
         """Give all the values, if they are in this process."""
         if not self.local:
             raise DistregError(f"{purpose} needs all rows at once, not a Dask frame. {remedy}")
-        return self.map(np.asarray)[0]
+        return self.map(lambda values, _: values)[0]
 
     def quantiles(self, shares: Floats, lower: float, upper: float) -> Floats:
-        """Give what ``np.quantile`` gives for the values between two bounds."""
+        """Give ``np.quantile`` of the values between two bounds, repeated as counted."""
         if not len(shares):
             return shares
-        if self.local:
-            values = self.map(np.asarray)[0]
-            return np.quantile(values[(values >= lower) & (values <= upper)], shares)
         before, within = self.sum(_count_about, lower, upper)
         places = shares * (within - 1)
         ranks = before + np.concatenate([np.floor(places), np.ceil(places)]).astype(int)
@@ -64,6 +63,8 @@ class Spread:
 
     def _order_statistics(self, ranks: Indices, lower: float, upper: float) -> Floats:
         """Narrow a bracket round each rank by histograms, until it holds one distinct value."""
+        if self.local:
+            return self.map(_at_ranks, ranks)[0]
         lows, highs = np.full(len(ranks), lower), np.full(len(ranks), upper)
         while (open_ := np.flatnonzero(lows < highs)).size:
             edges = np.linspace(lows[open_], highs[open_], _BINS, axis=1)
@@ -79,21 +80,23 @@ class Spread:
         return lows
 
 
-def _range(values: Floats) -> tuple[float, float]:
-    return float(values.min()), float(values.max())
+def _at_ranks(values: Floats, counts: Floats, ranks: Indices) -> Floats:
+    order = np.argsort(values)
+    return values[order[np.searchsorted(np.cumsum(counts[order]), ranks, side="right")]]
 
 
-def _first_distinct(values: Floats, count: int) -> Floats:
+def _first_distinct(values: Floats, _: Floats, count: int) -> Floats:
     early = np.unique(values[: 100 * count])
     return (early if len(early) >= count else np.unique(values))[:count]
 
 
-def _count_about(values: Floats, lower: float, upper: float) -> Indices:
-    return np.array([np.sum(values < lower), np.sum((values >= lower) & (values <= upper))])
+def _count_about(values: Floats, counts: Floats, lower: float, upper: float) -> Indices:
+    return np.array([counts @ (values < lower), counts @ ((values >= lower) & (values <= upper))])
 
 
-def _histogram(values: Floats, edges: Floats) -> tuple[Indices, Floats, Floats]:
+def _histogram(values: Floats, counts: Floats, edges: Floats) -> tuple[Floats, Floats, Floats]:
     """For each edge, count the values up to it, and give its neighbours on either side."""
-    padded = np.concatenate([[-np.inf], np.sort(values), [np.inf]])
-    counts = np.searchsorted(padded[1:-1], edges, side="right")
-    return counts, padded[counts], padded[counts + 1]
+    order = np.argsort(values)
+    padded = np.concatenate([[-np.inf], values[order], [np.inf]])
+    places = np.searchsorted(padded[1:-1], edges, side="right")
+    return np.r_[0, np.cumsum(counts[order])][places], padded[places], padded[places + 1]

@@ -75,7 +75,7 @@ class Scale:
 
     def learn(self, column: Spread) -> State:
         count = column.count()
-        center = column.sum(np.sum, 0) / count if self.center is True else self.center
+        center = column.sum(_total) / count if self.center is True else self.center
         center = np.asarray(center, dtype=float)
         scale = np.asarray(1.0 if self.scale is False else self.scale, dtype=float)
         if self.scale is True:
@@ -88,8 +88,12 @@ class Scale:
         return (values - state["center"]) / state["scale"]
 
 
-def _squares(values: Floats, center: Floats) -> Floats:
-    return np.sum((values - center) ** 2, axis=0)
+def _total(values: Floats, counts: Floats) -> Floats:
+    return np.sum(values.T * counts, axis=-1).T
+
+
+def _squares(values: Floats, counts: Floats, center: Floats) -> Floats:
+    return _total((values - center) ** 2, counts)
 
 
 def _standardize(center: Any = True, rescale: Any = True, ddof: float = 0) -> Scale:
@@ -134,8 +138,10 @@ def _monic(values: Floats, means: Sequence[float], norms: Sequence[float]) -> li
     return columns
 
 
-def _last_moments(values: Floats, means: Sequence[float], norms: Sequence[float]) -> Floats:
-    squares = _monic(values, means, norms)[-1] ** 2
+def _last_moments(
+    values: Floats, counts: Floats, means: Sequence[float], norms: Sequence[float]
+) -> Floats:
+    squares = counts * _monic(values, means, norms)[-1] ** 2
     return np.array([squares.sum(), squares @ values])
 
 
@@ -241,8 +247,8 @@ class CubicSpline:
         matrix[~finite] = np.nan
         return Basis(matrix, tuple(map(str, columns)))
 
-    def _totals(self, values: Floats, state: State) -> Floats:
-        return self.apply(values, state).values.sum(axis=0)
+    def _totals(self, values: Floats, counts: Floats, state: State) -> Floats:
+        return _total(self.apply(values, state).values, counts)
 
 
 class Foreign:

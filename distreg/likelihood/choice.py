@@ -52,9 +52,9 @@ def pair(family: Any, dataset: Dataset) -> tuple[Likelihood, Dataset]:
         likelihood = likelihood_for(family)
         if levels is not None:
             raise DistregError(
-                f"The response {name!r} is text or categorical, with values like {levels[0]!r}. "
-                f"Convert it to numbers; for a binary outcome compare it, as in I({name} == "
-                f"{levels[-1]!r}), and for several classes use Multinomial."
+                f"The response {name!r} is text or categorical. Convert it to numbers; for a "
+                f"binary outcome compare it, as in I({name} == {levels.tolist()[-1]!r}), and for "
+                "several classes use Multinomial."
             )
         return likelihood, dataset
     if levels is None or len(levels) < 2:

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from distreg.arrays import EPS, Floats
-from distreg.errors import DistregError
+from distreg.errors import DistregError, list_names
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
@@ -27,8 +28,9 @@ class Generator(ABC):
     def _hessian(self, point: Floats) -> Floats:
         """Give the second derivative of phi, as a matrix."""
 
-    def _check(self, size: int) -> None:  # noqa: B027
-        """Raise a DistregError unless the generator works for vectors of this length."""
+    def _matched(self, size: int, names: Callable[[], pd.Index]) -> "Generator":
+        """Give the generator for some coefficients, or raise a DistregError if it cannot serve."""
+        return self
 
 
 def _log_ratio(z: Floats, b: Floats) -> Floats:
@@ -75,10 +77,14 @@ class Mahalanobis(Generator):
     ----------
     Q : array_like
         A symmetric positive definite matrix with a row for each constrained coefficient, or the
-        diagonal of one.
+        diagonal of one. pandas labels are matched to the coefficients' names.
     """
 
     def __init__(self, Q: Any) -> None:
+        named = isinstance(Q, pd.Series | pd.DataFrame) and Q.index.inferred_type == "string"
+        self._labels = Q.index if named else None
+        if named and Q.ndim == 2:
+            Q = Q.reindex(columns=Q.index)
         try:
             matrix = np.array(Q, dtype=float)
         except (TypeError, ValueError):
@@ -98,12 +104,21 @@ class Mahalanobis(Generator):
     def _hessian(self, point: Floats) -> Floats:
         return self._matrix
 
-    def _check(self, size: int) -> None:
+    def _matched(self, size: int, names: Callable[[], pd.Index]) -> Generator:
         if len(self._matrix) != size:
             raise DistregError(
                 f"The Mahalanobis matrix has {len(self._matrix)} row(s) for {size} coefficient(s). "
                 "Give one each, or choose the coefficients with on=."
             )
+        if self._labels is None:
+            return self
+        if set(self._labels) != set(names()):
+            raise DistregError(
+                f"The Mahalanobis matrix is labelled {list_names(self._labels)}, but the "
+                f"coefficients are {list_names(names())}. Make them match, or pass an array."
+            )
+        order = self._labels.get_indexer(names())
+        return Mahalanobis(self._matrix[np.ix_(order, order)])
 
     def __repr__(self) -> str:
         return f"Mahalanobis(<{len(self._matrix)} x {len(self._matrix)} array>)"
@@ -176,7 +191,7 @@ class Bregman(Generator):
             return float(terms.sum()), at_z - at_b
         return value, _WEIGHTS @ slopes
 
-    def _check(self, size: int) -> None:
+    def _matched(self, size: int, names: Callable[[], pd.Index]) -> Generator:
         low, high = self._domain
         shares = np.linspace(0.3, 0.7, size)
         span = min(high - low, 1.0)
@@ -193,6 +208,7 @@ class Bregman(Generator):
             raise DistregError("The Bregman hessian is not the derivative of its gradient.")
         if not _is_positive_definite(hessian):
             raise DistregError("The Bregman generator must be strictly convex on its domain.")
+        return self
 
     def __repr__(self) -> str:
         return f"Bregman({getattr(self._functions[0], '__name__', '...')})"

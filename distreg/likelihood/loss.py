@@ -10,6 +10,7 @@ from distreg.arrays import Floats, Indices
 from distreg.design.matrix import Design
 from distreg.design.memory import require_memory
 from distreg.design.sample import Rows, Sample
+from distreg.errors import DistregError
 from distreg.likelihood.family import Curvature, Likelihood
 from distreg.linalg.factor import Root, cholesky_root, refined_root
 
@@ -51,6 +52,7 @@ def _count_saturated(sample: Sample, likelihood: Likelihood, params: Floats, clo
     return int(np.count_nonzero(likelihood.saturated(sample, params, close)))
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _gram(sample: Sample, weigh: Weigh) -> tuple[Floats, int]:
     design, weights = weigh(sample)
     return design.gram(weights), int(weights.min() < 0)
@@ -78,6 +80,11 @@ def gram_root(rows: Rows, weigh: Weigh, divisor: float, diagonal: Floats) -> Roo
         "use the Euclidean distance.",
     )
     gram, n_signed = rows.sum(_gram, weigh)
+    if not np.isfinite(gram).all():
+        raise DistregError(
+            f"The squares of the values in column {np.isfinite(gram.diagonal()).argmin()} of the "
+            "design, counting from 0, overflow. Rescale that column, or the response."
+        )
     matrix = gram / divisor + np.diag(diagonal)
 
     def remeasure(weak: Floats) -> tuple[Floats, Floats]:

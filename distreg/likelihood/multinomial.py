@@ -73,7 +73,7 @@ class MultinomialLikelihood(Likelihood):
         return logs[1:] - logs[0]
 
     def check_response(self, sample: Sample, name: str) -> None:
-        if sample.trials is not None or sample.offset is not None:
+        if sample.trials is not None or (sample.offset is not None and sample.offset.any()):
             raise DistregError(
                 "Multinomial takes one column of classes and no offset. For counts, give a row to "
                 "each class and pass the counts as freq_weights."

@@ -57,6 +57,12 @@ class QuasiFamily:
             link = defaults.get(type(variance), links.Log)()
         if not isinstance(link, links.Link):
             raise DistregError(f"link must be a link object, such as links.Log(), not {link!r}.")
+        try:
+            variance(np.array([0.25, 0.5]))
+        except (TypeError, ValueError) as error:
+            raise DistregError(
+                f"The variance function must take an array of means, so use NumPy in it: {error}"
+            ) from error
         self.variance, self.link = variance, link
 
     def __repr__(self) -> str:

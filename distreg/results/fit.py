@@ -142,9 +142,9 @@ class Fit:
         if found.diverging.any():
             sentences.append(
                 f"Separation: the fit keeps improving as {list_names(names[found.diverging], 20)} "
-                f"grow(s) without bound, which fits {found.n_saturated:,} row(s) perfectly, as "
+                f"grow(s) in size, which fits {found.n_saturated:,} row(s) perfectly, as "
                 "happens for a level with only zero counts. These estimates are arbitrary large "
-                "numbers and have no standard error. Use ridge=, bound them, or merge levels."
+                "numbers and have no standard error. Use ridge= or a tight bound, or merge levels."
             )
         if found.aliased.any():
             sentences.append(

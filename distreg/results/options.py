@@ -37,6 +37,10 @@ class Options:
 
 def read_v(v: Any, n_constraints: int) -> Floats:
     """Check the penalty weights."""
+    if isinstance(v, pd.Series) and v.index.inferred_type == "string":
+        raise DistregError(
+            "v is matched to the constraints by position, not by label. Pass a list."
+        )
     weights = numbers(v, "v", infinite=True)
     if weights.ndim and weights.shape != (n_constraints,):
         raise DistregError(

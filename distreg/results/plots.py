@@ -83,17 +83,19 @@ def path(params: pd.DataFrame, ax: Any) -> Any:
     return ax.figure
 
 
-def coefficients(params: pd.Series, limits: Floats, held: Mask, ax: Any) -> Any:
-    """Draw estimates with their intervals; a held coefficient is an open square."""
+def coefficients(params: pd.Series, limits: Floats, held: Mask, undetermined: Mask, ax: Any) -> Any:
+    """Draw estimates with their intervals. One that is not determined is only named."""
     ax = axes(ax, (7.0, 1.2 + 0.28 * len(params)))
-    rows = np.arange(len(params))
+    rows, held = np.arange(len(params)), held & ~undetermined
+    usual = ~(held | undetermined)
     ax.axvline(0, color="0.8", linewidth=0.8)
     ax.hlines(rows, limits[:, 0], limits[:, 1], color="C0")
-    ax.plot(params[~held], rows[~held], "o", color="C0")
-    if held.any():
-        ax.plot(params[held], rows[held], "s", color="C3", fillstyle="none", label="held at bound")
-        ax.legend(frameon=False, fontsize="small")
-    ax.set_yticks(rows, [plain(name) for name in params.index])
+    ax.plot(params[usual], rows[usual], "o", color="C0")
+    ax.plot(params[held], rows[held], "s", color="C3", fillstyle="none")
+    marks = np.select([held, undetermined], [" (held)", " (not determined)"], "")
+    ax.set_yticks(
+        rows, [plain(name) + mark for name, mark in zip(params.index, marks, strict=True)]
+    )
     ax.set_ylim(len(params) - 0.5, -0.5)
     ax.set_xlabel("coefficient, with 95% interval on the active face")
     return ax.figure

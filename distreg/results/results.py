@@ -151,7 +151,8 @@ class Results(Summaries, Hypotheses, Predictions, Resampling):
             largest = shown[np.argsort(-np.abs(fit.projected[shown]))[:_MOST_PLOTTED]]
             shown = np.sort(largest[fit.projected[largest] != 0])
         params = pd.Series(fit.params[shown], layout.names[shown])
-        return plots.coefficients(params, self.conf_int().to_numpy()[shown], fit.held[shown], ax)
+        limits, undetermined = self.conf_int().to_numpy(), fit.identification.undetermined
+        return plots.coefficients(params, limits[shown], fit.held[shown], undetermined[shown], ax)
 
     def save(self, path: Any) -> None:
         """Write what `summary` and `predict` need, and no training rows, for `distreg.load`.

@@ -43,12 +43,10 @@ def solve(problem: Problem, settings: Settings, start: Start | None) -> Solution
         start = _inner_start(problem)
     if settings.method == "auto":
         return newton.solve(problem, settings, start)
-    # MM keeps inside by backtracking, so it needs no boxes.
     n_own = len(problem.penalties) - sum(map(_has_edge, problem.penalties))
-    if any(each.hard for each in problem.penalties[:n_own]):
-        return mm.solve(problem, settings, start)
-    solution = mm.solve(replace(problem, penalties=problem.penalties[:n_own]), settings, start)
-    unused = [np.zeros(len(each.columns)) for each in problem.penalties[n_own:]]
+    own, walls = problem.penalties[:n_own], problem.penalties[n_own:]
+    solution = mm.solve(replace(problem, penalties=own), settings, start, walls)
+    unused = [np.zeros(len(each.columns)) for each in walls]
     return replace(solution, forces=solution.forces + unused)
 
 

@@ -7,7 +7,7 @@ multipliers.
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from distreg.arrays import EPS, Floats
 from distreg.constraints.bregman import BregmanSet
-from distreg.linalg.factor import positive, solve_normal, triangle
+from distreg.linalg.factor import Root, positive, solve_normal, triangle
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
 from distreg.solvers import newton
@@ -23,6 +23,7 @@ from distreg.solvers.multipliers import Relaxation, evaluate_all, update_all
 from distreg.solvers.nearest import land
 from distreg.solvers.problem import (
     STALLED,
+    Penalty,
     Problem,
     Settings,
     Solution,
@@ -30,6 +31,7 @@ from distreg.solvers.problem import (
     out_of_iterations,
     rounding_error,
 )
+from distreg.solvers.subproblem import Subproblem
 
 _MAX_ITERATIONS = 20_000
 _ITERATIONS_PER_ROUND = 500
@@ -45,10 +47,20 @@ class _Iterate:
 
 
 class _Map:
-    """The MM map for fixed weights and forces."""
+    """The MM map for fixed weights and forces.
 
-    def __init__(self, problem: Problem, relaxations: list[Relaxation], params: Floats) -> None:
-        self.problem, self.relaxations = problem, relaxations
+    Backtracking alone would jam at the edge of the objective's domain, so where there is one the
+    step minimises the surrogate's quadratic model within `edges`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        relaxations: list[Relaxation],
+        params: Floats,
+        edges: Subproblem | None,
+    ) -> None:
+        self.problem, self.relaxations, self.edges = problem, relaxations, edges
         self.weights, self._euclidean_weights = np.zeros((2, len(params)))
         for each in relaxations:
             self.weights[each.penalty.columns] += each.weight
@@ -68,7 +80,8 @@ class _Map:
                 if isinstance(each.region, BregmanSet):
                     own = np.sqrt(each.v) * each.region.root(params[each.columns])
                     rows.append(own @ np.eye(len(params))[each.columns])
-            self.solve = partial(solve_normal, triangle(np.vstack(rows)))
+            self.root = Root(triangle(np.vstack(rows)), self.scales)
+            self.solve = partial(solve_normal, self.root.rows)
         else:
             design, weights = loss.curvature(params)
             self.scales = np.sqrt(positive(design.gram_diagonal(weights) + 2 * loss.ridge))
@@ -86,18 +99,29 @@ class _Map:
 
     def residual(self, current: _Iterate) -> float:
         """Measure the gradient against the loss alone: a large v makes any step look small."""
+        gradient = current.gradient
+        if self.edges is not None:
+            # What an edge does not absorb of the gradient.
+            gradient = self.root.rows.T @ (self.root.rows @ self._step(current))
         rounding = 8 * EPS * (self.weights + self.scales**2) * np.abs(current.params)
-        return float(
-            np.sum((np.maximum(np.abs(current.gradient) - rounding, 0) / self.scales) ** 2)
+        return float(np.sum((np.maximum(np.abs(gradient) - rounding, 0) / self.scales) ** 2))
+
+    def _step(self, current: _Iterate) -> Floats:
+        if self.edges is None:
+            return -self.solve(current.gradient)
+        loss, params = self.problem.loss, current.params
+        return (
+            newton.model_minimum(loss, self.edges, self.root, current.gradient, params, 0) - params
         )
 
     def __call__(self, current: _Iterate) -> _Iterate | None:
         if not (self.problem.loss.likelihood.unit.constant_curvature and self.problem.euclidean):
             self._factor(current.params)
-        step = -self.solve(current.gradient)
+        step = self._step(current)
+        longest = min(1.0, newton.longest_step_in(self.problem, current.params, step))
         gain, noise = -float(current.gradient @ step), self.noise(current)
         for halvings in range(60):
-            length = 0.5**halvings
+            length = longest * 0.5**halvings
             trial = self.at(current.params + length * step)
             if trial.value <= current.value - _ARMIJO * length * gain:
                 return trial
@@ -128,12 +152,14 @@ class _Accelerated:
         metric = np.sqrt(plain.weights + plain.scales**2)[:, None]
         lengths = positive(np.linalg.norm(metric * first, axis=0))
         tests = np.linalg.qr(metric * first / lengths)[0] * metric
-        mix = np.linalg.lstsq(tests.T @ (first - second) / lengths, tests.T @ first[:, -1], 1e-12)[
-            0
-        ]
+        system = tests.T @ (first - second) / lengths
+        mix = np.linalg.lstsq(system, tests.T @ first[:, -1], rcond=1e-12)[0]
         leap = once.params + second @ (mix / lengths)
         for length in (1.0, 0.25):
-            trial = plain.at(twice.params + length * (leap - twice.params))
+            point = twice.params + length * (leap - twice.params)
+            for wall in plain.edges.penalties if plain.edges else ():
+                point[wall.columns] = wall.region.project(point[wall.columns])
+            trial = plain.at(point)
             fall = twice.value - trial.value
             if abs(fall) <= plain.noise(twice):
                 # The trapezoid rule on the gradients resolves what the values cannot.
@@ -161,10 +187,15 @@ def _iterate(
     return current.params, values, None
 
 
-def solve(problem: Problem, settings: Settings, start: Start | None = None) -> Solution:
-    """Minimise the objective by majorisation."""
+def solve(
+    problem: Problem, settings: Settings, start: Start | None = None, walls: Sequence[Penalty] = ()
+) -> Solution:
+    """Minimise the objective by majorisation, never stepping outside the boxes in `walls`."""
+    bounded, edges = problem.dense and problem.loss.likelihood.unit.bounded, None
+    if bounded or walls:
+        edges = Subproblem(walls, problem.loss.n_params, bounded=bounded)
     limit = settings.limit(_MAX_ITERATIONS)
-    if start is None and problem.dense and problem.loss.likelihood.unit.bounded:
+    if start is None and bounded:
         start = Start(newton.valid_means(problem))
     params = problem.valid_start(start)
     scales = problem.scales(params) if any(each.hard for each in problem.penalties) else params
@@ -179,9 +210,11 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
         for each in problem.penalties
     ]
     if any(each.hard for each in problem.penalties):
-        params, history, n_iter, trouble = _rounds(problem, relaxations, params, settings, limit)
+        params, history, n_iter, trouble = _rounds(
+            problem, relaxations, params, settings, limit, edges
+        )
     else:
-        plain = _Map(problem, relaxations, params)
+        plain = _Map(problem, relaxations, params, edges)
         params, history, trouble = _iterate(plain, params, settings, limit)
         n_iter = len(history) - 1
         update_all(relaxations, params, plain.scales, 0.0)
@@ -191,13 +224,18 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
 
 
 def _rounds(
-    problem: Problem, relaxations: list[Relaxation], params: Floats, settings: Settings, limit: int
+    problem: Problem,
+    relaxations: list[Relaxation],
+    params: Floats,
+    settings: Settings,
+    limit: int,
+    edges: Subproblem | None,
 ) -> tuple[Floats, list[float], int, str | None]:
     """Alternate MM with updates of the forces. The history is of the best feasible point so far."""
     best = land(relaxations, params)
     history, n_iter = [problem.objective(best)], 0
     while n_iter < limit:
-        plain = _Map(problem, relaxations, params)
+        plain = _Map(problem, relaxations, params, edges)
         allowed = min(_ITERATIONS_PER_ROUND, limit - n_iter)
         params, values, trouble = _iterate(plain, params, settings, allowed, share=1e-3)
         n_iter += max(len(values) - 1, 1)

@@ -31,6 +31,8 @@ from distreg.solvers.subproblem import Subproblem
 
 _MAX_ITERATIONS = 200
 _ARMIJO = 1e-4
+# Each such step moves a linear predictor by one, and exp(-700) is near the least float.
+_FARTHEST_BOUND = 600
 _COSTLY_COLUMNS, _COSTLY_CELLS = 12, 500_000
 # An old Hessian is kept while each step's decrement is below this share of the one before.
 _KEEP_HESSIAN = 0.02
@@ -39,9 +41,7 @@ _LAST_STEP = 1 / _KEEP_HESSIAN
 # Shares of their distance from the boundary that rows keep at the start, tried in turn.
 _MARGINS = ((0.1, 0.1), (0.0, 0.1), (0.0, 1e-3), (0.0, 1e-6), (0.0, 1e-9))
 
-_UNSETTLED = (
-    "The constraints barely meet, and could not be reconciled. Loosen one, or use a finite v."
-)
+_UNSETTLED = "The constraints could not be met to full precision. Loosen any that barely meet."
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
     while len(history) <= limit:
         root, enough = hessian.root, loss.negligible(current.loss, settings.tol)
         noise = rounding_error(current.objective, current.gradient, current.params, root.scales)
-        target = _model_minimum(loss, subproblem, root, current.gradient, current.params, enough)
+        target = model_minimum(loss, subproblem, root, current.gradient, current.params, enough)
         step = target - current.params
         fall, inexact = subproblem.penalty_fall(current.params, target)
         decrement = float(np.sum((root.rows @ step) ** 2)) + inexact
@@ -122,6 +122,12 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
             break
         at_rounding = hessian.fresh and last_decrement * 0.9 <= decrement <= noise
         if (decrement <= enough or at_rounding) and gain <= enough + 4 * noise:
+            # Steps that stay long while the gain vanishes are heading for infinity, or for a bound.
+            if decrement > last_decrement / 10 and (bound := _distant_bound(problem, target, step)):
+                current, last_decrement = bound, 0.0
+                hessian.follow(current, current, working=False)
+                history.append(current.objective)
+                continue
             final = _Iterate.at(problem, target)
             current = final if np.isfinite(final.objective) else current
             history.append(current.objective)
@@ -154,7 +160,7 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
     )
 
 
-def _model_minimum(
+def model_minimum(
     loss: Loss,
     subproblem: Subproblem,
     root: Root,
@@ -198,7 +204,7 @@ def _warm_iterate(problem: Problem, start: Start) -> tuple[_Iterate, Root] | Non
     if any(each.excess(params).any() for each in hard):
         # Without the gradient, the model's minimum is a projection.
         sets = Subproblem(hard, loss.n_params)
-        moved = _model_minimum(loss, sets, root, 0 * gradient, params, loss.negligible(value, 1e-7))
+        moved = model_minimum(loss, sets, root, 0 * gradient, params, loss.negligible(value, 1e-7))
         if not sets.settled:
             return None
         first = _Iterate.at(problem, moved)
@@ -239,7 +245,7 @@ def _interior_point(problem: Problem, root: Root, gradient: Floats, enough: floa
     for margins in _MARGINS:
         subproblem = Subproblem(problem.penalties, problem.loss.n_params, bounded=True)
         try:
-            params = _model_minimum(
+            params = model_minimum(
                 problem.loss, subproblem, root, gradient, problem.constant, enough, margins
             )
         except ConflictError as error:
@@ -252,15 +258,36 @@ def _interior_point(problem: Problem, root: Root, gradient: Floats, enough: floa
     raise ConflictError(range(len(problem.penalties)), with_means=True)
 
 
+def _distant_bound(problem: Problem, params: Floats, step: Floats) -> _Iterate | None:
+    """Follow a step that no longer changes the objective to a linear bound, if one stops it."""
+    length = np.inf
+    for each in problem.penalties:
+        if each.hard and (polyhedron := each.region.polyhedron) is not None:
+            values, rates = (polyhedron.rows @ vector[each.columns] for vector in (params, step))
+            room = np.where(rates > 0, polyhedron.upper, polyhedron.lower) - values
+            moving = np.abs(rates) > 1e-6 * (abs(polyhedron.rows) @ np.abs(step[each.columns]))
+            length = min(length, np.min(room[moving] / rates[moving], initial=np.inf))
+    curved = any(each.hard and each.region.polyhedron is None for each in problem.penalties)
+    if curved or not 1e-6 < length < _FARTHEST_BOUND:
+        return None
+    there, here = _Iterate.at(problem, params + length * step), problem.objective(params)
+    return there if there.objective <= here * (1 + 1e-14) else None
+
+
+def longest_step_in(problem: Problem, params: Floats, step: Floats) -> float:
+    """Give the multiple of a step that stays well clear of an infinite objective."""
+    length = longest_step(problem.loss, params, step)
+    for each in problem.penalties:
+        if isinstance(each.region, BregmanSet):
+            length = min(length, each.region.longest_step(params[each.columns], step[each.columns]))
+    return length
+
+
 def _backtrack(
     problem: Problem, current: _Iterate, target: Floats, gain: float, noise: float
 ) -> _Iterate | None:
     step = target - current.params
-    length = min(1.0, longest_step(problem.loss, current.params, step))
-    for each in problem.penalties:
-        if isinstance(each.region, BregmanSet):
-            own = each.region.longest_step(current.params[each.columns], step[each.columns])
-            length = min(length, own)
+    length = min(1.0, longest_step_in(problem, current.params, step))
     for _ in range(100):
         trial = _Iterate.at(problem, target if length == 1 else current.params + length * step)
         if trial.objective <= current.objective - _ARMIJO * length * gain + noise:
@@ -303,7 +330,7 @@ def _damp(
         if trial.objective <= current.objective + noise and subproblem.settled:
             return trial
         stiffer = Root(root.rows * 2**doublings, root.scales * 2**doublings)
-        target = _model_minimum(
+        target = model_minimum(
             problem.loss, subproblem, stiffer, current.gradient, current.params, enough
         )
     return None

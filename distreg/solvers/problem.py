@@ -19,8 +19,8 @@ _ALWAYS_DENSE = 300
 _DENSE_LIMIT = 1500
 
 STALLED = (
-    "No step lowered the objective any further. The best fit may need an invalid or infinite mean; "
-    "try another link, a ridge, or start_params."
+    "No step lowered the objective any further. Centre and scale the columns, or try a ridge, "
+    "start_params or another link."
 )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from distreg.arrays import EPS, Floats, Indices
 from distreg.constraints.bregman import BregmanSet
 from distreg.linalg.elimination import Elimination
-from distreg.linalg.factor import Root
+from distreg.linalg.factor import Root, solve_triangle, triangle
 from distreg.linalg.quadratic import EmptyPolyhedronError, FaceMinimum, Quadratic, QuadraticProgram
 from distreg.solvers.multipliers import Relaxation, evaluate_all, update_all
 from distreg.solvers.problem import ConflictError, Penalty
@@ -84,13 +84,20 @@ class Subproblem:
         model = self._add_divergences(model, params)
         for position, penalty in enumerate(self.penalties):
             if penalty.region.polyhedron is None and position not in self._relaxations:
-                weight = 10 * root.scales[penalty.columns].min() ** 2
+                weight = 10 * self._weakest_curvature(root, penalty.columns)
                 self._relaxations[position] = Relaxation(
                     penalty, weight, slow=0.03, precision=1e-12
                 )
         if self._relaxations:
             return self._reconcile(model, root.scales, accuracy)[: self.n_params]
         return self._solve(model).point[: self.n_params]
+
+    def _weakest_curvature(self, root: Root, columns: Indices) -> float:
+        """Give the least curvature of one coefficient when the others are free to follow it."""
+        own = self._lift(root)[: self.n_params, : self.n_params] / root.scales
+        inverse = solve_triangle(triangle(own), np.eye(self.n_params))
+        compliance = np.minimum(np.sum(inverse**2, axis=1), np.inf if root.full_rank else 1e4)
+        return float(np.min(root.scales[columns] ** 2 / compliance[columns]))
 
     def _add_divergences(self, model: Quadratic, params: Floats) -> Quadratic:
         """Add a quadratic model of each Bregman penalty, in its coefficients and its slack."""

@@ -185,7 +185,10 @@ def test_dask_arrays_are_refused(data):
 def test_quantiles_over_parts_are_exact(draw):
     values = np.sort(getattr(np.random.default_rng(0), draw)(size=20_001)).astype(float)
     parts = np.split(values, [1, 9000])
-    column = Spread(lambda function, *args: [function(part, *args) for part in parts], local=False)
+    column = Spread(
+        lambda function, *args: [function(part, np.ones(len(part)), *args) for part in parts],
+        local=False,
+    )
     shares = np.linspace(0, 1, 8)
     for lower, upper in (column.range(), (0.5, 2.0)):
         expected = np.quantile(values[(values >= lower) & (values <= upper)], shares)
