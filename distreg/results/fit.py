@@ -16,6 +16,7 @@ from distreg.inference.sandwich import covariance_of
 from distreg.results.options import Options
 from distreg.results.specification import Specification
 from distreg.solvers import bregman
+from distreg.solvers.branching import GLOBAL
 from distreg.solvers.dispatch import project, solve
 from distreg.solvers.problem import ConflictError, Penalty, Problem, Solution, Start
 from distreg.solvers.search.capacity import excesses
@@ -160,9 +161,10 @@ class Fit:
         """Sentences on how the optimum is to be read."""
         notes = list(self.solution.notes)
         if not self.problem.convex:
+            local = "" if GLOBAL in notes else "the optimum may be local, and "
             notes.append(
-                "A constraint set is not convex, so the optimum may be local, and the standard "
-                "errors ignore the selection that the data made."
+                f"A constraint set is not convex, so {local}the standard errors ignore the "
+                "selection that the data made."
             )
         domains = self.geometry.faces[np.count_nonzero(self.status.v) :]
         if any(face.active for _, face in domains):
