@@ -56,6 +56,14 @@ class _Standard(_Fitting):
             )
         super().__init__(link, *args, **options)  # type: ignore[call-arg]
 
+    def __repr__(self) -> str:
+        link = vars(self)["_link"]
+        power = f"{link.power:g}" if type(link) is families.links.Power else ""
+        extras = [
+            f"{name}={vars(self)[name]:g}" for name in ("alpha", "var_power") if name in vars(self)
+        ]
+        return f"{type(self).__name__}({', '.join([f'{type(link).__name__}({power})', *extras])})"
+
 
 class Gaussian(_Standard, families.Gaussian):
     """Responses of constant variance.

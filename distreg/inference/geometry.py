@@ -15,9 +15,9 @@ from distreg.likelihood.boundary import touching_rows
 from distreg.likelihood.family import Curvature, Likelihood
 from distreg.likelihood.loss import gram_root
 from distreg.linalg.elimination import null_basis
-from distreg.linalg.factor import Root, null_space, positive, unit_rows
+from distreg.linalg.factor import Root, cholesky_root, null_space, positive, unit_rows
 from distreg.linalg.symmetric import Symmetric
-from distreg.solvers.problem import Problem, Solution
+from distreg.solvers.problem import Penalty, Problem, Solution
 
 PlacedFace = tuple[Indices, Face]
 
@@ -96,12 +96,24 @@ class Geometry:
         squares = loss.rows.sum(_squared_lengths, loss.likelihood, self.solution.params)
         return np.sqrt(positive(squares))
 
+    def _is_pressed(self, penalty: Penalty, force: Floats) -> bool:
+        """Tell whether a finite v is so large that the distance from the set is mostly rounding."""
+        size = np.abs(self.solution.params[penalty.columns][force != 0]).max(initial=0.0)
+        return not penalty.hard and 0 < np.linalg.norm(force) / penalty.v < 1e-11 * size
+
+    @cached_property
+    def _firm(self) -> list[bool]:
+        pairs = zip(self.problem.penalties, self.solution.forces, strict=True)
+        return [penalty.hard or self._is_pressed(penalty, force) for penalty, force in pairs]
+
     @cached_property
     def faces(self) -> list[PlacedFace]:
         """For each penalty, the face of its set that is nearest the solution."""
         faces = []
         for penalty, force in zip(self.problem.penalties, self.solution.forces, strict=True):
             point = self.solution.params[penalty.columns]
+            if self._is_pressed(penalty, force) and penalty.region.polyhedron is None:
+                point = point + 1e-6 * np.linalg.norm(point) / np.linalg.norm(force) * force
             nearest = point if penalty.hard else penalty.region.project(point)
             faces.append((penalty.columns, penalty.region.face(nearest, force)))
         return faces
@@ -114,9 +126,8 @@ class Geometry:
 
     @cached_property
     def hard_faces(self) -> list[PlacedFace]:
-        """The faces of the constraints with infinite v."""
-        pairs = zip(self.problem.penalties, self.faces, strict=True)
-        return [face for penalty, face in pairs if penalty.hard]
+        """The faces of the constraints whose v is infinite, or as good as that."""
+        return [face for firm, face in zip(self._firm, self.faces, strict=True) if firm]
 
     @cached_property
     def basis(self) -> Matrix:
@@ -134,7 +145,7 @@ class Geometry:
         ridge, params = self.problem.loss.ridge, self.solution.params
         parts = [(np.arange(len(ridge)), Symmetric.from_diagonal(2 * ridge))]
         for position, penalty in enumerate(self.problem.penalties):
-            if not penalty.hard:
+            if not self._firm[position]:
                 parts.append((penalty.columns, penalty.hessian(params)))
             elif (curvature := self.faces[position][1].curvature) is not None:
                 parts.append((penalty.columns, curvature))
@@ -195,4 +206,9 @@ def stiffness_rows(parts: Sequence[tuple[Indices, Symmetric]], basis: Matrix) ->
 def flat_directions(information: Root, stiffness: Floats) -> Floats:
     """Give the directions that neither data nor stiffness resist, orthonormal once scaled."""
     scales = information.scales
-    return null_space(np.vstack([information.rows / scales, unit_rows(stiffness / scales)]))
+    rows = np.vstack([information.rows / scales, unit_rows(stiffness / scales)])
+    gram = rows.T @ rows
+    # Cholesky is many times faster than an SVD, and usually shows that there is none.
+    if gram.diagonal().min(initial=1.0) > 1e-6 and cholesky_root(gram) is not None:
+        return np.empty((len(scales), 0))
+    return null_space(rows)

@@ -1,11 +1,12 @@
 """A family as plain values, for a saved model."""
 
 from collections.abc import Mapping
-from typing import Any, NoReturn
+from typing import Any
 
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
+from distreg.arrays import Floats
 from distreg.errors import DistregError
 from distreg.likelihood.family import Likelihood
 from distreg.likelihood.quasi import IntegratedLoss
@@ -15,8 +16,9 @@ _LINK_ARGUMENTS = {"Power": "power", "NegativeBinomial": "alpha"}
 _FAMILY_ARGUMENTS = {"NegativeBinomial": ("alpha",), "Tweedie": ("var_power", "eql")}
 
 
-def _unsaved_variance(mean: Any) -> NoReturn:
-    raise DistregError("A variance function of your own is not saved. Fit the model again.")
+def _unsaved_variance(mean: Floats) -> Floats:
+    """Stand in for a function of the user's own, which only a fit would call."""
+    return mean * float("nan")
 
 
 def family_to_state(likelihood: Likelihood) -> dict[str, Any]:

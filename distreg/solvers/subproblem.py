@@ -179,11 +179,11 @@ class Subproblem:
     def _land(self, point: Floats, face: Elimination) -> Floats:
         """Close the last gap, which is rounding, so that zeros and ties are exact."""
         point = point.copy()
-        hard = [each for each in self._relaxations.values() if each.penalty.hard]
+        inexact = [each for each in self._relaxations.values() if each.weight < each.penalty.v]
         # Sets with exact zeros go last; a ball that is only a rounding away stays so.
-        for each in sorted(hard, key=lambda each: np.count_nonzero(each.nearest == 0)):
+        for each in sorted(inexact, key=lambda each: np.count_nonzero(each.nearest == 0)):
             if each.force.any():
-                point[each.penalty.columns] = each.nearest
+                point[each.penalty.columns] = each.nearest + each.force / each.penalty.v
         landed = face.complete(point[face.free])
         is_bound = np.isin(np.arange(len(point)), face.pivots[~face.slopes.any(axis=1)])
         return np.where((point == 0) & ~is_bound, point, landed)

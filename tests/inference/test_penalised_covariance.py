@@ -78,3 +78,13 @@ def test_one_bound_changes_the_errors_smoothly():
     free = model.fit(0, scale=1.0).bse["x1"]
     errors = [model.fit(v, scale=1.0).bse["x1"] for v in grid]
     assert_allclose(errors, free / (1 + grid * 80 * free**2), rtol=1e-8)
+
+
+@pytest.mark.parametrize("v", [1e8, 1e11, 1e14, 1e20])
+@pytest.mark.parametrize(
+    "constraint", [d.Box(0.5, 1), d.Simplex(), d.Ball(0.2), d.Ball(0.2, norm=1)]
+)
+def test_a_distance_lost_in_rounding_still_gives_the_faces_errors(constraint, v):
+    design, y = simulate("poisson", np.random.default_rng(2), 80, 4)
+    model = d.GLM(y, design, d.Poisson(), constraint)
+    assert_allclose(model.fit(v).bse, model.fit().bse, atol=1e-5)
