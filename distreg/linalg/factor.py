@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from distreg.arrays import Floats
 
@@ -12,6 +12,7 @@ from distreg.arrays import Floats
 NULL_TOLERANCE = 1e-10
 # Below this, an eigenvalue of a scaled Gram matrix has lost half of its digits.
 _SUSPECT_EIGENVALUE = 1e-7
+_SMALL = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +115,15 @@ def solve_triangle(upper: Floats, rhs: Floats, *, transposed: bool = False) -> F
     """Solve with an upper triangular matrix or its transpose."""
     if rhs.size == 0:
         return rhs
-    solution, singular = lapack.dtrtrs(upper, rhs, trans=int(transposed))
-    if singular:
+    if not upper.diagonal().all():
         raise np.linalg.LinAlgError("singular triangular matrix")
-    return solution
+    # These wake SciPy's BLAS threads only for large problems; LAPACK's trtrs does for any.
+    if rhs.ndim == 1:
+        return blas.dtrsv(upper, rhs, trans=int(transposed))
+    if len(upper) <= _SMALL:
+        inverse = np.linalg.inv(upper)
+        return (inverse.T if transposed else inverse) @ rhs
+    return blas.dtrsm(1.0, upper, rhs, trans_a=int(transposed))
 
 
 def solve_normal(upper: Floats, rhs: Floats) -> Floats:

@@ -55,7 +55,12 @@ def factors():
     eta += sum(0.3 * (codes[name] // 4) / (FACTORS[name] // 4) for name in "ab")
     data = pd.DataFrame({name: pd.Categorical(code, ordered=True) for name, code in codes.items()})
     data["y"] = y = rng.poisson(np.exp(eta))
-    formula, rising = "y ~ a + b + c + d + e", [distreg.Isotonic("a"), distreg.Isotonic("b")]
+    formula = "y ~ a + b + c + d + e"
+    # glum's order leaves out the reference level, so ours does too: one problem for both.
+    rising = [
+        distreg.Isotonic([f"{name}[T.{level}]" for level in range(1, FACTORS[name])])
+        for name in "ab"
+    ]
 
     def peer():
         return GeneralizedLinearRegressor(
