@@ -15,6 +15,7 @@ from distreg.linalg.elimination import CANCELLATION, Elimination, eliminate
 from distreg.linalg.factor import cholesky_root, positive, solve_normal, solve_triangle, triangle
 
 _ROUNDING = 1e-14
+_SWAPS, _FEW_WRONG = 2, 4
 
 
 class EmptyPolyhedronError(Exception):
@@ -82,13 +83,17 @@ class QuadraticProgram:
 
     def minimize(self, quadratic: Quadratic) -> FaceMinimum:
         """Find the minimum, trying the face of the last one first."""
-        best = self._on_face(quadratic, self.active)
-        n_wrong = np.count_nonzero(best.wrong_sign) + np.count_nonzero(self._violations(best))
-        if n_wrong == 0:
-            self.active = best.active
-            return best
-        if n_wrong > 2:
-            best = self._on_face(quadratic, self._guess(quadratic))
+        best = self._on_face(quadratic, self._first_try(quadratic.origin))
+        for _ in range(_SWAPS):
+            violated = np.flatnonzero(self._violations(best))
+            if not (len(violated) or best.wrong_sign.any()):
+                self.active = best.active
+                return best
+            if len(violated) + np.count_nonzero(best.wrong_sign) > _FEW_WRONG:
+                best = self._on_face(quadratic, self._guess(quadratic))
+                break
+            # Near the right face, swapping every wrong row at once usually finds it.
+            best = self._on_face(quadratic, np.r_[best.active[~best.wrong_sign], violated])
         while best.wrong_sign.any():
             best = self._on_face(quadratic, best.active[~best.wrong_sign])
 
@@ -111,6 +116,14 @@ class QuadraticProgram:
                 implied.append(row)
             else:
                 best, implied = extended, []
+
+    def _first_try(self, origin: Floats) -> Indices:
+        """Give the last face, or else the rows that the origin violates, if they are not many."""
+        if self._last is None:
+            violated = np.flatnonzero((self.rows @ origin > self.limits) | self.equality)
+            if len(violated) <= len(origin):
+                return violated
+        return self.active
 
     def _violations(self, minimum: FaceMinimum) -> Floats:
         size = np.abs(self.rows) @ np.abs(minimum.point) + np.abs(self.limits)

@@ -36,8 +36,6 @@ _FARTHEST_BOUND = 600
 _COSTLY_COLUMNS, _COSTLY_CELLS = 12, 500_000
 # An old Hessian is kept while each step's decrement is below this share of the one before.
 _KEEP_HESSIAN = 0.02
-# So a step that is this many times too long, squared, still ends within the tolerance.
-_LAST_STEP = 1 / _KEEP_HESSIAN
 # Shares of their distance from the boundary that rows keep at the start, tried in turn.
 _MARGINS = ((0.1, 0.1), (0.0, 0.1), (0.0, 1e-3), (0.0, 1e-6), (0.0, 1e-9))
 
@@ -95,7 +93,7 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
     hessian = _Hessian(loss, root, current.params, near=warm is not None)
     history, limit = [current.objective], settings.limit(_MAX_ITERATIONS)
     trouble: str | None = out_of_iterations(limit)
-    last_decrement, unsaturated = np.inf, False
+    last_decrement, unsaturated, rate = np.inf, False, 0.0
 
     while len(history) <= limit:
         root, enough = hessian.root, loss.negligible(current.loss, settings.tol)
@@ -106,10 +104,10 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
         decrement = float(np.sum((root.rows @ step) ** 2)) + inexact
         gain = fall - float(current.gradient @ step)
 
-        if (
-            hessian.costly
-            and max(decrement, gain - 4 * noise) <= enough * _LAST_STEP * loss.n_params
-        ):
+        # A kept Hessian shrinks the decrement at a steady rate, which tells what this step leaves.
+        rate = max(rate, decrement / last_decrement if last_decrement else 1.0)
+        left = max(decrement, gain - 4 * noise) * min(3 * rate or 1.0, _KEEP_HESSIAN)
+        if hessian.costly and left <= enough * loss.n_params:
             # The step ends within the tolerance, and the model gives its effect to rounding.
             image = root.rows @ step
             value = current.loss + float(current.gradient @ step + image @ image / 2)
