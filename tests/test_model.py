@@ -329,6 +329,7 @@ def test_predict_gives_no_invalid_mean(data):
 
 
 def test_reprs(data):
+    assert "&lt;b&gt;" in d.NonNegative("<b>")._repr_html_()
     assert repr(d.Tweedie(links.Power(0.5), 1.5)) == "Tweedie(Power(0.5), var_power=1.5)"
     model = d.glm("y ~ age", data, d.Poisson(), ["age >= 0", d.Ball(2, norm=1)])
     assert "y ~ age; Poisson, Log link; 120 rows" in repr(model)

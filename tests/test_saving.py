@@ -205,3 +205,25 @@ def test_a_failed_save_keeps_the_old_file(results, path, monkeypatch):
     assert [file.read_bytes() for file in path.parent.iterdir()] == [b"earlier"]
     with pytest.raises(d.DistregError, match="folder that exists"):
         results.save(path.parent / "absent" / "model")
+
+
+FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURE_ROWS = {
+    "x": [0.2, 0.5, 0.8],
+    "g": ["a", "b", "ü"],
+    "t": pd.to_datetime(["2023-12-25", "2024-01-03", "2024-03-01"]).tz_localize("Europe/Paris"),
+    "image": np.arange(18.0).reshape(3, 2, 3) / 10,
+    "years": [1.0, 1.5, 2.0],
+}
+
+
+@pytest.mark.parametrize("name", ["glm", "multinomial", "trend"])
+def test_files_of_format_1_still_open(name):
+    """These files are never rewritten; the JSON holds what the fits gave before they were saved."""
+    loaded = d.load(FIXTURES / f"format1-{name}.distreg")
+    expected = json.loads((FIXTURES / "format1.json").read_text())[name]
+    assert_allclose(loaded.predict(FIXTURE_ROWS), expected.pop("predict"), rtol=1e-12)
+    assert loaded.constraint_table.constraint.tolist() == expected.pop("constraints")
+    for number, value in expected.items():
+        assert_allclose(getattr(loaded, number), np.array(value, dtype=float), rtol=1e-12)
+    assert f"{loaded.deviance:.4f}" in str(loaded.summary())

@@ -1,5 +1,6 @@
 """The base of the constraints that users write, and the checks their arguments share."""
 
+import html
 from abc import ABC, abstractmethod
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
@@ -88,6 +89,9 @@ class Constraint(ABC):
             elif text != _brief(item.default):
                 shown.append(f"{item.name}={text}")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _repr_html_(self) -> str:
+        return f"<code>{html.escape(repr(self))}</code>"
 
 
 def _brief(value: Any) -> str:

@@ -24,16 +24,12 @@ _RELATIVE = ("now", "today")  # pandas reads these under any format
 _PACKED = {6: ("%Y%m", "%m%Y", "%y%m%d", "%d%m%y", "%m%d%y"), 8: ("%Y%m%d", "%d%m%Y", "%m%d%Y")}
 
 
-def parse_times(values: Any, name: str) -> pd.Index:
+def read_times(values: Any, name: str, spelling: str | None = None) -> tuple[pd.Index, str | None]:
     """Give one time for each value: numbers, datetimes, periods or durations. Gaps stay gaps.
 
-    Text is read as ISO dates, or in another spelling if exactly one reading fits all of it.
+    Text is read in `spelling`, as ISO dates, or in another spelling if exactly one reading fits
+    all of it. The spelling found is given too.
     """
-    return read_times(values, name)[0]
-
-
-def read_times(values: Any, name: str, spelling: str | None = None) -> tuple[pd.Index, str | None]:
-    """Do as `parse_times`, trying a known spelling first, and also give the spelling found."""
     column = as_column(values, name)
     if isinstance(column, pd.Categorical):
         column = as_column(pd.Series(np.asarray(column)), name)

@@ -66,6 +66,7 @@ def setting_axis(ax: Any, values: pd.Index) -> Floats:
 def path(params: pd.DataFrame, ax: Any) -> Any:
     """Draw a line for each column; those that move most are named."""
     ax = axes(ax, (8.0, 4.2))
+    params = params.loc[:, params.any()] if params.to_numpy().any() else params
     places = setting_axis(ax, params.index)
     order = np.argsort(places)
     values = params.to_numpy()[order]

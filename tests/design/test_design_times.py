@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from distreg.design.build import from_formula
-from distreg.design.times import format_times, parse_times
+from distreg.design.times import format_times, read_times
 from distreg.errors import DistregError
 
 DAYS = pd.to_datetime(["2021-10-02", "2019-12-25", "2021-02-13", "2020-01-01"])
@@ -23,7 +23,7 @@ DAYS = pd.to_datetime(["2021-10-02", "2019-12-25", "2021-02-13", "2020-01-01"])
     ],
 )
 def test_text_dates_with_one_reading(spelling):
-    times = parse_times([*DAYS.strftime(spelling), None], "t")
+    times = read_times([*DAYS.strftime(spelling), None], "t")[0]
     assert list(times[:-1]) == list(DAYS)
     assert pd.isna(times[-1])
 
@@ -44,7 +44,7 @@ def test_text_dates_with_one_reading(spelling):
     ],
 )
 def test_other_kinds_of_time(values, expected):
-    assert list(parse_times(values, "t")) == list(expected)
+    assert list(read_times(values, "t")[0]) == list(expected)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_other_kinds_of_time(values, expected):
 )
 def test_unreadable_times(values, message):
     with pytest.raises(DistregError, match=message):
-        parse_times(values, "when")
+        read_times(values, "when")
 
 
 def test_zoned_times_are_written_as_pandas_writes_them():
