@@ -1,6 +1,7 @@
 """The properties that every set in the table must have."""
 
 import pickle
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -103,3 +104,20 @@ def test_every_exported_set_is_in_the_table():
         kind for kind in exported if isinstance(kind, type) and issubclass(kind, distreg.Constraint)
     }
     assert kinds - {distreg.Constraint} == {type(row.constraint) for row in SETS.values()}
+
+
+@every_set
+def test_a_divergence_is_used_or_refused(row):
+    metric = np.diag(np.arange(1.0, SIZE + 1) ** 2)
+    y, X = points()[-1], np.eye(SIZE)
+    constraint = replace(row.constraint, divergence=distreg.Mahalanobis(metric))
+    if not (region_of(row).convex and region_of(row).polyhedron):
+        with pytest.raises(distreg.DistregError, match="only under the Euclidean distance"):
+            distreg.GLM(y, X, constraints=constraint)
+        return
+    params, nearest = cp.Variable(SIZE), cp.Variable(SIZE)
+    objective = cp.sum_squares(params - y) / SIZE + cp.quad_form(params - nearest, metric)
+    solve_quietly(cp.Problem(cp.Minimize(objective), row.conditions(nearest)))
+    assert_allclose(
+        distreg.GLM(y, X, constraints=constraint).fit(v=1).params, params.value, atol=1e-5
+    )

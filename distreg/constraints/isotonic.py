@@ -94,7 +94,7 @@ class Isotonic(Constraint):
     jumps : int, optional
         The most times that an effect may differ from the one before. The set is then not convex.
     divergence : str, Mahalanobis or Bregman, default "euclidean"
-        How the distance to the set is measured.
+        How the distance to the set is measured. With `jumps`, only the Euclidean one applies.
 
     Examples
     --------

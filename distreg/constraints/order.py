@@ -57,7 +57,7 @@ class Order(Constraint):
 
     def _bind(self, layout: Layout) -> tuple[Selection, Set]:
         selection = select(_implied(self._nodes, layout) if self.on is None else self.on, layout)
-        return selection, self._build(selection)
+        return selection, self._measured(selection)
 
     def _build(self, selection: Selection) -> Set:
         require_memory(

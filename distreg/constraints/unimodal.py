@@ -50,8 +50,8 @@ class Unimodal(Constraint):
     ----------
     on : str, int or list, optional
         A term, or coefficients from first to last; by default all but the intercept.
-    divergence : str, Mahalanobis or Bregman, default "euclidean"
-        How the distance to the set is measured.
+    divergence : str, default "euclidean"
+        Only the Euclidean distance applies.
 
     Examples
     --------

@@ -74,6 +74,11 @@ class Sample(Rows):
     def n_columns(self) -> int:  # type: ignore[override]
         return self.design.shape[1]
 
+    @property
+    def repeats(self) -> Floats:
+        """The number of observations that each row stands for."""
+        return np.ones(len(self.response)) if self.freq_weights is None else self.freq_weights
+
     @cached_property
     def weights(self) -> Floats:
         """The product of frequency weight, variance weight and trials."""

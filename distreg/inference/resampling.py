@@ -55,7 +55,7 @@ def _blocks(sample: Sample, length: int, generator: Generator) -> Sample:
 
 def resampler(sample: Sample, settings: Mapping[str, Any]) -> tuple[Draw, str]:
     """Resample whatever the settings of the covariance take to be independent, and name it."""
-    repeats = np.ones(len(sample.response)) if sample.freq_weights is None else sample.freq_weights
+    repeats = sample.repeats
     if "lag_weights" in settings:
         length = len(settings["lag_weights"])
         return partial(_blocks, sample, length), f"blocks of {length:,} rows"

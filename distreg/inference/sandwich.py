@@ -56,7 +56,7 @@ def _surplus_curvature(sample: Sample, rows: _Rows) -> Floats:
 
 def _independent_spread(sample: Sample, rows: _Rows, power: int) -> tuple[Floats, Floats]:
     """Give M for independent rows, and the Gram matrix of the rows whose leverage is one."""
-    repeats = np.ones(len(sample.response)) if sample.freq_weights is None else sample.freq_weights
+    repeats = sample.repeats
     spread, pinned = np.zeros((2, rows.bread.shape[1], rows.bread.shape[1]))
     if power:
         information = rows.likelihood.curvature(sample, rows.params, "expected")[1]

@@ -43,7 +43,7 @@ class Totals:
 
 def _totals(sample: Sample) -> tuple:
     y, weights = sample.response, sample.weights
-    n_obs = len(y) if sample.freq_weights is None else sample.freq_weights.sum()
+    n_obs = sample.repeats.sum()
     offset = 0.0 if sample.offset is None else weights @ sample.offset
     return len(y), float(n_obs), weights.sum(), weights @ y, weights @ np.abs(y), offset
 

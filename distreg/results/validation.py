@@ -209,8 +209,7 @@ def _score(
         scored = np.isfinite(deviances).any(axis=0)
         n_lost += int(np.sum(~scored))
         totals[:, number] = deviances[:, scored].sum(axis=1)
-        counts = np.ones(len(rows)) if sample.freq_weights is None else sample.freq_weights[rows]
-        sizes[number] = counts @ scored
+        sizes[number] = sample.repeats[rows] @ scored
     if not (sizes.any() and np.isfinite(totals).all(axis=1).any()):
         raise DistregError(
             "Every setting gives some held-out row an invalid mean, and so an infinite deviance. "

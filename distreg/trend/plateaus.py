@@ -129,10 +129,7 @@ class Plateaus:
     @cached_property
     def _shown_at(self) -> Floats:
         """The covariates at which the trend is shown: their means over the rows."""
-        sample = self.factor.sample
-        counts = (
-            np.ones(len(sample.response)) if sample.freq_weights is None else sample.freq_weights
-        )
+        counts = self.factor.sample.repeats
         if self.separated and not self.exact_rows.all():
             # One infinite effect would make the average infinite too.
             counts = counts * ~self.exact_rows
@@ -195,8 +192,7 @@ class Plateaus:
     @cached_property
     def n_obs(self) -> float:
         """The number of observations that carry information."""
-        counts = self.factor.sample.freq_weights
-        return float(np.sum(~self.exact_rows) if counts is None else counts @ ~self.exact_rows)
+        return float(self.factor.sample.repeats @ ~self.exact_rows)
 
     def noise(self, **assumptions: float | None) -> Noise:
         """Estimate the noise, with the keyword arguments of `estimate_noise`."""
