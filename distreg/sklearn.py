@@ -1,6 +1,6 @@
 """Constrained GLMs as scikit-learn estimators. Needs the extra ``sklearn``."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -45,6 +45,34 @@ class _DistanceEstimator(BaseEstimator):
         self.v = v
         self.ridge = ridge
         self.fit_intercept = fit_intercept
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters; ``constraints__k`` sets ``k`` of the one constraint that has it.
+
+        Parameters
+        ----------
+        **params
+            Values by name.
+
+        Returns
+        -------
+        self
+        """
+        nested = {key: params.pop(key) for key in list(params) if key.startswith("constraints__")}
+        super().set_params(**params)
+        for key, value in nested.items():
+            name, listed = key.removeprefix("constraints__"), list(as_constraints(self.constraints))
+            owners = [
+                at for at, each in enumerate(listed) if name in {f.name for f in fields(each)}
+            ]
+            if len(owners) != 1:
+                raise DistregError(
+                    f"{key} needs exactly one constraint with the argument {name!r}, and there are "
+                    f"{len(owners)}. Search over whole lists of constraints instead."
+                )
+            listed[owners[0]] = replace(listed[owners[0]], **{name: value})
+            self.constraints = listed
+        return self
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

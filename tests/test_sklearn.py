@@ -35,6 +35,7 @@ def data():
     return X, X @ [0.6, -0.4, 0.0] + rng.normal(size=300)
 
 
+@pytest.mark.filterwarnings("ignore:'C' was deprecated:FutureWarning")
 def test_agrees_with_scikit_learns_own_models(data):
     X, y = data
     weights, counts = np.arange(300) % 3, np.floor(np.exp(y))
@@ -96,3 +97,13 @@ def test_the_wrong_family_is_refused(data):
         DistanceClassifier(d.Poisson()).fit(X, y > 0)
     with pytest.raises(d.DistregError, match="Use DistanceClassifier"):
         DistanceRegressor(d.Multinomial()).fit(X, y)
+
+
+def test_a_grid_varies_an_argument_of_a_constraint(data):
+    X, y = data
+    estimator = DistanceRegressor(constraints=[d.Sparse(1), d.Box(-9, 9)])
+    search = GridSearchCV(estimator, {"constraints__k": [0, 2]}).fit(X, y)
+    assert np.count_nonzero(search.best_estimator_.coef_) == 2
+    assert estimator.constraints[0].k == 1
+    with pytest.raises(d.DistregError, match="exactly one constraint with the argument 'on'"):
+        estimator.set_params(constraints__on=0)
