@@ -122,8 +122,12 @@ def numbers(values: Any, name: str, *, infinite: bool = False) -> Floats:
     except (TypeError, ValueError):
         raise DistregError(f"{name} must be a number or numbers, not {values!r}.") from None
     if np.isnan(array).any() or not (infinite or np.isfinite(array).all()):
-        remedy = "Use inf or -inf for no bound." if infinite else "Give finite numbers."
-        raise DistregError(f"{name} has a missing or infinite value. {remedy}")
+        remedy = (
+            "Give numbers; for an unlimited one use inf." if infinite else "Give finite numbers."
+        )
+        raise DistregError(
+            f"{name} has a missing{'' if infinite else ' or infinite'} value. {remedy}"
+        )
     array.flags.writeable = False
     return array
 

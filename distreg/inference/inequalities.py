@@ -200,7 +200,8 @@ def _reference(free: Geometry, rank: int, scale: str | float | None) -> _Referen
     if not found.scale > 0:
         raise DistregError(
             "The fit without constraints leaves no residuals from which to estimate the "
-            "dispersion. Use fewer coefficients, or pass a known scale=."
+            "dispersion. Use fewer coefficients or pass a known scale=; or, for a series, use the "
+            "trend_test() of isotonic_trend."
         )
     gaussian = loss.likelihood.name == "Gaussian" and loss.likelihood.unit.constant_curvature
     return _Reference(found.scale, found.df_resid, gaussian)
@@ -222,7 +223,8 @@ def compare_fits(
     if by_design is None:
         raise DistregError(
             "Without the inequalities the coefficients in them are not identified, because columns "
-            "are collinear or too many for the rows, so no test is valid. Drop a column."
+            "are collinear or too many for the rows, so no test is valid. Drop a column; or, for a "
+            "series, use the trend_test() of isotonic_trend."
         )
     free = _refit(problem, (), Start(params, constrained.solution.root))
     if free.solution.trouble is not None:

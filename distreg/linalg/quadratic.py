@@ -81,6 +81,8 @@ class QuadraticProgram:
         self.limits = np.r_[self.limits, limits]
         self.equality = np.r_[self.equality, np.zeros(len(limits), dtype=bool)]
 
+    # Without curvature the minimum may overflow. Callers then reject it by its objective.
+    @np.errstate(over="ignore", invalid="ignore")
     def minimize(self, quadratic: Quadratic) -> FaceMinimum:
         """Find the minimum, trying the face of the last one first."""
         best = self._on_face(quadratic, self._first_try(quadratic.origin))

@@ -201,3 +201,12 @@ def test_bad_shapes_and_ranks():
     identity = np.eye(*SHAPE).ravel()
     with pytest.raises(d.InfeasibleError):
         d.glm("normal ~ M", data(), None, [d.Rank(1), d.Box(identity, identity)]).fit()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_zeros_of_a_non_negative_matrix_are_exact(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(60, 6))
+    y = X @ [1, -1, 0.5, 0, 0, 0] + rng.normal(size=60)
+    results = d.GLM(y, X, constraints=[d.Rank(1, shape=(2, 3)), d.NonNegative()]).fit()
+    assert results.params[results.support].min() > 1e-8

@@ -202,4 +202,9 @@ def _land(problem: Problem, positions: list[int], params: Floats) -> Floats:
         params, last_gap = nearest_point(list(hard.values()), nearest), gap
     if gap > 1e-7 * np.linalg.norm(params):
         raise ConflictError(positions)
+    params = params.copy()
+    for each in ranks if hard else ():
+        # A row or column of zeros comes back from the SVD as rounding.
+        sizes = np.abs(params[each.columns])
+        params[each.columns[sizes < 1e-14 * sizes.max()]] = 0.0
     return params
