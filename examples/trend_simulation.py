@@ -6,6 +6,7 @@ Every scenario has a seed of its own. The tables are those in docs/trends.md.
 """
 
 import sys
+import warnings
 import zlib
 
 import numpy as np
@@ -73,6 +74,18 @@ def size(kind, n_times, correlation, count, **options):
     return float(np.mean([trend.trend_test().pvalue < 0.05 for trend in trends]))
 
 
+def sizes_with_drift(n_times, scatter, count):
+    """Give how often the trend test and a drifting covariate's Wald test reject in pure noise."""
+    rng, pvalues = np.random.default_rng([n_times, round(10 * scatter)]), []
+    for _ in range(count):
+        y, noise = rng.normal(size=(2, n_times))
+        data = {"y": y, "t": np.arange(n_times), "x": np.linspace(0, 6, n_times) + scatter * noise}
+        with warnings.catch_warnings(action="ignore", category=distreg.IdentificationWarning):
+            trend = distreg.isotonic_trend(data, "y", "t", covariates="x")
+        pvalues.append((trend.trend_test().pvalue, trend.pvalues["x"]))
+    return np.mean(np.array(pvalues) < 0.05, axis=0)
+
+
 def pivot_quantiles(alphas, count=2500, n_times=40_000):
     """Give the quantiles of a plateau's error over its standard error, on a long rising line."""
     rng, means = np.random.default_rng(0), 20 * np.arange(n_times) / n_times
@@ -100,6 +113,9 @@ def main(count=2000):
     ratios = pivot_quantiles(alphas) / -special.ndtri(alphas / 2)
     print("\nThe band's quantiles over the normal ones, by alpha:")
     print(dict(zip(alphas.tolist(), ratios.round(3).tolist(), strict=True)))
+    for n_times, scatter in ((60, 0.3), (60, 1.0), (500, 1.0)):
+        trend, wald = sizes_with_drift(n_times, scatter, count // 5)
+        print(f"Drift, {n_times} times, scatter {scatter}: trend test {trend:.1%}, Wald {wald:.1%}")
 
 
 if __name__ == "__main__":

@@ -106,6 +106,8 @@ def _read(text: pd.Index, spelling: str) -> pd.Index | None:
     """Read all of the text in one spelling, or give None."""
     with suppress(ValueError, OverflowError):
         if spelling == "number":
+            if text.str.match(r"0\d+\.").any():  # "01.04" is a date without its year
+                return None
             times = pd.Index(pd.to_numeric(text))
         elif spelling == "quarter":
             swapped = text.str.replace(r"^(Q\d)\W?(\d{4})$", r"\2\1", regex=True)

@@ -105,6 +105,8 @@ def isotonic_trend(
     term = next((each for each in specification.layout.terms if each.kind == "steps"), None)
     if term is None or term.variables != (time,):
         raise DistregError(f"covariates must not take {steps} out of the model.")
+    if any(each.name in (response, quote(response)) for each in specification.layout.terms):
+        raise DistregError(f"{response!r} is the response. Take it out of covariates.")
     if term.effects is None or len(term.effects.labels) < 2:
         raise DistregError(
             f"A trend needs at least two times, and the complete rows have only one value of "
@@ -115,6 +117,12 @@ def isotonic_trend(
     fit = fit_trend(specification, Options(scale=read_scale(scale)), autocorrelation)
     if jumps is not None:
         fit = fit.with_jumps(limit)
+    if not np.isfinite(fit.plateaus.means).all():
+        raise DistregError(
+            f"Under the {specification.likelihood.link_name} link the trend has no finite mean at "
+            "an offset of zero and average covariates, where it is shown. Subtract a typical "
+            "value from the offset, or use the log link."
+        )
     report(fit)
     return TrendResults(GLM._like(fit.specification), fit)
 

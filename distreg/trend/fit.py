@@ -18,13 +18,16 @@ from distreg.solvers.local import solve_with
 from distreg.solvers.long_factor import MOST_COVARIATES, LongFactor, find_long_factor
 from distreg.solvers.problem import ConflictError, Penalty, Problem, Start
 from distreg.trend import wording
+from distreg.trend.drift import COARSE, FINE, Drift
 from distreg.trend.findings import Findings
-from distreg.trend.flatness import chi_bar_test, e_bar_pvalue
+from distreg.trend.flatness import chi_bar_pvalue, e_bar_pvalue, jump_probabilities
 from distreg.trend.noise import FLAT_COST, SLOPING_COST, Noise
 from distreg.trend.plateaus import Plateaus
 
 # The 95% point of the likelihood ratio for the place of one jump (Siegmund 1988).
 _JUMP_ALLOWANCE = -2 * np.log(1 - np.sqrt(0.95))
+# Shares of a step that covariates must imitate to upset the test, and their own standard errors.
+_DRIFT_FOR_TEST, _DRIFT_FOR_ERRORS = 0.03, 0.1
 
 
 def order_of(specification: Specification) -> Isotonic:
@@ -32,6 +35,10 @@ def order_of(specification: Specification) -> Isotonic:
     (order,) = specification.constraints
     assert isinstance(order, Isotonic)
     return order
+
+
+def _sign(specification: Specification) -> float:
+    return 1.0 if order_of(specification).increasing else -1.0
 
 
 def _problem(specification: Specification) -> Problem:
@@ -51,7 +58,10 @@ def _solved(
             f"No trend gives every row a valid mean under the {specification.likelihood.link_name} "
             "link. Check the offset, or use another link."
         ) from None
-    return Fit(specification, options, problem.penalties, problem, solution, solution.params)
+    params = Plateaus(factor, _sign(specification), solution.params).without_idle_ends()
+    if params is not solution.params:
+        solution = replace(solution, params=params)
+    return Fit(specification, options, problem.penalties, problem, solution, params)
 
 
 def fit_trend(
@@ -108,8 +118,7 @@ class TrendFit(Fit):
     @cached_property
     def plateaus(self) -> Plateaus:
         """The fit as a step function."""
-        sign = 1.0 if order_of(self.specification).increasing else -1.0
-        return Plateaus(self.factor, sign, self.params)
+        return Plateaus(self.factor, _sign(self.specification), self.params)
 
     def _noise(self, cost: float) -> Noise:
         return self.plateaus.noise(
@@ -143,6 +152,10 @@ class TrendFit(Fit):
         return count
 
     @cached_property
+    def _drift(self) -> Drift | None:
+        return self.plateaus.drift(COARSE) if self.plateaus.n_slopes else None
+
+    @cached_property
     def test(self) -> tuple[float, float]:
         """The statistic and the p-value of the test against a flat series."""
         if self.unlimited is not None:
@@ -152,14 +165,21 @@ class TrendFit(Fit):
             return 0.0, 1.0
         flat = self.with_jumps(0)
         gain = flat.deviance - self.deviance
+        if gain <= 0:
+            return 0.0, 1.0
         weights = flat.plateaus.information[flat.plateaus.information > 0]
         noise = self._noise(FLAT_COST)
-        statistic, pvalue = chi_bar_test(gain, weights, noise)
+        variance = noise.long_run(len(weights))
+        statistic = float(gain / variance) if variance else np.inf
+        drifting = self._drift is not None and self._drift.shares.sum() > _DRIFT_FOR_TEST
+        chances = jump_probabilities(
+            weights, noise, flat.plateaus.drift(FINE) if drifting else None
+        )
         unknown_scale = self.options.scale is None and not self.specification.likelihood.fixed_scale
         if unknown_scale and noise.order == 0 and not noise.dispersion > noise.row_dispersion:
             df = plateaus.n_obs - plateaus.n_slopes - 1
-            pvalue = e_bar_pvalue(gain, plateaus.pearson_chi2, df, weights, noise)
-        return statistic, pvalue
+            return statistic, e_bar_pvalue(gain, plateaus.pearson_chi2, df, chances)
+        return statistic, chi_bar_pvalue(statistic, noise.df, chances)
 
     @cached_property
     def findings(self) -> Findings:
@@ -210,13 +230,18 @@ class TrendFit(Fit):
 
     @cached_property
     def cautions(self) -> list[str]:
-        plateaus = self.plateaus
-        undetermined = plateaus.open_directions.any(axis=1)
-        if not undetermined.any() or plateaus.at_end.all():
-            return []
-        listed = list_names(self.specification.layout.names[self.factor.others[undetermined]])
-        confounded, bounded = bool(plateaus.confounded.any()), self.factor.unit.bounded
-        return [wording.undetermined(listed, plateaus.separated, confounded, bounded)]
+        plateaus, names = self.plateaus, self.specification.layout.names[self.factor.others]
+        undetermined, sentences = plateaus.open_directions.any(axis=1), []
+        if undetermined.any() and not plateaus.at_end.all():
+            confounded, bounded = bool(plateaus.confounded.any()), self.factor.unit.bounded
+            listed = list_names(names[undetermined])
+            sentences.append(wording.undetermined(listed, plateaus.separated, confounded, bounded))
+        if self._drift is not None and order_of(self.specification).jumps != 0:
+            by_chance = plateaus.n_slopes / plateaus.n_obs
+            drifting = self._drift.covariates_beyond(_DRIFT_FOR_ERRORS + by_chance) & ~undetermined
+            if drifting.any():
+                sentences.append(wording.drifting(list_names(names[drifting])))
+        return sentences
 
     @cached_property
     def notes(self) -> list[str]:
@@ -224,6 +249,7 @@ class TrendFit(Fit):
         return [
             *wording.shown_at(self.specification, len(self.factor.others), self.plateaus.separated),
             *wording.ends(self.findings, self.plateaus.at_end),
+            *wording.other_way(self.findings, self.plateaus.residuals),
             *wording.jumps(self.findings, self.solution.notes, chosen=self.chosen),
             *wording.noise(self.findings, self.specification.likelihood, *estimated),
         ]

@@ -5,6 +5,7 @@ from scipy import special, stats
 from scipy.optimize import isotonic_regression
 
 from distreg.arrays import Floats
+from distreg.trend.drift import Drift
 from distreg.trend.noise import Noise
 
 # Rarer jumps than one in this many are pooled into one Poisson count.
@@ -14,6 +15,7 @@ _MOST_JUMPS = 200
 _UNEQUAL = 1.5
 _MOST_SIMULATED = 2000
 _DRAWS = 4000
+_DRIFT_DRAWS, _DRIFT_CELLS = 500, 2_000_000
 
 
 def _simulated(weights: Floats) -> Floats:
@@ -25,19 +27,32 @@ def _simulated(weights: Floats) -> Floats:
     return np.bincount([len(fit.blocks) - 2 for fit in fits]) / _DRAWS
 
 
-def jump_probabilities(weights: Floats, noise: Noise) -> Floats:
+def _shares(weights: Floats) -> Floats:
+    return np.mean([(each / np.cumsum(each))[1:] for each in (weights, weights[::-1])], axis=0)
+
+
+def _simulated_with(drift: Drift, expected: float) -> Floats:
+    """Simulate by stretches of times, and add the jumps that would be `expected` within them."""
+    rng, n_draws = np.random.default_rng(0), min(_DRIFT_DRAWS, _DRIFT_CELLS // len(drift.weights))
+    chances = np.bincount([drift.jumps_in_noise(rng) for _ in range(n_draws)]) / n_draws
+    finer = max(expected - _shares(drift.weights).sum(), 0.0)
+    return np.convolve(chances, stats.poisson.pmf(np.arange(_SEPARATE_TERMS), finer))
+
+
+def jump_probabilities(weights: Floats, noise: Noise, drift: Drift | None = None) -> Floats:
     """Give the chance that a monotone fit to a flat series has 0, 1, 2, ... jumps.
 
     For equal weights the count is exactly a sum of coins with chances 1/2, 1/3, and so on, one for
-    each time. Unequal weights are simulated. In a long series each coin's chance is instead taken
-    as its time's share of the weight up to there, counted from either end.
+    each time. Unequal weights, and covariates that drift, are simulated. In a long series of
+    unequal weights each coin's chance is instead taken as its time's share of the weight up to
+    there, counted from either end.
     """
-    shares = np.mean([(each / np.cumsum(each))[1:] for each in (weights, weights[::-1])], axis=0)
+    shares = _shares(weights)
     # Means of few dependent times vary less than the test allows for, so their jumps count less.
     inflation = noise.inflation(np.arange(1, len(weights) + 1))
     expected = float(shares @ inflation[:-1] / inflation[-1])
-    if len(weights) <= _MOST_SIMULATED and weights.max() > _UNEQUAL * weights.min():
-        chances = _simulated(weights)
+    if drift or (len(weights) <= _MOST_SIMULATED and weights.max() > _UNEQUAL * weights.min()):
+        chances = _simulated_with(drift, shares.sum()) if drift else _simulated(weights)
         counts = np.arange(len(chances))
         return stats.binom.pmf(counts[:, None], counts, min(expected / shares.sum(), 1)) @ chances
     chances = 1 / np.arange(2, _SEPARATE_TERMS + 1)
@@ -49,32 +64,24 @@ def jump_probabilities(weights: Floats, noise: Noise) -> Floats:
     return probabilities[: len(weights)]
 
 
-def chi_bar_test(gain: float, weights: Floats, noise: Noise) -> tuple[float, float]:
-    """Test a fall in deviance against the variance of a long mean; give the statistic and p."""
-    variance = noise.long_run(len(weights))
-    if gain <= 0:
-        return 0.0, 1.0
-    statistic = gain / variance if variance else np.inf
-    chances = jump_probabilities(weights, noise)[1:]
-    jumps = np.arange(1, len(chances) + 1)
-    if np.isinf(noise.df):
+def chi_bar_pvalue(statistic: float, df: float, chances: Floats) -> float:
+    """Test a fall in deviance over a variance with `df`, given the chances of 0, 1, ... jumps."""
+    jumps = np.arange(1, len(chances))
+    if np.isinf(df):
         tails = special.chdtrc(jumps, statistic)
     else:
-        tails = special.fdtrc(jumps, noise.df, statistic / jumps)
-    return float(statistic), float(chances @ tails)
+        tails = special.fdtrc(jumps, df, statistic / jumps)
+    return float(chances[1:] @ tails)
 
 
-def e_bar_pvalue(gain: float, residual: float, df: float, weights: Floats, noise: Noise) -> float:
+def e_bar_pvalue(gain: float, residual: float, df: float, chances: Floats) -> float:
     """Give the p-value for independent rows of unknown variance, with `df` left by a flat fit.
 
     It is Bartholomew's, and exact for Gaussian times of equal weight, however few.
     """
-    if gain <= 0:
-        return 1.0
-    chances = jump_probabilities(weights, noise)[1:]
-    jumps = np.arange(1, len(chances) + 1)
+    jumps = np.arange(1, len(chances))
     spare = np.maximum(df - jumps, 0.0)
     tails = special.betainc(
         np.where(spare > 0, spare, 1.0) / 2, jumps / 2, residual / (gain + residual)
     )
-    return float(chances @ np.where(spare > 0, tails, 1.0))
+    return float(chances[1:] @ np.where(spare > 0, tails, 1.0))

@@ -13,6 +13,7 @@ from distreg.likelihood.links import TINY
 from distreg.linalg.factor import positive
 from distreg.solvers.long_factor import LongFactor, gram
 from distreg.solvers.long_newton import needs_barrier
+from distreg.trend.drift import Drift
 from distreg.trend.noise import Noise, estimate_noise
 
 # A direction of the slopes that keeps less than this share of its information is undetermined.
@@ -69,15 +70,34 @@ class Plateaus:
     @cached_property
     def exact_rows(self) -> Mask:
         """Marks the rows that are fitted at an end of the range, and so carry no information."""
-        factor, y = self.factor, self.factor.sample.response
-        marked = (self._ends[0] | self._ends[1])[factor.codes]
-        if factor.bare:
-            return marked
-        for end in factor.unit.means:
+        marked = (self._ends[0] | self._ends[1])[self.factor.codes]
+        return marked if self.factor.bare else marked | self._rows_at_end(self._eta)
+
+    def _rows_at_end(self, eta: Floats) -> Mask:
+        unit, y = self.factor.unit, self.factor.sample.response
+        marked = np.zeros(len(y), dtype=bool)
+        for end in unit.means:
             if np.any(y == end):
                 near = _AT_END * (np.mean(np.abs(y - end)) or 1.0)
-                marked |= (y == end) & (np.abs(factor.unit.mean(self._eta) - end) <= near)
+                marked |= (y == end) & (np.abs(unit.mean(eta) - end) <= near)
         return marked
+
+    def without_idle_ends(self) -> Floats:
+        """Give `params`, but join to its neighbour an end of the range that covariates explain.
+
+        The zero count of a month that is always zero says nothing of the trend.
+        """
+        factor, params = self.factor, self.params
+        if len(factor.others) == 0 or not self.at_end.any() or self.at_end.all():
+            return params
+        levels, slopes = self._split
+        for plateau in np.flatnonzero(self.at_end):
+            own = np.repeat(np.arange(len(self.starts)) == plateau, self.sizes)
+            joined = np.where(own, levels[self.starts[plateau - 1 if plateau else 1]], levels)
+            eta = np.clip(factor.predictor(joined, slopes), *factor.unit.domain)
+            if self._rows_at_end(eta)[own[factor.codes]].all():
+                levels, params = joined, factor.join(joined, slopes)
+        return params
 
     @cached_property
     def _row_information(self) -> Floats:
@@ -101,11 +121,20 @@ class Plateaus:
         return sums / positive(self._plateau_information)[:, None]
 
     @cached_property
+    def _gram(self) -> Floats:
+        return gram(self.factor.covariates, self._row_information)
+
+    def drift(self, n_stretches: int) -> Drift:
+        """Measure how the covariates move with time, over at most so many stretches of times."""
+        starts = np.unique(np.arange(n_stretches) * self.factor.n_levels // n_stretches)
+        sums = to_dense(self.factor.sums(self._row_information, starts))
+        return Drift.of(np.add.reduceat(self.information, starts), sums, self._gram)
+
+    @cached_property
     def _within(self) -> tuple[Floats, Floats, Floats, Floats]:
         """The slopes' information within plateaus: itself, scales, eigenvalues and vectors."""
-        whole = gram(self.factor.covariates, self._row_information)
-        within = whole - gram(self._covariate_means, self._plateau_information)
-        scales = positive(np.sqrt(whole.diagonal()))
+        within = self._gram - gram(self._covariate_means, self._plateau_information)
+        scales = positive(np.sqrt(self._gram.diagonal()))
         return within, scales, *np.linalg.eigh(within / scales / scales[:, None])
 
     @cached_property
@@ -153,6 +182,9 @@ class Plateaus:
         unit = self.factor.unit
         with np.errstate(all="ignore"):
             means = unit.mean(self._shown_levels[self.starts])
+        if np.any(self.factor.sample.response < (low := unit.means[0])):
+            # Responses below the range, as under a Gaussian log link, can also take a mean there.
+            means = np.where(means - low < 1e-12 * (means.max() - low), low, means)
         return np.select([marks[self.starts] for marks in self._ends], unit.means, means)
 
     @cached_property

@@ -113,6 +113,27 @@ def undetermined(names: str, separated: bool, confounded: bool, bounded: bool) -
     )
 
 
+def drifting(names: str) -> str:
+    """Say what follows from covariates that move with time."""
+    return (
+        f"Drift: {names} and the trend both move with time, and can stand in for each other. Their "
+        "estimates may be biased, and their standard errors and the band too narrow; the trend "
+        "test allows for it. For a covariate's own effect, use glm with a spline bs() of time."
+    )
+
+
+def other_way(findings: Findings, residuals: Floats) -> list[str]:
+    """Point out a series that seems to move against the direction fitted."""
+    place = np.linspace(-1, 1, len(residuals)) * (-1 if findings.increasing else 1)
+    spread = np.linalg.norm(residuals) * np.linalg.norm(place)
+    if not residuals @ place > spread * max(0.3, min(3 / np.sqrt(len(place)), 0.9)):
+        return []
+    return [
+        f"The residuals {'fall' if findings.increasing else 'rise'} with time. If that is the "
+        f"direction in question, pass increasing={not findings.increasing}."
+    ]
+
+
 def shown_at(specification: Specification, n_covariates: int, separated: bool) -> list[str]:
     """Say at which values of the other variables the trend is shown."""
     shifts, places = specification.dataset.encoder.shifts, []

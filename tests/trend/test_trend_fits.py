@@ -355,3 +355,35 @@ def test_a_saved_or_pickled_trend_keeps_its_findings(jumps, tmp_path):
         assert copy.trend_test() == trend.trend_test()
         assert str(copy.summary()) == str(trend.summary())
         copy.report(tmp_path / "trend.html")
+
+
+@pytest.mark.parametrize(("closed", "increasing"), [(0, True), (11, False)])
+def test_a_month_that_is_always_zero_makes_no_changepoint(closed, increasing):
+    month = np.arange(60) % 12
+    data = {"t": np.arange(60), "m": month, "y": 5 * (month != closed)}
+    with pytest.warns(distreg.IdentificationWarning, match="Separation"):
+        trend = isotonic_trend(data, "y", "t", distreg.Poisson(), increasing, "C(m)")
+    assert_allclose(trend.trend, 5, rtol=1e-7)
+    assert_allclose(trend.fittedvalues, data["y"], atol=1e-6)
+
+
+def test_negative_responses_take_a_log_link_to_zero():
+    data = {"t": range(6), "y": [1, -2, 0.5, -1, 2, 3]}
+    trend = isotonic_trend(data, "y", "t", distreg.Gaussian(links.Log()))
+    assert_allclose(trend.trend, [0, 0, 0, 0, 2, 3])
+    assert trend.changepoints.ratio[0] == np.inf
+
+
+def test_trends_that_could_not_be_read_are_refused():
+    data = pd.DataFrame({"t": range(6), "y": [1, 2, 1.5, 3, 2.5, 4], "o": 2.0})
+    with pytest.raises(DistregError, match="no finite mean at an offset of zero"):
+        isotonic_trend(data, "y", "t", distreg.Gamma(), offset="o")
+    with pytest.raises(DistregError, match="'y' is the response"):
+        isotonic_trend(data, "y", "t", covariates="y")
+    with pytest.raises(DistregError, match="cannot be read as times"):
+        isotonic_trend({"t": ["30.03", "31.03", "01.04"], "y": [1, 2, 3]}, "y", "t")
+
+
+def test_the_summary_points_out_the_other_direction():
+    assert "pass increasing=False" in text_of(isotonic_trend(NILE, "volume", "year"))
+    assert "pass increasing" not in text_of(isotonic_trend(NILE, "volume", "year", None, False))

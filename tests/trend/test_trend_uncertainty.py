@@ -129,3 +129,29 @@ def test_the_interval_for_a_jump_holds_the_times_that_fit_nearly_as_well():
     assert (change.earliest, change.latest) == (plausible.min(), plausible.max())
     between = trend.band().iloc[change.earliest : change.latest]
     assert np.all((between.lower < change.before) & (change.after < between.upper))
+
+
+@pytest.mark.filterwarnings("ignore:Drift")
+@pytest.mark.parametrize("rows_per_time", [1, 3])
+def test_the_simulated_jumps_match_real_fits_beside_a_drifting_covariate(rows_per_time):
+    rng, times = np.random.default_rng(0), np.repeat(np.arange(40), rows_per_time)
+    x, z = rng.normal(size=(2, len(times)))
+    data = {"t": times, "x": times / 7 + 0.3 * x, "z": z}
+    fits = [
+        isotonic_trend({**data, "y": y}, "y", "t", covariates="x + z")
+        for y in rng.normal(size=(150, len(times)))
+    ]
+    counts = [len(each.changepoints) for each in fits]
+    chances = jump_probabilities(np.ones(40), INDEPENDENT, fits[0]._fit.plateaus.drift(40))
+    assert chances @ np.arange(len(chances)) == pytest.approx(np.mean(counts), rel=0.08)
+    assert np.mean(counts) > 2 * np.sum(1 / np.arange(2, 41))
+
+
+def test_a_drifting_covariate_is_named_and_makes_no_trend_of_noise():
+    rng = np.random.default_rng(3)
+    y, x, z = rng.normal(size=(3, 60))
+    data = {"y": y, "t": np.arange(60), "x": np.linspace(0, 6, 60) + 0.3 * x, "z": z}
+    with pytest.warns(distreg.IdentificationWarning, match="Drift: 'x' and the trend"):
+        trend = isotonic_trend(data, "y", "t", covariates="x + z")
+    assert trend.trend_test().pvalue > 0.05
+    assert "Drift: 'x'" in str(trend.summary())
