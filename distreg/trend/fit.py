@@ -230,17 +230,21 @@ class TrendFit(Fit):
 
     @cached_property
     def cautions(self) -> list[str]:
-        plateaus, names = self.plateaus, self.specification.layout.names[self.factor.others]
+        def listed(marks: Mask) -> str:
+            # Only when needed, since naming every time takes as long as half the fit.
+            return list_names(self.specification.layout.names[self.factor.others[marks]])
+
+        plateaus = self.plateaus
         undetermined, sentences = plateaus.open_directions.any(axis=1), []
         if undetermined.any() and not plateaus.at_end.all():
             confounded, bounded = bool(plateaus.confounded.any()), self.factor.unit.bounded
-            listed = list_names(names[undetermined])
-            sentences.append(wording.undetermined(listed, plateaus.separated, confounded, bounded))
+            names = listed(undetermined)
+            sentences.append(wording.undetermined(names, plateaus.separated, confounded, bounded))
         if self._drift is not None and order_of(self.specification).jumps != 0:
             by_chance = plateaus.n_slopes / plateaus.n_obs
             drifting = self._drift.covariates_beyond(_DRIFT_FOR_ERRORS + by_chance) & ~undetermined
             if drifting.any():
-                sentences.append(wording.drifting(list_names(names[drifting])))
+                sentences.append(wording.drifting(listed(drifting)))
         return sentences
 
     @cached_property

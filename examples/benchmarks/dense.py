@@ -43,6 +43,7 @@ def bounded():
         Side("distreg", lambda: bounded_fit(y, design), lambda fit: poisson_loss(y, fit.predict())),
         Side("glum", lambda: peer.fit(slopes, y), lambda fit: poisson_loss(y, fit.predict(slopes))),
         target=3,
+        repeats=15,
     )
 
 

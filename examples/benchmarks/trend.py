@@ -50,7 +50,7 @@ def against_cvxpy():
         Side("distreg", lambda: fit(data), lambda trend: objective(trend.fittedvalues)),
         Side("cvxpy", by_cvxpy, objective),
         target=50,
-        repeats=2,
+        repeats=3,
     )
 
 
