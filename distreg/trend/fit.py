@@ -235,7 +235,7 @@ class TrendFit(Fit):
             return list_names(self.specification.layout.names[self.factor.others[marks]])
 
         plateaus = self.plateaus
-        undetermined, sentences = plateaus.open_directions.any(axis=1), []
+        undetermined, sentences = np.asarray(plateaus.open_directions.any(axis=1)), []
         if undetermined.any() and not plateaus.at_end.all():
             confounded, bounded = bool(plateaus.confounded.any()), self.factor.unit.bounded
             names = listed(undetermined)
