@@ -8,8 +8,8 @@ from problems import solve_quietly
 from scipy import special
 
 import distreg
-from distreg.design.classes import ClassDesign
-from distreg.design.matrix import DenseDesign
+from distreg.design.matrices.base import DenseDesign
+from distreg.design.matrices.classes import ClassDesign
 
 FORMULA = "y ~ x1 + x2 + x3"
 

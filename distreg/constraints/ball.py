@@ -45,7 +45,7 @@ class EuclideanBall(Set):
 
 
 @dataclass(frozen=True, eq=False)
-class TaxicabBall(Set):
+class L1Ball(Set):
     """The points whose absolute differences from `center` add up to at most `radius`.
 
     In each orthant its surface is a simplex.
@@ -117,4 +117,4 @@ class Ball(Constraint):
         center = one_each(self.center, selection, "center")
         if self.radius == 0 or len(selection) == 1:
             return BoxSet(center - self.radius, center + self.radius)
-        return (EuclideanBall if self.norm == 2 else TaxicabBall)(center, self.radius)
+        return (EuclideanBall if self.norm == 2 else L1Ball)(center, self.radius)

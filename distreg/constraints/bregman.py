@@ -10,8 +10,8 @@ from distreg.constraints.sets import Polyhedron, Set
 from distreg.errors import DistregError, InfeasibleError
 from distreg.likelihood.generators import Generator
 from distreg.linalg.elimination import eliminate
-from distreg.linalg.factor import solve_triangle
 from distreg.linalg.quadratic import EmptyPolyhedronError, Quadratic, QuadraticProgram
+from distreg.linalg.square_root import solve_triangle
 from distreg.linalg.symmetric import Symmetric
 
 # A step may use up this much of the distance to the edge of the domain.

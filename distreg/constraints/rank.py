@@ -12,7 +12,7 @@ from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Face, Set
 from distreg.design.memory import require_memory
 from distreg.errors import DistregError, list_names
-from distreg.linalg.factor import NULL_TOLERANCE, positive
+from distreg.linalg.square_root import NULL_TOLERANCE, positive
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.truncated import truncated_svd
 

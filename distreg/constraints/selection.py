@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from distreg.arrays import Indices
-from distreg.design.classes import ClassLayout
 from distreg.design.layout import Effects, Layout, Term
+from distreg.design.matrices.classes import ClassLayout
 from distreg.errors import DistregError, list_names, suggest
 
 

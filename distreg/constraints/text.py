@@ -8,8 +8,8 @@ from distreg.constraints.linear import linear_set
 from distreg.constraints.parser import parse
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Set
-from distreg.design.classes import ClassLayout
 from distreg.design.layout import Layout
+from distreg.design.matrices.classes import ClassLayout
 from distreg.errors import DistregError
 
 

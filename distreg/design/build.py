@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from distreg.design.dataset import Dataset
-from distreg.design.exog import ArrayEncoder, Exog
-from distreg.design.expression import Scope
-from distreg.design.formula import parse
+from distreg.design.encoders.arrays import ArrayEncoder, Exog
+from distreg.design.encoders.fitting import FittedEncoder, Part, Recipe, fit_encoder
+from distreg.design.formulas.expression import Scope
+from distreg.design.formulas.parser import parse
+from distreg.design.formulas.rowwise import pools_rows
 from distreg.design.layout import Layout
-from distreg.design.learning import Learnt, Part, Recipe, learn
-from distreg.design.levels import Levels
-from distreg.design.origin import Origin
-from distreg.design.outcomes import Options, Outcomes, no_rows
 from distreg.design.partitions import empty_table, encode_partitions
-from distreg.design.rowwise import pools_rows
 from distreg.design.sample import Rows
-from distreg.design.table import Table, is_dask, is_frame, unusable_rows
+from distreg.design.tables.levels import Levels
+from distreg.design.tables.outcomes import Options, Outcomes, no_rows
+from distreg.design.tables.source_rows import SourceRows
+from distreg.design.tables.table import Table, is_dask, is_frame, unusable_rows
 from distreg.errors import DistregError
 
 
@@ -43,37 +43,37 @@ def from_formula(
     parsed = parse(formula, (name for name in table.names if name not in options.columns))
     recipe = Recipe(parsed, Scope.resolve(parsed.factors, table, context or {}), options)
     rows: Rows
-    origin = None
+    source = None
     if is_dask(data):
-        learnt, layout, rows = encode_partitions(recipe, data)
+        fitted, layout, rows = encode_partitions(recipe, data)
     else:
-        learnt, layout, rows, origin = _encode_table(recipe, table)
+        fitted, layout, rows, source = _encode_table(recipe, table)
     return Dataset(
         rows,
         layout,
-        learnt.encoder,
+        fitted.encoder,
         " + ".join(factor.text for factor in parsed.responses),
-        None if learnt.classes is None else learnt.classes.levels,
-        learnt.n_dropped,
+        None if fitted.classes is None else fitted.classes.levels,
+        fitted.n_dropped,
         exposure is not None,
-        origin,
+        source,
     )
 
 
-def _encode_table(recipe: Recipe, table: Table) -> tuple[Learnt, Layout, Rows, Origin]:
+def _encode_table(recipe: Recipe, table: Table) -> tuple[FittedEncoder, Layout, Rows, SourceRows]:
     part = Part(recipe, table)
-    learnt = learn(recipe, part)
+    fitted = fit_encoder(recipe, part)
     pooling = tuple(
         expression.text
         for expression in part.predictors.values()
         # A lag is meant to look at the neighbouring rows of whatever it is given.
         if not expression.functions & {"lag", "shift", "diff"}
-        and pools_rows(expression, table, recipe.scope, learnt.encoder.states)
+        and pools_rows(expression, table, recipe.scope, fitted.encoder.states)
     )
     if pooling:
-        learnt = replace(learnt, encoder=replace(learnt.encoder, pooling=pooling))
-    origin = Origin(table, part.complete(learnt.encoder.states))
-    return learnt, learnt.encoder.layout(), part.sample(learnt), origin
+        fitted = replace(fitted, encoder=replace(fitted.encoder, pooling=pooling))
+    source = SourceRows(table, part.complete(fitted.encoder.states))
+    return fitted, fitted.encoder.layout(), part.sample(fitted), source
 
 
 def from_arrays(
@@ -117,7 +117,7 @@ def from_arrays(
         )
     predictors.refuse_infinite(infinite & counted)
     labels = outcomes.classes
-    classes = None if labels is None else Levels.learn(name, name, [labels.present(counted)])
+    classes = None if labels is None else Levels.fit(name, name, [labels.present(counted)])
     layout = predictors.layout(counted)
     named = predictors.names is not None
     return Dataset(
@@ -128,7 +128,7 @@ def from_arrays(
         None if classes is None else classes.levels,
         int(np.count_nonzero(~complete)),
         exposure is not None,
-        Origin(table, complete),
+        SourceRows(table, complete),
     )
 
 

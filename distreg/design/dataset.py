@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from distreg.design.encoder import Encoder
+from distreg.design.encoders.base import Encoder
 from distreg.design.layout import Layout
-from distreg.design.origin import Origin
 from distreg.design.sample import Rows
+from distreg.design.tables.source_rows import SourceRows
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +20,7 @@ class Dataset:
         The classes of a categorical response, whose rows then hold class numbers.
     n_dropped
         How many rows were left out for a missing value.
-    origin
+    source
         Where the rows came from; None unless they are in memory.
     """
 
@@ -31,4 +31,4 @@ class Dataset:
     response_levels: pd.Index | None
     n_dropped: int
     has_exposure: bool
-    origin: Origin | None = None
+    source: SourceRows | None = None

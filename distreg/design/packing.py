@@ -4,6 +4,7 @@ import datetime
 import importlib
 import math
 from dataclasses import fields
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -22,7 +23,10 @@ class Unstorable(TypeError):
 
 
 def pack(value: Any, records: tuple[type, ...] = ()) -> Any:
-    """Give a value's plain form. `records` are the dataclasses that it may hold."""
+    """Give a value's plain form. `records` are the dataclasses that it may hold.
+
+    A record's `SAVED_AS` maps its own name, or a field's, to a different one in the format.
+    """
 
     def tagged(tag: str, **parts: Any) -> dict[str, Any]:
         return {_TAG: tag} | {key: pack(part, records) for key, part in parts.items()}
@@ -34,9 +38,9 @@ def pack(value: Any, records: tuple[type, ...] = ()) -> Any:
     if value is None or type(value) in (bool, int, float, str):
         return value
     if type(value) in records:
-        return tagged(
-            type(value).__name__, **{f.name: getattr(value, f.name) for f in fields(value)}
-        )
+        kind = type(value)
+        parts = {_saved_as(kind, each.name): getattr(value, each.name) for each in fields(value)}
+        return tagged(_saved_as(kind, kind.__name__), **parts)
     if isinstance(value, list | range):
         return [item if type(item) is str else pack(item, records) for item in value]
     if type(value) in _SEQUENCES:
@@ -69,6 +73,16 @@ def pack(value: Any, records: tuple[type, ...] = ()) -> Any:
     raise Unstorable(type(value).__name__)
 
 
+def _saved_as(record: type, name: str) -> str:
+    """Give the name that the format has for a record or one of its fields."""
+    return getattr(record, "SAVED_AS", {}).get(name, name)
+
+
+def _rebuild(record: type, /, **parts: Any) -> Any:
+    names = {saved: name for name, saved in getattr(record, "SAVED_AS", {}).items()}
+    return record(**{names.get(key, key): part for key, part in parts.items()})
+
+
 def _index_parts(index: pd.Index) -> tuple[str, dict[str, Any]]:
     if isinstance(index, pd.MultiIndex):
         raise Unstorable("MultiIndex")
@@ -92,7 +106,9 @@ def unpack(state: Any, records: tuple[type, ...] = ()) -> Any:
     if not isinstance(state, dict):
         return state
     parts = {key: unpack(part, records) for key, part in state.items() if key != _TAG}
-    builders: dict[str, Any] = _BUILDERS | {record.__name__: record for record in records}
+    builders: dict[str, Any] = _BUILDERS | {
+        _saved_as(record, record.__name__): partial(_rebuild, record) for record in records
+    }
     try:
         return builders[state[_TAG]](**parts)
     except (KeyError, TypeError, ValueError, AttributeError, ImportError) as error:

@@ -8,14 +8,14 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from distreg.design.encoders.fitting import FittedEncoder, Part, Recipe, fit_encoder
+from distreg.design.formulas.rowwise import PROBE_ROWS, pools_rows
+from distreg.design.formulas.transforms import State
 from distreg.design.layout import Layout
-from distreg.design.learning import Learnt, Part, Recipe, learn
 from distreg.design.memory import memory_limit
-from distreg.design.outcomes import no_rows
-from distreg.design.rowwise import PROBE_ROWS, pools_rows
 from distreg.design.sample import Rows, Sample
-from distreg.design.table import Table, is_dask
-from distreg.design.transforms import State
+from distreg.design.tables.outcomes import no_rows
+from distreg.design.tables.table import Table, is_dask
 from distreg.errors import DistregError, import_extra
 
 T = TypeVar("T")
@@ -79,9 +79,11 @@ def _size(sample: Sample) -> int:
 class PartitionedRows(Rows):
     """Samples that Dask builds where the data lie. Those that are lost are built again."""
 
-    def __init__(self, frames: list[Any], recipe: Recipe, learnt: Learnt, n_columns: int) -> None:
+    def __init__(
+        self, frames: list[Any], recipe: Recipe, fitted: FittedEncoder, n_columns: int
+    ) -> None:
         self.n_columns = n_columns
-        self._frames, self._recipe, self._learnt = frames, recipe, learnt
+        self._frames, self._recipe, self._fitted = frames, recipe, fitted
         self._kept: list[Any] | None = None
         self._keeper: Any = None
 
@@ -95,7 +97,7 @@ class PartitionedRows(Rows):
         if client is not None:
             room = sum(client.run(_worker_memory, on_error="ignore").values())
         if size < _CACHE_SHARE * room:
-            samples = _each(self._frames, _on_frame, self._recipe, self._learnt, _Kept)
+            samples = _each(self._frames, _on_frame, self._recipe, self._fitted, _Kept)
             self._kept, self._keeper = list(_dask().persist(*samples)), client
 
     def map(self, function: Callable[..., T], *args: Any) -> list[T]:
@@ -116,7 +118,7 @@ class PartitionedRows(Rows):
         if self._kept:
             return _compute(self._kept, _on_kept, function, *args)
         # Encoding and using a sample in one task means that no worker ever has to store it.
-        return _compute(self._frames, _on_frame, self._recipe, self._learnt, function, *args)
+        return _compute(self._frames, _on_frame, self._recipe, self._fitted, function, *args)
 
 
 def _worker_memory(dask_worker: Any) -> float:
@@ -128,9 +130,13 @@ def _on_kept(kept: _Kept, function: Callable[..., T], *args: Any) -> T:
 
 
 def _on_frame(
-    frame: pd.DataFrame, recipe: Recipe, learnt: Learnt, function: Callable[..., T], *args: Any
+    frame: pd.DataFrame,
+    recipe: Recipe,
+    fitted: FittedEncoder,
+    function: Callable[..., T],
+    *args: Any,
 ) -> T:
-    return function(Part(recipe, Table(frame)).sample(learnt), *args)
+    return function(Part(recipe, Table(frame)).sample(fitted), *args)
 
 
 def _on_part(frame: pd.DataFrame, recipe: Recipe, function: Callable[..., T], *args: Any) -> T:
@@ -157,8 +163,8 @@ def empty_table(frame: Any) -> Table:
     return Table(frame._meta)
 
 
-def encode_partitions(recipe: Recipe, frame: Any) -> tuple[Learnt, Layout, Rows]:
-    """Learn from all partitions, and leave each to build its own sample."""
+def encode_partitions(recipe: Recipe, frame: Any) -> tuple[FittedEncoder, Layout, Rows]:
+    """Fit the encoder to all partitions, and leave each to build its own sample."""
     shifts = recipe.options.shifts
     frame, extras = _with_extras(frame, recipe.options.extras)
     recipe = replace(recipe, options=replace(recipe.options, extras=extras))
@@ -171,15 +177,15 @@ def encode_partitions(recipe: Recipe, frame: Any) -> tuple[Learnt, Layout, Rows]
         raise no_rows(0, {})
     probe = Table(pd.concat([probe for probe in probes if len(probe)]))
     _refuse_pooling(recipe, probe, None)
-    learnt = learn(recipe, _Partitions(recipe, frames))
-    _refuse_pooling(recipe, probe, learnt.encoder.states)
-    learnt = replace(learnt, encoder=replace(learnt.encoder, shifts=shifts))
-    frames = [part for part, count in zip(frames, learnt.n_complete, strict=True) if count]
+    fitted = fit_encoder(recipe, _Partitions(recipe, frames))
+    _refuse_pooling(recipe, probe, fitted.encoder.states)
+    fitted = replace(fitted, encoder=replace(fitted.encoder, shifts=shifts))
+    frames = [part for part, count in zip(frames, fitted.n_complete, strict=True) if count]
 
-    layout = learnt.encoder.layout()
-    rows = PartitionedRows(frames, recipe, learnt, len(layout.names))
+    layout = fitted.encoder.layout()
+    rows = PartitionedRows(frames, recipe, fitted, len(layout.names))
     rows.keep_if_small()
-    return learnt, layout, rows
+    return fitted, layout, rows
 
 
 def _with_extras(frame: Any, extras: Mapping[str, Any]) -> tuple[Any, dict[str, str]]:
@@ -201,7 +207,7 @@ def _with_extras(frame: Any, extras: Mapping[str, Any]) -> tuple[Any, dict[str, 
 
 
 def _refuse_pooling(recipe: Recipe, probe: Table, states: Mapping[str, State] | None) -> None:
-    """Check the factors that learn nothing, or, once there are `states`, the others."""
+    """Check the factors that have no state, or, once there are `states`, the others."""
     for factor in recipe.formula.factors:
         expression = recipe.scope.compile(factor)
         if bool(expression.calls) != (states is not None):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats, Indices
-from distreg.design.matrix import Design
+from distreg.design.matrices.base import Design
 
 T = TypeVar("T")
 

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from distreg.arrays import Floats, Mask
 from distreg.errors import DistregError
-from distreg.linalg.factor import unit_rows
+from distreg.linalg.square_root import unit_rows
 
 _ZERO = 1e-8
 # Each draw solves a least-squares problem whose cost grows with the cube of this.

@@ -9,13 +9,13 @@ import pandas as pd
 from distreg.arrays import Floats, Mask
 from distreg.constraints.base import numbers
 from distreg.constraints.parser import parse
-from distreg.design.classes import ClassLayout
 from distreg.design.layout import Layout
-from distreg.design.matrix import DenseDesign
+from distreg.design.matrices.base import DenseDesign
+from distreg.design.matrices.classes import ClassLayout
 from distreg.errors import DistregError, suggest
 from distreg.inference.covariance import Covariance
 from distreg.linalg.elimination import CANCELLATION, eliminate
-from distreg.linalg.factor import positive, unit_rows
+from distreg.linalg.square_root import positive, unit_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class Hypothesis:
                 "The active constraints hold part of this hypothesis fixed, so it has no Wald "
                 "test. Use test_constraints() or conf_int(method='profile')."
             )
-        root = along @ covariance.factor
+        root = along @ covariance.root
         if np.isnan(root).any():
             return np.nan, len(kept)
         left, values, _ = np.linalg.svd(unit_rows(root), full_matrices=False)

@@ -9,9 +9,9 @@ import pandas as pd
 from distreg.arrays import Floats, Indices
 from distreg.constraints.base import flag, numbers, whole_number
 from distreg.design.dataset import Dataset
-from distreg.design.outcomes import refuse
 from distreg.design.sample import Sample
-from distreg.design.table import Column, Table, is_frame
+from distreg.design.tables.outcomes import refuse
+from distreg.design.tables.table import Column, Table, is_frame
 from distreg.errors import DistregError, list_names, suggest
 from distreg.likelihood.family import Likelihood
 
@@ -129,15 +129,15 @@ def _ways(groups: Any) -> list[Any]:
 
 def on_kept_rows(labels: Any, dataset: Dataset, sample: Sample) -> Column:
     """Read labels that cover all rows of the data, or only those that lack nothing."""
-    origin = dataset.origin
-    assert origin is not None
+    source = dataset.source
+    assert source is not None
     if isinstance(labels, str):
-        if origin.table is None:
+        if source.table is None:
             raise DistregError(
                 f"A model that was pickled no longer has the column {labels!r}. Pass an array."
             )
-        return origin.table[labels][origin.complete]
+        return source.table[labels][source.complete]
     if dataset.n_dropped and hasattr(labels, "__len__") and len(labels) == len(sample.index):
         return Table(pd.DataFrame(index=sample.index)).conform(labels, "groups")
-    table = Table({"kept": origin.complete}) if origin.table is None else origin.table
-    return table.conform(labels, "groups")[origin.complete]
+    table = Table({"kept": source.complete}) if source.table is None else source.table
+    return table.conform(labels, "groups")[source.complete]

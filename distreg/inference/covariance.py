@@ -7,12 +7,13 @@ the effective parameters. Without K these are the usual inverse and the rank.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import linalg, sparse
 
 from distreg.arrays import Floats, Mask, Matrix, to_dense
-from distreg.design.matrix import Design
+from distreg.design.matrices.base import Design
 from distreg.design.memory import require_memory
 from distreg.inference.geometry import (
     Geometry,
@@ -21,7 +22,7 @@ from distreg.inference.geometry import (
     stiffness_rows,
 )
 from distreg.inference.identification import MAX_DIRECTIONS, Identification
-from distreg.linalg.factor import solve_triangle, triangle
+from distreg.linalg.square_root import solve_triangle, triangle
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
 
@@ -33,7 +34,7 @@ _CANCELLED = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """The p x p matrix ``(basis @ factor) @ (basis @ factor).T``, which is formed only on request.
+    """The p x p matrix ``(basis @ root) @ (basis @ root).T``, which is formed only on request.
 
     Attributes
     ----------
@@ -46,8 +47,10 @@ class Covariance:
         Sentences for the summary.
     """
 
+    SAVED_AS: ClassVar = {"root": "factor"}
+
     basis: Matrix
-    factor: Floats
+    root: Floats
     unknown: Floats | None = None
     n_clusters: int | None = None
     notes: tuple[str, ...] = ()
@@ -56,10 +59,10 @@ class Covariance:
         """Give the diagonal."""
         basis = self.basis
         if sparse.issparse(basis) and np.diff(basis.tocsr().indptr).max(initial=0) <= 1:
-            variances = (basis * basis) @ _squared_lengths(self.factor)
+            variances = (basis * basis) @ _squared_lengths(self.root)
         else:
-            runs = _runs(basis.shape[0], self.factor.shape[1])
-            variances = np.concatenate([_squared_lengths(basis[run] @ self.factor) for run in runs])
+            runs = _runs(basis.shape[0], self.root.shape[1])
+            variances = np.concatenate([_squared_lengths(basis[run] @ self.root) for run in runs])
         if self.unknown is not None:
             variances[self.unknown.any(axis=1)] = np.nan
         return variances
@@ -67,7 +70,7 @@ class Covariance:
     def of_rows(self, design: Design) -> Floats:
         """Give the variance of each row's product with the coefficients."""
         variances = np.zeros(design.shape[0])
-        for run, block in products(design, self.basis, self.factor):
+        for run, block in products(design, self.basis, self.root):
             variances[run] = _squared_lengths(block)
         variances[self.unknown_rows(design)] = np.nan
         return variances
@@ -92,7 +95,7 @@ class Covariance:
         require_memory(
             8 * n_params**2, f"The covariance of {n_params:,} coefficients", "Use bse instead."
         )
-        root = self.basis @ self.factor
+        root = self.basis @ self.root
         if self.unknown is not None:
             root = np.column_stack([root, np.where(self.unknown.any(axis=1), np.nan, 0.0)])
         return root @ root.T
@@ -107,17 +110,17 @@ def _runs(n_rows: int, n_columns: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, n_rows, size))
 
 
-def products(design: Design, basis: Matrix, factor: Floats) -> Iterator[tuple[slice, Floats]]:
-    """Give ``design @ basis @ factor``, a run of rows at a time."""
-    if factor.size == 0:
+def products(design: Design, basis: Matrix, root: Floats) -> Iterator[tuple[slice, Floats]]:
+    """Give ``design @ basis @ root``, a run of rows at a time."""
+    if root.size == 0:
         yield slice(None), np.empty((design.shape[0], 0))
         return
-    if basis.shape[0] * factor.shape[1] <= max(_BLOCK_CELLS, 2 * factor.size):
-        factor = basis @ factor
+    if basis.shape[0] * root.shape[1] <= max(_BLOCK_CELLS, 2 * root.size):
+        root = basis @ root
     else:
         design = design.combine(basis)
-    for run in _runs(design.shape[0], factor.shape[1]):
-        yield run, design.take_rows(run).matvec(factor)
+    for run in _runs(design.shape[0], root.shape[1]):
+        yield run, design.take_rows(run).matvec(root)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,14 +179,14 @@ def sensitivity(geometry: Geometry, identification: Identification) -> Sensitivi
         # Only a fit that stopped short of a minimum has a direction of negative curvature.
         bread = bread @ vectors / np.sqrt(np.where(values > 0, values, 1.0))
 
-    factor, n_effective = bread, float(len(kept))
+    root, n_effective = bread, float(len(kept))
     if stiffness.any() or softening.any():
         response = information.rows @ bread
-        factor, n_effective = bread @ response.T, float(np.sum(response**2))
+        root, n_effective = bread @ response.T, float(np.sum(response**2))
     if identification.closeness is not None or geometry.boundary[0]:
         n_effective += _spent_at_the_edge(geometry, len(kept))
     covariance = Covariance(
-        basis, factor / np.sqrt(problem.loss.totals.n_obs), identification.directions
+        basis, root / np.sqrt(problem.loss.totals.n_obs), identification.directions
     )
     return Sensitivity(covariance, n_effective, bread)
 

@@ -9,13 +9,13 @@ from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Mask, Matrix, to_dense
 from distreg.constraints.sets import Face
-from distreg.design.matrix import Design
+from distreg.design.matrices.base import Design
 from distreg.design.sample import Sample
 from distreg.likelihood.boundary import touching_rows
 from distreg.likelihood.family import Curvature, Likelihood
 from distreg.likelihood.loss import gram_root
 from distreg.linalg.elimination import null_basis
-from distreg.linalg.factor import Root, cholesky_root, null_space, positive, unit_rows
+from distreg.linalg.square_root import SquareRoot, cholesky_root, null_space, positive, unit_rows
 from distreg.linalg.symmetric import Symmetric
 from distreg.solvers.problem import Penalty, Problem, Solution
 
@@ -164,7 +164,7 @@ class Geometry:
 
     def information(
         self, basis: Matrix, kind: Curvature = "expected", closeness: float | None = None
-    ) -> Root:
+    ) -> SquareRoot:
         """Factor the mean information along some directions, without the ridge.
 
         With `closeness`, rows that only an infinite predictor would fit better are left out.
@@ -185,7 +185,7 @@ class Geometry:
         if not dense:
             return root
         # Sizes before any cancellation, so that a direction the design cannot see looks small.
-        return Root(np.asarray(root.rows @ basis), positive(root.scales @ abs(basis)))
+        return SquareRoot(np.asarray(root.rows @ basis), positive(root.scales @ abs(basis)))
 
 
 def stiffness_rows(parts: Sequence[tuple[Indices, Symmetric]], basis: Matrix) -> Floats:
@@ -203,7 +203,7 @@ def stiffness_rows(parts: Sequence[tuple[Indices, Symmetric]], basis: Matrix) ->
     return np.vstack(blocks)
 
 
-def flat_directions(information: Root, stiffness: Floats) -> Floats:
+def flat_directions(information: SquareRoot, stiffness: Floats) -> Floats:
     """Give the directions that neither data nor stiffness resist, orthonormal once scaled."""
     scales = information.scales
     rows = np.vstack([information.rows / scales, unit_rows(stiffness / scales)])

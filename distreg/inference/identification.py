@@ -1,6 +1,7 @@
 """Find coefficients that have no unique, finite optimum."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy.optimize import linprog
@@ -14,7 +15,7 @@ from distreg.inference.geometry import (
     stiffness_rows,
 )
 from distreg.likelihood.family import Curvature
-from distreg.linalg.factor import null_space, positive
+from distreg.linalg.square_root import null_space, positive
 from distreg.linalg.symmetric import Symmetric
 
 # The most directions that are examined, or given a covariance, as one dense matrix.
@@ -32,17 +33,19 @@ class Identification:
         Other values of these fit just as well.
     diverging
         The fit keeps improving as these grow without bound.
-    n_saturated
+    n_separated
         The number of rows that the diverging coefficients fit perfectly.
     closeness
-        What marks those rows for `Likelihood.saturated`; None if nothing diverges.
+        What marks those rows for `Likelihood.separated`; None if nothing diverges.
     directions
         Columns that span the moves which the fit leaves open; None if there are none, or too many.
     """
 
+    SAVED_AS: ClassVar = {"n_separated": "n_saturated"}
+
     aliased: Mask
     diverging: Mask
-    n_saturated: int = 0
+    n_separated: int = 0
     closeness: float | None = None
     directions: Floats | None = None
 
@@ -57,9 +60,9 @@ def identify(geometry: Geometry) -> Identification:
     loss, solution = geometry.problem.loss, geometry.solution
     totals, none = loss.totals, np.zeros(loss.n_params, dtype=bool)
     closeness = loss.closeness
-    n_saturated = 0 if solution.unsaturated else loss.n_saturated(solution.params)
+    n_separated = 0 if solution.unsaturated else loss.n_separated(solution.params)
     full_rank = solution.definite or (solution.root is not None and solution.root.full_rank)
-    if full_rank and n_saturated == 0:
+    if full_rank and n_separated == 0:
         return Identification(none, none)
 
     faces = [*geometry.faces, geometry.boundary[1]]
@@ -67,12 +70,12 @@ def identify(geometry: Geometry) -> Identification:
     if _too_many(geometry, basis):
         if basis.shape[1] > totals.n_rows:
             return Identification(np.asarray(abs(basis).sum(axis=1) > 0), none)
-        return _one_at_a_time(geometry, basis, n_saturated)
+        return _one_at_a_time(geometry, basis, n_separated)
 
     flat = _flat(geometry, basis, "prior")
     off_the_face = _flat_off_the_face(geometry, faces)
     aliased, diverging = _moved(flat) | _moved(off_the_face), none
-    if n_saturated:
+    if n_separated:
         open_ended = _flat(geometry, basis, "expected", closeness)
         if open_ended.shape[1] > flat.shape[1]:
             # What remains once the merely aliased directions are taken out.
@@ -84,7 +87,7 @@ def identify(geometry: Geometry) -> Identification:
     directions = np.hstack([flat, off_the_face]) * per_unit[:, None]
     if not diverging.any():
         return Identification(aliased, none, directions=directions)
-    return Identification(aliased, diverging, n_saturated, closeness, directions)
+    return Identification(aliased, diverging, n_separated, closeness, directions)
 
 
 def _too_many(geometry: Geometry, basis: Matrix) -> bool:
@@ -92,7 +95,7 @@ def _too_many(geometry: Geometry, basis: Matrix) -> bool:
     return not geometry.problem.dense and basis.shape[1] > affordable
 
 
-def _one_at_a_time(geometry: Geometry, basis: Matrix, n_saturated: int) -> Identification:
+def _one_at_a_time(geometry: Geometry, basis: Matrix, n_separated: int) -> Identification:
     """Among too many directions to examine together, find those that no row informs."""
     loss = geometry.problem.loss
     sample, closeness = loss.rows.in_memory("A fit of this size").counted, loss.closeness
@@ -107,7 +110,7 @@ def _one_at_a_time(geometry: Geometry, basis: Matrix, n_saturated: int) -> Ident
     diverging = uninformed(closeness) & ~aliased
     if not diverging.any():
         return Identification(aliased, diverging)
-    return Identification(aliased, diverging, n_saturated, closeness)
+    return Identification(aliased, diverging, n_separated, closeness)
 
 
 def _curvatures(geometry: Geometry) -> list:

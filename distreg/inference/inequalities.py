@@ -20,7 +20,7 @@ from distreg.inference.identification import identify
 from distreg.inference.statistics import deviance, is_estimated, statistics
 from distreg.likelihood.family import Curvature
 from distreg.linalg.elimination import CANCELLATION, null_basis
-from distreg.linalg.factor import NULL_TOLERANCE
+from distreg.linalg.square_root import NULL_TOLERANCE
 from distreg.solvers.dispatch import solve
 from distreg.solvers.problem import ConflictError, Penalty, Problem, Settings, Start
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distreg.arrays import Floats, Mask, to_dense
-from distreg.design.matrix import DenseDesign, Design
+from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.memory import require_memory
 from distreg.inference.covariance import Covariance
 
@@ -16,7 +16,7 @@ _CELLS = 2**21
 class PlateauCovariance(Covariance):
     """A covariance whose basis has the plateaus' levels first, and then the slopes.
 
-    The factor is sparse. Its first `n_plateaus` columns are diagonal, since for known slopes the
+    The root is sparse. Its first `n_plateaus` columns are diagonal, since for known slopes the
     levels are independent.
     """
 
@@ -24,7 +24,7 @@ class PlateauCovariance(Covariance):
 
     def _of_moves(self, moves: Floats) -> Floats:
         """Give the variance of linear functions of the levels and slopes."""
-        root = moves @ self.factor
+        root = moves @ self.root
         return np.asarray((root * root).sum(axis=1))
 
     def variances(self) -> Floats:
@@ -40,9 +40,9 @@ class PlateauCovariance(Covariance):
             variances = self._of_moves(design.values @ self.basis)
         else:
             # Any other design is of rows of data, each of which lies in exactly one plateau.
-            own = self.factor.diagonal()[: self.n_plateaus] ** 2
+            own = self.root.diagonal()[: self.n_plateaus] ** 2
             variances = np.abs(design.matvec(self.basis[:, : self.n_plateaus] @ own))
-            for column in to_dense(self.factor[:, self.n_plateaus :]).T:
+            for column in to_dense(self.root[:, self.n_plateaus :]).T:
                 variances += design.matvec(self.basis @ column) ** 2
         return np.where(self.unknown_rows(design), np.nan, variances)
 
@@ -57,4 +57,4 @@ class PlateauCovariance(Covariance):
         require_memory(
             16 * n_params**2, f"The covariance of {n_params:,} coefficients", "Use bse instead."
         )
-        return Covariance(self.basis, to_dense(self.factor), self.unknown).toarray()
+        return Covariance(self.basis, to_dense(self.root), self.unknown).toarray()

@@ -146,14 +146,14 @@ def covariance_of(
 ) -> Covariance | None:
     """Give the covariance that `read_covariance` describes; None if it is too large."""
     unit, bread, loss = sensitivity.unit_covariance, sensitivity.bread, geometry.problem.loss
-    if kind == "nonrobust" or unit is None or unit.factor.size == 0:
-        return unit and replace(unit, factor=unit.factor * np.sqrt(scale))
+    if kind == "nonrobust" or unit is None or unit.root.size == 0:
+        return unit and replace(unit, root=unit.root * np.sqrt(scale))
     if bread is None:
         return None
     n_obs = loss.totals.n_obs
     df_resid = n_obs - sensitivity.n_effective
     if df_resid <= 1e-8:
-        return replace(unit, factor=unit.factor * np.nan)
+        return replace(unit, root=unit.root * np.nan)
 
     covariance = replace(unit, notes=(_description(kind, settings),))
     rows = _Rows(loss.likelihood, geometry.solution.params, unit.basis, bread, n_obs)
@@ -184,4 +184,4 @@ def covariance_of(
     notes = covariance.notes
     if values[0] < -_NEGLIGIBLE * values[-1]:
         notes += ("That estimate had negative eigenvalues, which were set to zero.",)
-    return replace(covariance, factor=inverse @ vectors * np.sqrt(values.clip(0)), notes=notes)
+    return replace(covariance, root=inverse @ vectors * np.sqrt(values.clip(0)), notes=notes)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from distreg.arrays import Floats
-from distreg.design.matrix import DenseDesign
+from distreg.design.matrices.base import DenseDesign
 from distreg.design.sample import Rows, Sample
 from distreg.likelihood.family import Likelihood
 from distreg.likelihood.loss import Loss

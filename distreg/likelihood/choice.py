@@ -6,8 +6,8 @@ from typing import Any
 
 from statsmodels.genmod import families
 
-from distreg.design.classes import ClassLayout
 from distreg.design.dataset import Dataset
+from distreg.design.matrices.classes import ClassLayout
 from distreg.errors import DistregError
 from distreg.likelihood.family import Likelihood, unit_loss
 from distreg.likelihood.multinomial import MultinomialFamily, MultinomialLikelihood

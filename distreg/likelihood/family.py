@@ -7,7 +7,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from distreg.arrays import Floats, Indices, Mask
-from distreg.design.matrix import Design
+from distreg.design.matrices.base import Design
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
 from distreg.likelihood import passes
@@ -140,11 +140,11 @@ class Likelihood:
 
         The expected Hessian leaves out rows on the boundary, where it is infinite. The prior one
         ignores the fit, and so shows what the design alone determines. With `closeness`, rows
-        that are `saturated` are left out too.
+        that are `separated` are left out too.
         """
         if closeness is not None:
             design, weights = self.curvature(sample, params, kind)
-            return design, np.where(self.saturated(sample, params, closeness), 0.0, weights)
+            return design, np.where(self.separated(sample, params, closeness), 0.0, weights)
         if kind == "prior" or self.unit.constant_curvature:
             return sample.design, sample.weights
         eta = self.predictor(sample, params)
@@ -163,10 +163,10 @@ class Likelihood:
             marked |= (np.abs(eta - eta_at_end) <= rounding) & self.may_touch(sample, end)
         return marked
 
-    def saturated(self, sample: Sample, params: Floats, closeness: float) -> Mask:
+    def separated(self, sample: Sample, params: Floats, closeness: float) -> Mask:
         """Mark the rows that only an infinite linear predictor would fit better."""
         eta = self.predictor(sample, params)
-        return self.unit.saturated(sample.response, eta, closeness / sample.weights)
+        return self.unit.separated(sample.response, eta, closeness / sample.weights)
 
     def mean(self, eta: Floats) -> Floats:
         """Give the mean for a linear predictor."""

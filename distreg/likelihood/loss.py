@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from distreg.arrays import Floats, Indices
-from distreg.design.matrix import Design
+from distreg.design.matrices.base import Design
 from distreg.design.memory import require_memory
 from distreg.design.sample import Rows, Sample
 from distreg.errors import DistregError
 from distreg.likelihood.family import Curvature, Likelihood
-from distreg.linalg.factor import Root, cholesky_root, refined_root
+from distreg.linalg.square_root import SquareRoot, cholesky_root, refined_root
 
 _WORKING_COPIES = 4
 
@@ -48,8 +48,8 @@ def _totals(sample: Sample) -> tuple:
     return len(y), float(n_obs), weights.sum(), weights @ y, weights @ np.abs(y), offset
 
 
-def _count_saturated(sample: Sample, likelihood: Likelihood, params: Floats, close: float) -> int:
-    return int(np.count_nonzero(likelihood.saturated(sample, params, close)))
+def _count_separated(sample: Sample, likelihood: Likelihood, params: Floats, close: float) -> int:
+    return int(np.count_nonzero(likelihood.separated(sample, params, close)))
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -70,7 +70,7 @@ def _remeasure(sample: Sample, weigh: Weigh, directions: Floats) -> tuple[Floats
     return cross, inner
 
 
-def gram_root(rows: Rows, weigh: Weigh, divisor: float, diagonal: Floats) -> Root | None:
+def gram_root(rows: Rows, weigh: Weigh, divisor: float, diagonal: Floats) -> SquareRoot | None:
     """Factor ``Gram / divisor + diag(diagonal)``; None if negative weights make it indefinite."""
     size = len(diagonal)
     require_memory(
@@ -118,7 +118,7 @@ class Loss:
         n_obs = self.totals.n_obs
         return max(total, 0.0) / n_obs + float(shrink @ params), gradient / n_obs + 2 * shrink
 
-    def root(self, params: Floats, kind: Curvature = "observed") -> Root:
+    def root(self, params: Floats, kind: Curvature = "observed") -> SquareRoot:
         """Factor the Hessian. The expected one stands in for an observed one that is indefinite."""
         weigh = partial(self.likelihood.curvature, params=params, kind=kind)
         root = gram_root(self.rows, weigh, self.totals.n_obs, 2 * self.ridge)
@@ -144,9 +144,9 @@ class Loss:
         """How near, times its weight, a mean must be to an unreachable end to count as there."""
         return 1e-6 * self.totals.weight / self.totals.n_rows * (self.totals.mean_size or 1.0)
 
-    def n_saturated(self, params: Floats, margin: float = 1.0) -> int:
+    def n_separated(self, params: Floats, margin: float = 1.0) -> int:
         """Count the rows whose mean is within `margin` times `closeness` of such an end."""
-        return self.rows.sum(_count_saturated, self.likelihood, params, margin * self.closeness)
+        return self.rows.sum(_count_separated, self.likelihood, params, margin * self.closeness)
 
     def negligible(self, value: float, tol: float) -> float:
         """Give the fall in the objective that a step of `tol` standard errors is worth."""

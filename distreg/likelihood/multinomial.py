@@ -6,8 +6,8 @@ import numpy as np
 from statsmodels.genmod.families import links
 
 from distreg.arrays import Floats, Indices, Mask
-from distreg.design.classes import ClassDesign
-from distreg.design.matrix import Design
+from distreg.design.matrices.base import Design
+from distreg.design.matrices.classes import ClassDesign
 from distreg.design.sample import Rows, Sample
 from distreg.errors import DistregError
 from distreg.likelihood.family import Curvature, Likelihood, Residual
@@ -127,7 +127,7 @@ class MultinomialLikelihood(Likelihood):
         limit = np.minimum(closeness / sample.weights, 0.5 / shares.shape[1])
         return (shares <= limit[:, None]) & ~self._observed(sample)
 
-    def saturated(self, sample: Sample, params: Floats, closeness: float) -> Mask:
+    def separated(self, sample: Sample, params: Floats, closeness: float) -> Mask:
         shares = self.mean(self.predictor(sample, params))
         return np.asarray(self._ruled_out(sample, shares, closeness).any(axis=1))
 

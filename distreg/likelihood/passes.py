@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from distreg.arrays import Floats
-from distreg.design.matrix import DenseDesign
+from distreg.design.matrices.base import DenseDesign
 from distreg.design.sample import Sample
 from distreg.likelihood.unit import UnitLoss
 

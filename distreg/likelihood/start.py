@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from distreg.arrays import Floats
-from distreg.design.matrix import Design
+from distreg.design.matrices.base import Design
 from distreg.design.sample import Sample
 from distreg.likelihood.family import Curvature, Likelihood
 from distreg.likelihood.loss import Loss

@@ -87,7 +87,7 @@ class UnitLoss(ABC):
             low, high = self.link.predictor(np.array([0.25, 0.75]))
         return bool(low < high)
 
-    def saturated(self, y: Floats, eta: Floats, closeness: Floats | float) -> Mask:
+    def separated(self, y: Floats, eta: Floats, closeness: Floats | float) -> Mask:
         """Mark rows whose mean has come within `closeness` of an end that it can never reach."""
         marked = np.zeros(len(y), dtype=bool)
         for side, end, eta_at_end in zip((1, -1), self.means, self.ends, strict=True):

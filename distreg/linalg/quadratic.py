@@ -12,7 +12,13 @@ from scipy.optimize import nnls
 
 from distreg.arrays import Floats, Indices, Mask
 from distreg.linalg.elimination import CANCELLATION, Elimination, eliminate
-from distreg.linalg.factor import cholesky_root, positive, solve_normal, solve_triangle, triangle
+from distreg.linalg.square_root import (
+    cholesky_root,
+    positive,
+    solve_normal,
+    solve_triangle,
+    triangle,
+)
 
 _ROUNDING = 1e-14
 _SWAPS, _FEW_WRONG = 2, 4

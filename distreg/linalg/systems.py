@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
 from distreg.arrays import Floats, to_dense
-from distreg.design.matrix import Design
-from distreg.linalg.factor import positive
+from distreg.design.matrices.base import Design
+from distreg.linalg.square_root import positive
 from distreg.linalg.symmetric import Symmetric
 
 # The largest system that is ever factored, and the most cells that Woodbury's formula may hold.

@@ -9,7 +9,7 @@ import pandas as pd
 
 from distreg.arrays import Floats
 from distreg.constraints.selection import select
-from distreg.design.classes import ClassLayout
+from distreg.design.matrices.classes import ClassLayout
 from distreg.design.sample import Sample
 from distreg.errors import DistregError, list_names, warn
 from distreg.likelihood.family import Likelihood, Residual

@@ -131,7 +131,7 @@ class Fit:
     @cached_property
     def trouble(self) -> str | None:
         """Why the fit did not converge, or None if it did."""
-        if self.identification.n_saturated == self.specification.totals.n_rows:
+        if self.identification.n_separated == self.specification.totals.n_rows:
             return "The separation involves every row, so there is no finite optimum."
         return self.solution.trouble
 
@@ -143,7 +143,7 @@ class Fit:
         if found.diverging.any():
             sentences.append(
                 f"Separation: the fit keeps improving as {list_names(names[found.diverging], 20)} "
-                f"grow(s) in size, which fits {found.n_saturated:,} row(s) perfectly, as "
+                f"grow(s) in size, which fits {found.n_separated:,} row(s) perfectly, as "
                 "happens for a level with only zero counts. These estimates are arbitrary large "
                 "numbers and have no standard error. Use ridge= or a tight bound, or merge levels."
             )

@@ -26,8 +26,8 @@ def split(dataset: Dataset, cv: Any, groups: Any, seed: int) -> list[Fold]:
     if isinstance(cv, str) or not (hasattr(cv, "split") or np.iterable(cv)):
         return _random_folds(sample, whole_number(cv, "cv", 2), labels, seed)
 
-    assert dataset.origin is not None
-    pairs, complete = cv, dataset.origin.complete
+    assert dataset.source is not None
+    pairs, complete = cv, dataset.source.complete
     if hasattr(cv, "split"):
         response = _widened(sample.response, complete)
         labels = None if labels is None else _widened(labels, complete)

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from distreg.arrays import Floats, Mask
-from distreg.design.matrix import Design
+from distreg.design.matrices.base import Design
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
 from distreg.inference.covariance import Covariance

@@ -15,11 +15,11 @@ from distreg.arrays import Floats, Indices
 from distreg.constraints.base import Constraint
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Set
-from distreg.design.classes import ClassLayout
 from distreg.design.dataset import Dataset
+from distreg.design.encoders.state import encoder_from_state, layout_from_state, layout_to_state
+from distreg.design.matrices.classes import ClassLayout
 from distreg.design.packing import pack, unpack
 from distreg.design.sample import Rows
-from distreg.design.state import encoder_from_state, layout_from_state, layout_to_state
 from distreg.errors import DistregError
 from distreg.inference.covariance import Covariance
 from distreg.inference.identification import Identification
@@ -93,15 +93,15 @@ _RECORDS = (
 
 
 def _without_rows(covariance: Covariance, n_rows: int) -> Covariance:
-    """Rotate a factor that has a column for each row, so that only the covariance remains."""
-    factor = covariance.factor
-    if factor.shape[1] >= n_rows and not sparse.issparse(factor):
-        factor = np.asarray(np.linalg.qr(factor.T, mode="r")).T
+    """Rotate a root that has a column for each row, so that only the covariance remains."""
+    root = covariance.root
+    if root.shape[1] >= n_rows and not sparse.issparse(root):
+        root = np.asarray(np.linalg.qr(root.T, mode="r")).T
     basis = covariance.basis
     return replace(
         covariance,
         basis=sparse.csr_array(basis) if sparse.issparse(basis) else basis,
-        factor=factor,
+        root=root,
     )
 
 

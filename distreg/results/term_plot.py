@@ -9,10 +9,10 @@ from scipy import sparse
 from distreg.arrays import Floats, Matrix
 from distreg.constraints.chain import run_starts
 from distreg.constraints.selection import select
-from distreg.design.classes import ClassLayout
 from distreg.design.layout import Term
-from distreg.design.matrix import DenseDesign
-from distreg.design.times import format_times
+from distreg.design.matrices.base import DenseDesign
+from distreg.design.matrices.classes import ClassLayout
+from distreg.design.tables.times import format_times
 from distreg.errors import DistregError, import_extra
 from distreg.results.estimates import matrices
 from distreg.results.fit import Fit

@@ -78,7 +78,7 @@ def _profile_limits(fit: Fit, columns: Indices, alpha: float) -> Floats:
         errors = np.fmax(errors, np.sqrt(fit.covariance.variances()))
     guesses = quantile * errors
     if fit.identification.diverging.any():
-        # Saturated rows leave no curvature to go by, so steps start at a unit of the predictor.
+        # Separated rows leave no curvature to go by, so steps start at a unit of the predictor.
         guesses = np.fmin(guesses, np.sqrt(loss.totals.weight) / fit.geometry.column_sizes)
 
     profile = Profile(fit.problem, fit.solution, quantile**2 * scale / (2 * loss.totals.n_obs))

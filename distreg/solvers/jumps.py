@@ -13,7 +13,7 @@ from distreg.likelihood.links import LogLink, PowerLink
 from distreg.likelihood.start import starting_predictor
 from distreg.likelihood.unit import PowerLoss, SquaredLoss
 from distreg.solvers.branching import Descend, restricted
-from distreg.solvers.long_factor import LongFactor
+from distreg.solvers.long_factor import FactorDesign
 from distreg.solvers.problem import Problem, Solution, Start
 
 _MAX_ROUNDS = 20
@@ -30,7 +30,7 @@ class Candidates:
     segments: Segmentation
 
     @classmethod
-    def at(cls, factor: LongFactor, sign: float, params: Floats) -> "Candidates":
+    def at(cls, factor: FactorDesign, sign: float, params: Floats) -> "Candidates":
         """Hold the slopes of a fit, and pool what that leaves to the levels."""
         levels, slopes = factor.split(params)
         order, unit = factor.filled(ChainSet(factor.effects, sign)), factor.unit
@@ -52,7 +52,7 @@ class Candidates:
         return cls(starts, Segmentation(means, weights, divergence))
 
 
-def _linearised(factor: LongFactor, levels: Floats, slopes: Floats) -> tuple[Floats, Floats]:
+def _linearised(factor: FactorDesign, levels: Floats, slopes: Floats) -> tuple[Floats, Floats]:
     sample, unit, eta = factor.sample, factor.unit, factor.predictor(levels, slopes)
     information = unit.information(eta)
     # The information of a mean on its boundary is infinite.
@@ -62,7 +62,7 @@ def _linearised(factor: LongFactor, levels: Floats, slopes: Floats) -> tuple[Flo
     return levels - score / weights, weights
 
 
-def is_exact(factor: LongFactor) -> bool:
+def is_exact(factor: FactorDesign) -> bool:
     """Tell whether the levels' working data give the loss itself, so that one round is enough."""
     unit = factor.unit
     scales = isinstance(unit, PowerLoss | SquaredLoss) and isinstance(unit.link, LogLink)
@@ -70,7 +70,7 @@ def is_exact(factor: LongFactor) -> bool:
 
 
 def solve(
-    problem: Problem, position: int, factor: LongFactor, descend: Descend, start: Start | None
+    problem: Problem, position: int, factor: FactorDesign, descend: Descend, start: Start | None
 ) -> Solution:
     """Minimise with few jumps in the penalty at `position`; to a local optimum unless exact."""
     region = problem.penalties[position].region

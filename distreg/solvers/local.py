@@ -9,7 +9,7 @@ from distreg.constraints.chain import ChainSet
 from distreg.constraints.isotonic import JumpsSet
 from distreg.constraints.union import UnionSet
 from distreg.solvers import branching, jumps, long_newton, matrix_free, mm, newton
-from distreg.solvers.long_factor import LongFactor, find_long_factor
+from distreg.solvers.long_factor import FactorDesign, find_long_factor
 from distreg.solvers.problem import Problem, Settings, Solution, Start
 
 # Above this many coordinates, a derivative by differences costs more than MM's slow steps.
@@ -30,7 +30,7 @@ def solve_locally(problem: Problem, settings: Settings, start: Start | None = No
 
 def solve_with(
     position: int,
-    factor: LongFactor | None,
+    factor: FactorDesign | None,
     problem: Problem,
     settings: Settings,
     start: Start | None,
@@ -52,7 +52,7 @@ def solve_with(
     return branching.solve(problem, descend, start, max(int(limit), 0 if known else 60), known)
 
 
-def _long_factor(problem: Problem) -> tuple[int, LongFactor | None]:
+def _long_factor(problem: Problem) -> tuple[int, FactorDesign | None]:
     """Find an ordered factor that is worth eliminating, and the position of its penalty."""
     sizes = [
         len(each.columns) * isinstance(each.region, ChainSet | UnionSet)
@@ -72,7 +72,7 @@ def _long_factor(problem: Problem) -> tuple[int, LongFactor | None]:
 def _descend(
     settings: Settings,
     position: int,
-    factor: LongFactor | None,
+    factor: FactorDesign | None,
     problem: Problem,
     start: Start | None,
 ) -> Solution:

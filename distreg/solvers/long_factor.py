@@ -9,8 +9,8 @@ from scipy import sparse
 from distreg.arrays import Floats, Indices, Mask, Matrix, to_dense
 from distreg.constraints.chain import ChainSet, is_chain, run_lengths, run_starts
 from distreg.constraints.union import UnionSet
-from distreg.design.blocks import Indicators, scale_rows
-from distreg.design.matrix import Design
+from distreg.design.matrices.base import Design
+from distreg.design.matrices.blocks import Indicators, scale_rows
 from distreg.design.sample import Sample
 from distreg.likelihood.links import TINY
 from distreg.likelihood.unit import UnitLoss
@@ -20,7 +20,7 @@ MOST_COVARIATES = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class LongFactor:
+class FactorDesign:
     """The linear predictor as ``levels[codes] + covariates @ slopes``, plus the offset.
 
     Attributes
@@ -166,7 +166,7 @@ def gram(values: Matrix, weights: Floats) -> Floats:
     return total
 
 
-def find_long_factor(problem: Problem, position: int) -> LongFactor | None:
+def find_long_factor(problem: Problem, position: int) -> FactorDesign | None:
     """Read a penalty's columns as a factor, if they are one and no other penalty touches it."""
     loss, penalty = problem.loss, problem.penalties[position]
     region, columns = penalty.region, penalty.columns
@@ -196,7 +196,7 @@ def find_long_factor(problem: Problem, position: int) -> LongFactor | None:
     covariates, centre = _covariates(design, kept, centred=free)
     others = others[kept]
     unit = loss.likelihood.unit
-    return LongFactor(
+    return FactorDesign(
         sample, unit, columns, region.effects, codes, others, covariates, centre, free, intercept
     )
 

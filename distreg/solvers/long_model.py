@@ -11,8 +11,8 @@ import numpy as np
 
 from distreg.arrays import EPS, Floats, Indices
 from distreg.constraints.chain import ChainSet, run_lengths, run_starts
-from distreg.linalg.factor import Root, positive, solve_normal, triangle
-from distreg.solvers.long_factor import LongFactor, gram
+from distreg.linalg.square_root import SquareRoot, positive, solve_normal, triangle
+from distreg.solvers.long_factor import FactorDesign, gram
 from distreg.solvers.subproblem import Subproblem
 
 _MAX_STEPS = 100
@@ -38,7 +38,7 @@ class LongModel:
     is as large as the data, and is applied through the rows' `curvature` instead.
     """
 
-    factor: LongFactor
+    factor: FactorDesign
     order: ChainSet
     v: float
     levels: Floats
@@ -100,7 +100,7 @@ class LongModel:
         through_levels = (self.curvature * moved) @ self.factor.covariates
         return self.slope_gradient + self.corner @ (step.slopes - self.slopes) + through_levels
 
-    def _schur_root(self, starts: Indices) -> Root:
+    def _schur_root(self, starts: Indices) -> SquareRoot:
         give = 1 / np.add.reduceat(self.diagonal * self._share, starts)
         if not self.factor.free and self.order.reference is not None:
             give[np.searchsorted(starts, self.order.reference, side="right") - 1] = 0.0
@@ -111,7 +111,9 @@ class LongModel:
         schur = schur - gram(self.factor.sums(curvature, starts), give)
         scales = positive(np.sqrt(self.corner.diagonal()))
         values, vectors = np.linalg.eigh(schur / scales / scales[:, None])
-        return Root((vectors * np.sqrt(np.maximum(values, _LEAST_CURVATURE))).T * scales, scales)
+        return SquareRoot(
+            (vectors * np.sqrt(np.maximum(values, _LEAST_CURVATURE))).T * scales, scales
+        )
 
     def minimize(self, others: Subproblem, accuracy: float, noise: float) -> Step:
         """Give the minimum, with `others` holding the penalties on the slopes.

@@ -9,7 +9,7 @@ from distreg.constraints.chain import ChainSet
 from distreg.likelihood.links import TINY, LogLink, PowerLink
 from distreg.likelihood.start import starting_predictor
 from distreg.likelihood.unit import UnitLoss
-from distreg.solvers.long_factor import LongFactor, gram
+from distreg.solvers.long_factor import FactorDesign, gram
 from distreg.solvers.long_model import LongModel, close_rounding_gaps
 from distreg.solvers.nearest import nearest_point
 from distreg.solvers.problem import (
@@ -41,13 +41,13 @@ class _Iterate:
     objective: float
 
 
-def _on_boundary(factor: LongFactor) -> Mask:
+def _on_boundary(factor: FactorDesign) -> Mask:
     """Mark the rows whose mean may lie at an end of its range."""
     unit = factor.unit
     return np.isin(factor.sample.response, np.array(unit.means)[np.isfinite(unit.ends)])
 
 
-def needs_barrier(factor: LongFactor) -> bool:
+def needs_barrier(factor: FactorDesign) -> bool:
     """Tell whether means may come to lie on a boundary, which this solver then only nears."""
     return factor.unit.bounded and not factor.bare and bool(_on_boundary(factor).any())
 
@@ -55,7 +55,7 @@ def needs_barrier(factor: LongFactor) -> bool:
 # A trial step may overflow; it is then shortened.
 @np.errstate(over="ignore", invalid="ignore")
 def solve(
-    problem: Problem, position: int, factor: LongFactor, settings: Settings, start: Start | None
+    problem: Problem, position: int, factor: FactorDesign, settings: Settings, start: Start | None
 ) -> Solution | None:
     """Minimise with the penalty at `position` on `factor`; None if no valid start is found."""
     descent = _Descent(problem, position, factor, settings)
@@ -103,7 +103,7 @@ class _Descent:
     """
 
     def __init__(
-        self, problem: Problem, position: int, factor: LongFactor, settings: Settings
+        self, problem: Problem, position: int, factor: FactorDesign, settings: Settings
     ) -> None:
         self.problem, self.position, self.factor = problem, position, factor
         self.settings, self.penalty = settings, problem.penalties[position]

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distreg.arrays import Floats
-from distreg.design.matrix import Design
+from distreg.design.matrices.base import Design
 from distreg.likelihood.loss import Loss
-from distreg.linalg.factor import positive
+from distreg.linalg.square_root import positive
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
 from distreg.solvers.multipliers import Relaxation, evaluate_all, update_all

@@ -15,7 +15,7 @@ import numpy as np
 
 from distreg.arrays import EPS, Floats
 from distreg.constraints.bregman import BregmanSet
-from distreg.linalg.factor import Root, positive, solve_normal, triangle
+from distreg.linalg.square_root import SquareRoot, positive, solve_normal, triangle
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
 from distreg.solvers import newton
@@ -80,7 +80,7 @@ class _Map:
                 if isinstance(each.region, BregmanSet):
                     own = np.sqrt(each.v) * each.region.root(params[each.columns])
                     rows.append(own @ np.eye(len(params))[each.columns])
-            self.root = Root(triangle(np.vstack(rows)), self.scales)
+            self.root = SquareRoot(triangle(np.vstack(rows)), self.scales)
             self.solve = partial(solve_normal, self.root.rows)
         else:
             design, weights = loss.curvature(params)

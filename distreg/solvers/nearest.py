@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from distreg.arrays import Floats
-from distreg.linalg.factor import Root
+from distreg.linalg.square_root import SquareRoot
 from distreg.solvers.multipliers import Relaxation
 from distreg.solvers.problem import ConflictError, Penalty
 from distreg.solvers.subproblem import Subproblem
@@ -59,7 +59,9 @@ def _by_newton(penalties: list[Penalty], point: Floats) -> Floats:
     size = len(point)
     subproblem = Subproblem(penalties, size)
     accuracy = 1e-28 * float(point @ point)
-    nearest = subproblem.minimize(Root(np.eye(size), np.ones(size)), 0 * point, point, accuracy)
+    nearest = subproblem.minimize(
+        SquareRoot(np.eye(size), np.ones(size)), 0 * point, point, accuracy
+    )
     return nearest if subproblem.settled else _checked(penalties, nearest)
 
 

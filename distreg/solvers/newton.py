@@ -14,7 +14,7 @@ from distreg.errors import DistregError
 from distreg.likelihood.boundary import crossed_rows, longest_step
 from distreg.likelihood.loss import Loss
 from distreg.likelihood.start import starting_loss
-from distreg.linalg.factor import Root
+from distreg.linalg.square_root import SquareRoot
 from distreg.solvers.nearest import nearest_point
 from distreg.solvers.pilot import pilot_problem
 from distreg.solvers.problem import (
@@ -61,7 +61,7 @@ class _Hessian:
     `fresh` says that it is exact at the current coefficients.
     """
 
-    def __init__(self, loss: Loss, root: Root, params: Floats, *, near: bool) -> None:
+    def __init__(self, loss: Loss, root: SquareRoot, params: Floats, *, near: bool) -> None:
         self.loss, self.root = loss, root
         self._constant = self.fresh = loss.likelihood.unit.constant_curvature
         cells = loss.totals.n_rows * loss.n_params
@@ -112,7 +112,7 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
             image = root.rows @ step
             value = current.loss + float(current.gradient @ step + image @ image / 2)
             history.append(max(value, 0.0) + problem.penalty_value(target))
-            unsaturated = loss.n_saturated(current.params, margin=10) == 0
+            unsaturated = loss.n_separated(current.params, margin=10) == 0
             current = _Iterate(
                 target, max(value, 0.0), current.gradient + image @ root.rows, history[-1]
             )
@@ -161,7 +161,7 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
 def model_minimum(
     loss: Loss,
     subproblem: Subproblem,
-    root: Root,
+    root: SquareRoot,
     gradient: Floats,
     params: Floats,
     enough: float,
@@ -189,7 +189,7 @@ def _pilot_start(problem: Problem) -> Start | None:
     return Start(solution.params, solution.root)
 
 
-def _warm_iterate(problem: Problem, start: Start) -> tuple[_Iterate, Root] | None:
+def _warm_iterate(problem: Problem, start: Start) -> tuple[_Iterate, SquareRoot] | None:
     """Move a given start onto the hard constraints; None if its loss is then not finite."""
     loss, params = problem.loss, start.params
     known = start.evaluated is not None and start.evaluated[0] is params
@@ -209,7 +209,7 @@ def _warm_iterate(problem: Problem, start: Start) -> tuple[_Iterate, Root] | Non
     return (first, root) if np.isfinite(first.objective) else None
 
 
-def _cold_iterate(problem: Problem, subproblem: Subproblem) -> tuple[_Iterate, Root]:
+def _cold_iterate(problem: Problem, subproblem: Subproblem) -> tuple[_Iterate, SquareRoot]:
     """Find coefficients that meet the hard constraints and have a finite loss."""
     loss = problem.loss
     model, origin = starting_loss(loss), problem.constant
@@ -239,7 +239,7 @@ def valid_means(problem: Problem) -> Floats:
     return _cold_iterate(free, Subproblem((), problem.loss.n_params))[0].params
 
 
-def _interior_point(problem: Problem, root: Root, gradient: Floats, enough: float) -> Floats:
+def _interior_point(problem: Problem, root: SquareRoot, gradient: Floats, enough: float) -> Floats:
     for margins in _MARGINS:
         subproblem = Subproblem(problem.penalties, problem.loss.n_params, bounded=True)
         try:
@@ -316,7 +316,7 @@ def _extend(problem: Problem, current: _Iterate, trial: _Iterate, gain: float) -
 def _damp(
     problem: Problem,
     subproblem: Subproblem,
-    root: Root,
+    root: SquareRoot,
     current: _Iterate,
     target: Floats,
     enough: float,
@@ -327,7 +327,7 @@ def _damp(
         trial = _Iterate.at(problem, target)
         if trial.objective <= current.objective + noise and subproblem.settled:
             return trial
-        stiffer = Root(root.rows * 2**doublings, root.scales * 2**doublings)
+        stiffer = SquareRoot(root.rows * 2**doublings, root.scales * 2**doublings)
         target = model_minimum(
             problem.loss, subproblem, stiffer, current.gradient, current.params, enough
         )

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from distreg.design.matrix import DenseDesign
+from distreg.design.matrices.base import DenseDesign
 from distreg.design.sample import Sample
 from distreg.likelihood.loss import Totals
 from distreg.solvers.problem import Problem

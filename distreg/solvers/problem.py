@@ -12,7 +12,7 @@ from distreg.constraints.sets import Set
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
 from distreg.likelihood.loss import Loss
-from distreg.linalg.factor import Root, positive
+from distreg.linalg.square_root import SquareRoot, positive
 from distreg.linalg.symmetric import Symmetric
 
 _ALWAYS_DENSE = 300
@@ -137,7 +137,7 @@ class Start:
     """
 
     params: Floats
-    root: Root | None = None
+    root: SquareRoot | None = None
     evaluated: tuple[Floats, float, Floats] | None = None
 
 
@@ -171,7 +171,7 @@ class Solution:
     history: list[float]
     n_iter: int
     trouble: str | None = None
-    root: Root | None = field(default=None, repr=False)
+    root: SquareRoot | None = field(default=None, repr=False)
     notes: tuple[str, ...] = ()
     evaluated: tuple[Floats, float, Floats] | None = field(default=None, repr=False)
     unsaturated: bool = False

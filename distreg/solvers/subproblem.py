@@ -12,8 +12,8 @@ import numpy as np
 from distreg.arrays import EPS, Floats, Indices
 from distreg.constraints.bregman import BregmanSet
 from distreg.linalg.elimination import Elimination
-from distreg.linalg.factor import Root, solve_triangle, triangle
 from distreg.linalg.quadratic import EmptyPolyhedronError, FaceMinimum, Quadratic, QuadraticProgram
+from distreg.linalg.square_root import SquareRoot, solve_triangle, triangle
 from distreg.solvers.multipliers import Relaxation, evaluate_all, update_all
 from distreg.solvers.problem import ConflictError, Penalty
 
@@ -45,7 +45,7 @@ class Subproblem:
         self._relaxations: dict[int, Relaxation] = {}
         self._slacks: dict[int, slice] = {}
         self._divergences: dict[int, tuple[Indices, Quadratic]] = {}
-        self._lifted: tuple[Root, Floats] | None = None
+        self._lifted: tuple[SquareRoot, Floats] | None = None
         self._minimum: FaceMinimum | None = None
 
         size, slack_weights = n_params, [np.empty(0)]
@@ -73,7 +73,9 @@ class Subproblem:
         self._program.add_rows(np.pad(rows, ((0, 0), (0, len(self._slack_weights)))), limits)
         self._owners = np.r_[self._owners, np.full(len(limits), _MEANS)]
 
-    def minimize(self, root: Root, gradient: Floats, params: Floats, accuracy: float) -> Floats:
+    def minimize(
+        self, root: SquareRoot, gradient: Floats, params: Floats, accuracy: float
+    ) -> Floats:
         """Give the coefficients that minimise the model about `params`, to within `accuracy`."""
         no_slack = np.zeros(len(self._slack_weights))
         model = Quadratic(
@@ -92,7 +94,7 @@ class Subproblem:
             return self._reconcile(model, root.scales, accuracy)[: self.n_params]
         return self._solve(model).point[: self.n_params]
 
-    def _weakest_curvature(self, root: Root, columns: Indices) -> float:
+    def _weakest_curvature(self, root: SquareRoot, columns: Indices) -> float:
         """Give the least curvature of one coefficient when the others are free to follow it."""
         own = self._lift(root)[: self.n_params, : self.n_params] / root.scales
         inverse = solve_triangle(triangle(own), np.eye(self.n_params))
@@ -140,7 +142,7 @@ class Subproblem:
                 forces.append(force[penalty.columns])
         return forces
 
-    def _lift(self, root: Root) -> Floats:
+    def _lift(self, root: SquareRoot) -> Floats:
         if self._lifted is None or self._lifted[0] is not root:
             rows = root.rows
             if not root.full_rank:

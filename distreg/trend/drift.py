@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from distreg.arrays import Floats, Mask
-from distreg.linalg.factor import positive
+from distreg.linalg.square_root import positive
 
 # Numbers of stretches: enough to see a drift, and enough to hold the jumps that it brings.
 COARSE, FINE = 200, 20_000

@@ -15,7 +15,7 @@ from distreg.results.options import Options
 from distreg.results.specification import Specification
 from distreg.solvers.jumps import Candidates
 from distreg.solvers.local import solve_with
-from distreg.solvers.long_factor import MOST_COVARIATES, LongFactor, find_long_factor
+from distreg.solvers.long_factor import MOST_COVARIATES, FactorDesign, find_long_factor
 from distreg.solvers.problem import ConflictError, Penalty, Problem, Start
 from distreg.trend import wording
 from distreg.trend.drift import COARSE, FINE, Drift
@@ -48,7 +48,7 @@ def _problem(specification: Specification) -> Problem:
 
 
 def _solved(
-    specification: Specification, options: Options, factor: LongFactor, start: Start | None
+    specification: Specification, options: Options, factor: FactorDesign, start: Start | None
 ) -> Fit:
     problem = _problem(specification)
     try:
@@ -91,13 +91,13 @@ class TrendFit(Fit):
         Whether the number of jumps was chosen from the data.
     """
 
-    factor: LongFactor
+    factor: FactorDesign
     autocorrelation: float | None
     unlimited: "TrendFit | None" = None
     chosen: bool = False
 
     @classmethod
-    def of(cls, fit: Fit, factor: LongFactor, autocorrelation: float | None) -> "TrendFit":
+    def of(cls, fit: Fit, factor: FactorDesign, autocorrelation: float | None) -> "TrendFit":
         """Take over a fit without a limit on its jumps."""
         parts = {field.name: getattr(fit, field.name) for field in fields(Fit)}
         return cls(**parts, factor=factor, autocorrelation=autocorrelation)

@@ -10,8 +10,8 @@ from distreg.arrays import EPS, Floats, Indices, Mask, to_dense
 from distreg.constraints.chain import ChainSet, run_lengths, run_starts
 from distreg.inference.plateau_covariance import PlateauCovariance
 from distreg.likelihood.links import TINY
-from distreg.linalg.factor import positive
-from distreg.solvers.long_factor import LongFactor, gram
+from distreg.linalg.square_root import positive
+from distreg.solvers.long_factor import FactorDesign, gram
 from distreg.solvers.long_newton import needs_barrier
 from distreg.trend.drift import Drift
 from distreg.trend.noise import Noise, estimate_noise
@@ -27,7 +27,7 @@ _AT_END = 1e-8
 class Plateaus:
     """The coefficients `params` of a model whose `factor` is the time, ordered by `sign`."""
 
-    factor: LongFactor
+    factor: FactorDesign
     sign: float
     params: Floats
 

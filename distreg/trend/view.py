@@ -8,7 +8,7 @@ import pandas as pd
 
 from distreg.arrays import Floats, Indices
 from distreg.design.layout import Term
-from distreg.design.times import format_times
+from distreg.design.tables.times import format_times
 from distreg.results.fit import Fit
 from distreg.results.uncertainty import Uncertainty, critical_value
 from distreg.trend import wording

@@ -9,8 +9,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from distreg.design.blocks import SparseDesign
 from distreg.design.build import from_arrays
+from distreg.design.matrices.blocks import SparseDesign
 from distreg.errors import DistregError
 
 Y = np.array([1.0, 0, 2, 5])

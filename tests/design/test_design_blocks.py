@@ -7,10 +7,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from distreg.design import blocks, memory
-from distreg.design.blocks import BlockDesign, Indicators, SparseDesign
+from distreg.design import memory
 from distreg.design.build import from_arrays, from_formula
-from distreg.design.matrix import DenseDesign
+from distreg.design.matrices import blocks
+from distreg.design.matrices.base import DenseDesign
+from distreg.design.matrices.blocks import BlockDesign, Indicators, SparseDesign
 from distreg.errors import DistregError
 
 N = 300

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import distreg
 from distreg.design import partitions
 from distreg.design.build import from_arrays, from_formula
-from distreg.design.spread import Spread
+from distreg.design.formulas.distributed_column import DistributedColumn
 from distreg.errors import DistregError
 
 CUTS = [0, 700, 700, 1500, 1520, 2400]
@@ -185,7 +185,7 @@ def test_dask_arrays_are_refused(data):
 def test_quantiles_over_parts_are_exact(draw):
     values = np.sort(getattr(np.random.default_rng(0), draw)(size=20_001)).astype(float)
     parts = np.split(values, [1, 9000])
-    column = Spread(
+    column = DistributedColumn(
         lambda function, *args: [function(part, np.ones(len(part)), *args) for part in parts],
         local=False,
     )

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from distreg.design.build import from_arrays, from_formula
-from distreg.design.state import encoder_from_state, layout_from_state, layout_to_state
+from distreg.design.encoders.state import encoder_from_state, layout_from_state, layout_to_state
 from distreg.errors import DistregError
 
 N = 80

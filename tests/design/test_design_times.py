@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from distreg.design.build import from_formula
-from distreg.design.times import format_times, read_times
+from distreg.design.tables.times import format_times, read_times
 from distreg.errors import DistregError
 
 DAYS = pd.to_datetime(["2021-10-02", "2019-12-25", "2021-02-13", "2020-01-01"])

@@ -11,7 +11,7 @@ from scipy import sparse
 
 import distreg as d
 from distreg import links
-from distreg.design.blocks import SparseDesign
+from distreg.design.matrices.blocks import SparseDesign
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
 

@@ -6,7 +6,7 @@ from distreg.arrays import Floats, Indices
 from distreg.constraints.rank import RankSet
 from distreg.constraints.sparse import SparseSet
 from distreg.design.sample import Sample
-from distreg.linalg.factor import NULL_TOLERANCE, positive
+from distreg.linalg.square_root import NULL_TOLERANCE, positive
 from distreg.solvers.problem import Penalty, Problem
 
 # The most columns whose rank is worth a decomposition.

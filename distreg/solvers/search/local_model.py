@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distreg.arrays import Floats, Indices, Mask
-from distreg.design.matrix import Design
-from distreg.linalg.factor import NULL_TOLERANCE, positive
+from distreg.design.matrices.base import Design
+from distreg.linalg.square_root import NULL_TOLERANCE, positive
 
 # A column with less than this share of its squared length left beside others depends on them.
 DEPENDENT = 1e-11

@@ -11,7 +11,7 @@ from itertools import chain
 import numpy as np
 
 from distreg.arrays import Floats
-from distreg.linalg.factor import positive
+from distreg.linalg.square_root import positive
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
 from distreg.solvers.local import solve_locally

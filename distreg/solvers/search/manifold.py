@@ -15,7 +15,7 @@ from scipy import sparse
 
 from distreg.arrays import Floats, Indices
 from distreg.constraints.rank import RankSet, tangent_map
-from distreg.linalg.factor import positive
+from distreg.linalg.square_root import positive
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import IndefiniteError
 from distreg.linalg.truncated import truncated_svd

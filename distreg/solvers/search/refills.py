@@ -3,7 +3,7 @@
 import numpy as np
 
 from distreg.arrays import Floats, Indices
-from distreg.linalg.factor import solve_triangle
+from distreg.linalg.square_root import solve_triangle
 from distreg.solvers.search.budget import Budget, Support, as_indices
 from distreg.solvers.search.local_model import DEPENDENT, Pool, gains
 

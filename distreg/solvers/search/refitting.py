@@ -12,7 +12,7 @@ from scipy import linalg
 from distreg.arrays import Floats, Indices, Mask, to_dense
 from distreg.constraints.box import BoxSet
 from distreg.constraints.sparse import SparseSet
-from distreg.design.matrix import DenseDesign, Design
+from distreg.design.matrices.base import DenseDesign, Design
 from distreg.errors import DistregError
 from distreg.likelihood.loss import Loss
 from distreg.solvers.problem import ConflictError, Penalty, Problem, Settings, Solution, Start

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distreg.arrays import Floats, Indices, Mask, to_dense
-from distreg.constraints.ball import EuclideanBall, TaxicabBall
+from distreg.constraints.ball import EuclideanBall, L1Ball
 from distreg.constraints.box import BoxSet
 from distreg.constraints.linear import PolyhedralSet
 from distreg.constraints.sets import Polyhedron, Set
 from distreg.constraints.simplex import SimplexSet
 from distreg.solvers.problem import ConflictError, Penalty
 
-_BALLS = (EuclideanBall, TaxicabBall)
+_BALLS = (EuclideanBall, L1Ball)
 
 
 def held_at_zero(columns: Indices) -> Penalty:

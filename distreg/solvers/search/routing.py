@@ -11,7 +11,7 @@ from distreg.arrays import Floats
 from distreg.constraints.box import BoxSet
 from distreg.constraints.rank import RankSet
 from distreg.constraints.sparse import SparseSet
-from distreg.design.blocks import SparseDesign
+from distreg.design.matrices.blocks import SparseDesign
 from distreg.design.sample import Sample
 from distreg.likelihood.choice import likelihood_for
 from distreg.likelihood.loss import Loss, Totals

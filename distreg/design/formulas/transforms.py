@@ -1,6 +1,6 @@
-"""The formula functions that learn something from the data: centres, knots and the like.
+"""The formula functions that are stateful, being fitted to the data: centres, knots and the like.
 
-Each takes the user's arguments and gives an object that can `learn` plain numbers from a column,
+Each takes the user's arguments and gives an object that can `fit` plain numbers to a column,
 in however many parts that lies, and `apply` them to any values.
 """
 
@@ -14,7 +14,7 @@ from formulaic.transforms import TRANSFORMS
 from scipy.interpolate import BSpline
 
 from distreg.arrays import Floats
-from distreg.design.spread import Spread
+from distreg.design.formulas.distributed_column import DistributedColumn
 from distreg.errors import DistregError
 
 State: TypeAlias = dict[str, Any]
@@ -58,7 +58,7 @@ class Basis(np.lib.mixins.NDArrayOperatorsMixin):
 class Transform(Protocol):
     """A formula function with all arguments bound but the first."""
 
-    def learn(self, column: Spread) -> State:
+    def fit(self, column: DistributedColumn) -> State:
         """Give what must be remembered of the fitted values."""
 
     def apply(self, values: Floats, state: State) -> Any:
@@ -73,7 +73,7 @@ class Scale:
     scale: Any = True
     ddof: float = 1
 
-    def learn(self, column: Spread) -> State:
+    def fit(self, column: DistributedColumn) -> State:
         count = column.count()
         center = column.sum(_total) / count if self.center is True else self.center
         center = np.asarray(center, dtype=float)
@@ -107,7 +107,7 @@ class Poly:
     degree: int = 1
     raw: bool = False
 
-    def learn(self, column: Spread) -> State:
+    def fit(self, column: DistributedColumn) -> State:
         if self.raw:
             return {}
         if not column.has_distinct(self.degree + 1):
@@ -157,7 +157,7 @@ class BasisSpline:
     upper_bound: float | None = None
     extrapolation: str | None = None
 
-    def learn(self, column: Spread) -> State:
+    def fit(self, column: DistributedColumn) -> State:
         if self.df is not None and self.knots is not None:
             raise ValueError("give df or knots, not both")
         if self.extrapolation not in _EXTRAPOLATIONS:
@@ -213,7 +213,7 @@ class CubicSpline:
     constraints: Any = None
     extrapolation: str = "extend"
 
-    def learn(self, column: Spread) -> State:
+    def fit(self, column: DistributedColumn) -> State:
         if (self.df is None) == (self.knots is None):
             raise ValueError("give either df or knots")
         lower, upper = _bounds(column, self.lower_bound, self.upper_bound)
@@ -257,7 +257,7 @@ class Foreign:
     def __init__(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
         self._call = lambda values, state: function(values, *args, _state=state, **kwargs)
 
-    def learn(self, column: Spread) -> State:
+    def fit(self, column: DistributedColumn) -> State:
         state: State = {}
         self._call(column.values("Your own stateful transform", "Apply it beforehand."), state)
         return state
@@ -266,7 +266,9 @@ class Foreign:
         return self._call(values, dict(state))
 
 
-def _bounds(column: Spread, lower: float | None, upper: float | None) -> tuple[float, float]:
+def _bounds(
+    column: DistributedColumn, lower: float | None, upper: float | None
+) -> tuple[float, float]:
     if lower is None or upper is None:
         least, greatest = column.range()
         lower, upper = least if lower is None else lower, greatest if upper is None else upper
@@ -275,7 +277,7 @@ def _bounds(column: Spread, lower: float | None, upper: float | None) -> tuple[f
     return float(lower), float(upper)
 
 
-LEARNING: dict[str, Callable[..., Transform]] = {
+STATEFUL: dict[str, Callable[..., Transform]] = {
     "center": partial(Scale, scale=False),
     "scale": Scale,
     "standardize": _standardize,

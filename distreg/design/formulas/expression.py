@@ -17,10 +17,18 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from distreg.arrays import Floats
-from distreg.design import levels
-from distreg.design.formula import Factor
-from distreg.design.table import Column, Table, as_column, as_numbers, is_dask, is_frame, is_numeric
-from distreg.design.transforms import LEARNING, Basis, Foreign, Scale, State, Transform
+from distreg.design.formulas.parser import FormulaFactor
+from distreg.design.formulas.transforms import STATEFUL, Basis, Foreign, Scale, State, Transform
+from distreg.design.tables import levels
+from distreg.design.tables.table import (
+    Column,
+    Table,
+    as_column,
+    as_numbers,
+    is_dask,
+    is_frame,
+    is_numeric,
+)
 from distreg.errors import DistregError, suggest
 
 
@@ -58,7 +66,7 @@ class Scope:
 
     @classmethod
     def resolve(
-        cls, factors: Iterable[Factor], table: Table, context: Mapping[str, Any]
+        cls, factors: Iterable[FormulaFactor], table: Table, context: Mapping[str, Any]
     ) -> "Scope":
         """Look up every name. A variable with one value for each row joins the table."""
         columns, kept = set(), {}
@@ -89,24 +97,24 @@ class Scope:
                     )
         return cls(frozenset(columns), kept)
 
-    def compile(self, factor: Factor) -> "Expression":
+    def compile(self, factor: FormulaFactor) -> "Expression":
         """Prepare a factor for evaluation."""
         if not factor.is_code:
             return Expression(factor.text, (factor.text,))
         names = _names(factor, self.columns)
         columns = tuple(n for n, role in names if role != "function" and n in self.columns)
-        learning = frozenset(n for n, role in names if role == "function" and self.learner(n))
-        return _compile(factor.text, tuple(dict.fromkeys(columns)), learning)
+        stateful = frozenset(n for n, role in names if role == "function" and self.stateful(n))
+        return _compile(factor.text, tuple(dict.fromkeys(columns)), stateful)
 
-    def narrowed(self, factors: Iterable[Factor]) -> "Scope":
+    def narrowed(self, factors: Iterable[FormulaFactor]) -> "Scope":
         """Keep only what some factors use."""
         used = {name for factor in factors for name, _ in _names(factor, self.columns)}
         return Scope(self.columns & used, {k: v for k, v in self.context.items() if k in used})
 
-    def learner(self, name: str) -> Callable[..., Transform] | None:
-        """Give the transform that a function's name stands for, if it learns from the data."""
+    def stateful(self, name: str) -> Callable[..., Transform] | None:
+        """Give the transform that a function's name stands for, if that is stateful."""
         if name not in self.context:
-            return LEARNING.get(name)
+            return STATEFUL.get(name)
         stateful = getattr(self.context[name], "__is_stateful_transform__", False)
         return partial(Foreign, self.context[name]) if stateful else None
 
@@ -135,9 +143,9 @@ class Expression:
     Attributes
     ----------
     calls
-        For each transform that learns, inner ones first: code that gives it and its argument.
+        For each stateful transform, inner ones first: code that gives it and its argument.
     innermost
-        Those of them whose argument needs nothing learnt.
+        Those of them whose argument needs nothing fitted.
     functions
         The name of every function and method called.
     outer
@@ -170,7 +178,7 @@ class Expression:
     def argument(
         self, key: str, table: Table, scope: Scope, states: Mapping[str, State]
     ) -> tuple[Transform, Floats]:
-        """Give one of the transforms that learn, and the values it is applied to."""
+        """Give one of the stateful transforms, and the values it is applied to."""
         return self._run(dict(self.calls)[key], table, scope, states)
 
     def failure(self, error: Exception) -> DistregError:
@@ -180,7 +188,7 @@ class Expression:
     def _run(self, code: CodeType, table: Table, scope: Scope, states: Mapping[str, State]) -> Any:
         def bind(name: str, values: Any, /, *args: Any, **kwargs: Any) -> tuple[Transform, Floats]:
             label = self.columns[0] if len(self.columns) == 1 else self.text
-            make: Any = scope.learner(name)
+            make: Any = scope.stateful(name)
             transform, numbers = make(*args, **kwargs), as_numbers(as_column(values, label), label)
             if numbers.ndim != 1 and (
                 numbers.ndim != 2 or not isinstance(transform, Scale | Foreign)
@@ -269,7 +277,7 @@ def _column_name(node: ast.AST, columns: Container[str]) -> str | None:
     return None
 
 
-def _names(factor: Factor, columns: Container[str]) -> list[tuple[str, str]]:
+def _names(factor: FormulaFactor, columns: Container[str]) -> list[tuple[str, str]]:
     """List the names in a factor, each as a column, function, setting or other value."""
     if not factor.is_code:
         return [(factor.text, "column")]
@@ -287,7 +295,7 @@ def _names(factor: Factor, columns: Container[str]) -> list[tuple[str, str]]:
             found.append((node.id, role))
         elif isinstance(node, ast.Call):
             visit(node.func, "function")
-            ours = isinstance(node.func, ast.Name) and node.func.id in (*LEARNING, *_MAKES_LEVELS)
+            ours = isinstance(node.func, ast.Name) and node.func.id in (*STATEFUL, *_MAKES_LEVELS)
             for k, argument in enumerate([*node.args, *node.keywords]):
                 visit(argument, "setting" if ours and k else role)
         else:
@@ -299,10 +307,10 @@ def _names(factor: Factor, columns: Container[str]) -> list[tuple[str, str]]:
 
 
 class _Rewriter(ast.NodeTransformer):
-    """Give columns safe names, and route each transform that learns through its state."""
+    """Give columns safe names, and route each stateful transform through its state."""
 
-    def __init__(self, columns: tuple[str, ...], learning: frozenset[str]) -> None:
-        self.columns, self.learning = columns, learning
+    def __init__(self, columns: tuple[str, ...], stateful: frozenset[str]) -> None:
+        self.columns, self.stateful = columns, stateful
         self.calls: dict[str, CodeType] = {}
         self.innermost: list[str] = []
         self.functions: set[str] = set()
@@ -319,7 +327,7 @@ class _Rewriter(ast.NodeTransformer):
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         if not isinstance(node.func, ast.Name):
             node.func = self.generic_visit(node.func)  # type: ignore[assignment]
-        elif node.func.id in self.learning:
+        elif node.func.id in self.stateful:
             arguments = [ast.Constant(node.func.id), *node.args]
             bound = ast.Call(ast.Name("__bind", ast.Load()), arguments, node.keywords)
             self.calls[key] = _code(bound)
@@ -335,8 +343,8 @@ def _code(node: ast.expr) -> CodeType:
 
 
 @lru_cache(maxsize=256)
-def _compile(text: str, columns: tuple[str, ...], learning: frozenset[str]) -> Expression:
-    tree, rewriter = _tree(text), _Rewriter(columns, learning)
+def _compile(text: str, columns: tuple[str, ...], stateful: frozenset[str]) -> Expression:
+    tree, rewriter = _tree(text), _Rewriter(columns, stateful)
     outer, direct = None, False
     if isinstance(tree, ast.Call) and tree.args:
         outer = getattr(tree.func, "id", None)

@@ -13,7 +13,7 @@ _BINS = 4096
 
 
 @dataclass(frozen=True)
-class Spread:
+class DistributedColumn:
     """A column of finite numbers.
 
     Attributes

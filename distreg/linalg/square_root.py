@@ -16,7 +16,7 @@ _SMALL = 500
 
 
 @dataclass(frozen=True, eq=False)
-class Root:
+class SquareRoot:
     """A matrix H as ``rows.T @ rows``, with as many rows as its rank.
 
     `scales` are the square roots of its diagonal, with ones in place of zeros.
@@ -30,7 +30,7 @@ class Root:
         """Whether H is positive definite."""
         return self.rows.shape[0] == self.rows.shape[1]
 
-    def updated(self, step: Floats, change: Floats) -> "Root":
+    def updated(self, step: Floats, change: Floats) -> "SquareRoot":
         """Give the BFGS update, for which ``H @ step`` is the gradient's `change`.
 
         A pair that disagrees much with H is rounding or far from quadratic, and is ignored.
@@ -40,7 +40,7 @@ class Root:
         if not 0 < modelled / 4 < measured < 4 * modelled:
             return self
         correction = np.sqrt(modelled / measured) * change - image @ self.rows
-        return Root(self.rows + np.outer(image / modelled, correction), self.scales)
+        return SquareRoot(self.rows + np.outer(image / modelled, correction), self.scales)
 
 
 def positive(scales: Floats) -> Floats:
@@ -48,14 +48,14 @@ def positive(scales: Floats) -> Floats:
     return np.where(scales > 0, scales, 1.0)
 
 
-def cholesky_root(gram: Floats) -> Root | None:
+def cholesky_root(gram: Floats) -> SquareRoot | None:
     """Factor a matrix by Cholesky, or give None unless it is safely positive definite."""
     diagonal = gram.diagonal()
     if not np.all(diagonal > 0):
         return None
     scales = np.sqrt(diagonal)
     if len(gram) == 0:
-        return Root(gram, scales)
+        return SquareRoot(gram, scales)
     scaled = gram / scales / scales[:, None]
     # NumPy and SciPy each have a pool of BLAS threads, and waking both makes them fight.
     try:
@@ -64,10 +64,10 @@ def cholesky_root(gram: Floats) -> Root | None:
         return None
     if not lapack.dpocon(factor, 1.0)[0] > _SUSPECT_EIGENVALUE / 10:
         return None
-    return Root(factor * scales, scales)
+    return SquareRoot(factor * scales, scales)
 
 
-def refined_root(gram: Floats, remeasure: Callable[[Floats], tuple[Floats, Floats]]) -> Root:
+def refined_root(gram: Floats, remeasure: Callable[[Floats], tuple[Floats, Floats]]) -> SquareRoot:
     """Factor a nearly singular Gram matrix about as accurately as QR of the design would.
 
     Forming ``X.T @ X`` squares the condition number. So the few weak directions V are measured
@@ -85,7 +85,7 @@ def refined_root(gram: Floats, remeasure: Callable[[Floats], tuple[Floats, Float
         rotated[:n_weak, :n_weak] = inner
     # Pivoted Cholesky keeps the small entries of a graded matrix, which eigh would blur.
     factor, order, rank, _ = lapack.dpstrf(rotated, tol=NULL_TOLERANCE**2)
-    return Root(np.triu(factor[:rank]) @ vectors[:, order - 1].T * scales, scales)
+    return SquareRoot(np.triu(factor[:rank]) @ vectors[:, order - 1].T * scales, scales)
 
 
 def null_space(rows: Floats) -> Floats:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from distreg.arrays import Mask
-from distreg.design.table import Table
+from distreg.design.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
-class Origin:
+class SourceRows:
     """The user's data, and which of its rows the model kept.
 
     A pickle leaves the table behind, since it may hold far more than the model reads.
@@ -18,4 +18,4 @@ class Origin:
     complete: Mask
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Origin, (None, self.complete)
+        return SourceRows, (None, self.complete)

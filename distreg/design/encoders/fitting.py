@@ -1,4 +1,4 @@
-"""Learn a formula's levels and transforms from data in one part or in many."""
+"""Fit a formula's levels and transforms to data in one part or in many."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -9,17 +9,17 @@ from typing import Any, Protocol
 import numpy as np
 
 from distreg.arrays import Floats, Mask
-from distreg.design.assembly import Coder
-from distreg.design.expression import Expression, Scope
-from distreg.design.formula import Factor, Parsed
-from distreg.design.formula_encoder import FormulaEncoder
-from distreg.design.levels import Labels, Levels
-from distreg.design.outcomes import Options, Outcomes, no_rows, refuse_infinite
+from distreg.design.encoders.formula import FormulaEncoder
+from distreg.design.formulas.assembly import Coder
+from distreg.design.formulas.distributed_column import DistributedColumn
+from distreg.design.formulas.expression import Expression, Scope
+from distreg.design.formulas.parser import FormulaFactor, Parsed
+from distreg.design.formulas.transforms import State, Transform
+from distreg.design.formulas.values import Columns, Value, as_rows, input_gaps, read_value
 from distreg.design.sample import Sample
-from distreg.design.spread import Spread
-from distreg.design.table import Table, as_numbers, is_numeric, unusable_rows
-from distreg.design.transforms import State, Transform
-from distreg.design.values import Columns, Value, as_rows, input_gaps, read_value
+from distreg.design.tables.levels import Labels, Levels
+from distreg.design.tables.outcomes import Options, Outcomes, no_rows, refuse_infinite
+from distreg.design.tables.table import Table, as_numbers, is_numeric, unusable_rows
 from distreg.errors import DistregError, warn
 
 
@@ -41,13 +41,13 @@ class Survey:
     n_counted: int
     gaps: dict[str, int]
     undefined: dict[str, int]
-    factors: dict[Factor, Labels | Columns]
+    factors: dict[FormulaFactor, Labels | Columns]
     classes: Labels | None
     ranges: dict[str, tuple[float, float]]
 
 
 @dataclass(frozen=True, eq=False)
-class Learnt:
+class FittedEncoder:
     """What all parts agree on, and how many complete rows each has."""
 
     encoder: FormulaEncoder
@@ -57,21 +57,21 @@ class Learnt:
 
 
 class Part:
-    """A formula on one table. A factor is evaluated once, when all it needs has been learnt."""
+    """A formula on one table. A factor is evaluated once, when all it needs has been fitted."""
 
     def __init__(self, recipe: Recipe, table: Table) -> None:
         self.recipe, self.table = recipe, table
         compile_ = recipe.scope.compile
         self.predictors = {f: compile_(f) for f in recipe.formula.predictors}
         self.responses = {factor: compile_(factor) for factor in recipe.formula.responses}
-        self._values: dict[Factor, Value] = {}
+        self._values: dict[FormulaFactor, Value] = {}
         self._outcomes: Outcomes | None = None
 
     def call(self, function: Callable[..., Any], *args: Any) -> list[Any]:
         """Act as the only part of the data."""
         return [function(self, *args)]
 
-    def value(self, factor: Factor, states: Mapping[str, State]) -> Value:
+    def value(self, factor: FormulaFactor, states: Mapping[str, State]) -> Value:
         """Evaluate a predictor."""
         if factor not in self._values:
             expression = self.predictors[factor]
@@ -91,13 +91,13 @@ class Part:
 
     def on_argument(
         self,
-        factor: Factor,
+        factor: FormulaFactor,
         key: str,
         states: Mapping[str, State],
         function: Callable[..., Any] | None,
         *args: Any,
     ) -> Any:
-        """Call a function on what a transform must learn from; with None, give the transform."""
+        """Call a function on what a transform is fitted to; with None, give the transform."""
         expression = self.predictors.get(factor) or self.responses[factor]
         transform, values = expression.argument(key, self.table, self.recipe.scope, states)
         missing, infinite = unusable_rows(values)
@@ -118,7 +118,7 @@ class Part:
         gaps = {factor.text: value.gaps for factor, value in values.items()}
         complete = outcomes.complete(gaps)
         counted = complete & outcomes.weighted
-        factors: dict[Factor, Any] = {
+        factors: dict[FormulaFactor, Any] = {
             factor: value.columns if value.labels is None else value.labels.present(counted)
             for factor, value in values.items()
         }
@@ -144,19 +144,19 @@ class Part:
         gaps = {factor.text: self.value(factor, states).gaps for factor in self.predictors}
         return self.outcomes(states).complete(gaps)
 
-    def sample(self, learnt: Learnt) -> Sample:
+    def sample(self, fitted: FittedEncoder) -> Sample:
         """Encode the complete rows."""
-        states = learnt.encoder.states
+        states = fitted.encoder.states
         outcomes = self.outcomes(states)
         values = {factor: self.value(factor, states) for factor in self.predictors}
         complete = self.complete(states)
         needed = complete & outcomes.weighted
-        design, encoded = learnt.encoder.design(values, self.table.index, needed, complete)
-        return outcomes.sample(design, complete, encoded, learnt.classes)
+        design, encoded = fitted.encoder.design(values, self.table.index, needed, complete)
+        return outcomes.sample(design, complete, encoded, fitted.classes)
 
     @cached_property
     def _teaching_counts(self) -> Floats:
-        """How many times each row will count, as far as can be told before anything is learnt."""
+        """How many times each row will count, as far as can be told before anything is fitted."""
         if any(expression.calls for expression in self.responses.values()):
             outcomes = self._read_outcomes({"the response": np.zeros(len(self.table))})
         else:
@@ -204,15 +204,17 @@ class Parts(Protocol):
         """List ``function(part, *args)`` for each Part."""
 
 
-def learn(recipe: Recipe, parts: Parts) -> Learnt:
-    """Learn from the complete rows of positive weight."""
+def fit_encoder(recipe: Recipe, parts: Parts) -> FittedEncoder:
+    """Fit the levels and transforms to the complete rows of positive weight."""
     formula, scope = recipe.formula, recipe.scope
     predictors = formula.predictors
     states: dict[str, State] = {}
     for factor in formula.factors:
         for key, _ in scope.compile(factor).calls:
             if key not in states:
-                states[key] = _learn_transform(parts, scope.compile(factor), factor, key, states)
+                states[key] = _fit_transform_state(
+                    parts, scope.compile(factor), factor, key, states
+                )
 
     surveys: list[Survey] = parts.call(Part.survey, states)
     n_rows, n_complete = sum(s.n_rows for s in surveys), [s.n_complete for s in surveys]
@@ -234,12 +236,12 @@ def learn(recipe: Recipe, parts: Parts) -> Learnt:
     encoder = FormulaEncoder(formula.terms, kept, states, coders, ranges, shifts)
     name = formula.responses[0].text
     labels = [survey.classes for survey in telling if survey.classes is not None]
-    classes = Levels.learn(name, name, labels) if labels else None
-    return Learnt(encoder, classes, n_complete, n_rows - sum(n_complete))
+    classes = Levels.fit(name, name, labels) if labels else None
+    return FittedEncoder(encoder, classes, n_complete, n_rows - sum(n_complete))
 
 
-def _learn_transform(
-    parts: Parts, expression: Expression, factor: Factor, key: str, states: dict[str, State]
+def _fit_transform_state(
+    parts: Parts, expression: Expression, factor: FormulaFactor, key: str, states: dict[str, State]
 ) -> State:
     def on_parts(function: Callable[..., Any] | None, *args: Any) -> list[Any]:
         results = parts.call(Part.on_argument, factor, key, states, function, *args)
@@ -251,7 +253,7 @@ def _learn_transform(
             f"No rows are left to fit {key}: each has a missing value or zero weight."
         )
     try:
-        return transforms[0].learn(Spread(on_parts, isinstance(parts, Part)))
+        return transforms[0].fit(DistributedColumn(on_parts, isinstance(parts, Part)))
     except (TypeError, ValueError, IndexError) as error:
         raise expression.failure(error) from error
 
@@ -265,4 +267,4 @@ def _agree(expression: Expression, found: Sequence[Labels | Columns]) -> Coder:
             f"{expression.text} is numbers in some partitions and text in others. Convert it."
         )
     variable = expression.columns[0] if len(expression.columns) == 1 else ""
-    return Levels.learn(expression.text, variable, labels)
+    return Levels.fit(expression.text, variable, labels)

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats, Mask
-from distreg.design.expression import Expression
+from distreg.design.formulas.expression import Expression
+from distreg.design.formulas.transforms import Basis
 from distreg.design.layout import Effects
-from distreg.design.levels import Labels, identity_without, quote
 from distreg.design.memory import require_dense
-from distreg.design.table import (
+from distreg.design.tables.levels import Labels, identity_without, quote
+from distreg.design.tables.table import (
     Table,
     as_column,
     as_numbers,
@@ -20,13 +21,12 @@ from distreg.design.table import (
     missing_rows,
     unusable_rows,
 )
-from distreg.design.transforms import Basis
 from distreg.errors import DistregError
 
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """What was learnt about a numeric factor.
+    """What the data fixed about a numeric factor.
 
     Attributes
     ----------

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Indices
-from distreg.design.expression import KNOWN_ROW_WISE, Expression, Scope
-from distreg.design.levels import Labels
-from distreg.design.table import Table, as_numbers, is_numeric
-from distreg.design.transforms import State
-from distreg.design.values import as_rows, input_gaps
+from distreg.design.formulas.expression import KNOWN_ROW_WISE, Expression, Scope
+from distreg.design.formulas.transforms import State
+from distreg.design.formulas.values import as_rows, input_gaps
+from distreg.design.tables.levels import Labels
+from distreg.design.tables.table import Table, as_numbers, is_numeric
 from distreg.errors import DistregError
 
 PROBE_ROWS = 512

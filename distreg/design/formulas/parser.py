@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product, takewhile
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
@@ -14,8 +14,10 @@ from distreg.errors import DistregError
 
 
 @dataclass(frozen=True)
-class Factor:
+class FormulaFactor:
     """One multiplicand of a term: a column's name, or Python code."""
+
+    SAVED_AS: ClassVar = {"FormulaFactor": "Factor"}
 
     text: str
     is_code: bool
@@ -26,7 +28,7 @@ class Product:
     """A term of a formula. The intercept has no factors."""
 
     name: str
-    factors: tuple[Factor, ...]
+    factors: tuple[FormulaFactor, ...]
     scale: float = 1.0
 
 
@@ -34,22 +36,22 @@ class Product:
 class Parsed:
     """The two sides of a formula."""
 
-    responses: tuple[Factor, ...]
+    responses: tuple[FormulaFactor, ...]
     terms: tuple[Product, ...]
 
     @property
-    def predictors(self) -> list[Factor]:
+    def predictors(self) -> list[FormulaFactor]:
         """The distinct factors of the right-hand side."""
         return list(dict.fromkeys(factor for term in self.terms for factor in term.factors))
 
     @property
-    def factors(self) -> list[Factor]:
+    def factors(self) -> list[FormulaFactor]:
         """The factors of both sides."""
         return [*self.responses, *self.predictors]
 
 
 # A run of columns: the product of some factors, each with its full coding or its reduced one.
-Piece: TypeAlias = tuple[tuple[Factor, bool], ...]
+Piece: TypeAlias = tuple[tuple[FormulaFactor, bool], ...]
 
 
 def parse(formula: str, columns: Iterable[str]) -> Parsed:
@@ -97,20 +99,20 @@ def _product(term: Any) -> Product:
         if part.eval_method.value == "literal":
             scale *= float(part.expr)
         else:
-            factors.append(Factor(part.expr, part.eval_method.value == "python"))
+            factors.append(FormulaFactor(part.expr, part.eval_method.value == "python"))
     name = ":".join(part.expr for part in term.factors) if factors else "Intercept"
     return Product(name, tuple(factors), scale)
 
 
 def full_rank_pieces(
-    terms: Sequence[Product], spanning: Collection[Factor]
+    terms: Sequence[Product], spanning: Collection[FormulaFactor]
 ) -> Iterator[list[Piece]]:
     """Give, for each term, the pieces that add its span to that of the terms before it.
 
     A factor in `spanning` is the sum of a constant and its reduced coding, so a term splits into
     one piece for each subset of such factors. Pieces already covered go, and the rest are rejoined.
     """
-    covered: set[frozenset[tuple[Factor, bool]]] = set()
+    covered: set[frozenset[tuple[FormulaFactor, bool]]] = set()
     for term in terms:
         choices = [
             ((factor, True), None) if factor in spanning else ((factor, False),)

@@ -9,29 +9,29 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats, Mask
-from distreg.design.assembly import Coder, Run, assemble, make_layout, plan_runs
-from distreg.design.encoder import Builder, Encoder
-from distreg.design.expression import Scope
-from distreg.design.formula import Factor, Product
+from distreg.design.encoders.base import Builder, Encoder
+from distreg.design.formulas.assembly import Coder, Run, assemble, make_layout, plan_runs
+from distreg.design.formulas.expression import Scope
+from distreg.design.formulas.parser import FormulaFactor, Product
+from distreg.design.formulas.transforms import State
+from distreg.design.formulas.values import Columns, Value, input_gaps, read_value
 from distreg.design.layout import Layout
-from distreg.design.levels import Levels
-from distreg.design.matrix import Design
-from distreg.design.outcomes import refuse, refuse_infinite
+from distreg.design.matrices.base import Design
 from distreg.design.packing import Unstorable, pack
-from distreg.design.table import Table, as_numbers, is_dask
-from distreg.design.transforms import State
-from distreg.design.values import Columns, Value, input_gaps, read_value
+from distreg.design.tables.levels import Levels
+from distreg.design.tables.outcomes import refuse, refuse_infinite
+from distreg.design.tables.table import Table, as_numbers, is_dask
 from distreg.errors import DistregError, suggest, warn
 
 
 @dataclass(frozen=True, eq=False)
 class FormulaEncoder(Encoder):
-    """The right-hand side of a formula, with all that it learnt from the data.
+    """The right-hand side of a formula, with all that was fitted to the data.
 
     Attributes
     ----------
     states
-        What each transform learnt, by the text of its call.
+        Each transform's fitted state, by the text of its call.
     ranges
         The least and greatest value of each numeric column that a term reads alone.
     pooling
@@ -41,7 +41,7 @@ class FormulaEncoder(Encoder):
     terms: tuple[Product, ...]
     scope: Scope
     states: dict[str, State]
-    coders: dict[Factor, Coder]
+    coders: dict[FormulaFactor, Coder]
     ranges: dict[str, tuple[float, float]]
     shifts: dict[str, str | None]
     pooling: tuple[str, ...] = ()
@@ -56,7 +56,11 @@ class FormulaEncoder(Encoder):
         return make_layout(self._runs, self.coders, variables)
 
     def design(
-        self, values: Mapping[Factor, Value], index: pd.Index, needed: Mask, kept: Mask | None
+        self,
+        values: Mapping[FormulaFactor, Value],
+        index: pd.Index,
+        needed: Mask,
+        kept: Mask | None,
     ) -> tuple[Design, Mask]:
         """Give the design of the rows `kept`, and mark the rows that could be encoded.
 
@@ -67,8 +71,12 @@ class FormulaEncoder(Encoder):
         return assemble(self._runs, self.coders, encoded, n_rows), usable
 
     def _encoded(
-        self, values: Mapping[Factor, Value], index: pd.Index, needed: Mask, kept: Mask | None
-    ) -> tuple[dict[Factor, Any], Mask]:
+        self,
+        values: Mapping[FormulaFactor, Value],
+        index: pd.Index,
+        needed: Mask,
+        kept: Mask | None,
+    ) -> tuple[dict[FormulaFactor, Any], Mask]:
         encoded, usable = {}, np.ones(len(index), dtype=bool)
         rows = None if kept is None or kept.all() else np.flatnonzero(kept)
         for factor, value in values.items():
@@ -126,7 +134,9 @@ class FormulaEncoder(Encoder):
             raise DistregError(f"The term {term_name!r} is not a function of one variable.")
         return terms[term_name], variables.pop()
 
-    def _evaluate(self, factors: Iterable[Factor], table: Table) -> dict[Factor, Value]:
+    def _evaluate(
+        self, factors: Iterable[FormulaFactor], table: Table
+    ) -> dict[FormulaFactor, Value]:
         values = {}
         for factor in factors:
             if factor.text in self.pooling:
@@ -163,7 +173,7 @@ class FormulaEncoder(Encoder):
         return self.design(values, table.index, complete, None)[0], complete
 
 
-RECORDS = (FormulaEncoder, Scope, Product, Factor, Levels, Columns)
+RECORDS = (FormulaEncoder, Scope, Product, FormulaFactor, Levels, Columns)
 
 
 def _encode_factor(coder: Coder, value: Value, index: pd.Index, needed: Mask) -> tuple[Any, Mask]:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats, Mask
-from distreg.design.matrix import Design
-from distreg.design.outcomes import read_extra, total_offset
-from distreg.design.table import Table
+from distreg.design.matrices.base import Design
+from distreg.design.tables.outcomes import read_extra, total_offset
+from distreg.design.tables.table import Table
 from distreg.errors import DistregError
 
 # From the rows that are wanted, to the design of all rows and the wanted ones that lack nothing.
@@ -29,7 +29,7 @@ class NewRows:
 
 
 class Encoder(ABC):
-    """What was learnt from the data about how to encode it. It holds no rows.
+    """How to encode data, as fitted to a model's rows. It holds no rows.
 
     Attributes
     ----------

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from distreg.design.encoder import Encoder
-from distreg.design.exog import ArrayEncoder
-from distreg.design.formula_encoder import RECORDS
+from distreg.design.encoders.arrays import ArrayEncoder
+from distreg.design.encoders.base import Encoder
+from distreg.design.encoders.formula import RECORDS
 from distreg.design.layout import Effects, Layout, Term
 from distreg.design.packing import pack, unpack
 from distreg.errors import DistregError, list_names

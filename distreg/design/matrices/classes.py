@@ -7,7 +7,7 @@ import pandas as pd
 
 from distreg.arrays import Floats, Indices, Matrix, to_dense
 from distreg.design.layout import Layout
-from distreg.design.matrix import DenseDesign, Design
+from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.memory import require_dense
 
 

@@ -8,14 +8,21 @@ import pandas as pd
 from scipy import sparse
 
 from distreg.arrays import Floats, Mask, Matrix, to_dense
-from distreg.design.blocks import SparseDesign
-from distreg.design.encoder import Builder, Encoder
+from distreg.design.encoders.base import Builder, Encoder
 from distreg.design.layout import Layout, Term
-from distreg.design.matrix import DenseDesign, Design
+from distreg.design.matrices.base import DenseDesign, Design
+from distreg.design.matrices.blocks import SparseDesign
 from distreg.design.memory import require_dense
-from distreg.design.outcomes import refuse_infinite
 from distreg.design.packing import pack
-from distreg.design.table import Table, as_column, as_numbers, is_dask, is_frame, unusable_rows
+from distreg.design.tables.outcomes import refuse_infinite
+from distreg.design.tables.table import (
+    Table,
+    as_column,
+    as_numbers,
+    is_dask,
+    is_frame,
+    unusable_rows,
+)
 from distreg.errors import DistregError, list_names, suggest
 
 _MATRIX_NAME = "x"

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Matrix, to_dense
-from distreg.design.matrix import DenseDesign, Design
+from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.memory import require_dense
 
 # Up to this many cells, a dense array beats the overhead of sparse bookkeeping.

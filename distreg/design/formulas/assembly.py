@@ -12,13 +12,13 @@ import pandas as pd
 from scipy import sparse
 
 from distreg.arrays import Floats, Matrix, to_dense
-from distreg.design.blocks import SMALL_CELLS, Block, BlockDesign, Indicators, SparseDesign
-from distreg.design.formula import Factor, Piece, Product, full_rank_pieces
+from distreg.design.formulas.parser import FormulaFactor, Piece, Product, full_rank_pieces
+from distreg.design.formulas.values import Columns
 from distreg.design.layout import DeferredLayout, Layout, Term, TermKind
-from distreg.design.levels import Levels
-from distreg.design.matrix import DenseDesign, Design
+from distreg.design.matrices.base import DenseDesign, Design
+from distreg.design.matrices.blocks import SMALL_CELLS, Block, BlockDesign, Indicators, SparseDesign
 from distreg.design.memory import require_dense, require_memory
-from distreg.design.values import Columns
+from distreg.design.tables.levels import Levels
 from distreg.errors import DistregError, list_names
 
 Coder: TypeAlias = Levels | Columns
@@ -36,7 +36,7 @@ class Run:
     stop: int
 
 
-def plan_runs(terms: Sequence[Product], coders: Mapping[Factor, Coder]) -> list[Run]:
+def plan_runs(terms: Sequence[Product], coders: Mapping[FormulaFactor, Coder]) -> list[Run]:
     """Lay the terms out as runs of columns that are not redundant by construction."""
     spanning = {factor for factor, coder in coders.items() if coder.spans_intercept}
     runs, start = [], 0
@@ -54,7 +54,9 @@ def plan_runs(terms: Sequence[Product], coders: Mapping[Factor, Coder]) -> list[
 
 
 def make_layout(
-    runs: Sequence[Run], coders: Mapping[Factor, Coder], variables: Mapping[Factor, Sequence[str]]
+    runs: Sequence[Run],
+    coders: Mapping[FormulaFactor, Coder],
+    variables: Mapping[FormulaFactor, Sequence[str]],
 ) -> Layout:
     """Name the columns and describe the terms."""
     by_term: dict[Product, list[Run]] = {}
@@ -75,7 +77,7 @@ def make_layout(
     return DeferredLayout(partial(_names, runs, coders), terms) if long else Layout(index, terms)
 
 
-def _names(runs: Sequence[Run], coders: Mapping[Factor, Coder]) -> list[str]:
+def _names(runs: Sequence[Run], coders: Mapping[FormulaFactor, Coder]) -> list[str]:
     names: list[str] = []
     for run in runs:
         parts = [coders[factor].column_names(reduced) for factor, reduced in run.piece]
@@ -88,7 +90,9 @@ def _cross_names(fast: list[str], slow: list[str]) -> list[str]:
 
 
 def _term(
-    runs: list[Run], coders: Mapping[Factor, Coder], variables: Mapping[Factor, Sequence[str]]
+    runs: list[Run],
+    coders: Mapping[FormulaFactor, Coder],
+    variables: Mapping[FormulaFactor, Sequence[str]],
 ) -> Term:
     term, span = runs[0].term, (runs[0].start, runs[-1].stop)
     used = tuple(dict.fromkeys(name for factor in term.factors for name in variables[factor]))
@@ -106,7 +110,10 @@ def _term(
 
 
 def assemble(
-    runs: Sequence[Run], coders: Mapping[Factor, Coder], encoded: Mapping[Factor, Any], n_rows: int
+    runs: Sequence[Run],
+    coders: Mapping[FormulaFactor, Coder],
+    encoded: Mapping[FormulaFactor, Any],
+    n_rows: int,
 ) -> Design:
     """Build the design from each factor's numbers or level codes."""
     width = runs[-1].stop
@@ -147,8 +154,8 @@ def _placement(positions: Any, width: int) -> sparse.csr_array:
 
 def _dense(
     runs: Sequence[Run],
-    coders: Mapping[Factor, Coder],
-    encoded: Mapping[Factor, Any],
+    coders: Mapping[FormulaFactor, Coder],
+    encoded: Mapping[FormulaFactor, Any],
     n_rows: int,
     order: Any,
 ) -> Floats:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats, Mask
-from distreg.design.levels import Labels, Levels
-from distreg.design.matrix import Design
+from distreg.design.matrices.base import Design
 from distreg.design.sample import Sample
-from distreg.design.table import Table, as_numbers, is_numeric
+from distreg.design.tables.levels import Labels, Levels
+from distreg.design.tables.table import Table, as_numbers, is_numeric
 from distreg.errors import DistregError, list_names
 
 _WEIGHTS = ("freq_weights", "var_weights")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats, Indices
-from distreg.design.table import as_column, as_numbers, is_numeric
+from distreg.design.tables.table import as_column, as_numbers, is_numeric
 from distreg.errors import DistregError
 
 _ORDERS = ("d m Y", "m d Y", "d m y", "m d y", "y m d", "Y m d", "m Y", "Y m")

@@ -13,8 +13,8 @@ from scipy import sparse
 from distreg.arrays import Floats, Indices, Mask
 from distreg.design.layout import Effects
 from distreg.design.memory import require_memory
-from distreg.design.table import as_column
-from distreg.design.times import elapsed, format_times, last_known, read_times
+from distreg.design.tables.table import as_column
+from distreg.design.tables.times import elapsed, format_times, last_known, read_times
 from distreg.errors import DistregError, list_names, suggest, warn
 
 _NUMBER_LIKE = re.compile(
@@ -97,7 +97,7 @@ def steps(times: Any) -> Labels:
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """What was learnt about a factor.
+    """What the data fixed about a factor.
 
     Attributes
     ----------
@@ -125,7 +125,7 @@ class Levels:
     spelling: str | None = None
 
     @classmethod
-    def learn(cls, name: str, variable: str, parts: Sequence[Labels]) -> "Levels":
+    def fit(cls, name: str, variable: str, parts: Sequence[Labels]) -> "Levels":
         """Agree on the levels that are present in any part of the data."""
         first = parts[0]
         found = first.distinct
@@ -143,8 +143,8 @@ class Levels:
         listed = _agreed_listing(name, parts)
         levels = found.sort_values() if listed is None else _in_listed_order(name, found, listed)
         _warn_of_near_twins(name, levels)
-        learnt = cls(name, levels, declared=first.ordered, spans_intercept=first.spans_intercept)
-        return learnt if first.contrasts is None else learnt._with(first.contrasts, listed)
+        fitted = cls(name, levels, declared=first.ordered, spans_intercept=first.spans_intercept)
+        return fitted if first.contrasts is None else fitted._with(first.contrasts, listed)
 
     def locate(self, labels: Labels) -> Indices:
         """Give each row's level number; -1 for a gap or an unknown level."""

@@ -1,0 +1,1 @@
+"""What turns new data into rows of a model's design; how that is fitted and saved."""

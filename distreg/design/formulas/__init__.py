@@ -1,0 +1,1 @@
+"""Parse a formula, evaluate its code on a table, and multiply its terms out."""

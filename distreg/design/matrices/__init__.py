@@ -1,0 +1,1 @@
+"""Design matrices in each way that they are stored: dense, sparse, codes, by class."""

@@ -1,0 +1,1 @@
+"""The user's table and its columns: numbers, times, levels, the response and weights."""
