@@ -16,7 +16,18 @@ class DistregError(ValueError):
 
 
 class InfeasibleError(DistregError):
-    """The constraints cannot all hold."""
+    """The constraints cannot all hold, or a search found no point at which they do.
+
+    Attributes
+    ----------
+    proved : bool
+        True if the sets were shown to have no common point, as convex sets always are. False if a
+        search over sets that are not convex gave up.
+    """
+
+    def __init__(self, *args: object, proved: bool = True) -> None:
+        super().__init__(*args)
+        self.proved = proved
 
 
 class DistregWarning(UserWarning):

@@ -149,7 +149,7 @@ class _DistanceEstimator(BaseEstimator):
         return X @ self.coef_.T + self.intercept_
 
     def _mean(self, eta: Floats) -> Floats:
-        return valid_mean(self.results_._fit.specification.likelihood, eta)
+        return valid_mean(self.results_._fit, eta, np.abs(self.intercept_))
 
 
 class DistanceRegressor(RegressorMixin, _DistanceEstimator):

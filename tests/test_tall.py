@@ -9,7 +9,7 @@ from problems import simulate
 from scipy import special
 
 import distreg as d
-from distreg.solvers import newton, pilot
+from distreg.solvers import plan
 
 N_ROWS = 100_000
 
@@ -69,8 +69,8 @@ def test_constrained_fits_and_paths_equal_plain_newton(counts, constraint, monke
     model, weights = d.GLM(counts[1], counts[0], d.Poisson(), constraint), [0.1, 3.0, np.inf]
     quick = model.fit()
     path = quick.path(v=weights)
-    monkeypatch.setattr(newton, "_COSTLY_CELLS", np.inf)
-    monkeypatch.setattr(pilot, "_FEWEST_ROWS", np.inf)
+    monkeypatch.setattr(plan, "COSTLY_CELLS", np.inf)
+    monkeypatch.setattr(plan, "PILOT_ROWS", np.inf)
     for v, results in zip([*weights, np.inf], [*path, quick], strict=True):
         plain = model.fit(v)
         assert_allclose(results.params, plain.params, atol=1e-9, rtol=0)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from distreg.arrays import Floats
+from distreg.arrays import EPS, Floats, Mask
 from distreg.constraints.base import Constraint, labelled, number, one_each
 from distreg.constraints.box import BoxSet
 from distreg.constraints.selection import Selection
@@ -14,13 +14,25 @@ from distreg.constraints.simplex import SimplexSet
 from distreg.errors import DistregError, InfeasibleError
 from distreg.linalg.symmetric import Symmetric
 
+_MAX_SECULAR_STEPS = 200
+
 
 @dataclass(frozen=True, eq=False)
-class EuclideanBall(Set):
-    """The points within `radius` of `center`."""
-
+class _BallSet(Set):
     center: Floats
     radius: float
+    takes_weights = True
+
+    @property
+    def bounds(self) -> tuple[Floats, Floats]:
+        return self.center - self.radius, self.center + self.radius
+
+    def restricted(self, free: Mask, *, hard: bool) -> Set | None:
+        return None if self.center[~free].any() else replace(self, center=self.center[free])
+
+
+class EuclideanBall(_BallSet):
+    """The points within `radius` of `center`."""
 
     def project(self, point: Floats) -> Floats:
         offset = point - self.center
@@ -37,22 +49,49 @@ class EuclideanBall(Set):
         shrink = self.radius / length
         return Symmetric(np.full(len(point), shrink), offset[:, None] / length, np.array([-shrink]))
 
-    def face(self, point: Floats, force: Floats) -> Face:
-        if not force.any():
+    def _multiplier(self, offset: Floats, weights: Floats) -> float:
+        """Find the m at which ``weights * offset / (weights + m)`` has the radius as its length.
+
+        This is the secular equation of Moré and Sorensen (1983), whose iterates rise to its root.
+        """
+        multiplier = 0.0
+        for _ in range(_MAX_SECULAR_STEPS):
+            squares = (weights * offset / (weights + multiplier)) ** 2
+            excess = np.sqrt(squares.sum()) / self.radius - 1
+            if excess <= 2 * EPS:
+                break
+            multiplier += excess * squares.sum() / (squares @ (1 / (weights + multiplier)))
+        return multiplier
+
+    def project_weighted(self, point: Floats, weights: Floats) -> Floats:
+        offset = point - self.center
+        multiplier = self._multiplier(offset, weights)
+        if multiplier == 0:
+            return point.copy()
+        return self.center + weights * offset / (weights + multiplier)
+
+    def weighted_hessian(self, point: Floats, weights: Floats) -> Symmetric:
+        offset = point - self.center
+        multiplier = self._multiplier(offset, weights)
+        if multiplier == 0:
+            return Symmetric.from_diagonal(np.zeros(len(point)))
+        shrink = weights / (weights + multiplier)
+        normal = shrink**2 * offset
+        across = np.array([1 / (normal @ (shrink * offset / weights))])
+        return Symmetric(multiplier * shrink, normal[:, None], across)
+
+    def face(self, point: Floats, multiplier: Floats) -> Face:
+        if not multiplier.any():
             return Face.from_normals(np.empty((0, len(point))))
-        bending = np.full(len(point), np.linalg.norm(force) / self.radius)
+        bending = np.full(len(point), np.linalg.norm(multiplier) / self.radius)
         return Face.from_normals((point - self.center)[None], Symmetric.from_diagonal(bending))
 
 
-@dataclass(frozen=True, eq=False)
-class L1Ball(Set):
+class L1Ball(_BallSet):
     """The points whose absolute differences from `center` add up to at most `radius`.
 
     In each orthant its surface is a simplex.
     """
-
-    center: Floats
-    radius: float
 
     @property
     def _surface(self) -> SimplexSet:
@@ -71,8 +110,22 @@ class L1Ball(Set):
         unsigned = self._surface.jacobian(np.abs(offset))
         return replace(unsigned, vectors=unsigned.vectors * np.sign(offset)[:, None])
 
-    def face(self, point: Floats, force: Floats) -> Face:
-        if not force.any():
+    def project_weighted(self, point: Floats, weights: Floats) -> Floats:
+        offset = point - self.center
+        if np.abs(offset).sum() <= self.radius:
+            return point.copy()
+        sizes = self._surface.project_weighted(np.abs(offset), weights)
+        return self.center + np.sign(offset) * sizes
+
+    def weighted_hessian(self, point: Floats, weights: Floats) -> Symmetric:
+        offset = point - self.center
+        if np.abs(offset).sum() <= self.radius:
+            return Symmetric.from_diagonal(np.zeros(len(point)))
+        unsigned = self._surface.weighted_hessian(np.abs(offset), weights)
+        return replace(unsigned, vectors=unsigned.vectors * np.sign(offset)[:, None])
+
+    def face(self, point: Floats, multiplier: Floats) -> Face:
+        if not multiplier.any():
             return Face.from_normals(np.empty((0, len(point))))
         offset = point - self.center
         sizes = np.abs(offset) * self.radius / np.abs(offset).sum()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from distreg.arrays import Floats
+from distreg.arrays import Floats, Mask
 from distreg.constraints.base import Constraint, check_interval, labelled, one_each
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Polyhedron, Set, identity_rows
@@ -19,6 +19,7 @@ class BoxSet(Set):
 
     lower: Floats
     upper: Floats
+    takes_weights = separable = True
 
     def project(self, point: Floats) -> Floats:
         return np.clip(point, self.lower, self.upper)
@@ -26,6 +27,12 @@ class BoxSet(Set):
     def jacobian(self, point: Floats) -> Symmetric:
         inside = (self.lower <= point) & (point <= self.upper) & (self.lower < self.upper)
         return Symmetric.from_diagonal(inside.astype(float))
+
+    def weighted_hessian(self, point: Floats, weights: Floats) -> Symmetric:
+        return Symmetric.from_diagonal(weights * (1 - self.jacobian(point).diagonal))
+
+    def restricted(self, free: Mask, *, hard: bool) -> Set:
+        return BoxSet(self.lower[free], self.upper[free])
 
     @cached_property
     def polyhedron(self) -> Polyhedron:

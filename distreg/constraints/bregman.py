@@ -19,15 +19,9 @@ _APPROACH = 0.99
 
 
 class BregmanSet(Set):
-    """The penalty ``D(P(b), b)``, where P(b) is the point z of the set with the least ``D(z, b)``.
+    """The penalty ``D(P(b), b)``, where P(b) minimises ``D(z, b)`` over the z in the set."""
 
-    Attributes
-    ----------
-    plain
-        The same set under Euclidean distance.
-    domain
-        The open interval in which every coordinate must stay.
-    """
+    euclidean = False
 
     def __init__(self, plain: Set, generator: Generator) -> None:
         if plain.polyhedron is None or not plain.convex:
@@ -35,22 +29,25 @@ class BregmanSet(Set):
                 "This set has a projection only under the Euclidean distance. Leave out "
                 "divergence=, or use a set made of linear bounds."
             )
-        self.plain, self.generator, self.domain = plain, generator, generator._domain
+        self._plain, self.generator, self.domain = plain, generator, generator._domain
         self._rows = plain.polyhedron.one_sided()
         self._program = QuadraticProgram(*self._rows)
         self._last: tuple[Floats, Floats] | None = None
         _ = self._anchor
 
     @property
+    def plain(self) -> Set:
+        return self._plain
+
+    @property
     def polyhedron(self) -> Polyhedron | None:
         return self.plain.polyhedron
 
-    def contains(self, point: Floats) -> bool:
+    def _in_domain(self, point: Floats) -> bool:
         """Tell whether a point lies in the generator's domain."""
         return bool(np.all((self.domain[0] < point) & (point < self.domain[1])))
 
     def longest_step(self, point: Floats, step: Floats) -> float:
-        """Give the multiple of a step that stays well inside the domain."""
         moving = step != 0
         room = np.where(step < 0, *self.domain)[moving] - point[moving]
         return _APPROACH * float(np.min(room / step[moving], initial=np.inf))
@@ -74,8 +71,7 @@ class BregmanSet(Set):
             "the set has no such point. Use the Euclidean distance, or change the set."
         )
 
-    def root(self, point: Floats) -> Floats:
-        """Give the Cholesky factor of the generator's Hessian."""
+    def metric_root(self, point: Floats) -> Floats:
         hessian = self.generator._hessian(point)
         root, failed = lapack.dpotrf(hessian)
         if failed or not np.isfinite(hessian).all():
@@ -86,7 +82,7 @@ class BregmanSet(Set):
         return root
 
     def project(self, point: Floats) -> Floats:
-        if not self.contains(point):
+        if not self._in_domain(point):
             raise DistregError(
                 f"The divergence needs values strictly between {self.domain[0]:g} and "
                 f"{self.domain[1]:g}."
@@ -98,14 +94,14 @@ class BregmanSet(Set):
     @np.errstate(over="ignore", invalid="ignore")
     def _descend(self, point: Floats) -> Floats:
         """Minimise the divergence over the set by Newton's method."""
-        z = self._program.minimize(Quadratic(self.root(point), 0 * point, point)).point
-        if not self.contains(z):
+        z = self._program.minimize(Quadratic(self.metric_root(point), 0 * point, point)).point
+        if not self._in_domain(z):
             z = self._anchor + min(1.0, self.longest_step(self._anchor, z - self._anchor)) * (
                 z - self._anchor
             )
         value, gradient = self.generator._divergence(z, point)
         for _ in range(500):
-            root = self.root(z)
+            root = self.metric_root(z)
             target = self._program.minimize(Quadratic(root, gradient, z)).point
             step = target - z
             room = np.minimum(np.minimum(z - self.domain[0], self.domain[1] - z), 1 + np.abs(z))
@@ -140,7 +136,7 @@ class BregmanSet(Set):
         excess = point - z
         if not excess.any():
             return Symmetric.from_diagonal(np.zeros(len(point)))
-        root = self.root(z)
+        root = self.metric_root(z)
         coupling = solve_triangle(root, hessian, transposed=True)
         normals = to_dense(self.plain.face(z, excess).normals)
         independent = normals[eliminate(normals, np.zeros(len(normals)), np.ones(len(z))).kept]
@@ -162,7 +158,7 @@ class BregmanSet(Set):
         entropy generators, and otherwise exact in the limit of a small slack.
         """
         z, hessian = self.project(point), self.generator._hessian(point)
-        root, in_z = self.root(z), self.generator._divergence(z, point)[1]
+        root, in_z = self.metric_root(z), self.generator._divergence(z, point)[1]
         rows = np.hstack([root - solve_triangle(root, hessian, transposed=True), -root])
         gradient = np.concatenate([in_z + hessian @ (point - z), -in_z])
         return Quadratic(rows, gradient, np.concatenate([point, point - z]))

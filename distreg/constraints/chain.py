@@ -1,6 +1,6 @@
 """Sets that order each effect against the next, which pooling adjacent violators projects onto."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Polyhedron, Set
 from distreg.design.layout import Effects
 from distreg.errors import DistregError
+from distreg.linalg.square_root import positive
 from distreg.linalg.symmetric import Symmetric
 
 
@@ -50,8 +51,8 @@ class ChainSet(Set):
     Attributes
     ----------
     sign
-        One for all gaps between neighbours, or one each. Zero leaves a gap free, and a free gap
-        must lie between a rising stretch and a falling one.
+        One for all gaps between neighbours, or one each. Zero leaves a gap free. Between a rising
+        stretch and a falling one there must be a free gap.
     tied
         Marks the gaps that must be zero.
     """
@@ -59,6 +60,11 @@ class ChainSet(Set):
     effects: sparse.csr_array
     sign: Floats | float
     tied: Mask | None = None
+    takes_weights = True
+
+    @property
+    def chain(self) -> "ChainSet":
+        return self
 
     @cached_property
     def reference(self) -> int | None:
@@ -108,30 +114,53 @@ class ChainSet(Set):
             pooled = np.repeat(pooled, run_lengths(groups, size))
         return pooled, run_starts((pooled[1:] != pooled[:-1]) | (self._signs == 0))
 
-    def coefficients(self, effects: Floats) -> Floats:
-        """Put a value for each level in the order of the coefficients, without the reference."""
-        return self.effects.T @ effects
+    def reversed(self) -> "ChainSet":
+        """Give the opposite order."""
+        return replace(self, sign=-self.sign)
+
+    def filled(self, weights: Floats) -> "ChainSet":
+        """Tie each level of zero weight, as in a fold, to the level before it."""
+        tied = np.zeros(len(weights) - 1, dtype=bool) if self.tied is None else self.tied.copy()
+        starts = run_starts(~tied)
+        empty = np.add.reduceat(weights, starts) == 0
+        leading = np.logical_and.accumulate(empty)
+        tied[starts[empty & ~leading] - 1] = True
+        tied[starts[1:][leading[:-1]] - 1] = True
+        return replace(self, tied=tied & (self._signs != 0))
+
+    def _by_level(self, weights: Floats) -> Floats:
+        """Give each level its coefficient's weight. The reference cannot move, so any will do."""
+        return positive(self.effects @ weights)
 
     def project(self, point: Floats) -> Floats:
+        return self.project_weighted(point, np.ones(len(point)))
+
+    def project_weighted(self, point: Floats, weights: Floats) -> Floats:
         values = self.effects @ point
         rises = self._signs * np.diff(values)
         # Pooling equal values would round them.
         if np.all(rises >= 0) and (self.tied is None or not rises[self.tied].any()):
             return point.copy()
-        return self.coefficients(self.pool(values, np.ones(len(values)), pinned=True)[0])
+        return self.effects.T @ self.pool(values, self._by_level(weights), pinned=True)[0]
 
-    def jacobian(self, point: Floats) -> Symmetric:
-        values = self.effects @ point
-        sizes = run_lengths(self.pool(values, np.ones(len(values)), pinned=True)[1], len(values))
+    def weighted_hessian(self, point: Floats, weights: Floats) -> Symmetric:
+        # diag(w) - w w' / sum(w) within each block, and diag(w) in that of the reference.
+        values, weights = self.effects @ point, self._by_level(weights)
+        starts = self.pool(values, weights, pinned=True)[1]
+        sizes = run_lengths(starts, len(values))
         block = np.repeat(np.arange(len(sizes)), sizes)
         moves = block != (-1 if self.reference is None else block[self.reference])
         shared = np.flatnonzero(moves & (sizes[block] > 1))
         blocks, column = np.unique(block[shared], return_inverse=True)
-        members = sparse.csr_array(
-            (np.ones(len(shared)), (shared, column)), (len(values), len(blocks))
+        members = sparse.csr_array((weights[shared], (shared, column)), (len(values), len(blocks)))
+        return Symmetric(
+            self.effects.T @ (weights * (~moves | (sizes[block] > 1))),
+            sparse.csr_array(self.effects.T @ members),
+            -1 / np.add.reduceat(weights, starts)[blocks],
         )
-        alone = self.coefficients((moves & (sizes[block] == 1)).astype(float))
-        return Symmetric(alone, sparse.csr_array(self.effects.T @ members), 1 / sizes[blocks])
+
+    def jacobian(self, point: Floats) -> Symmetric:
+        return self.weighted_hessian(point, np.ones(len(point))).complement(1.0)
 
     @cached_property
     def polyhedron(self) -> Polyhedron:

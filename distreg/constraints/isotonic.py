@@ -1,80 +1,46 @@
 """Coefficients or level effects in rising or falling order, with any number of jumps or few."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from distreg.arrays import Floats, Indices
+from distreg.arrays import Floats
 from distreg.constraints.base import Constraint, flag, whole_number
-from distreg.constraints.chain import ChainSet, chain_set, is_chain, run_lengths, shaped_effects
-from distreg.constraints.segments import Segmentation
+from distreg.constraints.chain import ChainSet, chain_set, is_chain, shaped_effects
+from distreg.constraints.segments import StepsSet, plateau_cuts, squared
 from distreg.constraints.selection import Selection
-from distreg.constraints.sets import Set
-from distreg.constraints.union import UnionSet, Windows
+from distreg.constraints.sets import Divergence, Set, Windows
 from distreg.errors import DistregError
 
 
 @dataclass(frozen=True, eq=False)
-class JumpsSet(UnionSet):
+class JumpsSet(StepsSet):
     """``sign * effects @ x`` never falls, and rises at most `jumps` times."""
 
     sign: float
-    jumps: int
-
-    @cached_property
-    def _order(self) -> ChainSet:
-        """The order without a limit on its jumps; on the effects, if they are not a chain."""
-        if is_chain(self.effects):
-            return ChainSet(self.effects, self.sign)
-        return ChainSet(sparse.eye_array(self.effects.shape[0], format="csr"), self.sign)
-
-    @property
-    def windows(self) -> Windows:
-        spare = self.effects.shape[0] - 1 - self.jumps
-        return tuple((first, first + spare) for first in range(self.jumps))
 
     def cover(self, windows: Windows) -> Set:
-        tied = np.ones(self.effects.shape[0] - 1, dtype=bool)
-        for first, last in windows:
-            tied[first : last + 1] = False
+        tied = self.outside(windows)
         return chain_set(self.effects, self.sign, tied if tied.any() else None)
 
-    def split(self, windows: Windows, point: Floats) -> list[Windows]:
-        rises = np.abs(self.rises(point))
-        if np.count_nonzero(rises) <= self.jumps:
-            return []
-        within = [rises[first : last + 1] for first, last in windows]
-        at = int(np.argmax([own.sum() - own.max() for own in within]))
-        moving = np.flatnonzero(within[at])
-        if len(moving) < 2:
-            return []
-        climbed = np.cumsum(within[at][moving])
-        middle = min(int(np.searchsorted(climbed, climbed[-1] / 2)), len(moving) - 2)
-        cut = windows[at][0] + int(moving[middle] + moving[middle + 1]) // 2
-        # The jumps are in order, so a limit on one is a limit on those before it, or after it.
-        early = [(a, min(b, cut - at + j)) for j, (a, b) in enumerate(windows[: at + 1])]
-        late = [(max(a, cut + 1 + j), b) for j, (a, b) in enumerate(windows[at:])]
-        return [(*early, *windows[at + 1 :]), (*windows[:at], *late)]
+    def _order(self, *, increasing: bool = True) -> ChainSet:
+        """Give the order without a limit on its jumps; on the effects, if they are not a chain."""
+        size, sign = self.effects.shape[0], self.sign if increasing else -self.sign
+        chain = is_chain(self.effects)
+        return ChainSet(self.effects if chain else sparse.eye_array(size, format="csr"), sign)
+
+    def place(
+        self, values: Floats, weights: Floats, divergence: Divergence, *, increasing: bool
+    ) -> Windows:
+        order = self._order(increasing=increasing)
+        return self.before(plateau_cuts(order, values, weights, divergence).cuts(self.jumps))
 
     def guess(self, point: Floats) -> Windows:
-        values, reference = self.effects @ point, self._order.reference
-        pooled, starts = self._order.pool(values, np.ones(len(values)), pinned=True)
-        levels, sizes = pooled[starts], run_lengths(starts, len(values)).astype(float)
-        pin, centre = None, pooled.mean()
-        if reference is not None:
-            pin, centre = int(np.searchsorted(starts, reference, side="right")) - 1, 0.0
-        segments = Segmentation(levels, sizes, lambda means: (means - centre) ** 2, pin)
-        return self.before(starts[segments.cuts(self.jumps)])
-
-    def before(self, levels: Indices) -> Windows:
-        """Give the windows of jumps up to some levels."""
-        return tuple((level - 1, level - 1) for level in levels.tolist())
-
-    def piece(self, point: Floats) -> Set:
-        return self.cover(self.guess(point)) if is_chain(self.effects) else super().piece(point)
+        values = self.effects @ point
+        cuts = plateau_cuts(self._order(), values, np.ones(len(values)), squared, pinned=True)
+        return self.before(cuts.cuts(self.jumps))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,4 +97,4 @@ class Isotonic(Constraint):
             return chain_set(effects, sign)
         if self.jumps == 0:
             return chain_set(effects, sign, np.ones(n_gaps, dtype=bool))
-        return JumpsSet(effects, sign, self.jumps)
+        return JumpsSet(effects, self.jumps, sign)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from distreg.arrays import Floats, to_dense
+from distreg.arrays import Floats, Indices, to_dense
 from distreg.constraints.base import (
     Constraint,
     check_interval,
@@ -22,7 +22,6 @@ from distreg.constraints.sets import Polyhedron, Set
 from distreg.errors import DistregError, InfeasibleError
 from distreg.linalg.quadratic import (
     EmptyPolyhedronError,
-    FaceMinimum,
     Quadratic,
     QuadraticProgram,
 )
@@ -34,6 +33,8 @@ _FEW_COLUMNS = 50
 class PolyhedralSet(Set):
     """Any polyhedron, projected onto by a quadratic program."""
 
+    takes_weights = True
+
     def __init__(self, polyhedron: Polyhedron) -> None:
         self._polyhedron = polyhedron
 
@@ -42,57 +43,68 @@ class PolyhedralSet(Set):
         return self._polyhedron
 
     @cached_property
-    def _span(self) -> Floats | None:
-        """A basis of the rows where they are few, since a projection moves only along them."""
-        n_rows, n_columns = self.polyhedron.rows.shape
-        if n_columns <= max(_FEW_COLUMNS, 2 * n_rows):
-            return None
-        return np.linalg.qr(to_dense(self.polyhedron.rows).T)[0]
+    def _program(self) -> QuadraticProgram:
+        return QuadraticProgram(*self.polyhedron.one_sided())
 
-    @cached_property
-    def _program(self) -> tuple[QuadraticProgram, Floats]:
-        rows, limits, equality = self.polyhedron.one_sided()
-        rows = rows if self._span is None else rows @ self._span
-        return QuadraticProgram(rows, limits, equality), np.eye(rows.shape[1])
-
-    def _nearest(self, point: Floats) -> FaceMinimum:
-        program, identity = self._program
-        origin = point if self._span is None else point @ self._span
+    def _nearest(self, point: Floats, weights: Floats) -> tuple[Floats, Indices]:
+        """Give the weighted projection, and which rows of the program hold there."""
+        program, units = self._program, np.sqrt(weights)
         try:
-            return program.minimize(Quadratic(identity, np.zeros(len(origin)), origin))
+            if len(point) <= max(_FEW_COLUMNS, 2 * self.polyhedron.rows.shape[0]):
+                found = program.minimize(Quadratic(np.diag(units), 0 * point, point))
+                return found.point, found.active
+            # A projection moves only along the rows, so with few rows it is found in their span.
+            span = np.linalg.qr((to_dense(self.polyhedron.rows) / units).T)[0]
+            small = QuadraticProgram(program.rows / units @ span, program.limits, program.equality)
+            origin = (point * units) @ span
+            found = small.minimize(Quadratic(np.eye(len(origin)), 0 * origin, origin))
         except EmptyPolyhedronError:
             raise InfeasibleError("Its parts contradict each other. Correct or drop one.") from None
+        return point + span @ (found.point - origin) / units, found.active
 
     def project(self, point: Floats) -> Floats:
-        nearest = self._nearest(point).point
-        if self._span is None:
-            return nearest
-        return point + self._span @ (nearest - point @ self._span)
+        return self.project_weighted(point, np.ones(len(point)))
+
+    def project_weighted(self, point: Floats, weights: Floats) -> Floats:
+        return self._nearest(point, weights)[0]
+
+    def _normals(self, point: Floats, weights: Floats) -> Floats:
+        return self._program.rows[self._nearest(point, weights)[1]]
+
+    def weighted_hessian(self, point: Floats, weights: Floats) -> Symmetric:
+        # N' inv(N inv(W) N') N, for the rows N that hold at the projection.
+        units = np.sqrt(weights)
+        basis = np.linalg.qr((self._normals(point, weights) / units).T)[0]
+        return Symmetric(np.zeros(len(point)), basis * units[:, None], np.ones(basis.shape[1]))
 
     def jacobian(self, point: Floats) -> Symmetric:
-        normals = np.linalg.qr(self._program[0].rows[self._nearest(point).active].T)[0]
-        normals = normals if self._span is None else self._span @ normals
-        return Symmetric(np.ones(len(point)), normals, -np.ones(normals.shape[1]))
+        return self.weighted_hessian(point, np.ones(len(point))).complement(1.0)
+
+    def contains(self, point: Floats, floor: float) -> bool:
+        return self.polyhedron.contains(point, floor)
 
 
 class SlabSet(PolyhedralSet):
     """A polyhedron of one non-zero row, which has a projection in closed form."""
 
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        """Whether the row is a bound on one coefficient."""
+        return self.polyhedron.rows.shape[1] == 1
+
     def _excess(self, point: Floats) -> float:
         value = self.polyhedron.rows[0] @ point
         return value - min(max(value, self.polyhedron.lower[0]), self.polyhedron.upper[0])
 
-    def project(self, point: Floats) -> Floats:
+    def project_weighted(self, point: Floats, weights: Floats) -> Floats:
         row, lower, upper = self.polyhedron.rows[0], self.polyhedron.lower, self.polyhedron.upper
         if len(row) == 1:
             return np.clip(point, *np.sort(np.r_[lower, upper] / row)) + 0.0
-        return point - self._excess(point) / (row @ row) * row
+        return point - self._excess(point) / (row @ (row / weights)) * (row / weights)
 
-    def jacobian(self, point: Floats) -> Symmetric:
-        rows = self.polyhedron.rows
-        if self._excess(point) == 0 and self.polyhedron.lower[0] < self.polyhedron.upper[0]:
-            return Symmetric.from_diagonal(np.ones(len(point)))
-        return Symmetric(np.ones(len(point)), rows.T / np.linalg.norm(rows), -np.ones(1))
+    def _normals(self, point: Floats, weights: Floats) -> Floats:
+        rows, lower, upper = self.polyhedron.rows, self.polyhedron.lower, self.polyhedron.upper
+        return rows[:0] if self._excess(point) == 0 and lower[0] < upper[0] else rows
 
 
 def linear_set(rows: Floats, lower: Floats, upper: Floats) -> Set:

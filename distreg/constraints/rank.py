@@ -25,6 +25,10 @@ class RankSet(Set):
     shape: tuple[int, int]
 
     @property
+    def low_rank(self) -> "RankSet":
+        return self
+
+    @property
     def convex(self) -> bool:  # type: ignore[override]
         return not 0 < self.rank < min(self.shape)
 
@@ -53,7 +57,7 @@ class RankSet(Set):
             weights[first], weights[second] = 1 / (1 - ratios), 1 / (1 + ratios)
         return Symmetric(np.zeros(n_rows * n_columns), vectors, weights)
 
-    def face(self, point: Floats, force: Floats) -> Face:
+    def face(self, point: Floats, multiplier: Floats) -> Face:
         # Curvature is left out, so that a fit counts r (a + b - r) degrees of freedom.
         whole = Face.from_normals(np.empty((0, len(point))))
         if self.rank >= min(self.shape):

@@ -1,15 +1,26 @@
 """What solvers and inference need from a set of vectors. Sets know no names."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from distreg.arrays import Floats, Mask, Matrix, to_dense
+from distreg.arrays import Floats, Indices, Mask, Matrix, to_dense
 from distreg.design.memory import require_memory
 from distreg.linalg.elimination import CANCELLATION
+from distreg.linalg.quadratic import Quadratic
 from distreg.linalg.symmetric import Symmetric
+
+# For each place where a shape may change, the first and the last gap at which it may lie.
+Windows: TypeAlias = tuple[tuple[int, int], ...]
+# The Bregman divergence of each of some values from the mean that stands beside it.
+Divergence: TypeAlias = Callable[[Floats, Floats], Floats]
+
+# A point meets a set if it is off by less than this share of its own size.
+_SLACK = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +84,22 @@ class Polyhedron:
         finite = np.isfinite(limits)
         return np.vstack([rows, -rows])[finite], limits[finite], equality[finite]
 
+    def bounds(self) -> tuple[Floats, Floats]:
+        """Give the bounds on each coordinate that the rows of one entry state."""
+        size = self.rows.shape[1]
+        lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+        single = np.flatnonzero((self.rows != 0).sum(axis=1) == 1)
+        rows = self.rows[single]
+        ends = np.array([self.lower[single], self.upper[single]]) / rows.sum(axis=1)
+        np.maximum.at(lower, (rows != 0) @ np.arange(size), ends.min(axis=0))
+        np.minimum.at(upper, (rows != 0) @ np.arange(size), ends.max(axis=0))
+        return lower, upper
+
+    def contains(self, point: Floats, floor: float) -> bool:
+        """Tell whether every row holds, given an absolute error of `floor` in each coordinate."""
+        values, slack = self.rows @ point, abs(self.rows) @ (_SLACK * np.abs(point) + floor)
+        return bool(np.all((self.lower - slack <= values) & (values <= self.upper + slack)))
+
     def face(self, point: Floats) -> Face:
         """Give the rows that hold as equalities at a point."""
         values = self.rows @ point
@@ -88,8 +115,100 @@ def identity_rows(size: int) -> Matrix:
     return np.eye(size) if size <= 100 else sparse.eye_array(size, format="csr")
 
 
+class Pieces(Protocol):
+    """A shape of some effects that is convex once the places of its jumps or peak are known."""
+
+    @property
+    def effects(self) -> sparse.csr_array:
+        """The map from the coefficients to the effects."""
+
+    @property
+    def windows(self) -> Windows:
+        """The windows that rule nothing out."""
+
+    def cover(self, windows: Windows) -> "Set":
+        """Give a convex set around every piece whose places lie in the windows."""
+
+    def split(self, windows: Windows, point: Floats) -> list[Windows]:
+        """Halve the windows to rule out a point of their cover; no halves if it is in the set."""
+
+    def guess(self, point: Floats) -> Windows:
+        """Give windows of one gap each, whose piece lies near a point."""
+
+
+class Segmented(Pieces, Protocol):
+    """Pieces that are constant between a few jumps, which dynamic programming can place."""
+
+    def place(
+        self, values: Floats, weights: Floats, divergence: Divergence, *, increasing: bool
+    ) -> Windows:
+        """Give the piece with the least weighted divergence from a value for each effect.
+
+        `increasing` says whether the values rise with the effects.
+        """
+
+
+class Chain(Protocol):
+    """``sign * diff(effects @ x) >= 0``, where each effect is one coefficient or else zero."""
+
+    @property
+    def effects(self) -> sparse.csr_array:
+        """The map from the coefficients to the effects."""
+
+    @property
+    def sign(self) -> Floats | float:
+        """The direction of all gaps, or of each; zero leaves a gap free."""
+
+    @property
+    def reference(self) -> int | None:
+        """The effect that is always zero, if there is one."""
+
+    def pool(self, values: Floats, weights: Floats, *, pinned: bool) -> tuple[Floats, Indices]:
+        """Fit the effects by weighted least squares; give them and the starts of their blocks."""
+
+    def reversed(self) -> "Chain":
+        """Give the opposite order."""
+
+    def filled(self, weights: Floats) -> "Chain":
+        """Tie each effect of zero weight to a neighbour."""
+
+
+class Sparsity(Protocol):
+    """At most `k` of the groups, numbered from 0 for each coordinate, are not zero."""
+
+    @property
+    def k(self) -> int:
+        """The most groups."""
+
+    @property
+    def groups(self) -> Indices:
+        """Each coordinate's group."""
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups."""
+
+    def kept(self, point: Floats) -> Mask:
+        """Mark the coordinates of the k longest groups."""
+
+
+class LowRank(Protocol):
+    """The coordinates, row by row, are a matrix of at most some rank."""
+
+    @property
+    def rank(self) -> int:
+        """The highest rank."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and columns."""
+
+
 class Set(ABC):
     """A closed set of vectors of one length.
+
+    `project` and `jacobian` are enough for a fit. The rest are abilities, which a solver asks for
+    and can do without.
 
     Attributes
     ----------
@@ -97,10 +216,22 @@ class Set(ABC):
         Whether every local optimum of a convex loss over the set is global.
     exact_jacobian
         False where `jacobian` costs two projections for each coordinate.
+    takes_weights
+        Whether `project_weighted` allows a different weight for each coordinate.
+    separable
+        Whether the projection leaves each coordinate alone or sets it to a constant.
+    euclidean
+        Whether `penalty` measures the Euclidean distance.
+    domain
+        The open interval in which `penalty` needs every coordinate.
     """
 
     convex = True
     exact_jacobian = True
+    takes_weights = False
+    separable = False
+    euclidean = True
+    domain = (-np.inf, np.inf)
 
     @abstractmethod
     def project(self, point: Floats) -> Floats:
@@ -119,19 +250,87 @@ class Set(ABC):
         """Give the generalised second derivative of `penalty`, times a weight."""
         return self.jacobian(point).complement(weight)
 
+    def project_weighted(self, point: Floats, weights: Floats) -> Floats:
+        """Give the point z of the set with the least ``sum(weights * (point - z)**2)``."""
+        return self.project(point)
+
+    def weighted_hessian(self, point: Floats, weights: Floats) -> Symmetric:
+        """Give the generalised second derivative of half that least sum."""
+        return self.penalty_hessian(point, float(weights[0]))
+
+    def contains(self, point: Floats, floor: float) -> bool:
+        """Tell whether a point lies in the set, given an error of `floor` in each coordinate."""
+        return bool(
+            np.abs(point - self.project(point)).max() <= _SLACK * np.abs(point).max() + floor
+        )
+
+    def restricted(self, free: Mask, *, hard: bool) -> "Set | None":
+        """Give a set that acts on the `free` coordinates as this one does with the others at zero.
+
+        Unless it is `hard`, squared distances must stay the same too, up to a constant.
+        """
+        return None
+
     @property
     def polyhedron(self) -> Polyhedron | None:
         """The set as linear inequalities, if a modest number of them describe it."""
         return None
 
-    def face(self, point: Floats, force: Floats) -> Face:
-        """Describe the set around a point of it, which the loss presses outward by `force`."""
+    @property
+    def bounds(self) -> tuple[Floats | float, Floats | float]:
+        """A lower and an upper bound on each coordinate, as far as they are plain to see."""
+        return (-np.inf, np.inf) if self.polyhedron is None else self.polyhedron.bounds()
+
+    @property
+    def chain(self) -> Chain | None:
+        """The set as an order of each effect against the next."""
+        return None
+
+    @property
+    def pieces(self) -> Pieces | None:
+        """The set as a union of polyhedra."""
+        return None
+
+    @property
+    def segmented(self) -> Segmented | None:
+        """The set as sequences with few jumps."""
+        return None
+
+    @property
+    def sparsity(self) -> Sparsity | None:
+        """The set as a limit on the number of groups that are not zero."""
+        return None
+
+    @property
+    def low_rank(self) -> LowRank | None:
+        """The set as a limit on the rank of a matrix."""
+        return None
+
+    @property
+    def plain(self) -> "Set":
+        """The same set under the Euclidean distance."""
+        return self
+
+    def longest_step(self, point: Floats, step: Floats) -> float:
+        """Give the multiple of a step that stays well inside the domain."""
+        return np.inf
+
+    def metric_root(self, point: Floats) -> Floats:
+        """Give the Cholesky factor of the Hessian of the divergence's generator."""
+        return np.eye(len(point))
+
+    def joint_model(self, point: Floats) -> Quadratic | None:
+        """Model a divergence in the point and its slack; None for the Euclidean distance."""
+        return None
+
+    def face(self, point: Floats, multiplier: Floats) -> Face:
+        """Describe the set around a point of it, which the loss presses outward by `multiplier`."""
         if self.polyhedron is not None:
             return self.polyhedron.face(point)
         # Seen from outside, the projection ignores normal moves and shrinks curved ones.
-        strength = float(np.linalg.norm(force))
+        strength = float(np.linalg.norm(multiplier))
         weight = strength / (0.01 * float(np.linalg.norm(point)) or 1.0)
-        outside = point + force / weight if strength else point
+        outside = point + multiplier / weight if strength else point
         shrinkage, directions = np.linalg.eigh(self.jacobian(outside).toarray())
         normal, curved = shrinkage < 1e-6, (shrinkage >= 1e-6) & (shrinkage < 1 - 1e-7)
         bending = weight * (1 / shrinkage[curved] - 1)

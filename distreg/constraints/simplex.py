@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from distreg.arrays import Floats
+from distreg.arrays import Floats, Mask
 from distreg.constraints.base import Constraint, number
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Polyhedron, Set
@@ -21,12 +21,25 @@ class SimplexSet(Set):
 
     size: int
     total: float
+    takes_weights = True
 
     def project(self, point: Floats) -> Floats:
         # The answer is the same for any shift, and this one keeps a small total from rounding away.
-        point = point - point.max()
-        thresholds = (np.cumsum(np.sort(point)[::-1]) - self.total) / np.arange(1, self.size + 1)
-        return np.maximum(point - thresholds.max(), 0.0)
+        return self.project_weighted(point - point.max(), np.ones(self.size))
+
+    def project_weighted(self, point: Floats, weights: Floats) -> Floats:
+        # max(point - t / weights, 0), at the t that gives the total (Held, Wolfe and Crowder 1974).
+        order = np.argsort(-point * weights)
+        thresholds = (np.cumsum(point[order]) - self.total) / np.cumsum(1 / weights[order])
+        return np.maximum(point - thresholds.max() / weights, 0.0)
+
+    def weighted_hessian(self, point: Floats, weights: Floats) -> Symmetric:
+        support = self.project_weighted(point, weights) > 0
+        along_sum = np.array([1 / (support @ (1 / weights) or 1.0)])
+        return Symmetric(weights * ~support, support[:, None].astype(float), along_sum)
+
+    def restricted(self, free: Mask, *, hard: bool) -> Set | None:
+        return SimplexSet(int(free.sum()), self.total) if hard else None
 
     def jacobian(self, point: Floats) -> Symmetric:
         support = (self.project(point) > 0).astype(float)

@@ -22,6 +22,11 @@ class SparseSet(Set):
 
     k: int
     groups: Indices
+    separable = True
+
+    @property
+    def sparsity(self) -> "SparseSet":
+        return self
 
     @cached_property
     def n_groups(self) -> int:
@@ -49,7 +54,7 @@ class SparseSet(Set):
     def jacobian(self, point: Floats) -> Symmetric:
         return Symmetric.from_diagonal(self.kept(point).astype(float))
 
-    def face(self, point: Floats, force: Floats) -> Face:
+    def face(self, point: Floats, multiplier: Floats) -> Face:
         unused = np.bincount(self.groups, point != 0) == 0
         held = np.flatnonzero(unused[self.groups] & (self.k < self.n_groups))
         entries = (np.ones(len(held)), held, np.arange(len(held) + 1))

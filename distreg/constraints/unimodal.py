@@ -9,8 +9,8 @@ from distreg.arrays import Floats
 from distreg.constraints.base import Constraint
 from distreg.constraints.chain import chain_set, shaped_effects
 from distreg.constraints.selection import Selection
-from distreg.constraints.sets import Set
-from distreg.constraints.union import UnionSet, Windows
+from distreg.constraints.sets import Set, Windows
+from distreg.constraints.union import UnionSet
 
 
 class UnimodalSet(UnionSet):

@@ -1,51 +1,56 @@
-"""Sets that are unions of polyhedra, and the branch and bound that searches them."""
+"""Sets that are unions of polyhedra, and the branch and bound that searches them.
+
+A node confines each jump or peak to a window of gaps. The minimum over a convex cover of the node
+bounds all its pieces from below, and the node of least bound is split first (Land and Doig 1960).
+"""
 
 import heapq
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import count
-from typing import Generic, TypeAlias, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from distreg.arrays import Floats
-from distreg.constraints.sets import Face, Set
+from distreg.constraints.sets import Face, Pieces, Set, Windows
 from distreg.linalg.elimination import CANCELLATION
 from distreg.linalg.symmetric import Symmetric
 
 T = TypeVar("T")
-
-# For each place where the shape may change, the first and the last gap at which it may lie.
-Windows: TypeAlias = tuple[tuple[int, int], ...]
 
 _PROJECTION_NODES = 2000
 
 
 @dataclass(frozen=True, eq=False)
 class UnionSet(Set):
-    """A shape of some effects that is convex once the places of its jumps or peak are known."""
+    """A set that offers `Pieces`, and is projected onto by searching them."""
 
     effects: sparse.csr_array
     convex = False
 
     @property
+    def pieces(self) -> Pieces:
+        return self
+
+    @property
     @abstractmethod
     def windows(self) -> Windows:
-        """The windows that rule nothing out."""
+        """See `Pieces`."""
 
     @abstractmethod
     def cover(self, windows: Windows) -> Set:
-        """Give a convex set around every piece whose places lie in the windows."""
+        """See `Pieces`."""
 
     @abstractmethod
     def split(self, windows: Windows, point: Floats) -> list[Windows]:
-        """Halve the windows to rule out a point of their cover; no halves if it is in the set."""
+        """See `Pieces`."""
 
     @abstractmethod
     def guess(self, point: Floats) -> Windows:
-        """Give windows of one gap each, whose piece lies near a point."""
+        """See `Pieces`."""
 
     def rises(self, point: Floats) -> Floats:
         """Give each effect less the one before, and zero where that is only rounding."""
@@ -71,8 +76,11 @@ class UnionSet(Set):
     def jacobian(self, point: Floats) -> Symmetric:
         return self.piece(point).jacobian(point)
 
-    def face(self, point: Floats, force: Floats) -> Face:
-        return self.cover(self.guess(point)).face(point, force)
+    def contains(self, point: Floats, floor: float) -> bool:
+        return self.cover(self.guess(point)).contains(point, floor)
+
+    def face(self, point: Floats, multiplier: Floats) -> Face:
+        return self.cover(self.guess(point)).face(point, multiplier)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +93,7 @@ class Relaxed(Generic[T]):
 
 
 def search(
-    regions: Sequence[UnionSet],
+    regions: Sequence[Pieces],
     relax: Callable[[Sequence[Set]], Relaxed[T] | None],
     spent: Callable[[int], bool],
     best: Relaxed[T] | None = None,

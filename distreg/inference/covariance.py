@@ -152,7 +152,7 @@ def sensitivity(geometry: Geometry, identification: Identification) -> Sensitivi
         spent = _spent_at_the_edge(geometry, 0) if geometry.boundary[0] else 0
         covariance = Covariance(basis, nothing, identification.directions)
         return Sensitivity(covariance, float(spent), nothing)
-    wide = n_directions > n_rows and not problem.dense and sparse.issparse(basis)
+    wide = n_directions > n_rows and not geometry.dense and sparse.issparse(basis)
     # A low-rank face mixes every coefficient, but has few enough directions for the dense way.
     mixed = wide and n_directions <= MAX_DIRECTIONS and basis.nnz > 1.5 * basis.shape[0]
     if wide and not mixed and n_rows * n_directions <= _WIDE_CELLS:

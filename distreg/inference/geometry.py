@@ -17,6 +17,7 @@ from distreg.likelihood.loss import gram_root
 from distreg.linalg.elimination import null_basis
 from distreg.linalg.square_root import SquareRoot, cholesky_root, null_space, positive, unit_rows
 from distreg.linalg.symmetric import Symmetric
+from distreg.solvers.plan import is_dense
 from distreg.solvers.problem import Penalty, Problem, Solution
 
 PlacedFace = tuple[Indices, Face]
@@ -83,11 +84,21 @@ class Geometry:
     problem: Problem
     solution: Solution
 
+    @property
+    def dense(self) -> bool:
+        """Whether p x p matrices are affordable."""
+        return is_dense(self.problem)
+
     @cached_property
     def scales(self) -> Floats:
         """How much the loss feels a unit change in each coefficient."""
-        root = self.solution.root
-        return self.problem.scales(self.solution.params) if root is None else root.scales
+        loss, scales = self.problem.loss, self.solution.scales
+        scales = loss.scales(self.solution.params) if scales is None else scales
+        if not loss.likelihood.unit.bounded:
+            return scales
+        # Rows on the boundary may have no curvature, yet they resist a change as others do.
+        usual = self.column_sizes * np.sqrt(loss.usual_row[0] / loss.totals.n_obs)
+        return np.where(scales < 1e-6 * usual, usual, scales)
 
     @cached_property
     def column_sizes(self) -> Floats:
@@ -96,26 +107,32 @@ class Geometry:
         squares = loss.rows.sum(_squared_lengths, loss.likelihood, self.solution.params)
         return np.sqrt(positive(squares))
 
-    def _is_pressed(self, penalty: Penalty, force: Floats) -> bool:
+    def _is_pressed(self, penalty: Penalty, multiplier: Floats) -> bool:
         """Tell whether a finite v is so large that the distance from the set is mostly rounding."""
-        size = np.abs(self.solution.params[penalty.columns][force != 0]).max(initial=0.0)
-        return not penalty.hard and 0 < np.linalg.norm(force) / penalty.v < 1e-11 * size
+        size = np.abs(self.solution.params[penalty.columns][multiplier != 0]).max(initial=0.0)
+        return not penalty.hard and 0 < np.linalg.norm(multiplier) / penalty.v < 1e-11 * size
 
     @cached_property
     def _firm(self) -> list[bool]:
-        pairs = zip(self.problem.penalties, self.solution.forces, strict=True)
-        return [penalty.hard or self._is_pressed(penalty, force) for penalty, force in pairs]
+        pairs = zip(self.problem.penalties, self.solution.multipliers, strict=True)
+        return [
+            penalty.hard or self._is_pressed(penalty, multiplier) for penalty, multiplier in pairs
+        ]
 
     @cached_property
     def faces(self) -> list[PlacedFace]:
         """For each penalty, the face of its set that is nearest the solution."""
         faces = []
-        for penalty, force in zip(self.problem.penalties, self.solution.forces, strict=True):
+        for penalty, multiplier in zip(
+            self.problem.penalties, self.solution.multipliers, strict=True
+        ):
             point = self.solution.params[penalty.columns]
-            if self._is_pressed(penalty, force) and penalty.region.polyhedron is None:
-                point = point + 1e-6 * np.linalg.norm(point) / np.linalg.norm(force) * force
+            if self._is_pressed(penalty, multiplier) and penalty.region.polyhedron is None:
+                point = (
+                    point + 1e-6 * np.linalg.norm(point) / np.linalg.norm(multiplier) * multiplier
+                )
             nearest = point if penalty.hard else penalty.region.project(point)
-            faces.append((penalty.columns, penalty.region.face(nearest, force)))
+            faces.append((penalty.columns, penalty.region.face(nearest, multiplier)))
         return faces
 
     @cached_property
@@ -169,7 +186,7 @@ class Geometry:
 
         With `closeness`, rows that only an infinite predictor would fit better are left out.
         """
-        loss, dense = self.problem.loss, self.problem.dense
+        loss, dense = self.problem.loss, self.dense
         weigh = partial(
             _weigh,
             likelihood=loss.likelihood,

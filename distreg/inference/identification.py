@@ -60,7 +60,7 @@ def identify(geometry: Geometry) -> Identification:
     loss, solution = geometry.problem.loss, geometry.solution
     totals, none = loss.totals, np.zeros(loss.n_params, dtype=bool)
     closeness = loss.closeness
-    n_separated = 0 if solution.unsaturated else loss.n_separated(solution.params)
+    n_separated = loss.n_separated(solution.params)
     full_rank = solution.definite or (solution.root is not None and solution.root.full_rank)
     if full_rank and n_separated == 0:
         return Identification(none, none)
@@ -92,7 +92,7 @@ def identify(geometry: Geometry) -> Identification:
 
 def _too_many(geometry: Geometry, basis: Matrix) -> bool:
     affordable = min(geometry.problem.loss.totals.n_rows, MAX_DIRECTIONS)
-    return not geometry.problem.dense and basis.shape[1] > affordable
+    return not geometry.dense and basis.shape[1] > affordable
 
 
 def _one_at_a_time(geometry: Geometry, basis: Matrix, n_separated: int) -> Identification:
@@ -158,7 +158,7 @@ def _flat_off_the_face(geometry: Geometry, faces: list[PlacedFace]) -> Floats:
         for columns, face in faces
     ]
     basis = _unresisted(geometry, two_sided)
-    if _too_many(geometry, basis) or (basis.shape[1] > 500 and not geometry.problem.dense):
+    if _too_many(geometry, basis) or (basis.shape[1] > 500 and not geometry.dense):
         return none
     flat = _flat(geometry, basis, "prior")
     if flat.shape[1] == 0:

@@ -153,7 +153,7 @@ def _fit_at(corner: Penalty, problem: Problem) -> Geometry | None:
         geometry = _refit(problem, (corner,), None)
     except (ConflictError, DistregError):
         return None
-    return geometry if geometry.solution.trouble is None else None
+    return geometry if geometry.solution.converged else None
 
 
 def _deviance(geometry: Geometry) -> float:
@@ -227,8 +227,8 @@ def compare_fits(
             "series, use the trend_test() of isotonic_trend."
         )
     free = _refit(problem, (), Start(params, constrained.solution.root))
-    if free.solution.trouble is not None:
-        raise DistregError(f"The fit without constraints did not converge. {free.solution.trouble}")
+    if not free.solution.converged:
+        raise DistregError(f"The fit without constraints did not converge. {free.solution.advice}")
     rank = _rank(free, np.eye(n_params))
     n_equalities = rank - _rank(free, system.basis) if system.equality.any() else 0
     reference = _reference(free, rank, scale)

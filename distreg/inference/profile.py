@@ -57,7 +57,7 @@ class Profile:
         for _ in range(_MAX_TRIALS):
             weight = _STIFFNESS * 2 * allowance / reach**2
             trial = self._pull(column, estimate + side * reach, weight, last)
-            if trial.trouble is not None:
+            if not trial.converged:
                 outside, reach = reach, (inside + reach) / 2
                 continue
             value = trial.params[column]

@@ -12,7 +12,7 @@ from distreg.design.sample import Rows, Sample
 from distreg.likelihood.family import Likelihood
 from distreg.likelihood.loss import Loss
 from distreg.likelihood.start import constant_predictor
-from distreg.solvers import newton
+from distreg.solvers.dispatch import solve
 from distreg.solvers.problem import Problem, Settings
 
 T = TypeVar("T")
@@ -92,4 +92,4 @@ def null_deviance(loss: Loss) -> float:
     likelihood = loss.likelihood.intercept_only()
     null = Loss(rows, likelihood, np.zeros(likelihood.n_predictors), loss.totals)
     problem = Problem(null, (), constant_predictor(null))
-    return deviance(null, newton.solve(problem, Settings()).params)
+    return deviance(null, solve(problem, Settings()).params)

@@ -2,23 +2,37 @@
 
 A row whose response lies at the end of the range, a zero count say, may have its mean there too:
 it is a linear constraint. Any other row has an infinite loss there, and only limits the step.
+
+Where those constraints would be too many to hold, the response is moved inward by t instead. That
+adds ``-t * log(mean)`` to the row's loss, which is a logarithmic barrier, and t falls by tenths
+(Fiacco and McCormick 1968). The objective ends within about t of its optimum.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
-from distreg.arrays import Floats
+from distreg.arrays import Floats, Mask
 from distreg.design.sample import Sample
 from distreg.likelihood.family import Likelihood
 from distreg.likelihood.loss import Loss
-from distreg.likelihood.start import starting_predictor
+from distreg.likelihood.unit import UnitLoss
 
 # A step may use up this much of a row's distance from the boundary.
 _APPROACH = 0.95
+# The `margins` of `crossed_rows` for a start, to be tried in turn.
+MARGINS = ((0.1, 0.1), (1e-3, 1e-3), (0.0, 1e-3), (0.0, 1e-6), (0.0, 1e-9))
+# The barrier ends at this share of the objective, or at the stage where it nears rounding.
+BARRIER_GAP, _LAST_STAGE = 1e-10, 13
 
 
-def _finite_ends(likelihood: Likelihood) -> list[tuple[int, float, float]]:
+def touching(unit: UnitLoss, response: Floats) -> Mask:
+    """Mark the rows whose mean may lie at an end of its range."""
+    return np.isin(response, np.array(unit.means)[np.isfinite(unit.ends)])
+
+
+def _finite_ends(unit: UnitLoss) -> list[tuple[int, float, float]]:
     """Give each finite end's number, its linear predictor, and the sign that points outward."""
-    unit = likelihood.unit
     return [
         (end, eta, -1.0 if eta == unit.domain[0] else 1.0)
         for end, eta in enumerate(unit.ends)
@@ -30,9 +44,9 @@ def _crossed(
     sample: Sample, likelihood: Likelihood, params: Floats, middle: float, margins: Floats
 ) -> Floats:
     eta, rounding = sample.linear_predictor(params), likelihood.boundary_rounding(sample, params)
-    inner = starting_predictor(likelihood.unit, sample.response, middle)
+    inner = likelihood.unit.starting_predictor(sample.response, middle)
     found = []
-    for end, edge, outward in _finite_ends(likelihood):
+    for end, edge, outward in _finite_ends(likelihood.unit):
         margin = np.where(likelihood.may_touch(sample, end), margins[0], margins[1])
         limit = outward * edge - margin * np.abs(inner - edge)
         excess = outward * eta - limit
@@ -59,13 +73,18 @@ def crossed_rows(
     return found[:, :-1], found[:, -1]
 
 
-def _longest(sample: Sample, likelihood: Likelihood, params: Floats, step: Floats) -> float:
-    eta, change = sample.linear_predictor(params), sample.design.matvec(step)
+def longest_change(unit: UnitLoss, response: Floats, eta: Floats, change: Floats) -> float:
+    """Give the multiple of a change in the linear predictor that `longest_step` allows."""
     longest = np.inf
-    for end, edge, outward in _finite_ends(likelihood):
-        nearing = (outward * change > 0) & ~likelihood.may_touch(sample, end)
+    for end, edge, outward in _finite_ends(unit):
+        nearing = (outward * change > 0) & (response != unit.means[end])
         longest = min(longest, np.min((edge - eta[nearing]) / change[nearing], initial=np.inf))
     return _APPROACH * longest
+
+
+def _longest(sample: Sample, likelihood: Likelihood, params: Floats, step: Floats) -> float:
+    eta, change = sample.linear_predictor(params), sample.design.matvec(step)
+    return longest_change(likelihood.unit, sample.response, eta, change)
 
 
 def longest_step(loss: Loss, params: Floats, step: Floats) -> float:
@@ -73,6 +92,38 @@ def longest_step(loss: Loss, params: Floats, step: Floats) -> float:
     if not loss.likelihood.unit.bounded:
         return np.inf
     return min(loss.rows.map(_longest, loss.likelihood, params, step))
+
+
+class Barrier:
+    """Losses that approach one loss, and keep every mean off the boundary.
+
+    Attributes
+    ----------
+    loss, last
+        The loss of the present stage, and whether it is close enough to be the last.
+    """
+
+    def __init__(self, loss: Loss, *, wanted: bool = True) -> None:
+        self.loss = self._original = loss
+        self._stage, self._inward = 0, np.zeros(0)
+        unit, middle = loss.likelihood.unit, loss.totals.mean_response
+        if wanted and unit.bounded:
+            self._sample = loss.rows.in_memory("A fit of very many coefficients").counted
+            usual = unit.mean(unit.starting_predictor(np.array([middle]), middle))
+            self._inward = touching(unit, self._sample.response) * (usual - self._sample.response)
+        self.needed = bool(self._inward.any())
+        self.last = not self.needed
+        self.lower(np.inf)
+
+    def lower(self, objective: float) -> None:
+        """Go on to the next stage, unless this is the last."""
+        if not self.last:
+            self._stage += 1
+            shift, size = self._inward / 10.0**self._stage, np.abs(self._inward).max()
+            rows = replace(self._sample, response=self._sample.response + shift)
+            self.loss = replace(self._original, rows=rows)
+            close = np.abs(shift).max() <= 1.1 * BARRIER_GAP * min(objective + min(size, 1.0), size)
+            self.last = bool(close) or self._stage == _LAST_STAGE
 
 
 def _touching(sample: Sample, likelihood: Likelihood, params: Floats) -> tuple[int, Floats]:

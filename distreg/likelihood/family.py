@@ -25,8 +25,8 @@ from distreg.likelihood.unit import (
 Curvature = Literal["observed", "expected", "prior"]
 Residual = Literal["response", "pearson", "deviance"]
 
-# A linear predictor this far outside its domain, for its size, is on the boundary.
-_BOUNDARY_ROUNDING = 1e-11
+# A linear predictor is on the boundary within these shares of its size, and of that of its terms.
+_BOUNDARY_ROUNDING, _TERM_ROUNDING = 1e-11, 1e-13
 
 
 class Likelihood:
@@ -102,8 +102,8 @@ class Likelihood:
 
     def boundary_rounding(self, sample: Sample, params: Floats) -> float:
         """Give how far a linear predictor may lie from the boundary and still be on it."""
-        size = np.abs(sample.design.matvec(np.abs(params))).max(initial=0.0)
-        return _BOUNDARY_ROUNDING * float(size)
+        sizes = np.abs(sample.design.matvec(np.column_stack([params, np.abs(params)])))
+        return float(sizes.max(axis=0, initial=0.0) @ (_BOUNDARY_ROUNDING, _TERM_ROUNDING))
 
     def may_touch(self, sample: Sample, end: int) -> Mask:
         """Mark the rows whose loss is finite at one end of the range of means."""

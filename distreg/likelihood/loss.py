@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,9 +12,12 @@ from distreg.design.memory import require_memory
 from distreg.design.sample import Rows, Sample
 from distreg.errors import DistregError
 from distreg.likelihood.family import Curvature, Likelihood
-from distreg.linalg.square_root import SquareRoot, cholesky_root, refined_root
+from distreg.linalg.square_root import SquareRoot, cholesky_root, positive, refined_root
 
 _WORKING_COPIES = 4
+# Under a link with a boundary, a row's loss may be straight. It is given this share of a usual
+# row's curvature, or the rounding in the gradient would move the coefficients without limit.
+_LEAST_CURVATURE = 1e-14
 
 # Gives the design and the weights of one part's Gram matrix.
 Weigh = Callable[[Sample], tuple[Design, Floats]]
@@ -70,6 +73,18 @@ def _remeasure(sample: Sample, weigh: Weigh, directions: Floats) -> tuple[Floats
     return cross, inner
 
 
+def _curvature(
+    sample: Sample, likelihood: Likelihood, params: Floats, kind: Curvature, least: float
+) -> tuple[Design, Floats]:
+    design, weights = likelihood.curvature(sample, params, kind)
+    return design, weights + least * sample.weights if least else weights
+
+
+def _squared_lengths(sample: Sample, weigh: Weigh) -> Floats:
+    design, weights = weigh(sample)
+    return design.gram_diagonal(np.abs(weights))
+
+
 def gram_root(rows: Rows, weigh: Weigh, divisor: float, diagonal: Floats) -> SquareRoot | None:
     """Factor ``Gram / divisor + diag(diagonal)``; None if negative weights make it indefinite."""
     size = len(diagonal)
@@ -118,18 +133,45 @@ class Loss:
         n_obs = self.totals.n_obs
         return max(total, 0.0) / n_obs + float(shrink @ params), gradient / n_obs + 2 * shrink
 
+    @cached_property
+    def usual_row(self) -> tuple[float, float]:
+        """The information and the variance function at a valid mean near the mean response."""
+        unit, middle = self.likelihood.unit, self.totals.mean_response
+        with np.errstate(all="ignore"):
+            eta = unit.starting_predictor(np.array([middle]), middle)
+            return float(unit.information(eta)[0]), float(unit.variance(unit.mean(eta))[0])
+
+    @cached_property
+    def data_size(self) -> float:
+        """The size of the responses and the offset, in units in which the loss is a square."""
+        totals, (information, variance) = self.totals, self.usual_row
+        square = totals.mean_size**2 / variance + information * totals.mean_offset**2
+        return float(np.sqrt(np.nan_to_num(square * totals.weight / totals.n_obs, posinf=0.0)))
+
+    def _weigh(self, params: Floats, kind: Curvature) -> Weigh:
+        floored = self.likelihood.unit.bounded and kind != "prior"
+        least = _LEAST_CURVATURE * self.usual_row[0] if floored else 0.0
+        return partial(
+            _curvature, likelihood=self.likelihood, params=params, kind=kind, least=least
+        )
+
+    def scales(self, params: Floats, kind: Curvature = "observed") -> Floats:
+        """Give the square roots of the Hessian's diagonal, with ones for zeros."""
+        squares = self.rows.sum(_squared_lengths, self._weigh(params, kind))
+        return np.sqrt(positive(squares / self.totals.n_obs + 2 * self.ridge))
+
     def root(self, params: Floats, kind: Curvature = "observed") -> SquareRoot:
         """Factor the Hessian. The expected one stands in for an observed one that is indefinite."""
-        weigh = partial(self.likelihood.curvature, params=params, kind=kind)
+        weigh = self._weigh(params, kind)
         root = gram_root(self.rows, weigh, self.totals.n_obs, 2 * self.ridge)
         return root or self.root(params, "expected")
 
     def curvature(self, params: Floats, kind: Curvature = "observed") -> tuple[Design, Floats]:
         """Give a design and non-negative weights whose Gram is the Hessian without the ridge."""
         sample = self.rows.in_memory("A search, or a fit of very many coefficients,").counted
-        design, weights = self.likelihood.curvature(sample, params, kind)
+        design, weights = self._weigh(params, kind)(sample)
         if weights.min() < 0:
-            design, weights = self.likelihood.curvature(sample, params, "expected")
+            design, weights = self._weigh(params, "expected")(sample)
         return design, weights / self.totals.n_obs
 
     def take_columns(self, columns: Indices) -> "Loss":
@@ -144,9 +186,9 @@ class Loss:
         """How near, times its weight, a mean must be to an unreachable end to count as there."""
         return 1e-6 * self.totals.weight / self.totals.n_rows * (self.totals.mean_size or 1.0)
 
-    def n_separated(self, params: Floats, margin: float = 1.0) -> int:
-        """Count the rows whose mean is within `margin` times `closeness` of such an end."""
-        return self.rows.sum(_count_separated, self.likelihood, params, margin * self.closeness)
+    def n_separated(self, params: Floats) -> int:
+        """Count the rows whose mean is within `closeness` of such an end."""
+        return self.rows.sum(_count_separated, self.likelihood, params, self.closeness)
 
     def negligible(self, value: float, tol: float) -> float:
         """Give the fall in the objective that a step of `tol` standard errors is worth."""

@@ -10,20 +10,6 @@ from distreg.design.sample import Sample
 from distreg.likelihood.family import Curvature, Likelihood
 from distreg.likelihood.loss import Loss
 from distreg.likelihood.multinomial import MultinomialLikelihood
-from distreg.likelihood.unit import UnitLoss
-
-
-def starting_predictor(unit: UnitLoss, y: Floats, middle: float) -> Floats:
-    """Give the linear predictor of a valid mean halfway between each response and `middle`."""
-    low, high = unit.means
-    if np.isfinite(high):
-        mean = (np.clip(y, low, high) + np.clip(middle, 0.02 * high, 0.98 * high)) / 2
-    elif np.isfinite(low):
-        mean = (np.maximum(y, low) + (abs(middle) or 0.1)) / 2
-    else:
-        mean = (y + middle) / 2
-        mean = np.where(mean == 0, 1.0, mean)
-    return unit.link.predictor(mean)
 
 
 class _LeastSquares(Likelihood):
@@ -34,7 +20,7 @@ class _LeastSquares(Likelihood):
         self.middle = middle
 
     def evaluate(self, sample: Sample, params: Floats) -> tuple[float, Floats]:
-        eta = starting_predictor(self.unit, sample.response, self.middle)
+        eta = self.unit.starting_predictor(sample.response, self.middle)
         with np.errstate(all="ignore"):
             score = self.unit.evaluate(sample.response, eta)[1]
         change = sample.linear_predictor(params) - eta
@@ -44,7 +30,7 @@ class _LeastSquares(Likelihood):
     def curvature(
         self, sample: Sample, params: Floats, kind: Curvature, closeness: float | None = None
     ) -> tuple[Design, Floats]:
-        eta = starting_predictor(self.unit, sample.response, self.middle)
+        eta = self.unit.starting_predictor(sample.response, self.middle)
         return sample.design, sample.weights * self.unit.information(eta)
 
 
@@ -62,5 +48,5 @@ def constant_predictor(loss: Loss) -> Floats:
     if isinstance(loss.likelihood, MultinomialLikelihood):
         return loss.likelihood.class_intercepts(loss.rows)
     middle = loss.totals.mean_response
-    eta = starting_predictor(loss.likelihood.unit, np.array([middle]), middle)
+    eta = loss.likelihood.unit.starting_predictor(np.array([middle]), middle)
     return eta - loss.totals.mean_offset

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from distreg.arrays import Floats, Mask
+from distreg.arrays import EPS, Floats, Mask
 from distreg.likelihood.links import TINY, Link, LogitLink, LogLink, PowerLink
 
 
@@ -86,6 +86,28 @@ class UnitLoss(ABC):
         with np.errstate(all="ignore"):
             low, high = self.link.predictor(np.array([0.25, 0.75]))
         return bool(low < high)
+
+    def starting_predictor(self, y: Floats, middle: float) -> Floats:
+        """Give the linear predictor of a valid mean halfway between each response and `middle`."""
+        low, high = self.means
+        if np.isfinite(high):
+            mean = (np.clip(y, low, high) + np.clip(middle, 0.02 * high, 0.98 * high)) / 2
+        elif np.isfinite(low):
+            mean = (np.maximum(y, low) + (abs(middle) or 0.1)) / 2
+        else:
+            mean = (y + middle) / 2
+            mean = np.where(mean == 0, 1.0, mean)
+        return self.link.predictor(mean)
+
+    def between(self, values: Floats, means: Floats) -> Floats:
+        """Give the divergence of values from means, taking both to the nearest in their range."""
+        low, high = self.means
+        with np.errstate(all="ignore"):
+            inside = np.clip(means, low + TINY**0.5, high - EPS)
+            values, eta = np.broadcast_arrays(
+                np.clip(values, low, high), self.link.predictor(inside)
+            )
+            return self.evaluate(values, eta)[0]
 
     def separated(self, y: Floats, eta: Floats, closeness: Floats | float) -> Mask:
         """Mark rows whose mean has come within `closeness` of an end that it can never reach."""

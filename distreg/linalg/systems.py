@@ -29,6 +29,11 @@ class NormalSystem:
     Conjugate gradients always run, preconditioned by the best inverse that is affordable: a dense
     one, the Woodbury formula for few rows, or else the diagonal. With either of the first two they
     only polish, and end in an iteration or a few. A large system tries the diagonal first.
+
+    Attributes
+    ----------
+    solved
+        Whether the last solve reached its tolerance.
     """
 
     def __init__(self, design: Design, weights: Floats, extra: Symmetric) -> None:
@@ -36,6 +41,7 @@ class NormalSystem:
         n_rows, n_columns = design.shape
         self.diagonal = positive(design.gram_diagonal(weights) + extra.main_diagonal())
         size = n_rows + len(extra.weights)
+        self.solved = False
         self._factor: Callable[[NormalSystem], Operator] | None = None
         self._precondition: Operator | None = None
         if n_columns <= min(max(n_rows, 100), _DIRECT_LIMIT):
@@ -115,6 +121,8 @@ class NormalSystem:
             smoothed = precondition(residual)
             last_size, size = size, np.einsum("ij,ij->j", residual, smoothed)
             if not np.any(moving & (size > goal)):
+                self.solved = bool(np.all(size <= goal))
                 return solution, count
             direction = smoothed + size / positive(last_size) * direction
+        self.solved = False
         return solution, limit

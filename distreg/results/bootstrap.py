@@ -149,8 +149,8 @@ class _Refit:
             fit = estimate(specification, self.options, self.start)
         except DistregError as error:
             return nothing, nothing > 0, str(error)
-        if fit.solution.trouble is not None:
-            return nothing, nothing > 0, fit.solution.trouble
+        if not fit.solution.converged:
+            return nothing, nothing > 0, fit.solution.advice
         found = fit.identification
         params = np.where(found.diverging, np.copysign(np.inf, fit.params), fit.params)
         return np.where(found.aliased, np.nan, params), fit.projected != 0, None

@@ -30,12 +30,18 @@ def _weighted_divergence(sample: Sample, likelihood: Likelihood, params: Floats)
     return np.where(sample.weights > 0, sample.weights * likelihood.divergences(sample, params), 0)
 
 
-def valid_mean(likelihood: Likelihood, eta: Floats) -> Floats:
-    """Give the means of new rows: NaN, with a warning, where the link leaves their range."""
+def valid_mean(fit: Fit, eta: Floats, terms: Floats) -> Floats:
+    """Give the means of new rows: NaN, with a warning, where the link leaves their range.
+
+    `terms` is the size of what was added up in each linear predictor.
+    """
+    likelihood, middle = fit.specification.likelihood, fit.specification.totals.mean_response
     inside = np.clip(eta, *likelihood.unit.domain)
-    # A row that was fitted on the boundary may be off it by rounding.
-    typical = np.median(np.append(np.abs(eta[np.isfinite(eta)]), 1.0))
-    outside = np.abs(eta - inside) > 1e-11 * min(typical, 1e6)
+    outside = np.zeros(eta.shape, dtype=bool)
+    if likelihood.unit.bounded:
+        # A row that was fitted on the boundary is off it by the rounding of the whole fit.
+        usual = np.abs(likelihood.unit.starting_predictor(np.array([middle]), middle))
+        outside = np.abs(eta - inside) > 1e-8 * usual + 1e-11 * np.abs(terms)
     if outside.any():
         warn(
             f"{outside.sum():,} row(s) lie where the {likelihood.link_name} link gives no valid "
@@ -131,7 +137,7 @@ class Estimates:
     @property
     def converged(self) -> bool:
         """Whether the fit met its test of optimality."""
-        return self._fit.trouble is None
+        return self._fit.failure is None
 
     @property
     def n_iter(self) -> int:

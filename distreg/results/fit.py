@@ -1,25 +1,33 @@
 """One fit as unlabelled numbers. What costs a pass over the rows is computed when first needed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from distreg.arrays import Floats, Mask
-from distreg.errors import IdentificationWarning, InfeasibleError, list_names, warn
+from distreg.errors import DistregError, IdentificationWarning, InfeasibleError, list_names, warn
 from distreg.inference import statistics as measures
 from distreg.inference.covariance import Covariance, Sensitivity, sensitivity
 from distreg.inference.geometry import Geometry
 from distreg.inference.identification import Identification, identify
 from distreg.inference.sandwich import covariance_of
+from distreg.inference.size_warnings import size_warnings
 from distreg.results.options import Options
 from distreg.results.specification import Specification
 from distreg.solvers import bregman
-from distreg.solvers.branching import GLOBAL
 from distreg.solvers.dispatch import project, solve
 from distreg.solvers.problem import ConflictError, Penalty, Problem, Solution, Start
-from distreg.solvers.search.capacity import excesses
+from distreg.solvers.status import Optimum, Status
+from distreg.solvers.verdict import meets
+
+SEARCH_NOTES = {
+    Optimum.GLOBAL: "Every placement of the jumps or the peak was ruled out, so the optimum is "
+    "global.",
+    Optimum.SEARCH_ENDED: "The search for the jumps or the peak ended early, and a better "
+    "placement may exist.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,11 +123,11 @@ class Fit:
         )
         active, multipliers = np.zeros(len(distances), dtype=bool), np.zeros(len(distances))
         imposed = [position for position, each in enumerate(self.penalties) if each.v > 0]
-        for position, force, (_, face) in zip(
-            imposed, self.solution.forces, self.geometry.faces, strict=False
+        for position, multiplier, (_, face) in zip(
+            imposed, self.solution.multipliers, self.geometry.faces, strict=False
         ):
             active[position] = face.active
-            multipliers[position] = np.linalg.norm(force)
+            multipliers[position] = np.linalg.norm(multiplier)
         return ConstraintStatus(
             [str(constraint) for constraint in self.specification.constraints],
             np.array([each.v for each in self.penalties]),
@@ -129,17 +137,20 @@ class Fit:
         )
 
     @cached_property
-    def trouble(self) -> str | None:
+    def failure(self) -> str | None:
         """Why the fit did not converge, or None if it did."""
         if self.identification.n_separated == self.specification.totals.n_rows:
             return "The separation involves every row, so there is no finite optimum."
-        return self.solution.trouble
+        if self.solution.converged:
+            return None
+        slow = " MM slows as v grows; method='auto' does not."
+        return self.solution.advice + slow * (self.options.settings.method != "auto")
 
     @cached_property
     def cautions(self) -> list[str]:
         """Sentences on coefficients that are not determined, or could not be."""
         names, found = self.specification.layout.names, self.identification
-        sentences = excesses(self.problem, self.params)
+        sentences = size_warnings(self.problem, self.params)
         if found.diverging.any():
             sentences.append(
                 f"Separation: the fit keeps improving as {list_names(names[found.diverging], 20)} "
@@ -159,9 +170,10 @@ class Fit:
     @cached_property
     def notes(self) -> list[str]:
         """Sentences on how the optimum is to be read."""
-        notes = list(self.solution.notes)
+        optimum = self.solution.optimum
+        notes = [] if optimum is None else [SEARCH_NOTES[optimum]]
         if not self.problem.convex:
-            local = "" if GLOBAL in notes else "the optimum may be local, and "
+            local = "" if optimum is Optimum.GLOBAL else "the optimum may be local, and "
             notes.append(
                 f"A constraint set is not convex, so {local}the standard errors ignore the "
                 "selection that the data made."
@@ -189,8 +201,8 @@ class Fit:
         """Give what the user must be told at once."""
         found: list[tuple[str, type[Warning]]]
         found = [(caution, IdentificationWarning) for caution in self.cautions]
-        if self.trouble is not None:
-            found.append((f"The fit did not converge. {self.trouble}", ConvergenceWarning))
+        if self.failure is not None:
+            found.append((f"The fit did not converge. {self.failure}", ConvergenceWarning))
         return found
 
 
@@ -215,6 +227,11 @@ def estimate(specification: Specification, options: Options, start: Start | None
     except ConflictError as error:
         positions = np.unique(imposed[[owners[position] for position in error.positions]])
         raise _infeasible(specification, positions.tolist(), error) from None
+    if solution.status is Status.INVALID:
+        raise DistregError(
+            "No coefficients were found that meet the constraints and give every row a valid mean. "
+            "Add an intercept, loosen a constraint, pass start_params, or use another link."
+        )
     # Only where its v is finite and positive does a divergence keep the fit inside its domain.
     penalties = tuple(each if 0 < each.v < np.inf else each.euclidean() for each in penalties)
     projected = solution.params
@@ -223,6 +240,10 @@ def estimate(specification: Specification, options: Options, start: Start | None
             projected = project(penalties, solution.params)
         except ConflictError as error:
             raise _infeasible(specification, error.positions, error) from None
+        if solution.converged and not meets(
+            penalties, projected, 1e3 * np.abs(solution.params).max()
+        ):
+            solution = replace(solution, status=Status.UNMET)
     return Fit(specification, options, penalties, problem, solution, projected)
 
 
@@ -231,6 +252,13 @@ def _infeasible(
 ) -> InfeasibleError:
     constraints = [specification.constraints[position] for position in positions]
     named = " and ".join(map(repr, constraints))
+    if not error.proved:
+        valid = " and gives every row a valid mean" * error.with_means
+        return InfeasibleError(
+            f"The search found no point that meets {named}{valid}. A set is not convex, so one may "
+            "still exist: pass it as start_params, try another seed, or loosen a constraint.",
+            proved=False,
+        )
     if not error.with_means:
         measured = any(each.divergence != "euclidean" for each in constraints)
         where = " within the domain of the divergence" if measured else ""

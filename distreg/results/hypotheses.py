@@ -38,8 +38,8 @@ def _fully_constrained(fit: Fit) -> Fit:
     if not all(penalty.hard for penalty in fit.penalties):
         options = replace(fit.options, v=np.array(np.inf), settings=Settings())
         fit = estimate(fit.specification, options, fit.start)
-    if fit.solution.trouble is not None:
-        raise DistregError(f"The constrained fit did not converge. {fit.solution.trouble}")
+    if not fit.solution.converged:
+        raise DistregError(f"The constrained fit did not converge. {fit.solution.advice}")
     return fit
 
 

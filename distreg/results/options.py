@@ -11,7 +11,7 @@ from distreg.constraints.base import labelled, number, numbers, one_each, whole_
 from distreg.constraints.selection import Selection
 from distreg.design.layout import Layout
 from distreg.errors import DistregError, suggest
-from distreg.solvers.dispatch import METHODS
+from distreg.solvers.plan import METHODS
 from distreg.solvers.problem import Settings
 
 

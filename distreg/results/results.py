@@ -83,8 +83,10 @@ class Results(Summaries, Hypotheses, Predictions, Resampling):
         eta = (
             eta.T + np.where(rows.complete, 0.0 if rows.offset is None else rows.offset, np.nan)
         ).T
-        values = eta if which == "linear" else valid_mean(specification.likelihood, eta)
-        return label_rows(values, rows.index, specification.dataset.response_levels)
+        if which == "mean":
+            terms = specification.likelihood.linear(rows.design, np.abs(self._fit.params))
+            eta = valid_mean(self._fit, eta, terms)
+        return label_rows(eta, rows.index, specification.dataset.response_levels)
 
     def path(
         self,

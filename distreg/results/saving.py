@@ -32,12 +32,16 @@ from distreg.results.fit import ConstraintStatus, Fit
 from distreg.results.options import Options
 from distreg.results.specification import Specification
 from distreg.solvers.problem import Penalty, Problem, Settings, Solution
+from distreg.solvers.status import Status
 
-# What a Fit computes from its rows.
-_COMPUTED = (
-    *("identification", "held", "deviance", "null_deviance", "statistics", "covariance"),
-    *("status", "trouble", "cautions", "notes"),
-)
+# What a Fit computes from its rows, by its key in the file.
+_COMPUTED = {
+    name: name
+    for name in (
+        *("identification", "held", "deviance", "null_deviance", "statistics", "covariance"),
+        *("status", "cautions", "notes"),
+    )
+} | {"trouble": "failure"}
 
 
 def _needs_rows(*_: Any, **__: Any) -> NoReturn:
@@ -109,7 +113,7 @@ def fit_to_state(fit: Fit) -> dict[str, Any]:
     """Give what a summary and a prediction need, as nested JSON values and arrays."""
     specification, options, solution = fit.specification, fit.options, fit.solution
     dataset, layout = specification.dataset, specification.layout
-    computed = {name: getattr(fit, name) for name in _COMPUTED}
+    computed = {key: getattr(fit, name) for key, name in _COMPUTED.items()}
     computed["identification"] = replace(fit.identification, directions=None)
     computed["covariance"] = fit.covariance and _without_rows(
         fit.covariance, specification.totals.n_rows
@@ -136,7 +140,7 @@ def fit_to_state(fit: Fit) -> dict[str, Any]:
         "options": [options.v, options.ridge, options.settings, options.scale, options.cov_type],
         "params": solution.params,
         "projected": None if fit.projected is fit.params else fit.projected,
-        "solver": [np.array(solution.history), solution.n_iter, solution.trouble],
+        "solver": [np.array(solution.history), solution.n_iter, solution.advice or None],
         "computed": computed,
     }
     return {
@@ -173,7 +177,9 @@ def fit_from_state(
         for (chosen, region), v in zip(specification.bound, computed["status"].v, strict=True)
     )
     params: Floats = values["params"]
-    history, n_iter, trouble = values["solver"]
+    history, n_iter, advice = values["solver"]
+    # The file has only the sentence, which the loaded fit gives as its `failure`.
+    status = Status.CONVERGED if advice is None else Status.INEXACT
     fit = Fit(
         specification,
         options,
@@ -181,8 +187,8 @@ def fit_from_state(
         Problem(
             specification.loss(options.ridge), tuple(each for each in penalties if each.v), params
         ),
-        Solution(params, [], history.tolist(), n_iter, trouble),
+        Solution(params, [], history.tolist(), n_iter, status),
         params if values["projected"] is None else values["projected"],
     )
-    vars(fit).update({name: computed[name] for name in _COMPUTED})
+    vars(fit).update({name: computed[key] for key, name in _COMPUTED.items()})
     return fit

@@ -77,7 +77,7 @@ def default_weights(fit: Fit) -> Floats:
     """Give a rising grid of v from nearly free to infinity.
 
     A distance is about halved where v equals the curvature of the loss across the set. That is
-    the force needed to hold the constraint, over the distance when it is let go.
+    the multiplier needed to hold the constraint, over the distance when it is let go.
     """
     free, bound = (
         fit
@@ -86,10 +86,10 @@ def default_weights(fit: Fit) -> Floats:
         for v in (0.0, np.inf)
     )
     curvatures = []
-    for penalty, force in zip(bound.penalties, bound.solution.forces, strict=False):
+    for penalty, multiplier in zip(bound.penalties, bound.solution.multipliers, strict=False):
         excess = penalty.excess(free.params)
-        if excess.any() and force.any():
-            curvatures.append(np.linalg.norm(force) / np.linalg.norm(excess))
+        if excess.any() and multiplier.any():
+            curvatures.append(np.linalg.norm(multiplier) / np.linalg.norm(excess))
             curvatures.extend(bound.geometry.scales[penalty.columns[excess != 0]] ** 2)
     if not curvatures:
         curvatures.append(np.median(bound.geometry.scales) ** 2)

@@ -53,8 +53,8 @@ def why_no_profile(fit: Fit) -> str | None:
         return "A finite v biases the fit and leaves it outside the sets. Refit with v=inf."
     if not fit.problem.convex:
         return "A constraint set is not convex. For the stability of a selection use bootstrap()."
-    if fit.solution.trouble is not None:
-        return f"The fit did not converge. {fit.solution.trouble}"
+    if not fit.solution.converged:
+        return f"The fit did not converge. {fit.failure}"
     return why_no_likelihood_ratio(fit)
 
 

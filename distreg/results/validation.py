@@ -236,7 +236,7 @@ def _held_out(task: tuple[list[Variant], Fold]) -> tuple[Floats, list[bool]]:
     for fit in follow((model.with_rows(training), options) for model, options in variants):
         rows = _with_unseen_levels(fit.specification, fit.params, training, held_out)
         deviances.append(_deviances(fit.specification, fit.params, rows))
-        failed.append(fit.trouble is not None)
+        failed.append(fit.failure is not None)
     return np.array(deviances), failed
 
 

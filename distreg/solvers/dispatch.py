@@ -1,24 +1,134 @@
-"""Choose the algorithm for a problem."""
+"""The way in and out: carry out the plan for a problem, and check the answer."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from distreg.arrays import Floats
-from distreg.solvers import bregman, mm
-from distreg.solvers.nearest import nearest_point, overlapping_groups
+from distreg.constraints.box import BoxSet
+from distreg.constraints.sparse import SparseSet
+from distreg.solvers import bregman, feasibility, mm, plan, verdict
+from distreg.solvers.centring import Centring
+from distreg.solvers.combinatorial import branch_and_bound, rank_search
+from distreg.solvers.combinatorial.subsets import search
+from distreg.solvers.factor_design import FactorDesign
+from distreg.solvers.plan import Plan, Route
 from distreg.solvers.problem import Penalty, Problem, Settings, Solution, Start
-from distreg.solvers.search import routing
+from distreg.solvers.start import interior
+from distreg.solvers.status import Status
+from distreg.solvers.steps import dense, factor, low_rank, matrix_free
 
-METHODS = ("auto", "mm", "mm-qn")
+
+def solve(
+    problem: Problem,
+    settings: Settings,
+    start: Start | None = None,
+    *,
+    explore: bool = True,
+    design: FactorDesign | None = None,
+) -> Solution:
+    """Minimise the objective, or raise a ConflictError.
+
+    Without `explore`, a rank is followed only from the start given. `design` is the problem's
+    ordered factor, if the caller has found it.
+    """
+    if any(map(_is_searched, problem.penalties)):
+        problem = replace(problem, penalties=tuple(map(_simplified, problem.penalties)))
+    chosen = plan.make(problem, settings, design)
+    if chosen.subsets:
+        found = search.solve(
+            problem, chosen.subsets, partial(solve, explore=False), settings, start
+        )
+    elif chosen.unions:
+        convex = partial(solve, design=chosen.factor)
+        found = branch_and_bound.solve(problem, chosen, convex, settings, start)
+    elif chosen.ranks:
+        follow = partial(_attempt, Route.LOW_RANK, chosen)
+        solvers = rank_search.Solvers(follow, partial(_descend, chosen), solve)
+        found = rank_search.solve(problem, chosen.ranks, solvers, settings, start, explore=explore)
+    else:
+        return _descend(chosen, problem, settings, start)
+    return verdict.check(problem, found, settings.tol)
 
 
-def solve(problem: Problem, settings: Settings, start: Start | None = None) -> Solution:
-    """Minimise the objective by the method asked for, or else by the best that applies."""
-    if settings.method == "auto":
-        return routing.solve(problem, settings, start)
-    return (mm if problem.euclidean else bregman).solve(problem, settings, start)
+def _descend(chosen: Plan, problem: Problem, settings: Settings, start: Start | None) -> Solution:
+    """Try the routes in turn, until an answer passes the check."""
+    failed: list[Solution] = []
+    for route in chosen.routes:
+        found = _attempt(route, chosen, problem, settings, start)
+        spare = settings.maxiter and settings.maxiter - found.n_iter
+        if (
+            not found.converged
+            and found.status is not Status.INVALID
+            and route is not Route.MM
+            and spare != 0
+        ):
+            rest = replace(settings, maxiter=spare)
+            again = Start(found.params)
+            found = _attempt(route, chosen, problem, rest, again, centred=True).after(found)
+        if found.converged:
+            return found
+        failed.append(found)
+        if found.status is Status.ITERATION_LIMIT and settings.maxiter is not None:
+            break
+    return min(failed, key=lambda each: (each.status is Status.UNMET, each.history[-1]))
+
+
+def _attempt(
+    route: Route,
+    chosen: Plan,
+    problem: Problem,
+    settings: Settings,
+    start: Start | None,
+    *,
+    centred: bool = False,
+) -> Solution:
+    """Follow one route, on centred columns if it needs them, and check its answer."""
+    if not problem.euclidean:
+        start = bregman.inner_start(problem, start)
+    own, design = problem, chosen.factor
+    if centring := (centred or plan.centres(route, problem, design)) and Centring.of(problem):
+        own, start = centring.problem, start and centring.enter(start)
+        design = design and FactorDesign.find(own, design.position)
+    if route is Route.FACTOR:
+        assert design is not None
+        found = factor.solve(own, design, settings, start)
+    elif route is Route.LOW_RANK:
+        found = low_rank.solve(own, chosen.ranks, settings, start)
+    elif route is Route.DENSE:
+        found = dense.solve(own, settings, start)
+    else:
+        found = (mm if route is Route.MM else matrix_free).solve(
+            own, settings, interior(own, start)
+        )
+    near, found = found.params, verdict.measured(own, found, settings.tol)
+    found = verdict.check(problem, centring.leave(found) if centring else found, settings.tol)
+    if not found.converged and route is not Route.LOW_RANK:
+        # The cause may be that there is no feasible point.
+        feasibility.valid_point(own, near)
+    return found
+
+
+def _is_searched(penalty: Penalty) -> bool:
+    return bool(penalty.region.sparsity or penalty.region.low_rank)
+
+
+def _simplified(penalty: Penalty) -> Penalty:
+    """Give a sparsity or rank constraint that allows everything, or only zero, as just that."""
+    if not (_is_searched(penalty) and penalty.region.convex):
+        return penalty
+    size = len(penalty.columns)
+    if penalty.region.project(np.ones(size)).any():
+        return replace(penalty, region=BoxSet(np.full(size, -np.inf), np.full(size, np.inf)))
+    return replace(penalty, region=SparseSet(0, np.zeros(size, dtype=np.intp)))
 
 
 def project(penalties: tuple[Penalty, ...], params: Floats) -> Floats:
     """Give a nearest point that meets every constraint, or raise a ConflictError."""
-    for group in overlapping_groups(penalties, len(params)):
-        if len(group) > 1 and any(routing.is_searched(penalties[at]) for at in group):
-            return routing.project(penalties, params)
-    return nearest_point(penalties, params)
+    for group in feasibility.overlapping_groups(penalties, len(params)):
+        members = [penalties[at] for at in group]
+        if len(group) > 1 and any(_is_searched(each) or each.region.pieces for each in members):
+            problem = feasibility.projection_problem(penalties, params)
+            return solve(problem, Settings(tol=1e-10), Start(params)).params
+    return feasibility.nearest_point(penalties, params)

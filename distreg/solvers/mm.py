@@ -2,40 +2,34 @@
 
 Each squared distance is majorised by the squared distance to the current projection, and one
 Newton step with Armijo backtracking is taken on that surrogate. Only projections are needed. The
-acceleration is that of Zhou, Alexander and Lange (2011). An infinite v is reached by the method of
-multipliers.
+acceleration is that of Zhou, Alexander and Lange (2011). An infinite v is reached by the augmented
+Lagrangian.
 """
 
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from distreg.arrays import EPS, Floats
-from distreg.constraints.bregman import BregmanSet
+from distreg.likelihood.boundary import Barrier
 from distreg.linalg.square_root import SquareRoot, positive, solve_normal, triangle
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
-from distreg.solvers import newton
-from distreg.solvers.multipliers import Relaxation, evaluate_all, update_all
-from distreg.solvers.nearest import land
-from distreg.solvers.problem import (
-    STALLED,
-    Penalty,
-    Problem,
-    Settings,
-    Solution,
-    Start,
-    out_of_iterations,
-    rounding_error,
-)
-from distreg.solvers.subproblem import Subproblem
+from distreg.solvers import augmented_lagrangian, plan
+from distreg.solvers.augmented_lagrangian import Term, evaluate_all
+from distreg.solvers.bregman import has_edge
+from distreg.solvers.descent import ARMIJO, Precision
+from distreg.solvers.feasibility import nearest_point
+from distreg.solvers.problem import Problem, Settings, Solution, Start
+from distreg.solvers.status import Status
+from distreg.solvers.steps import dense
+from distreg.solvers.steps.dense_qp import Subproblem
 
 _MAX_ITERATIONS = 20_000
 _ITERATIONS_PER_ROUND = 500
-_ARMIJO = 1e-4
 _SECANTS = 5
 
 
@@ -47,87 +41,86 @@ class _Iterate:
 
 
 class _Map:
-    """The MM map for fixed weights and forces.
+    """The MM map for fixed weights and multipliers.
 
     Backtracking alone would jam at the edge of the objective's domain, so where there is one the
     step minimises the surrogate's quadratic model within `edges`.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        relaxations: list[Relaxation],
-        params: Floats,
-        edges: Subproblem | None,
+        self, problem: Problem, terms: list[Term], params: Floats, edges: Subproblem | None
     ) -> None:
-        self.problem, self.relaxations, self.edges = problem, relaxations, edges
+        self.problem, self.terms, self.edges = problem, terms, edges
         self.weights, self._euclidean_weights = np.zeros((2, len(params)))
-        for each in relaxations:
-            self.weights[each.penalty.columns] += each.weight
-            if not isinstance(each.penalty.region, BregmanSet):
-                self._euclidean_weights[each.penalty.columns] += each.weight
+        for each in terms:
+            self.weights[each.penalty.columns] += each.weights
+            self._euclidean_weights[each.penalty.columns] += (
+                each.weights * each.penalty.region.euclidean
+            )
         self._factor(params)
 
     def _factor(self, params: Floats) -> None:
         loss = self.problem.loss
         self.solve: Callable[[Floats], Floats]
-        if self.problem.dense:
+        if plan.is_dense(self.problem):
             root = loss.root(params)
             self.scales = root.scales
-            added = np.sqrt(self._euclidean_weights + (not root.full_rank) * 1e-10 * self.scales**2)
+            added = np.sqrt(self._euclidean_weights + (not root.full_rank) * 1e-13 * self.scales**2)
             rows = [root.rows, np.diag(added)]
             for each in self.problem.penalties:
-                if isinstance(each.region, BregmanSet):
-                    own = np.sqrt(each.v) * each.region.root(params[each.columns])
+                if not each.region.euclidean:
+                    own = np.sqrt(each.v) * each.region.metric_root(params[each.columns])
                     rows.append(own @ np.eye(len(params))[each.columns])
             self.root = SquareRoot(triangle(np.vstack(rows)), self.scales)
             self.solve = partial(solve_normal, self.root.rows)
         else:
-            design, weights = loss.curvature(params)
-            self.scales = np.sqrt(positive(design.gram_diagonal(weights) + 2 * loss.ridge))
-            diagonal = 2 * loss.ridge + self.weights + 1e-10 * self.scales**2
-            self.solve = NormalSystem(design, weights, Symmetric.from_diagonal(diagonal)).solve
+            self.scales = loss.scales(params)
+            diagonal = Symmetric.from_diagonal(
+                2 * loss.ridge + self.weights + 1e-13 * self.scales**2
+            )
+            self.solve = NormalSystem(*loss.curvature(params), diagonal).solve
 
     def at(self, params: Floats) -> _Iterate:
         smooth, slope = self.problem.loss.evaluate(params)
-        relaxed, force = evaluate_all(self.relaxations, params)
-        return _Iterate(params, smooth + relaxed, slope + force)
+        value, gradient = evaluate_all(self.terms, params)
+        return _Iterate(params, smooth + value, slope + gradient)
 
-    def noise(self, current: _Iterate) -> float:
-        pull = np.sqrt(2 * current.value * self.weights)
-        return rounding_error(current.value, pull, current.params, self.scales)
-
-    def residual(self, current: _Iterate) -> float:
-        """Measure the gradient against the loss alone: a large v makes any step look small."""
-        gradient = current.gradient
-        if self.edges is not None:
-            # What an edge does not absorb of the gradient.
-            gradient = self.root.rows.T @ (self.root.rows @ self._step(current))
-        rounding = 8 * EPS * (self.weights + self.scales**2) * np.abs(current.params)
-        return float(np.sum((np.maximum(np.abs(gradient) - rounding, 0) / self.scales) ** 2))
-
-    def _step(self, current: _Iterate) -> Floats:
-        if self.edges is None:
-            return -self.solve(current.gradient)
-        loss, params = self.problem.loss, current.params
-        return (
-            newton.model_minimum(loss, self.edges, self.root, current.gradient, params, 0) - params
+    def precision(self, current: _Iterate, tol: float = 0.0) -> Precision:
+        # The terms' gradients are at most this large, and cancel that of the loss.
+        sizes, loss = np.sqrt(2 * current.value * self.weights), self.problem.loss
+        noise = Precision.at(loss, current.value, sizes, current.params, self.scales, tol).noise
+        enough = Precision.at(
+            loss, current.value, current.gradient, current.params, self.scales, tol
         )
+        return Precision(enough[0], noise)
 
-    def __call__(self, current: _Iterate) -> _Iterate | None:
-        if not (self.problem.loss.likelihood.unit.constant_curvature and self.problem.euclidean):
-            self._factor(current.params)
-        step = self._step(current)
-        longest = min(1.0, newton.longest_step_in(self.problem, current.params, step))
-        gain, noise = -float(current.gradient @ step), self.noise(current)
+    def step(self, current: _Iterate) -> tuple[Floats, float]:
+        """Give the surrogate's Newton step, and a lower bound on the objective's own decrement."""
+        loss, params, gradient = self.problem.loss, current.params, current.gradient
+        if not (loss.likelihood.unit.constant_curvature and self.problem.euclidean):
+            self._factor(params)
+        if self.edges is None:
+            step = -self.solve(gradient)
+        else:
+            step = dense.model_minimum(loss, self.edges, self.root, gradient, params, 0) - params
+            # What an edge does not absorb of the gradient.
+            gradient = -self.root.rows.T @ (self.root.rows @ step)
+        # A large v makes any step look small, so the gradient is measured against the loss too.
+        rounding = 8 * EPS * (self.weights + self.scales**2) * np.abs(params)
+        squares = (np.maximum(np.abs(gradient) - rounding, 0) / self.scales) ** 2
+        return step, max(float(squares.sum()), -float(gradient @ step))
+
+    def __call__(self, current: _Iterate, step: Floats) -> _Iterate | None:
+        longest = min(1.0, dense.longest_step_in(self.problem, current.params, step))
+        gain, noise = -float(current.gradient @ step), self.precision(current).noise
         for halvings in range(60):
             length = longest * 0.5**halvings
             trial = self.at(current.params + length * step)
-            if trial.value <= current.value - _ARMIJO * length * gain:
+            if trial.value <= current.value - ARMIJO * length * gain:
                 return trial
             # Where the fall is below rounding, the slope at the far end still shows it.
             if trial.value <= current.value + noise and trial.gradient @ step <= gain / 2:
-                if gain > noise:
+                if gain > 1e3 * noise:
                     return None
                 return _Iterate(trial.params, min(trial.value, current.value), trial.gradient)
         return None
@@ -140,10 +133,10 @@ class _Accelerated:
         self.plain = plain
         self.secants: deque[tuple[Floats, Floats]] = deque(maxlen=min(_SECANTS, len(plain.weights)))
 
-    def __call__(self, current: _Iterate) -> _Iterate | None:
+    def __call__(self, current: _Iterate, step: Floats) -> _Iterate | None:
         plain = self.plain
-        once = plain(current)
-        twice = once and plain(once)
+        once = plain(current, step)
+        twice = once and plain(once, plain.step(once)[0])
         if once is None or twice is None:
             return once
         self.secants.append((once.params - current.params, twice.params - once.params))
@@ -161,7 +154,7 @@ class _Accelerated:
                 point[wall.columns] = wall.region.project(point[wall.columns])
             trial = plain.at(point)
             fall = twice.value - trial.value
-            if abs(fall) <= plain.noise(twice):
+            if abs(fall) <= plain.precision(twice).noise:
                 # The trapezoid rule on the gradients resolves what the values cannot.
                 fall = (twice.gradient + trial.gradient) @ (twice.params - trial.params) / 2
             if fall > 0:
@@ -169,85 +162,91 @@ class _Accelerated:
         return twice
 
 
-def _iterate(
-    plain: _Map, params: Floats, settings: Settings, limit: int, share: float = 0.0
-) -> tuple[Floats, list[float], str | None]:
-    """Iterate until the residual is negligible, or is `share` of what it was at first."""
-    advance = plain if settings.method == "mm" else _Accelerated(plain)
-    current = plain.at(params)
-    values, goal, loss = [current.value], share * plain.residual(current), plain.problem.loss
-    while plain.residual(current) > max(goal, loss.negligible(current.value, settings.tol)):
-        if len(values) > limit:
-            return current.params, values, out_of_iterations(limit)
-        following = advance(current)
-        if following is None:
-            return current.params, values, STALLED
-        current = following
-        values.append(current.value)
-    return current.params, values, None
+class _Rounds:
+    """One solve. With hard sets, the history is of the best feasible point after each round."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, params: Floats, edges: Subproblem | None
+    ) -> None:
+        self.problem, self.settings, self.params, self.edges = problem, settings, params, edges
+        self.scales = problem.loss.scales(params, "expected")
+        self.terms = [
+            Term(
+                p,
+                self.scales[p.columns] ** 2 if p.hard else np.full(len(p.columns), p.v),
+                slow=0.85,
+                growth=2.0,
+                precision=1e-7,
+            )
+            for p in problem.penalties
+        ]
+        self.barrier = Barrier(problem.loss, wanted=not plan.is_dense(problem))
+        self.loss, self.n_iter, self.decrement = problem.loss, 0, np.inf
+        self.best = self.feasible()
+        self.history = [problem.objective(self.best)]
+
+    def feasible(self) -> Floats:
+        """Project onto the hard sets, from a little way along their normal, for the right face."""
+        hard, pushed = [term for term in self.terms if term.penalty.hard], self.params.copy()
+        for term in hard:
+            pushed[term.penalty.columns] += term.multiplier / max(t.weights.max() for t in hard)
+        return nearest_point([term.penalty for term in hard], pushed)
+
+    def minimize(self) -> tuple[Floats, Floats, float, Status]:
+        """Iterate to the optimum; or, while multipliers change, to a share of the decrement."""
+        self.loss, is_last = self.barrier.loss, self.barrier.last
+        plain = _Map(replace(self.problem, loss=self.loss), self.terms, self.params, self.edges)
+        advance = plain if self.settings.method == "mm" else _Accelerated(plain)
+        current, hard, tol = plain.at(self.params), bool(self.problem.hard), self.settings.tol
+        limit, goal, status = self.settings.limit(_MAX_ITERATIONS), None, Status.INEXACT
+        for count in range(_ITERATIONS_PER_ROUND if hard or not is_last else limit + 1):
+            step, self.decrement = plain.step(current)
+            enough, goal = (
+                plain.precision(current, tol / 10**hard).enough,
+                goal or 1e-3 * self.decrement,
+            )
+            if self.decrement <= (goal if hard or not is_last else enough) or self.n_iter == limit:
+                break
+            if (following := advance(current, step)) is None:
+                status = Status.STALLED
+                break
+            if count and self.decrement <= 1e-3 * enough:
+                break
+            current, self.n_iter = following, self.n_iter + 1
+            self.history += [] if hard else [current.value]
+        self.params = current.params
+        self.barrier.lower(current.value)
+        if hard:
+            value = self.problem.objective(landed := self.feasible())
+            self.best = landed if value <= self.history[-1] else self.best
+            self.history.append(min(value, self.history[-1]))
+        if self.decrement <= enough and is_last:
+            status = Status.CONVERGED
+        status = Status.ITERATION_LIMIT if self.n_iter == limit else status
+        return self.params, self.scales, enough, status
 
 
-def solve(
-    problem: Problem, settings: Settings, start: Start | None = None, walls: Sequence[Penalty] = ()
-) -> Solution:
-    """Minimise the objective by majorisation, never stepping outside the boxes in `walls`."""
-    bounded, edges = problem.dense and problem.loss.likelihood.unit.bounded, None
-    if bounded or walls:
-        edges = Subproblem(walls, problem.loss.n_params, bounded=bounded)
-    limit = settings.limit(_MAX_ITERATIONS)
-    if start is None and bounded:
-        start = Start(newton.valid_means(problem))
-    params = problem.valid_start(start)
-    scales = problem.scales(params) if any(each.hard for each in problem.penalties) else params
-    relaxations = [
-        Relaxation(
-            each,
-            np.median(scales[each.columns]) ** 2 if each.hard else each.v,
-            slow=0.85,
-            precision=1e-7,
-            growth=2.0,
-        )
-        for each in problem.penalties
-    ]
-    if any(each.hard for each in problem.penalties):
-        params, history, n_iter, trouble = _rounds(
-            problem, relaxations, params, settings, limit, edges
-        )
-    else:
-        plain = _Map(problem, relaxations, params, edges)
-        params, history, trouble = _iterate(plain, params, settings, limit)
-        n_iter = len(history) - 1
-        update_all(relaxations, params, plain.scales, 0.0)
-    if trouble is not None:
-        trouble += " MM slows as v grows; method='auto' does not."
-    return Solution(params, [each.force for each in relaxations], history, n_iter, trouble)
-
-
-def _rounds(
-    problem: Problem,
-    relaxations: list[Relaxation],
-    params: Floats,
-    settings: Settings,
-    limit: int,
-    edges: Subproblem | None,
-) -> tuple[Floats, list[float], int, str | None]:
-    """Alternate MM with updates of the forces. The history is of the best feasible point so far."""
-    best = land(relaxations, params)
-    history, n_iter = [problem.objective(best)], 0
-    while n_iter < limit:
-        plain = _Map(problem, relaxations, params, edges)
-        allowed = min(_ITERATIONS_PER_ROUND, limit - n_iter)
-        params, values, trouble = _iterate(plain, params, settings, allowed, share=1e-3)
-        n_iter += max(len(values) - 1, 1)
-        enough = problem.loss.negligible(values[-1], settings.tol)
-        stationary = plain.residual(plain.at(params)) <= enough
-        settled = update_all(relaxations, params, plain.scales, 100 * enough)
-        landed = land(relaxations, params)
-        value = problem.objective(landed)
-        done = settled and stationary
-        if value <= history[-1] + done * plain.noise(plain.at(params)):
-            best = landed
-        history.append(min(value, history[-1]))
-        if done or trouble == STALLED:
-            return best, history, n_iter, trouble
-    return best, history, n_iter, out_of_iterations(limit)
+def solve(problem: Problem, settings: Settings, start: Start) -> Solution:
+    """Minimise the objective by majorisation, from valid means."""
+    # No step may leave the boxes that `bregman.confine` put last.
+    n_own, loss = len(problem.penalties) - sum(map(has_edge, problem.penalties)), problem.loss
+    own, walls, edges = problem.only(range(n_own)), problem.penalties[n_own:], None
+    if not np.isfinite(loss.evaluate(start.params)[0]):
+        return Solution.invalid(problem)
+    if plan.is_dense(problem) and (loss.likelihood.unit.bounded or walls):
+        edges = Subproblem(walls, loss.n_params, bounded=loss.likelihood.unit.bounded)
+    rounds = _Rounds(own, settings, start.params, edges)
+    status = augmented_lagrangian.solve(rounds.terms, rounds.minimize, _MAX_ITERATIONS)
+    settled = status is Status.CONVERGED or not own.hard
+    return Solution(
+        rounds.feasible() if settled else rounds.best,
+        [term.multiplier for term in rounds.terms] + (edges.multipliers() if edges else []),
+        rounds.history,
+        rounds.n_iter,
+        status,
+        rounds.decrement if settled else np.inf,
+        min(rounds.history),
+        edges.boundary() if edges else 0.0,
+        augmented_lagrangian.rounding(rounds.terms, rounds.params),
+        rounds.loss if rounds.barrier.needed else None,
+    )

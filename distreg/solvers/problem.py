@@ -1,27 +1,18 @@
 """What a solver is given, and what it gives back."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
-from distreg.arrays import EPS, Floats, Indices
-from distreg.constraints.bregman import BregmanSet
+from distreg.arrays import Floats, Indices
 from distreg.constraints.sets import Set
-from distreg.design.sample import Sample
-from distreg.errors import DistregError
 from distreg.likelihood.loss import Loss
-from distreg.linalg.square_root import SquareRoot, positive
+from distreg.linalg.square_root import SquareRoot
 from distreg.linalg.symmetric import Symmetric
-
-_ALWAYS_DENSE = 300
-_DENSE_LIMIT = 1500
-
-STALLED = (
-    "No step lowered the objective any further. Centre and scale the columns, or try a ridge, "
-    "start_params or another link."
-)
+from distreg.solvers.status import Optimum, Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +30,7 @@ class Penalty:
 
     def euclidean(self) -> "Penalty":
         """Give the same set and weight under the Euclidean distance."""
-        return (
-            replace(self, region=self.region.plain) if isinstance(self.region, BregmanSet) else self
-        )
+        return self if self.region.euclidean else replace(self, region=self.region.plain)
 
     def value(self, params: Floats) -> float:
         """Give the penalty, taking a constraint as met."""
@@ -55,6 +44,16 @@ class Penalty:
     def hessian(self, params: Floats) -> Symmetric:
         """Give the generalised second derivative for a finite v, in the penalty's own columns."""
         return self.region.penalty_hessian(params[self.columns], self.v)
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """Coefficients with the value and the gradient of the loss there, and the whole objective."""
+
+    params: Floats
+    loss: float
+    gradient: Floats
+    objective: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,39 +75,39 @@ class Problem:
     @cached_property
     def euclidean(self) -> bool:
         """Whether every distance is Euclidean."""
-        return not any(isinstance(penalty.region, BregmanSet) for penalty in self.penalties)
+        return all(penalty.region.euclidean for penalty in self.penalties)
 
-    @property
-    def dense(self) -> bool:
-        """Whether p x p matrices are the better way."""
-        n_params = self.loss.n_params
-        if not (isinstance(self.loss.rows, Sample) and self.euclidean):
-            return True
-        return n_params <= max(_ALWAYS_DENSE, min(self.loss.totals.n_rows, _DENSE_LIMIT))
+    @cached_property
+    def hard(self) -> list[int]:
+        """The positions of the penalties that must be met exactly."""
+        return [at for at, penalty in enumerate(self.penalties) if penalty.hard]
 
-    def scales(self, params: Floats) -> Floats:
-        """Give the square roots of the Hessian's diagonal, with ones for zeros."""
-        if self.dense:
-            return self.loss.root(params).scales
-        design, weights = self.loss.curvature(params)
-        return np.sqrt(positive(design.gram_diagonal(weights) + 2 * self.loss.ridge))
+    def only(self, positions: Iterable[int]) -> "Problem":
+        """Give the problem with some of its penalties."""
+        return replace(self, penalties=tuple(self.penalties[at] for at in positions))
 
-    def valid_start(self, start: "Start | None") -> Floats:
-        """Give the start, or else the constant model, whichever first has a finite loss."""
-        for params in ([start.params] if start else []) + [self.constant]:
-            if np.isfinite(self.loss.evaluate(params)[0]):
-                return params
-        raise DistregError(
-            "No start with valid means was found. Add an intercept, or pass start_params."
-        )
+    def with_sets(self, positions: Sequence[int], regions: Iterable[Set]) -> "Problem":
+        """Give the problem with other sets in some of its penalties."""
+        penalties = list(self.penalties)
+        for position, region in zip(positions, regions, strict=True):
+            penalties[position] = replace(penalties[position], region=region)
+        return replace(self, penalties=tuple(penalties))
 
     def penalty_value(self, params: Floats) -> float:
         """Add up the penalties of finite weight."""
         return float(sum(penalty.value(params) for penalty in self.penalties))
 
+    def at(self, params: Floats, known: Iterate | None = None) -> Iterate:
+        """Evaluate, taking hard constraints as met. `known` may spare the pass over the rows."""
+        reused = known is not None and known.params is params
+        loss, slope = (
+            (known.loss, known.gradient) if known and reused else self.loss.evaluate(params)
+        )
+        return Iterate(params, loss, slope, loss + self.penalty_value(params))
+
     def objective(self, params: Floats) -> float:
         """Give the objective, taking the hard constraints as met."""
-        return self.loss.evaluate(params)[0] + self.penalty_value(params)
+        return self.at(params).objective
 
 
 @dataclass(frozen=True)
@@ -132,71 +131,97 @@ class Settings:
 class Start:
     """Coefficients to start from, which need not meet the constraints.
 
-    An earlier fit of the same loss may have left `root`, roughly the Hessian near them, and
-    `evaluated` as in `Solution`.
+    An earlier fit of the same loss may have left `root` and `evaluated`, as in `Solution`.
     """
 
     params: Floats
     root: SquareRoot | None = None
-    evaluated: tuple[Floats, float, Floats] | None = None
+    evaluated: Iterate | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A solver's answer.
+    """A solver's answer. Its `status` is a claim until `verdict.check` has replaced it.
 
     Attributes
     ----------
-    forces
-        For each penalty, how hard the loss presses its coefficients out of the set: the Lagrange
-        multipliers as a normal vector, or ``v * excess``.
+    multipliers
+        For each penalty, the Lagrange multipliers as a normal vector, or ``v * excess``.
     history
         The objective at the start and after each iteration; the last is that of `params`.
-    trouble
-        None if the fit converged; otherwise a sentence on why it did not and what to try.
-    root
-        Roughly the Hessian of the loss, if one was factored.
-    notes
-        Sentences for the summary.
-    evaluated
-        Coefficients, with the value and the gradient of the loss there.
-    unsaturated
-        True if the solver saw that no row is fitted as only an infinite predictor would fit it.
+    decrement
+        The squared Newton decrement that the route expects to remain, beyond rounding.
+    lowest
+        The least objective of any iterate that met the constraints.
+    boundary
+        The multipliers of the conditions for valid means, as a normal vector.
+    rounding
+        The error in the multipliers, for each coefficient.
+    barrier
+        The last barrier loss, if that stood in for the loss.
+    residual
+        The optimality residual over what `tol` allows, once it has been measured.
+    root, scales, evaluated
+        Roughly the Hessian, the roots of its diagonal, and the last pass, where they are at hand.
     definite
         True if the solver saw that the Hessian is positive definite along the active face.
     """
 
     params: Floats
-    forces: list[Floats]
+    multipliers: list[Floats]
     history: list[float]
     n_iter: int
-    trouble: str | None = None
+    status: Status = Status.CONVERGED
+    decrement: float = 0.0
+    lowest: float = np.inf
+    boundary: Floats | float = 0.0
+    rounding: Floats | float = 0.0
+    barrier: Loss | None = field(default=None, repr=False)
+    residual: float | None = None
     root: SquareRoot | None = field(default=None, repr=False)
-    notes: tuple[str, ...] = ()
-    evaluated: tuple[Floats, float, Floats] | None = field(default=None, repr=False)
-    unsaturated: bool = False
+    scales: Floats | None = field(default=None, repr=False)
+    evaluated: Iterate | None = field(default=None, repr=False)
     definite: bool = False
+    optimum: Optimum | None = None
+
+    @classmethod
+    def invalid(cls, problem: Problem) -> "Solution":
+        """Give the answer of a route that found no start with valid means."""
+        multipliers = [np.zeros(len(each.columns)) for each in problem.penalties]
+        return cls(problem.constant, multipliers, [np.inf], 0, Status.INVALID, np.inf)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the answer is optimal, to within the tolerance."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def advice(self) -> str:
+        """A sentence on why the fit did not converge, and what to try."""
+        return self.status.value.format(n_iter=self.n_iter)
+
+    def after(self, earlier: "Solution") -> "Solution":
+        """Count in the iterations of the solution that this one started from."""
+        history = earlier.history + self.history[1:]
+        return replace(self, history=history, n_iter=earlier.n_iter + self.n_iter)
+
+
+Solver: TypeAlias = Callable[[Problem, Settings, Start | None], Solution]
 
 
 class ConflictError(Exception):
-    """The penalties at these positions have no point in common, or none with valid means."""
+    """The penalties at these positions have no point in common, or none with valid means.
 
-    def __init__(self, positions: Iterable[int], *, with_means: bool = False) -> None:
-        super().__init__()
-        self.positions, self.with_means = sorted(set(positions)), with_means
-
-
-def out_of_iterations(limit: int) -> str:
-    """Word the trouble of a solver that reached its limit."""
-    return f"It stopped at the limit of {limit:,} iteration(s); raise maxiter."
-
-
-def rounding_error(value: float, gradient: Floats, params: Floats, scales: Floats) -> float:
-    """Estimate how far rounding alone can move the objective.
-
-    The linear predictor is off by about eps times its terms, and the loss multiplies that by the
-    residuals, whose size is the square root of the loss.
+    Unless that is `proved`, a search merely found none.
     """
-    size = float(np.linalg.norm(scales * params))
-    spread = value + np.sqrt(2 * value) * size + np.abs(gradient) @ np.abs(params)
-    return float(16 * EPS * spread + (16 * EPS * size) ** 2)
+
+    def __init__(
+        self, positions: Iterable[int], *, with_means: bool = False, proved: bool = True
+    ) -> None:
+        super().__init__()
+        self.positions, self.with_means, self.proved = sorted(set(positions)), with_means, proved
+
+    def among(self, positions: Sequence[int]) -> "ConflictError":
+        """Give the same conflict in a larger problem, where the penalties lie at `positions`."""
+        own = (positions[at] for at in self.positions)
+        return ConflictError(own, with_means=self.with_means, proved=self.proved)

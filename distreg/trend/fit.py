@@ -6,16 +6,19 @@ from functools import cached_property
 import numpy as np
 
 from distreg.arrays import Floats, Mask
+from distreg.constraints.chain import ChainSet
 from distreg.constraints.isotonic import Isotonic
+from distreg.constraints.segments import plateau_cuts
 from distreg.errors import DistregError, InfeasibleError, list_names
 from distreg.inference.covariance import Covariance, Sensitivity
 from distreg.inference.identification import Identification
 from distreg.results.fit import Fit
 from distreg.results.options import Options
 from distreg.results.specification import Specification
-from distreg.solvers.jumps import Candidates
-from distreg.solvers.local import solve_with
-from distreg.solvers.long_factor import MOST_COVARIATES, FactorDesign, find_long_factor
+from distreg.solvers.combinatorial.segmentation import working_data
+from distreg.solvers.dispatch import solve
+from distreg.solvers.factor_design import FactorDesign
+from distreg.solvers.plan import MOST_COVARIATES
 from distreg.solvers.problem import ConflictError, Penalty, Problem, Start
 from distreg.trend import wording
 from distreg.trend.drift import COARSE, FINE, Drift
@@ -52,7 +55,7 @@ def _solved(
 ) -> Fit:
     problem = _problem(specification)
     try:
-        solution = solve_with(0, factor, problem, options.settings, start)
+        solution = solve(problem, options.settings, start, design=factor)
     except ConflictError:
         raise InfeasibleError(
             f"No trend gives every row a valid mean under the {specification.likelihood.link_name} "
@@ -68,7 +71,9 @@ def fit_trend(
     specification: Specification, options: Options, autocorrelation: float | None
 ) -> "TrendFit":
     """Fit a model whose one constraint orders its times, with any number of jumps."""
-    factor = find_long_factor(_problem(specification), 0)
+    problem = _problem(specification)
+    n_others = problem.loss.n_params - len(problem.penalties[0].columns)
+    factor = FactorDesign.find(problem, 0) if n_others <= MOST_COVARIATES else None
     if factor is None or not factor.free:
         raise DistregError(
             f"A trend takes at most {MOST_COVARIATES:,} columns of covariates, beside a plain "
@@ -145,7 +150,9 @@ class TrendFit(Fit):
         )
         if not cost > 0:
             return len(plateaus.starts) - 1
-        segments, count = Candidates.at(self.factor, plateaus.sign, self.params).segments, 0
+        values, weights, divergence, increasing = working_data(self.factor, self.params)
+        order = ChainSet(self.factor.effects, plateaus.sign if increasing else -plateaus.sign)
+        segments, count = plateau_cuts(order, values, weights, divergence), 0
         # Each jump saves no more than the one before, so the first that fails is the last.
         while segments.extend() and 2 * (segments.savings[-1] - segments.savings[-2]) > cost:
             count += 1
@@ -225,8 +232,8 @@ class TrendFit(Fit):
         return self.plateaus.covariance(self.noise, self._slope_root)
 
     @cached_property
-    def trouble(self) -> str | None:
-        return self.solution.trouble
+    def failure(self) -> str | None:
+        return self.solution.advice or None
 
     @cached_property
     def cautions(self) -> list[str]:
@@ -254,6 +261,6 @@ class TrendFit(Fit):
             *wording.shown_at(self.specification, len(self.factor.others), self.plateaus.separated),
             *wording.ends(self.findings, self.plateaus.at_end),
             *wording.other_way(self.findings, self.plateaus.residuals),
-            *wording.jumps(self.findings, self.solution.notes, chosen=self.chosen),
+            *wording.jumps(self.findings, self.solution.optimum, chosen=self.chosen),
             *wording.noise(self.findings, self.specification.likelihood, *estimated),
         ]

@@ -8,11 +8,11 @@ from scipy import sparse
 
 from distreg.arrays import EPS, Floats, Indices, Mask, to_dense
 from distreg.constraints.chain import ChainSet, run_lengths, run_starts
+from distreg.design.matrices.blocks import gram
 from distreg.inference.plateau_covariance import PlateauCovariance
 from distreg.likelihood.links import TINY
 from distreg.linalg.square_root import positive
-from distreg.solvers.long_factor import FactorDesign, gram
-from distreg.solvers.long_newton import needs_barrier
+from distreg.solvers.factor_design import FactorDesign
 from distreg.trend.drift import Drift
 from distreg.trend.noise import Noise, estimate_noise
 
@@ -191,7 +191,7 @@ class Plateaus:
     def adjusted(self) -> tuple[Floats, Floats]:
         """Each time's response as it would be where the trend is shown, and its weight."""
         factor, (levels, slopes) = self.factor, self._split
-        if not needs_barrier(factor):
+        if not factor.needs_barrier:
             return factor.working_data(levels, slopes, self._shown_levels)
         residuals = factor.sample.weights * (factor.sample.response - factor.unit.mean(self._eta))
         weights = np.maximum(factor.weights, TINY)

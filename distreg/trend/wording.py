@@ -6,8 +6,9 @@ import numpy as np
 
 from distreg.arrays import Floats, Mask
 from distreg.likelihood.family import Likelihood
+from distreg.results.fit import SEARCH_NOTES
 from distreg.results.specification import Specification
-from distreg.solvers.branching import GLOBAL
+from distreg.solvers.status import Optimum
 from distreg.trend.findings import Findings
 from distreg.trend.noise import LEAST_DF
 
@@ -168,14 +169,14 @@ def ends(findings: Findings, at_end: Mask) -> list[str]:
     return sentences
 
 
-def jumps(findings: Findings, solver_notes: Sequence[str], *, chosen: bool) -> list[str]:
+def jumps(findings: Findings, optimum: Optimum | None, *, chosen: bool) -> list[str]:
     """Say how the jumps were limited and found."""
     if findings.jumps is None:
         return []
     how = f"The fit has at most {count(findings.jumps, 'jump')}"
     if chosen:
         how = f"BIC chose {count(findings.jumps, 'jump')}, charging each for its size and its time"
-    found = [note for note in solver_notes if note != GLOBAL]
+    found = [SEARCH_NOTES[optimum]] if optimum is Optimum.SEARCH_ENDED else []
     return [
         f"{how}. The band assumes that the true trend has no more; the test does not.",
         *found,

@@ -13,14 +13,15 @@ from scipy.optimize import isotonic_regression
 
 import distreg
 from distreg import Isotonic, links
-from distreg.solvers import local, matrix_free, newton
+from distreg.solvers import dispatch
 from distreg.solvers.problem import Settings
+from distreg.solvers.steps import dense as dense_route
 
 
 @pytest.fixture
 def no_other_solver(monkeypatch):
-    for module in (newton, matrix_free):
-        monkeypatch.setattr(local, module.__name__.rpartition(".")[2], None)
+    for module in ("dense", "matrix_free"):
+        monkeypatch.setattr(dispatch, module, None)
 
 
 def series(family, seed, n_times=60, repeats=2):
@@ -82,12 +83,12 @@ def test_other_links_agree_with_the_dense_solver(name, terms):
     family, response, increasing = OTHER_FAMILIES[name]
     data = series(response, 2, n_times=35, repeats=8)
     fit = distreg.glm(f"y ~ {terms}", data, family, Isotonic("t", increasing)).fit()._fit
-    dense = newton.solve(fit.problem, Settings())
+    dense = dense_route.solve(fit.problem, Settings())
     assert fit.solution.root is None
-    assert fit.trouble is None
+    assert fit.solution.converged
     assert fit.solution.history[-1] == pytest.approx(dense.history[-1], rel=1e-10)
     assert_allclose(fit.params, dense.params, atol=1e-5)
-    assert_allclose(fit.solution.forces[0], dense.forces[0], atol=1e-6)
+    assert_allclose(fit.solution.multipliers[0], dense.multipliers[0], atol=1e-6)
 
 
 @pytest.mark.usefixtures("no_other_solver")

@@ -231,6 +231,27 @@ class BlockDesign(Design):
         return design
 
 
+def gram(values: Matrix, weights: Floats) -> Floats:
+    """Give ``values.T @ diag(weights) @ values`` for a dense or sparse matrix."""
+    return (SparseDesign if sparse.issparse(values) else DenseDesign)(values).gram(weights)
+
+
+def with_columns(design: Design, columns: Indices, values: Floats) -> Design:
+    """Give a design in which some columns have other, dense values."""
+    if not isinstance(design, BlockDesign | SparseDesign):
+        whole = design.toarray().copy()
+        whole[:, columns] = values
+        return DenseDesign(whole)
+    identity = sparse.eye_array(design.shape[1], format="csr")
+    blocks, coding = (
+        (design.blocks, design.coding) if isinstance(design, BlockDesign) else ((design,), identity)
+    )
+    others = sparse.diags_array(1.0 - np.isin(np.arange(design.shape[1]), columns))
+    coding = sparse.vstack([coding @ others, identity[columns]], format="csr")
+    coding.eliminate_zeros()
+    return BlockDesign([*blocks, DenseDesign(values)], coding)
+
+
 def _spans(blocks: Sequence[Block]) -> list[slice]:
     stops = np.cumsum([block.shape[1] for block in blocks]).tolist()
     return [slice(start, stop) for start, stop in zip([0, *stops], stops, strict=False)]

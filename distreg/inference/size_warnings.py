@@ -1,0 +1,68 @@
+"""Notice a k or a rank that is more than the design can use."""
+
+import numpy as np
+
+from distreg.arrays import Floats, Indices
+from distreg.design.sample import Sample
+from distreg.linalg.square_root import NULL_TOLERANCE, positive
+from distreg.solvers.problem import Penalty, Problem
+
+# The most columns whose rank is worth a decomposition.
+_MOST_EXAMINED = 1500
+
+
+def size_warnings(problem: Problem, params: Floats) -> list[str]:
+    """Give a sentence on each sparsity or rank constraint that asks for too much."""
+    sentences = []
+    for penalty in problem.penalties:
+        matrix, region = penalty.region.low_rank, penalty.region.sparsity
+        if matrix and matrix.rank > min(matrix.shape):
+            sentences.append(
+                f"rank={matrix.rank} is above the highest rank of a {matrix.shape[0]} x "
+                f"{matrix.shape[1]} matrix, so it restricts nothing. Lower it."
+            )
+        elif region and region.n_groups < len(region.groups):
+            if region.k > region.n_groups:
+                sentences.append(
+                    f"k={region.k} is above the number of groups, {region.n_groups}, so it "
+                    "restricts nothing. Lower k."
+                )
+        elif region:
+            rank = _usable_columns(problem, penalty, region.k, params)
+            if region.k > rank:
+                sentences.append(
+                    f"k={region.k} is above the rank of the design: at most {rank} of the columns "
+                    "to choose from are independent of each other and of those always kept. "
+                    "Lower k."
+                )
+    return sentences
+
+
+def _usable_columns(problem: Problem, penalty: Penalty, k: int, params: Floats) -> int:
+    """Give the rank of a constraint's columns beside the unconstrained ones; k if it is more."""
+    loss, is_free = problem.loss, np.ones(len(params), dtype=bool)
+    for each in problem.penalties:
+        is_free[each.columns] &= each.region.convex and each is not penalty
+    free, most = np.flatnonzero(is_free), min(k, len(penalty.columns))
+    # The search takes no dependent column unless something else holds the fit together.
+    searched = len(problem.penalties) == 1 and penalty.hard and not penalty.region.convex
+    if searched and not loss.ridge.any() and np.count_nonzero(params[penalty.columns]) == k:
+        return k
+    if most + len(free) > _MOST_EXAMINED or not isinstance(loss.rows, Sample):
+        return min(most, loss.totals.n_rows * loss.likelihood.n_predictors)
+    design, weights = loss.curvature(params, "prior")
+    lengths = np.sqrt(positive(design.gram_diagonal(weights)))
+
+    def mixed(columns: Indices, count: int) -> Floats:
+        # Random combinations of the columns have their rank, if that is no more than `count`.
+        mix = np.zeros((len(params), count))
+        mix[columns] = np.random.default_rng(0).normal(size=(len(columns), count))
+        return mix / lengths[:, None]
+
+    both = design.combine(np.hstack([mixed(free, len(free)), mixed(penalty.columns, most)]))
+    factor = both.triangular_factor(weights)
+    total, kept = (
+        int(np.linalg.matrix_rank(part, NULL_TOLERANCE)) if part.size else 0
+        for part in (factor, factor[:, : len(free)])
+    )
+    return total - kept

@@ -1,0 +1,66 @@
+"""Place the few jumps of a factor: the best ones for given slopes, then refit, in turn.
+
+With the slopes held, the rows of a level reduce to one working response and weight, as in IRLS,
+and the set's dynamic programme gives the best jumps for those. Each turn is a step of block
+coordinate descent, and one is exact where the working data give the loss itself.
+"""
+
+import numpy as np
+
+from distreg.arrays import Floats
+from distreg.constraints.segments import squared
+from distreg.constraints.sets import Divergence, Windows
+from distreg.likelihood.links import LogLink
+from distreg.likelihood.unit import PowerLoss, SquaredLoss
+from distreg.solvers.factor_design import FactorDesign
+from distreg.solvers.problem import Problem, Settings, Solution, Solver, Start
+
+_MAX_ROUNDS = 20
+
+
+def working_data(factor: FactorDesign, params: Floats) -> tuple[Floats, Floats, Divergence, bool]:
+    """Give each level's value and weight, half their deviance, and if they rise with the levels."""
+    (levels, slopes), sample, unit = factor.split(params), factor.sample, factor.unit
+    if factor.bare or not unit.bounded:
+        response, weights = factor.working_data(levels, slopes)
+        return response, weights * (factor.weights > 0), unit.between, unit.increasing
+    # A level alone need not be a valid linear predictor, so stay on the link's scale.
+    eta = factor.predictor(levels, slopes)
+    information = unit.information(eta)
+    # The information of a mean on its boundary is infinite.
+    information = np.minimum(information, 1e3 * np.percentile(information, 10))
+    weights = factor.total(sample.weights * information)
+    score = factor.total(sample.weights * unit.evaluate(sample.response, eta)[1])
+    return levels - score / (weights + 1e-100), weights / 2, squared, True
+
+
+def is_exact(factor: FactorDesign) -> bool:
+    """Tell whether the levels' working data give the loss itself, so that one round is enough."""
+    unit = factor.unit
+    scales = isinstance(unit, PowerLoss | SquaredLoss) and isinstance(unit.link, LogLink)
+    return factor.bare or (len(factor.others) == 0 and (unit.constant_curvature or scales))
+
+
+def solve(
+    problem: Problem, factor: FactorDesign, convex: Solver, settings: Settings, start: Start | None
+) -> Solution | None:
+    """Minimise, to a local optimum unless that `is_exact`; None if the set is not one of jumps."""
+    if (region := problem.penalties[factor.position].region.segmented) is None:
+        return None
+
+    def fit(windows: Windows, start: Start | None) -> Solution:
+        return convex(
+            problem.with_sets([factor.position], [region.cover(windows)]), settings, start
+        )
+
+    # The slopes are first those beside no jump, and then those beside any number of them.
+    tried: dict[Windows, Solution] = {(): fit((), start)}
+    for last in [tried[()]] + ([] if is_exact(factor) else [fit(region.windows, start)]):
+        for _ in range(1 if is_exact(factor) else _MAX_ROUNDS):
+            values, weights, divergence, increasing = working_data(factor, last.params)
+            if (
+                windows := region.place(values, weights, divergence, increasing=increasing)
+            ) in tried:
+                break
+            tried[windows] = last = fit(windows, Start(last.params))
+    return min(tried.values(), key=lambda each: each.history[-1])

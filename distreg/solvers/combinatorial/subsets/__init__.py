@@ -1,0 +1,1 @@
+"""Best subsets of columns or of groups, by local search over supports."""

@@ -1,0 +1,100 @@
+"""A problem with some coefficients held at zero, as a smaller problem."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distreg.arrays import Floats, Indices, Mask, to_dense
+from distreg.constraints.box import BoxSet
+from distreg.constraints.linear import PolyhedralSet
+from distreg.constraints.sets import Polyhedron, Set
+from distreg.solvers.problem import ConflictError, Penalty
+
+
+def held_at_zero(columns: Indices) -> Penalty:
+    """Give the constraint that some coefficients are zero."""
+    zeros = np.zeros(len(columns))
+    return Penalty(columns, BoxSet(zeros, zeros), np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Restriction:
+    """Some penalties, on the coefficients that are not held at zero.
+
+    Attributes
+    ----------
+    columns
+        The coefficients that remain: the free ones, and all those of a set that cannot be cut.
+    penalties
+        The penalties in those coefficients, and last any that holds some of them at zero.
+    positions
+        Where each came from. A penalty on zeros alone is left out.
+    """
+
+    columns: Indices
+    penalties: tuple[Penalty, ...]
+    positions: list[int]
+
+    @classmethod
+    def of(cls, penalties: Sequence[Penalty], free: Mask) -> "Restriction":
+        """Hold all but the `free` coefficients at zero, or raise a ConflictError."""
+        remaining, cut, positions = free.copy(), [], []
+        for position, penalty in enumerate(penalties):
+            own = free[penalty.columns]
+            if not own.any():
+                if penalty.hard and np.abs(penalty.excess(np.zeros(len(free)))).max() > 1e-12:
+                    raise ConflictError([position])
+                continue
+            region = penalty.region if own.all() else _section(penalty, own, position)
+            if region is None:
+                remaining[penalty.columns] = True
+            else:
+                penalty = replace(penalty, columns=penalty.columns[own], region=region)
+            cut.append(penalty)
+            positions.append(position)
+        columns = np.flatnonzero(remaining)
+        if not free[columns].all():
+            cut.append(held_at_zero(columns[~free[columns]]))
+        moved = (replace(each, columns=np.searchsorted(columns, each.columns)) for each in cut)
+        return cls(columns, tuple(moved), positions)
+
+    def multipliers(
+        self, penalties: Sequence[Penalty], params: Floats, found: Sequence[Floats]
+    ) -> list[Floats]:
+        """Give the multipliers of the whole penalties, from those found for the restricted ones."""
+        multipliers = [
+            np.zeros(len(each.columns)) if each.hard else each.v * each.excess(params)
+            for each in penalties
+        ]
+        for position, cut, multiplier in zip(self.positions, self.penalties, found, strict=False):
+            penalty = penalties[position]
+            own = np.isin(penalty.columns, self.columns[cut.columns])
+            polyhedron = penalty.region.polyhedron
+            if penalty.hard and polyhedron is not None and multiplier.any() and not own.all():
+                # An active row's multiplier acts on the coefficients at zero as well.
+                normals = polyhedron.face(params[penalty.columns]).normals
+                normals = normals[np.flatnonzero(abs(normals) @ own.astype(float))]
+                weights = np.linalg.lstsq(to_dense(normals[:, own]).T, multiplier, rcond=None)[0]
+                multipliers[position] = weights @ normals
+            multipliers[position][own] = multiplier
+        return multipliers
+
+
+def _section(penalty: Penalty, free: Mask, position: int) -> Set | None:
+    """Give a set on the free coefficients that does the penalty's work, if one is known."""
+    region, polyhedron = penalty.region, penalty.region.polyhedron
+    if not penalty.hard or polyhedron is None:
+        return region.restricted(free, hard=penalty.hard)
+    rows = polyhedron.rows[:, free]
+    felt = abs(rows).sum(axis=1) > 0
+    if np.any(((polyhedron.lower > 0) | (polyhedron.upper < 0)) & ~felt):
+        raise ConflictError([position])
+    if (own := region.restricted(free, hard=True)) is not None:
+        return own
+    if not felt.any():
+        return BoxSet(np.full(free.sum(), -np.inf), np.full(free.sum(), np.inf))
+    kept = np.flatnonzero(felt)
+    return PolyhedralSet(
+        Polyhedron(to_dense(rows[kept]), polyhedron.lower[kept], polyhedron.upper[kept])
+    )

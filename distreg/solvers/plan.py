@@ -1,0 +1,140 @@
+"""Every choice of search and route, and every size at which that choice changes."""
+
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+import numpy as np
+
+from distreg.design.matrices.base import DenseDesign
+from distreg.design.sample import Sample
+from distreg.likelihood.loss import Loss
+from distreg.solvers.factor_design import FactorDesign
+from distreg.solvers.problem import Problem, Settings
+
+METHODS = ("auto", "mm", "mm-qn")
+
+# p x p matrices serve up to the first size, and up to the second if there are as many rows.
+ALWAYS_DENSE, DENSE_LIMIT = 300, 1500
+# Up to this size they take over from any other route that fails the check.
+DENSE_FALLBACK = 2500
+# Overlapping sets are projected onto by a dense quadratic program up to this size.
+DENSE_PROJECTION = 500
+# From this many levels a factor is eliminated, if it has at most so many columns beside it.
+LONG_FACTOR, MOST_COVARIATES = 30, 1000
+# Above this many coordinates, a derivative by differences costs more than MM's slow steps.
+DIFFERENCING_LIMIT = 1000
+# From this many columns and cells, a Hessian is kept and updated while it works.
+COSTLY_COLUMNS, COSTLY_CELLS = 12, 500_000
+# From this many rows, rows for each column, and columns, a tenth of the rows gives the start.
+PILOT_ROWS, PILOT_ROWS_A_COLUMN, PILOT_COLUMNS = 100_000, 1000, 8
+# A branch and bound may make this many convex fits, and fewer where they visit too many rows.
+_FITS, _MOST_ROWS_VISITED = (60, 2500), 5e6
+# On a long factor, it only checks the jumps that dynamic programming found, with this share.
+_CHECKING_SHARE = 0.1
+
+
+class Route(Enum):
+    """A way to descend to a stationary point."""
+
+    DENSE = auto()
+    FACTOR = auto()
+    MATRIX_FREE = auto()
+    LOW_RANK = auto()
+    MM = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The positions of the penalties to search over, if any, and the routes to try in turn."""
+
+    routes: tuple[Route, ...]
+    subsets: tuple[int, ...] = ()
+    ranks: tuple[int, ...] = ()
+    unions: tuple[int, ...] = ()
+    factor: FactorDesign | None = None
+
+
+def make(problem: Problem, settings: Settings, factor: FactorDesign | None = None) -> Plan:
+    """Choose how to solve a problem, whose `factor` the caller may have found already."""
+    if settings.method != "auto":
+        return Plan((Route.MM,))
+    ranks, in_matrix = [], np.zeros(problem.loss.n_params, dtype=bool)
+    for at, each in enumerate(problem.penalties):
+        if each.region.low_rank and not in_matrix[each.columns].any():
+            ranks.append(at)
+            in_matrix[each.columns] = True
+    # Zeros within a low-rank matrix cannot be chosen one by one, so the rank search finds them.
+    penalties = list(enumerate(problem.penalties))
+    subsets = [at for at, p in penalties if p.region.sparsity and not in_matrix[p.columns].any()]
+    if subsets or not problem.euclidean:
+        return Plan((Route.DENSE,), subsets=tuple(subsets))
+    factor = None if ranks else factor or _long_factor(problem)
+    chosen = Plan(routes(problem, factor), ranks=tuple(ranks), factor=factor)
+    unions = tuple(at for at, each in penalties if each.region.pieces)
+    return chosen if ranks else replace(chosen, unions=unions)
+
+
+def routes(problem: Problem, factor: FactorDesign | None) -> tuple[Route, ...]:
+    """List the routes for a problem that needs no search, the fastest first."""
+    order = [Route.DENSE if is_dense(problem) else Route.MATRIX_FREE]
+    regions = ((each.region, len(each.columns)) for each in problem.penalties)
+    if any(not region.exact_jacobian and size > DIFFERENCING_LIMIT for region, size in regions):
+        return (Route.MM,)
+    # The dense route lands exactly on a boundary of the means, so it is preferred there.
+    if factor and problem.convex and not (factor.needs_barrier and factor.n_levels <= ALWAYS_DENSE):
+        order.insert(0, Route.FACTOR)
+    if Route.DENSE not in order and problem.loss.n_params <= DENSE_FALLBACK:
+        order.append(Route.DENSE)
+    return tuple(order)
+
+
+def is_dense(problem: Problem) -> bool:
+    """Tell whether p x p matrices are the better way."""
+    loss = problem.loss
+    if not (isinstance(loss.rows, Sample) and problem.euclidean):
+        return True
+    return loss.n_params <= max(ALWAYS_DENSE, min(loss.totals.n_rows, DENSE_LIMIT))
+
+
+def centres(route: Route, problem: Problem, factor: FactorDesign | None) -> bool:
+    """Tell whether a route needs columns that lie far from zero to be centred for it."""
+    if route is Route.DENSE:
+        return problem.loss.totals.n_rows < problem.loss.n_params
+    return not (route is Route.FACTOR and factor and factor.free and not factor.needs_barrier)
+
+
+def keeps_hessian(loss: Loss) -> bool:
+    """Tell whether forming a Hessian costs so many passes that an old one is worth updating."""
+    large = loss.n_params >= COSTLY_COLUMNS and loss.totals.n_rows * loss.n_params >= COSTLY_CELLS
+    return large and not loss.likelihood.unit.bounded
+
+
+def takes_pilot(problem: Problem) -> bool:
+    """Tell whether a fit to some of the rows pays as a start."""
+    loss, unit = problem.loss, problem.loss.likelihood.unit
+    stored_densely = isinstance(loss.rows, Sample) and isinstance(loss.rows.design, DenseDesign)
+    tall = loss.totals.n_rows >= max(PILOT_ROWS, PILOT_ROWS_A_COLUMN * loss.n_params)
+    plain = problem.convex and problem.euclidean and not (unit.bounded or unit.constant_curvature)
+    return stored_densely and tall and plain and loss.n_params >= PILOT_COLUMNS
+
+
+def most_fits(problem: Problem, factor: FactorDesign | None, *, checking: bool) -> int:
+    """Give the number of convex fits that a branch and bound may make."""
+    limit = min(_FITS[1], _MOST_ROWS_VISITED / problem.loss.totals.n_rows)
+    if checking and factor is not None and factor.n_levels > LONG_FACTOR:
+        return int(_CHECKING_SHARE * limit)
+    if factor is None:
+        limit *= min(LONG_FACTOR / problem.loss.n_params, 1) ** 2
+    return max(int(limit), _FITS[0])
+
+
+def _long_factor(problem: Problem) -> FactorDesign | None:
+    """Find an ordered factor that is worth eliminating."""
+    sizes = [len(p.columns) * bool(p.region.chain or p.region.pieces) for p in problem.penalties]
+    if not any(sizes):
+        return None
+    position = int(np.argmax(sizes))
+    penalty, n_others = problem.penalties[position], problem.loss.n_params - sizes[position]
+    long = sizes[position] >= max(LONG_FACTOR, 2 * n_others) or not is_dense(problem)
+    worth = long or (penalty.hard and (n_others <= 1 or penalty.region.segmented))
+    return FactorDesign.find(problem, position) if worth and n_others <= MOST_COVARIATES else None

@@ -1,1 +1,0 @@
-"""Searches over the sets that are not convex: sparse, group-sparse and low-rank."""

@@ -1,0 +1,1 @@
+"""The routes. Each proposes Newton steps in its own way, and `descent` takes them."""

@@ -1,0 +1,297 @@
+"""Proximal Newton steps for an ordered factor of many levels, which never form their square block.
+
+The iterate is a value for each level and a slope for each covariate, and `factor_qp` minimises each
+quadratic model. With nothing beside the factor, the isotonic regression of the levels' mean
+responses is already the optimum in every family (Robertson, Wright and Dykstra 1988, section 1.5).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distreg.arrays import Floats
+from distreg.design.matrices.blocks import gram
+from distreg.likelihood.boundary import Barrier, longest_change
+from distreg.likelihood.links import TINY, LogLink, PowerLink
+from distreg.likelihood.unit import UnitLoss
+from distreg.solvers.descent import Descent, Precision, Step, descend
+from distreg.solvers.factor_design import FactorDesign
+from distreg.solvers.feasibility import nearest_point
+from distreg.solvers.problem import Problem, Settings, Solution, Start
+from distreg.solvers.start import interior
+from distreg.solvers.status import Status
+from distreg.solvers.steps.dense_qp import Subproblem
+from distreg.solvers.steps.factor_qp import FactorModel, close_rounding_gaps
+
+_MAX_ITERATIONS = 500
+# A level whose optimum is infinite stops this near its end, unless that is farther than _FARTHEST.
+_NEARLY = 1e-15
+_FARTHEST = 1e7
+
+
+@dataclass(frozen=True, eq=False)
+class _Iterate:
+    levels: Floats
+    slopes: Floats
+    eta: Floats
+    score: Floats
+    loss: float
+    objective: float
+
+
+# A trial step may overflow; it is then shortened.
+@np.errstate(over="ignore", invalid="ignore")
+def solve(
+    problem: Problem, factor: FactorDesign, settings: Settings, start: Start | None
+) -> Solution:
+    """Minimise with a chain as the penalty on `factor`."""
+    steps = _Steps(problem, factor, settings.tol)
+    current, limit = steps.first_iterate(start), settings.limit(_MAX_ITERATIONS)
+    if not np.isfinite(current.objective):
+        return Solution.invalid(problem)
+    history, barrier = [current.objective], Barrier(problem.loss, wanted=factor.needs_barrier)
+    if steps.solved:
+        return steps.finish(Descent(current, 2 * history, Status.CONVERGED, 0.0))
+    while True:
+        if barrier.needed:
+            steps.response = barrier.loss.rows.in_memory("A barrier").response
+            steps.tol = settings.tol if barrier.last else max(settings.tol, 1e-3)
+            current = steps.at(current.levels, current.slopes)
+        found = descend(steps.propose, current, limit + 1 - len(history))
+        current, history = found.end, history + found.history[1:]
+        if barrier.last:
+            break
+        barrier.lower(current.objective)
+    solution = steps.finish(replace(found, history=history))
+    return (
+        replace(solution, barrier=barrier.loss)
+        if barrier.needed
+        else replace(solution, lowest=min(history))
+    )
+
+
+def _far_level(unit: UnitLoss, end: int, means: Floats) -> float:
+    """Give a level that stands for one end of the range of means, beyond some other means."""
+    if np.isfinite(unit.ends[end]):
+        return float(unit.ends[end])
+    gap = _NEARLY * (means.min(initial=1.0) if unit.means[1] > 1 else 1.0)
+    with np.errstate(all="ignore"):
+        level = unit.link.predictor(np.array([unit.means[end] + (-gap if end else gap)]))[0]
+        level = np.clip(level, -_FARTHEST, _FARTHEST)
+        # A Tweedie loss falls far more slowly than the mean.
+        while 1 < abs(level) < 300 and isinstance(unit.link, LogLink):
+            loss = unit.evaluate(np.array([unit.means[end]]), np.array([level]))[0][0]
+            if level > 0 or loss <= 10 * gap:
+                break
+            level *= 2
+    return float(level)
+
+
+class _Steps:
+    """Proposes the steps of one solve.
+
+    Attributes
+    ----------
+    frozen
+        Marks the levels whose optimum is infinite, which stay at a stand-in.
+    solved
+        Whether the first iterate is known to be the optimum.
+    """
+
+    def __init__(self, problem: Problem, factor: FactorDesign, tol: float) -> None:
+        self.problem, self.factor, self.tol = problem, factor, tol
+        self.penalty = problem.penalties[factor.position]
+        order = self.penalty.region.chain
+        assert order is not None
+        self.order = (
+            order.filled(factor.weights) if factor.free and not factor.weights.all() else order
+        )
+        others = [
+            replace(each, columns=np.searchsorted(factor.others, each.columns))
+            for each in problem.penalties
+            if each is not self.penalty
+        ]
+        self.others = Subproblem(others, len(factor.others))
+        loss, middle = problem.loss, problem.loss.totals.mean_response
+        self.response, self.weights = (
+            factor.sample.response,
+            factor.sample.weights / loss.totals.n_obs,
+        )
+        self.level_ridge = factor.effects @ loss.ridge[factor.columns]
+        self.slope_ridge = loss.ridge[factor.others]
+        self.flat = factor.unit.starting_predictor(np.array([middle]), middle)
+        self.frozen, self.solved = np.zeros(factor.n_levels, dtype=bool), False
+
+    def _penalties(self, levels: Floats, slopes: Floats) -> float:
+        own = 0.0
+        if not self.penalty.hard:
+            own = self.penalty.v * self.penalty.region.penalty(self.order.effects.T @ levels)[0]
+        return own + sum(each.value(slopes) for each in self.others.penalties)
+
+    def at(self, levels: Floats, slopes: Floats) -> _Iterate:
+        """Evaluate the objective, which is infinite where a mean is not valid."""
+        unit, eta = self.factor.unit, self.factor.predictor(levels, slopes)
+        with np.errstate(all="ignore"):
+            divergence, score = unit.evaluate(self.response, eta)
+            loss = max(float(self.weights @ divergence), 0.0)
+            score = score * self.weights
+            valid = np.isfinite(loss + score.sum())
+        if unit.bounded and not self.solved:
+            valid = valid and unit.domain[0] < eta.min() and eta.max() < unit.domain[1]
+        if not valid:
+            return _Iterate(levels, slopes, eta, score, np.inf, np.inf)
+        loss += float(self.level_ridge @ levels**2 + self.slope_ridge @ slopes**2)
+        return _Iterate(levels, slopes, eta, score, loss, loss + self._penalties(levels, slopes))
+
+    def first_iterate(self, start: Start | None) -> _Iterate:
+        """Choose the better of a given start and one from the data, both meeting the sets."""
+        problem, factor = self.problem, self.factor
+        origins = [problem.constant] if start is None else [start.params, problem.constant]
+        candidates = []
+        for origin in origins:
+            params = nearest_point(problem.penalties, origin)
+            if not self.penalty.hard:
+                params[factor.columns] = origin[factor.columns]
+            levels, slopes = factor.split(params)
+            # Slopes from a separated fit leave no curvature to step by.
+            separated = np.ptp(factor.covariates @ slopes) > 30 and np.isinf(factor.unit.ends).all()
+            if separated and origin is not problem.constant and not factor.unit.constant_curvature:
+                continue
+            if factor.free:
+                found = self._from_data(slopes)
+                if np.isfinite(found.objective) and not slopes.any():
+                    return found
+                candidates.append(found)
+            candidates.append(self.at(levels, slopes))
+        if self.others.penalties:
+            candidates.append(self._by_least_squares())
+        best = min(candidates, key=lambda each: each.objective)
+        if factor.unit.bounded and not np.isfinite(best.objective):
+            return self.at(*factor.split(interior(problem, None, in_sets=True).params))
+        return best
+
+    def _by_least_squares(self) -> _Iterate:
+        """Take one step of IRLS, which meets the sets in the data's own units."""
+        unit, (levels, slopes) = self.factor.unit, self.factor.split(self.problem.constant)
+        eta = unit.starting_predictor(self.response, self.problem.loss.totals.mean_response)
+        curvature, change = unit.information(eta), self.factor.predictor(levels, slopes) - eta
+        score = (unit.evaluate(self.response, eta)[1] + curvature * change) * self.weights
+        model = self._model(_Iterate(levels, slopes, eta, score, 0.0, 0.0), curvature)
+        size = float(np.sum(score**2 / (curvature * self.weights)))
+        end = model.minimize(self.others, Precision(1e-16 * size, 1e-14 * size), feasible=False)
+        return self.at(end.levels, end.slopes)
+
+    def _from_data(self, slopes: Floats) -> _Iterate:
+        """Pool the levels' responses, which with nothing else in the model is the optimum."""
+        factor, unit, order = self.factor, self.factor.unit, self.order
+        shift = factor.predictor(np.zeros(factor.n_levels), slopes)
+        flat = self.flat - np.average(shift, weights=self.weights)
+        if unit.bounded:
+            low, high = unit.domain
+            flat = self.flat - (shift.min() if np.isfinite(low) and np.isinf(high) else shift.max())
+        flat = np.repeat(flat, factor.n_levels)
+        self.solved = factor.bare and (unit.constant_curvature or unit.means[0] == 0)
+        if unit.bounded and not factor.bare:
+            return self.at(flat, slopes)
+
+        response, weights = factor.working_data(flat, slopes)
+        means = factor.on_means(order).pool(response, weights, pinned=False)[0]
+        means, ends = np.clip(means, *unit.means), factor.at_ends(order)
+        if factor.bare:
+            ends = [means == end for end in unit.means]
+        else:
+            means += 1e-3 * (unit.mean(flat) - means)
+        with np.errstate(all="ignore"):
+            pooled = unit.link.predictor(means)
+        choices = [pooled] if self.solved else [pooled, flat]
+        for end, marks in enumerate(ends):
+            if marks.any():
+                far = _far_level(unit, end, means[~(ends[0] | ends[1])])
+                choices = [np.where(marks, far, levels) for levels in choices]
+        self.frozen = ends[0] | ends[1]
+        # The inverse link reverses the order only among means of one sign.
+        finite = (each for each in choices if np.isfinite(each).all())
+        ordered = [each for each in finite if np.all(order.sign * np.diff(each) >= 0)]
+        found = (self.at(levels, slopes) for levels in ordered or [flat])
+        self.solved = self.solved and bool(ordered)
+        return min(found, key=lambda each: each.objective)
+
+    def _model(self, current: _Iterate, curvature: Floats) -> FactorModel:
+        factor, unit = self.factor, self.factor.unit
+        if curvature.min() < 0:
+            # The expected curvature alone can be half the true one, and steps then never settle.
+            curvature = np.maximum(curvature, 0.05 * unit.information(current.eta))
+        curvature = curvature * self.weights
+        gradient = factor.total(current.score) + 2 * self.level_ridge * current.levels
+        # Slopes that grow without bound can undo what the stand-in levels achieve.
+        if np.abs(gradient[self.frozen]).sum() > 1e3 * _NEARLY * (
+            np.abs(current.score).sum() + 1e-3
+        ):
+            self.frozen = np.zeros_like(self.frozen)
+        return FactorModel(
+            factor,
+            self.order,
+            self.penalty.v,
+            current.levels,
+            current.slopes,
+            np.where(self.frozen, 0.0, gradient),
+            current.score @ factor.covariates + 2 * self.slope_ridge * current.slopes,
+            np.maximum(factor.total(curvature) + 2 * self.level_ridge, TINY),
+            curvature,
+            gram(factor.covariates, curvature) + np.diag(2 * self.slope_ridge),
+        )
+
+    def propose(self, current: _Iterate, _: float) -> Step[_Iterate]:
+        model = self._model(current, self.factor.unit.curvature(self.response, current.eta))
+        precision = Precision.at(
+            self.problem.loss,
+            current.objective,
+            np.r_[model.level_gradient, model.slope_gradient],
+            np.r_[current.levels, current.slopes],
+            np.sqrt(np.r_[model.diagonal, model.corner.diagonal()]),
+            self.tol,
+        )
+        end = model.minimize(self.others, precision._replace(enough=precision.enough / 100))
+        if self.frozen.any():
+            kept = np.where(self.frozen, current.levels, end.levels)
+            if np.all(self.order.sign * np.diff(kept) >= 0):
+                end = replace(end, levels=kept)
+
+        def at(length: float) -> _Iterate:
+            if length == 1:
+                return self.at(end.levels, end.slopes)
+            levels = current.levels + length * (end.levels - current.levels)
+            return self.at(levels, current.slopes + length * (end.slopes - current.slopes))
+
+        fall = current.objective - current.loss - self._penalties(end.levels, end.slopes)
+        noise = precision.noise + self.others.inexactness(current.slopes)
+        longest = np.inf
+        if (unit := self.factor.unit).bounded:
+            change = self.factor.predictor(end.levels, end.slopes) - current.eta
+            longest = longest_change(unit, self.response, current.eta, change)
+        precision = precision._replace(noise=noise)
+        return Step(at, fall - model.rise(end), model.bend(end), precision, longest)
+
+    def finish(self, found: Descent[_Iterate]) -> Solution:
+        """Turn the last iterate into coefficients and multipliers."""
+        factor, end, levels = self.factor, found.end, found.end.levels
+        if factor.free:
+            floor = 0.0 if isinstance(factor.unit.link, PowerLink) else 1.0
+            levels = close_rounding_gaps(levels, self.order, floor)
+        # A frozen level is as good as held by a bound, which bears the gradient of its rows.
+        held = end.score * factor.by_row(self.frozen)
+        gradient = factor.total(end.score - held) + 2 * self.level_ridge * levels
+        multipliers = self.others.multipliers()
+        multipliers.insert(factor.position, -(self.order.effects.T @ gradient))
+        return Solution(
+            factor.join(levels, end.slopes),
+            multipliers,
+            found.history,
+            len(found.history) - 1,
+            found.status if self.others.settled else Status.UNMET,
+            found.decrement if self.others.settled else np.inf,
+            rounding=np.bincount(
+                factor.others, self.others.rounding(end.slopes), self.problem.loss.n_params
+            ),
+            boundary=-factor.sample.design.rmatvec(held) if self.frozen.any() else 0.0,
+        )

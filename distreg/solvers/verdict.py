@@ -1,0 +1,110 @@
+"""The check that every answer passes on its way out, whatever route found it.
+
+An answer has converged if its objective is finite, which needs valid means; it meets the hard
+sets; no feasible iterate was better; and its optimality residual is within `tol`. The residual is
+the proximal gradient step, which vanishes just where the Karush-Kuhn-Tucker conditions hold:
+
+    b - prox(b - inv(W) (g + the multipliers of the other sets)),
+
+for each convex set in turn, with gradient g, and W the diagonal of the Hessian (Facchinei and Pang
+2003, section 1.5). In the metric W it is a distance in standard errors. It understates that
+distance along collinear columns, so the route's own Newton decrement counts too.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from distreg.arrays import EPS, Floats
+from distreg.likelihood.boundary import BARRIER_GAP
+from distreg.solvers.descent import Precision
+from distreg.solvers.problem import Penalty, Problem, Solution
+from distreg.solvers.status import Status
+
+# Objectives this close, for their size, are equal: sets are met only to about 1e-12.
+_SAME_OBJECTIVE = 1e-9
+
+
+def meets(penalties: Iterable[Penalty], params: Floats, size: float = 0.0) -> bool:
+    """Tell whether coefficients lie in every set, but for rounding in numbers of `size`."""
+    floor = 1e-12 * max(np.abs(params).max(initial=0.0), size)
+    return all(each.region.plain.contains(params[each.columns], floor) for each in penalties)
+
+
+def _squared_steps(
+    problem: Problem, solution: Solution, gradient: Floats, metric: Floats
+) -> Floats:
+    """Give each coefficient's squared share of the step, beyond what rounding explains."""
+    params, residual = solution.params, gradient + solution.boundary
+    rounding = 1e3 * EPS * np.abs(gradient) + solution.rounding
+    pairs = list(zip(problem.penalties, solution.multipliers, strict=True))
+    for penalty, multiplier in pairs:
+        residual[penalty.columns] += multiplier
+        rounding[penalty.columns] += 16 * EPS * np.abs(multiplier).max(initial=0.0)
+    for penalty, multiplier in pairs:
+        own, region, here = penalty.columns, penalty.region, params[penalty.columns]
+        others = residual[own] - multiplier
+        if region.takes_weights:
+            weights, point = 1 / (1 / metric[own] + 1 / penalty.v), here - others / metric[own]
+            residual[own] = others + weights * (point - region.project_weighted(point, weights))
+        elif not region.euclidean:
+            metric[own] += penalty.v * np.sum(region.metric_root(here) ** 2, axis=0)
+        elif not penalty.hard:
+            metric[own] += penalty.v * (multiplier != 0)
+        elif region.separable:
+            residual[own] *= (here != 0) | (multiplier == 0)
+        elif region.convex and others.any() and here.any():
+            # With one weight for all, the step must be short in W as well, or the multiplier stays.
+            weight = np.linalg.norm(others) / np.linalg.norm(here)
+            step = here - region.project(here - others / weight)
+            found = np.maximum(weight, metric[own]) * step
+            if found @ (found / metric[own]) < residual[own] @ (residual[own] / metric[own]):
+                residual[own] = found
+    return np.maximum(np.abs(residual) - rounding, 0.0) ** 2 / metric
+
+
+def measured(problem: Problem, solution: Solution, tol: float) -> Solution:
+    """Give the solution with its `residual`, as a multiple of what `tol` and rounding allow."""
+    problem, params = replace(problem, loss=solution.barrier or problem.loss), solution.params
+    here = problem.at(params, solution.evaluated)
+    if not np.isfinite(here.objective):
+        return replace(solution, residual=np.inf, barrier=None)
+    scales = problem.loss.scales(params) if solution.scales is None else solution.scales
+    squares = _squared_steps(problem, solution, here.gradient, scales**2)
+    enough = Precision.at(problem.loss, here.objective, here.gradient, params, scales, tol).enough
+    if solution.barrier:
+        enough += BARRIER_GAP / 10 * (here.objective + min(problem.loss.data_size**2, 1.0))
+    worst = max(squares.sum(), solution.decrement) / max(len(params), 1)
+    evaluated = None if solution.barrier else here
+    ratio = worst / enough if enough else np.inf if worst else 0.0
+    return replace(solution, residual=ratio, barrier=None, scales=scales, evaluated=evaluated)
+
+
+def check(problem: Problem, solution: Solution, tol: float) -> Solution:
+    """Give the solution with its true objective, and with the verdict as its status."""
+    if solution.residual is None:
+        solution = measured(problem, solution, tol)
+    params, status = solution.params, solution.status
+    here = problem.at(params, solution.evaluated)
+    if not np.isfinite(here.objective):
+        status = Status.INVALID
+    else:
+        scales = problem.loss.scales(params) if solution.scales is None else solution.scales
+        enough, noise = Precision.at(
+            problem.loss, here.objective, here.gradient, params, scales, tol
+        )
+        slack = _SAME_OBJECTIVE * here.objective + enough + 8 * noise
+        size = np.sqrt(here.objective) / scales.max(initial=EPS)
+        assert solution.residual is not None
+        if not meets(problem.only(problem.hard).penalties, params, size):
+            status = status if status is Status.ITERATION_LIMIT else Status.UNMET
+        elif solution.residual <= 1 and here.objective <= solution.lowest + slack:
+            status = status if status is Status.SEARCH_LIMIT else Status.CONVERGED
+        elif status is Status.CONVERGED:
+            status = Status.INEXACT
+        solution = replace(solution, scales=scales)
+    history = [*solution.history[:-1], here.objective]
+    if len(history) > 1 and np.isclose(history[-1], solution.history[-1], rtol=1e-12, atol=0):
+        history = solution.history
+    return replace(solution, status=status, history=history, evaluated=here)
