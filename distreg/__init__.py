@@ -5,6 +5,7 @@ from distreg.constraints.ball import Ball
 from distreg.constraints.base import Constraint
 from distreg.constraints.box import Box, NonNegative, NonPositive
 from distreg.constraints.convex import Concave, Convex
+from distreg.constraints.fused import Fused
 from distreg.constraints.isotonic import Isotonic
 from distreg.constraints.linear import HalfSpace, Hyperplane, Linear
 from distreg.constraints.order import Order
@@ -51,6 +52,7 @@ __all__ = [
     "CrossValidation",
     "DistregError",
     "DistregWarning",
+    "Fused",
     "Gamma",
     "Gaussian",
     "GroupSparse",

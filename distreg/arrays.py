@@ -1,4 +1,4 @@
-"""Array types shared by every layer."""
+"""Array types and helpers shared by every layer."""
 
 from typing import Any, TypeAlias
 
@@ -18,3 +18,13 @@ EPS = float(np.finfo(float).eps)
 def to_dense(matrix: Matrix) -> Floats:
     """Give a dense or sparse matrix as a NumPy array."""
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+
+
+def run_lengths(starts: Indices, size: int) -> Indices:
+    """Give the length of each run of `size` items, from where the runs start."""
+    return np.diff(starts, append=size)
+
+
+def run_starts(breaks: Mask) -> Indices:
+    """Give where runs start, from whether each item differs from the next."""
+    return np.flatnonzero(np.concatenate([[True], breaks]))

@@ -49,6 +49,10 @@ def jumping_at(gaps):
     return lambda x: [cp.diff(x) >= 0, cp.diff(x)[np.delete(np.arange(SIZE - 1), gaps)] == 0]
 
 
+def changing_at(gaps):
+    return lambda x: [cp.diff(x)[np.delete(np.arange(SIZE - 1), gaps)] == 0]
+
+
 def peaking_at(peak):
     return lambda x: [cp.multiply(np.where(np.arange(SIZE - 1) < peak, 1, -1), cp.diff(x)) >= 0]
 
@@ -90,6 +94,7 @@ SETS = {
     "two jumps": Row(
         d.Isotonic(jumps=2), pieces=tuple(map(jumping_at, combinations(range(SIZE - 1), 2)))
     ),
+    "fused": Row(d.Fused(2), pieces=tuple(map(changing_at, combinations(range(SIZE - 1), 2)))),
     "graph": Row(d.Order(EDGES), lambda x: [x[low] <= x[high] for low, high in EDGES]),
     "convex": Row(
         d.Convex(positions=PLACES), lambda x: [cp.diff(cp.diff(x) / np.diff(PLACES)) >= 0]

@@ -19,7 +19,6 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 import distreg
 from distreg import links
 from distreg.solvers import plan
-from distreg.solvers.factor_design import FactorDesign
 
 ROUTES = ("dense", "factor", "matrix-free", "mm", "mm, matrix-free")
 N_LEVELS, N_SLOPES = 5, 8
@@ -80,9 +79,7 @@ def forced(route):
     chosen = {"dense": plan.Route.DENSE, "factor": plan.Route.FACTOR}.get(route)
     changes = {
         "routes": lambda *_: (chosen or plan.Route.MATRIX_FREE,),
-        "_long_factor": lambda problem: (
-            FactorDesign.find(problem, 0) if route == "factor" else None
-        ),
+        "_long_factor": lambda problem: plan.find_factor(problem, 0) if route == "factor" else None,
     }
     if "matrix-free" in route:
         changes |= dict.fromkeys(("ALWAYS_DENSE", "DENSE_LIMIT", "DENSE_PROJECTION"), 0)
@@ -345,7 +342,7 @@ def judge(case, routes=ROUTES):
 
 def _judge_error(case, error, feasible):
     if not isinstance(error, distreg.InfeasibleError):
-        return "no start" if feasible else "infeasible, no proof"
+        return "no start"
     if not error.proved:
         return "false: convex sets without a proof"
     apart, without_means = case.room()

@@ -7,25 +7,15 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import isotonic_regression
 
-from distreg.arrays import Floats, Indices, Mask
+from distreg.arrays import EPS, Floats, Indices, Mask, run_lengths, run_starts
 from distreg.constraints.base import describe
 from distreg.constraints.linear import linear_set
 from distreg.constraints.selection import Selection
-from distreg.constraints.sets import Polyhedron, Set
+from distreg.constraints.sets import Chain, Polyhedron, Set
 from distreg.design.layout import Effects
 from distreg.errors import DistregError
 from distreg.linalg.square_root import positive
 from distreg.linalg.symmetric import Symmetric
-
-
-def run_lengths(starts: Indices, size: int) -> Indices:
-    """Give the length of each run of `size` items, from where the runs start."""
-    return np.diff(starts, append=size)
-
-
-def run_starts(breaks: Mask) -> Indices:
-    """Give where runs start, from whether each item differs from the next."""
-    return np.flatnonzero(np.concatenate([[True], breaks]))
 
 
 def _neighbours(effects: sparse.csr_array, sign: Floats | float, tied: Mask | None) -> Polyhedron:
@@ -165,6 +155,26 @@ class ChainSet(Set):
     @cached_property
     def polyhedron(self) -> Polyhedron:
         return _neighbours(self.effects, self.sign, self.tied)
+
+
+def pooled_means(order: Chain, means: Floats, weights: Floats, *, increasing: bool) -> Floats:
+    """Put means in an order of their levels, which is reversed unless they are `increasing`."""
+    return (order if increasing else order.reversed()).pool(means, weights, pinned=False)[0]
+
+
+def close_rounding_gaps(levels: Floats, order: Chain, floor: float) -> Floats:
+    """Tie the neighbouring blocks that only rounding keeps apart, as it may equal means.
+
+    `floor` is the size of a level below which rounding does not shrink.
+    """
+    starts = run_starts(levels[1:] != levels[:-1])
+    values, sizes = levels[starts], run_lengths(starts, len(levels))
+    size = np.maximum(np.maximum(np.abs(values[1:]), np.abs(values[:-1])), floor)
+    apart = np.abs(np.diff(values)) > 4 * EPS * np.sqrt(sizes[1:] + sizes[:-1]) * size
+    kept = starts[
+        run_starts(apart | (np.broadcast_to(order.sign, len(levels) - 1)[starts[1:] - 1] == 0))
+    ]
+    return np.repeat(levels[kept], run_lengths(kept, len(levels)))
 
 
 def is_chain(effects: sparse.csr_array) -> bool:

@@ -9,7 +9,7 @@ from scipy import sparse
 from distreg.arrays import Floats
 from distreg.constraints.base import Constraint, flag, whole_number
 from distreg.constraints.chain import ChainSet, chain_set, is_chain, shaped_effects
-from distreg.constraints.segments import StepsSet, plateau_cuts, squared
+from distreg.constraints.segments import StepsSet, plateau_cuts, refuse_spline, squared
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Divergence, Set, Windows
 from distreg.errors import DistregError
@@ -88,11 +88,8 @@ class Isotonic(Constraint):
     def _build(self, selection: Selection) -> Set:
         effects = shaped_effects(selection, named=self.on is not None).matrix
         sign, n_gaps = 1.0 if self.increasing else -1.0, effects.shape[0] - 1
-        if self.jumps is not None and selection.term and selection.term.kind == "spline":
-            raise DistregError(
-                "A spline is a smooth curve and has no jumps. Leave out jumps=, or put steps() "
-                "around the variable."
-            )
+        if self.jumps is not None:
+            refuse_spline(selection, "Leave out jumps=")
         if self.jumps is None or self.jumps >= n_gaps:
             return chain_set(effects, sign)
         if self.jumps == 0:

@@ -80,8 +80,8 @@ class PolyhedralSet(Set):
     def jacobian(self, point: Floats) -> Symmetric:
         return self.weighted_hessian(point, np.ones(len(point))).complement(1.0)
 
-    def contains(self, point: Floats, floor: float) -> bool:
-        return self.polyhedron.contains(point, floor)
+    def contains(self, point: Floats, error: Floats | float) -> bool:
+        return self.polyhedron.contains(point, error)
 
 
 class SlabSet(PolyhedralSet):

@@ -14,6 +14,7 @@ from distreg.design.memory import require_memory
 from distreg.errors import DistregError, list_names
 from distreg.linalg.square_root import NULL_TOLERANCE, positive
 from distreg.linalg.symmetric import Symmetric
+from distreg.linalg.tangent import tangent_map
 from distreg.linalg.truncated import truncated_svd
 
 
@@ -71,17 +72,6 @@ class RankSet(Set):
         rows = np.delete(np.arange(sum(self.shape)), self.shape[1] + spare)
         tangents = tangent_map(left[:, :rank], right[:, :rank])
         return replace(whole, tangents=tangents[:, (rows[:, None] * rank + range(rank)).ravel()])
-
-
-def tangent_map(left: Floats, right: Floats) -> sparse.csr_array:
-    """Give the map from the rows of A, and then of C, to the entries of ``U A' + C V'``."""
-    (n_rows, rank), n_columns = left.shape, len(right)
-    i, j = np.divmod(np.arange(n_rows * n_columns), n_columns)
-    places = np.arange((n_columns + n_rows) * rank).reshape(-1, rank)
-    entries = np.hstack([left[i], right[j]]).ravel()
-    columns = np.hstack([places[j], places[n_columns + i]]).ravel()
-    starts = 2 * rank * np.arange(len(i) + 1)
-    return sparse.csr_array((entries, columns, starts), shape=(len(i), places.size))
 
 
 def _orthonormal_tangents(left: Floats, right: Floats, rank: int) -> Floats:

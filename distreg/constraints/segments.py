@@ -17,6 +17,7 @@ import numpy as np
 
 from distreg.arrays import Floats, Indices, Mask
 from distreg.constraints.chain import is_chain
+from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Chain, Divergence, Segmented, Set, Windows
 from distreg.constraints.union import UnionSet
 from distreg.errors import DistregError
@@ -28,6 +29,15 @@ _MOST_CELLS = 1e7
 def squared(values: Floats, means: Floats) -> Floats:
     """Give the divergence of a Euclidean projection."""
     return (values - means) ** 2
+
+
+def refuse_spline(selection: Selection, remedy: str) -> None:
+    """Raise a DistregError if jumps are to be counted in a spline."""
+    if selection.term and selection.term.kind == "spline":
+        raise DistregError(
+            f"A spline is a smooth curve and has no jumps. {remedy}, or put steps() around the "
+            "variable."
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -95,9 +95,9 @@ class Polyhedron:
         np.minimum.at(upper, (rows != 0) @ np.arange(size), ends.max(axis=0))
         return lower, upper
 
-    def contains(self, point: Floats, floor: float) -> bool:
-        """Tell whether every row holds, given an absolute error of `floor` in each coordinate."""
-        values, slack = self.rows @ point, abs(self.rows) @ (_SLACK * np.abs(point) + floor)
+    def contains(self, point: Floats, error: Floats | float) -> bool:
+        """Tell whether every row holds, given an absolute error of `error` in each coordinate."""
+        values, slack = self.rows @ point, abs(self.rows) @ (_SLACK * np.abs(point) + error)
         return bool(np.all((self.lower - slack <= values) & (values <= self.upper + slack)))
 
     def face(self, point: Floats) -> Face:
@@ -258,11 +258,10 @@ class Set(ABC):
         """Give the generalised second derivative of half that least sum."""
         return self.penalty_hessian(point, float(weights[0]))
 
-    def contains(self, point: Floats, floor: float) -> bool:
-        """Tell whether a point lies in the set, given an error of `floor` in each coordinate."""
-        return bool(
-            np.abs(point - self.project(point)).max() <= _SLACK * np.abs(point).max() + floor
-        )
+    def contains(self, point: Floats, error: Floats | float) -> bool:
+        """Tell whether a point lies in the set, given an error of `error` in each coordinate."""
+        sizes = np.abs(point) if self.separable else np.abs(point).max()
+        return bool(np.all(np.abs(point - self.project(point)) <= _SLACK * sizes + error))
 
     def restricted(self, free: Mask, *, hard: bool) -> "Set | None":
         """Give a set that acts on the `free` coordinates as this one does with the others at zero.

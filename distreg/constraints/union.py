@@ -76,8 +76,8 @@ class UnionSet(Set):
     def jacobian(self, point: Floats) -> Symmetric:
         return self.piece(point).jacobian(point)
 
-    def contains(self, point: Floats, floor: float) -> bool:
-        return self.cover(self.guess(point)).contains(point, floor)
+    def contains(self, point: Floats, error: Floats | float) -> bool:
+        return self.cover(self.guess(point)).contains(point, error)
 
     def face(self, point: Floats, multiplier: Floats) -> Face:
         return self.cover(self.guess(point)).face(point, multiplier)

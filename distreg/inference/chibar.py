@@ -1,17 +1,18 @@
-"""The weights of chi-bar-square distributions.
+"""Chi-bar-square distributions: their weights and their tails (Silvapulle and Sen 2005).
 
 A standard normal vector is projected onto the polyhedron ``normals @ x <= slack``, of which the
 origin is a corner. Weight j is the chance that j independent rows hold at the projection.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import special
 from scipy.optimize import nnls
 from scipy.sparse.csgraph import connected_components
 
-from distreg.arrays import Floats, Mask
+from distreg.arrays import Floats, Indices, Mask
 from distreg.errors import DistregError
 from distreg.linalg.square_root import unit_rows
 
@@ -42,6 +43,32 @@ def mixture(normals: Floats, slack: Floats, n_draws: int | None, seed: int) -> M
             part, exact = _simulated(rows, limits, n_draws, generator), False
         weights = np.convolve(weights, part)
     return Mixture(weights, exact)
+
+
+def sum_of_coins(chances: Floats) -> Floats:
+    """Give the distribution of the number of heads among independent coins."""
+    return reduce(np.convolve, ([1 - chance, chance] for chance in chances), np.ones(1))
+
+
+def chi_bar_tail(statistic: float, weights: Floats, dfs: Indices, df_resid: float) -> float:
+    """Give the chance of exceeding a positive statistic, whose variance has `df_resid`."""
+    used = (dfs > 0) & (weights > 0)
+    if np.isinf(df_resid):
+        return float(weights[used] @ special.chdtrc(dfs[used], statistic))
+    return float(weights[used] @ special.fdtrc(dfs[used], df_resid, statistic / dfs[used]))
+
+
+def e_bar_tail(gain: float, residual: float, weights: Floats, df_null: float) -> float:
+    """Give the chance of a larger share ``gain / (gain + residual)``, for weights on 0, 1, ... df.
+
+    This is the test of Bartholomew (1961), exact for Gaussian rows of unknown variance however few.
+    """
+    dfs = np.arange(1, len(weights))
+    spare = np.maximum(df_null - dfs, 0.0)
+    tails = special.betainc(
+        np.where(spare > 0, spare, 1.0) / 2, dfs / 2, residual / (gain + residual)
+    )
+    return float(weights[1:] @ np.where(spare > 0, tails, 1.0))
 
 
 def _span(rows: Floats) -> Floats:
@@ -103,10 +130,7 @@ def _closed_form(normals: Floats, slack: Floats) -> Floats | None:
     if not (is_path and np.all(np.abs(off[linked] + 0.5) < _ZERO)):
         return None
     # Equal groups in order: the number of levels is that of the cycles of a random permutation.
-    weights = np.ones(1)
-    for size in range(2, rank + 2):
-        weights = np.convolve(weights, [1 / size, 1 - 1 / size])
-    return weights
+    return sum_of_coins(1 / np.arange(2, rank + 2))[::-1]
 
 
 def _simulated(

@@ -6,7 +6,8 @@ from typing import ClassVar
 import numpy as np
 from scipy.optimize import linprog
 
-from distreg.arrays import Floats, Mask, Matrix
+from distreg.arrays import Floats, Indices, Mask, Matrix, run_lengths, to_dense
+from distreg.design.matrices.blocks import gram
 from distreg.inference.geometry import (
     Geometry,
     PlacedFace,
@@ -14,13 +15,15 @@ from distreg.inference.geometry import (
     shared_directions,
     stiffness_rows,
 )
+from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.family import Curvature
-from distreg.linalg.square_root import null_space, positive
+from distreg.linalg.square_root import SquareRoot, null_space, positive, refined_root
 from distreg.linalg.symmetric import Symmetric
 
 # The most directions that are examined, or given a covariance, as one dense matrix.
 MAX_DIRECTIONS = 4000
-_NOTICEABLE = 1e-5
+# The least share of a direction of length one that counts as moving a coefficient.
+NOTICEABLE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,15 +75,10 @@ def identify(geometry: Geometry) -> Identification:
             return Identification(np.asarray(abs(basis).sum(axis=1) > 0), none)
         return _one_at_a_time(geometry, basis, n_separated)
 
-    flat = _flat(geometry, basis, "prior")
-    off_the_face = _flat_off_the_face(geometry, faces)
-    aliased, diverging = _moved(flat) | _moved(off_the_face), none
-    if n_separated:
-        open_ended = _flat(geometry, basis, "expected", closeness)
-        if open_ended.shape[1] > flat.shape[1]:
-            # What remains once the merely aliased directions are taken out.
-            diverging = _moved(open_ended @ null_space(flat.T @ open_ended))
-            flat = open_ended
+    flat, off_the_face = _flat(geometry, basis, "prior"), _flat_off_the_face(geometry, faces)
+    open_ended = _flat(geometry, basis, "expected", closeness) if n_separated else flat
+    aliased, diverging = classify(flat, open_ended)
+    aliased, flat = aliased | _moved(off_the_face), open_ended if diverging.any() else flat
     if not (aliased.any() or diverging.any()):
         return Identification(none, none)
     per_unit = (aliased | diverging) / geometry.column_sizes
@@ -88,6 +86,43 @@ def identify(geometry: Geometry) -> Identification:
     if not diverging.any():
         return Identification(aliased, none, directions=directions)
     return Identification(aliased, diverging, n_separated, closeness, directions)
+
+
+def classify(flat: Floats, open_ended: Floats) -> tuple[Mask, Mask]:
+    """Mark the aliased and the diverging coefficients, from two sets of orthonormal directions.
+
+    No row sees those that are `flat`, and only separated rows see those that are `open_ended`.
+    """
+    if open_ended.shape[1] <= flat.shape[1]:
+        return _moved(flat), np.zeros(len(flat), dtype=bool)
+    return _moved(flat), _moved(open_ended @ null_space(flat.T @ open_ended))
+
+
+def orthonormal(directions: Floats) -> Floats:
+    """Give an orthonormal basis of some independent columns."""
+    return np.linalg.qr(directions / np.linalg.norm(directions, axis=0))[0]
+
+
+def information_within(factor: FactorDesign, weights: Floats, starts: Indices) -> SquareRoot:
+    """Factor the slopes' information beside a level for each run of levels from `starts`.
+
+    It is the Gram matrix of the covariates less their means in each run, so it takes time linear
+    in the levels. `flat_directions` of it are the slopes that are not determined.
+    """
+    totals, covariates = np.add.reduceat(factor.total(weights), starts), factor.covariates
+    means = to_dense(factor.sums(weights, starts)) / positive(totals)[:, None]
+    run = np.repeat(np.arange(len(starts)), run_lengths(starts, factor.n_levels))[factor.codes]
+
+    def remeasure(weak: Floats) -> tuple[Floats, Floats]:
+        moved = covariates @ weak - (means @ weak)[run]
+        weighted = moved * weights[:, None]
+        return covariates.T @ weighted, moved.T @ weighted
+
+    whole = gram(covariates, weights)
+    scales = positive(np.sqrt(whole.diagonal()))
+    if len(whole) == 0:
+        return SquareRoot(whole, scales)
+    return refined_root(whole - gram(means, totals), remeasure, scales)
 
 
 def _too_many(geometry: Geometry, basis: Matrix) -> bool:
@@ -139,13 +174,13 @@ def _flat(
     flat = flat_directions(information, stiffness_rows(_curvatures(geometry), basis))
     if flat.shape[1] == 0:
         return np.empty((basis.shape[0], 0))
-    flat[np.abs(flat) < _NOTICEABLE**2] = 0.0
-    directions = geometry.column_sizes[:, None] * (basis @ (flat / information.scales[:, None]))
-    return np.linalg.qr(directions / np.linalg.norm(directions, axis=0))[0]
+    flat[np.abs(flat) < NOTICEABLE**2] = 0.0
+    directions = basis @ (flat / information.scales[:, None])
+    return orthonormal(geometry.column_sizes[:, None] * directions)
 
 
 def _moved(directions: Floats) -> Mask:
-    return np.linalg.norm(directions, axis=1) > _NOTICEABLE
+    return np.linalg.norm(directions, axis=1) > NOTICEABLE
 
 
 def _flat_off_the_face(geometry: Geometry, faces: list[PlacedFace]) -> Floats:

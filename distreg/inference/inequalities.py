@@ -8,13 +8,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from distreg.arrays import Floats, Indices, Mask, Matrix
 from distreg.constraints.linear import PolyhedralSet
 from distreg.constraints.sets import Polyhedron
 from distreg.errors import DistregError
-from distreg.inference.chibar import Mixture, mixture
+from distreg.inference.chibar import Mixture, chi_bar_tail, mixture
 from distreg.inference.geometry import Geometry, flat_directions
 from distreg.inference.identification import identify
 from distreg.inference.statistics import deviance, is_estimated, statistics
@@ -176,14 +175,10 @@ class _Reference:
 
     def outcome(self, null: float, alternative: float, found: Mixture, dfs: Indices) -> Outcome:
         """Compare two deviances, given the degrees of freedom that go with each weight."""
-        fall, used = null - alternative, (dfs > 0) & (found.weights > 0)
+        fall = null - alternative
         # The p-value jumps at zero, so rounding must not pass for a fall.
         statistic = fall / self.scale if fall > 1e-9 * self.scale + 1e-13 * null else 0.0
-        if np.isinf(self.df_resid):
-            tails = special.chdtrc(dfs[used], statistic)
-        else:
-            tails = special.fdtrc(dfs[used], self.df_resid, statistic / dfs[used])
-        pvalue = float(found.weights[used] @ tails) if statistic else 1.0
+        pvalue = chi_bar_tail(statistic, found.weights, dfs, self.df_resid) if statistic else 1.0
         if self.gaussian:
             # The same test on the scale on which each F distribution becomes a beta.
             statistic /= statistic + self.df_resid

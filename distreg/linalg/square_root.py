@@ -67,13 +67,16 @@ def cholesky_root(gram: Floats) -> SquareRoot | None:
     return SquareRoot(factor * scales, scales)
 
 
-def refined_root(gram: Floats, remeasure: Callable[[Floats], tuple[Floats, Floats]]) -> SquareRoot:
+def refined_root(
+    gram: Floats, remeasure: Callable[[Floats], tuple[Floats, Floats]], scales: Floats | None = None
+) -> SquareRoot:
     """Factor a nearly singular Gram matrix about as accurately as QR of the design would.
 
     Forming ``X.T @ X`` squares the condition number. So the few weak directions V are measured
     again on the design: ``remeasure(V)`` gives ``X.T @ (X @ V)`` and ``(X @ V).T @ (X @ V)``.
+    `scales` are the lengths against which columns count as short, by default their own.
     """
-    scales = positive(np.sqrt(gram.diagonal()))
+    scales = positive(np.sqrt(gram.diagonal())) if scales is None else scales
     values, vectors = np.linalg.eigh(gram / scales / scales[:, None])
     n_weak = int(np.sum(values < _SUSPECT_EIGENVALUE))
     rotated = np.diag(values)

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
-from distreg.arrays import Floats, to_dense
+from distreg.arrays import Floats, Mask, to_dense
 from distreg.design.matrices.base import Design
+from distreg.design.matrices.columns import constant_column
 from distreg.linalg.square_root import positive
 from distreg.linalg.symmetric import Symmetric
 
@@ -126,3 +127,21 @@ class NormalSystem:
             direction = smoothed + size / positive(last_size) * direction
         self.solved = False
         return solution, limit
+
+
+def combination_of_ones(design: Design, eligible: Mask, far: Mask) -> Floats | None:
+    """Combine eligible columns into ones: a constant, or else all the dummies of a factor.
+
+    `far` marks the columns that are nearly constant, which could only spoil the second.
+    """
+    target, ones = np.ones(design.shape[0]), np.zeros(design.shape[1])
+    if (found := constant_column(design, eligible & far)) is not None:
+        ones[found[0]] = 1 / found[1]
+        return ones
+    if len(columns := np.flatnonzero(eligible & ~far)) == 0:
+        return None
+    part = design.take_columns(columns)
+    damping = Symmetric.from_diagonal(1e-13 * part.gram_diagonal(target))
+    ones[columns] = NormalSystem(part, target, damping).solve(part.rmatvec(target), 1e-13)
+    exact = (each for each in (ones.round(), ones) if np.abs(design.matvec(each) - 1).max() < 1e-11)
+    return next(exact, None)

@@ -241,7 +241,7 @@ def estimate(specification: Specification, options: Options, start: Start | None
         except ConflictError as error:
             raise _infeasible(specification, error.positions, error) from None
         if solution.converged and not meets(
-            penalties, projected, 1e3 * np.abs(solution.params).max()
+            penalties, projected, 1e-9 * np.abs(solution.params).max()
         ):
             solution = replace(solution, status=Status.UNMET)
     return Fit(specification, options, penalties, problem, solution, projected)

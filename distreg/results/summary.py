@@ -1,5 +1,7 @@
 """The summary of a fit: its statistics, coefficients, constraints and caveats."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
@@ -30,38 +32,53 @@ def _count(value: float) -> str:
     return f"{value:.2f}".removesuffix(".00") if np.isfinite(value) else "n/a"
 
 
-def _overview(results: Uncertainty, title: str) -> Table:
+def facts(results: Uncertainty, labels: Sequence[str]) -> list[tuple[str, str]]:
+    """Write some facts of a fit, by their labels. Only those asked for are computed."""
     fit = results._fit
     specification, options = fit.specification, fit.options
-    weights = np.unique(fit.status.v)
-    left = [
-        ("Dep. Variable:", specification.dataset.response_name),
-        ("Model Family:", specification.likelihood.name),
-        ("Link Function:", specification.likelihood.link_name),
-        ("Method:", options.settings.method),
-        ("Penalty weight v:", "mixed" if len(weights) > 1 else f"{weights.max(initial=0):g}"),
-        ("Ridge:", f"{options.ridge:g}"),
-        ("No. Iterations:", str(results.n_iter)),
-        ("Converged:", str(results.converged)),
-        ("Covariance Type:", options.cov_type),
-    ]
-    if len(weights) == 0:
-        left[4] = ("Constraints:", "none")
-    right = [
-        ("No. Observations:", str(results.nobs)),
-        ("Df Residuals:", _count(results.df_resid)),
-        ("Df Model:", _count(results.df_model)),
-        ("Scale:", figure(results.scale)),
-        ("Log-Likelihood:", figure(results.llf)),
-        ("Deviance:", figure(results.deviance)),
-        ("Pearson chi2:", figure(results.pearson_chi2)),
-        ("AIC:", figure(results.aic)),
-        ("BIC:", figure(results.bic)),
-    ]
-    rows = [
-        [*first, second[0], second[1] or "n/a"] for first, second in zip(left, right, strict=True)
-    ]
-    return Table(rows, "lrlr", title=title)
+
+    def weight() -> str:
+        weights = np.unique(fit.status.v)
+        return "mixed" if len(weights) > 1 else f"{weights.max(initial=0):g}"
+
+    writers: dict[str, Callable[[], object]] = {
+        "Dep. Variable": lambda: specification.dataset.response_name,
+        "Model Family": lambda: specification.likelihood.name,
+        "Link Function": lambda: specification.likelihood.link_name,
+        "Method": lambda: options.settings.method,
+        "Penalty weight v": weight,
+        "Constraints": lambda: len(specification.constraints) or "none",
+        "Ridge": lambda: f"{options.ridge:g}",
+        "No. Iterations": lambda: results.n_iter,
+        "Converged": lambda: results.converged,
+        "Covariance Type": lambda: options.cov_type,
+        "No. Observations": lambda: results.nobs,
+        "Df Residuals": lambda: _count(results.df_resid),
+        "Df Model": lambda: _count(results.df_model),
+        "Scale": lambda: figure(results.scale),
+        "Log-Likelihood": lambda: figure(results.llf),
+        "Deviance": lambda: figure(results.deviance),
+        "Pearson chi2": lambda: figure(results.pearson_chi2),
+        "AIC": lambda: figure(results.aic),
+        "BIC": lambda: figure(results.bic),
+    }
+    return [(f"{label}:", str(writers[label]()) or "n/a") for label in labels]
+
+
+def overview_table(pairs: Sequence[tuple[str, str]], title: str) -> Table:
+    """Set an even number of facts in two columns."""
+    halves = zip(pairs[: len(pairs) // 2], pairs[len(pairs) // 2 :], strict=True)
+    return Table([[*left, *right] for left, right in halves], "lrlr", title=title)
+
+
+def _overview(results: Uncertainty, title: str) -> Table:
+    weight = "Penalty weight v" if results._fit.specification.constraints else "Constraints"
+    labels = (
+        *("Dep. Variable", "Model Family", "Link Function", "Method", weight, "Ridge"),
+        *("No. Iterations", "Converged", "Covariance Type", "No. Observations", "Df Residuals"),
+        *("Df Model", "Scale", "Log-Likelihood", "Deviance", "Pearson chi2", "AIC", "BIC"),
+    )
+    return overview_table(facts(results, labels), title)
 
 
 def _listed(fit: Fit) -> tuple[Indices, list[str]]:
@@ -108,7 +125,8 @@ def _marks(fit: Fit, listed: Indices) -> list[str]:
     return np.select([condition[listed] for condition in conditions], labels, "").tolist()
 
 
-def _coefficients(results: Uncertainty, listed: Indices, limits: Floats, alpha: float) -> Table:
+def coefficient_table(results: Uncertainty, listed: Indices, limits: Floats, alpha: float) -> Table:
+    """Tabulate some coefficients, with these limits for their intervals."""
     fit = results._fit
     errors, tvalues, pvalues = results._wald_errors, results._z, results._p
     marks = _marks(fit, listed)
@@ -234,7 +252,7 @@ class Summaries(Uncertainty):
         listed, omissions = _listed(fit)
         tables = [
             _overview(self, self._title if title is None else str(title)),
-            _coefficients(self, listed, self._limits(alpha, conf_method, listed), alpha),
+            coefficient_table(self, listed, self._limits(alpha, conf_method, listed), alpha),
         ]
         if fit.status.labels:
             tables.append(_constraints(fit))

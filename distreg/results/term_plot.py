@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from distreg.arrays import Floats, Matrix
-from distreg.constraints.chain import run_starts
+from distreg.arrays import Floats, Matrix, run_starts
 from distreg.constraints.selection import select
 from distreg.design.layout import Term
 from distreg.design.matrices.base import DenseDesign

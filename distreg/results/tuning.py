@@ -17,7 +17,7 @@ from distreg.solvers.problem import Start
 # All that is needed for one fit.
 Variant = tuple[Specification, Options]
 
-_OWNERS = {"k": "Sparse or GroupSparse", "rank": "Rank", "jumps": "Isotonic"}
+_OWNERS = {"k": "Sparse, GroupSparse or Fused", "rank": "Rank", "jumps": "Isotonic"}
 _GRID_SIZE = 30
 # How far the default grid reaches on either side of the v that halves a distance.
 _GRID_REACH = 1e3

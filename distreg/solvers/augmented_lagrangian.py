@@ -89,7 +89,11 @@ class Term:
         self._least_size = max(self._least_size, min(self.gaps[0], 1.0))
         size = max(np.linalg.norm(params[penalty.columns]), self._least_size) or 1.0
         slow = self.gaps > self.slow * last
-        stalled = self.gaps[1] > max(self.slow, 0.5) * last[1] and self.gaps[0] <= 4 * EPS * size
+        # Only a weighted projection keeps the digits of small coefficients beside large ones.
+        rounded = self.gaps[0] <= 4 * EPS * size
+        if penalty.region.takes_weights:
+            rounded &= self.gaps[1] <= 64 * EPS * np.linalg.norm(point * scales[penalty.columns])
+        stalled = rounded and self.gaps[1] > max(self.slow, 0.5) * last[1]
         wide = self.gaps > (self.precision * size, np.sqrt(enough))
         if stalled or not wide.any():
             return True
@@ -121,6 +125,12 @@ def rounding(terms: Sequence[Term], params: Floats) -> Floats:
     return total
 
 
+def restart(terms: Sequence[Term]) -> None:
+    """Forget the last gaps, because the function that is minimised has changed."""
+    for term in terms:
+        term.gaps = np.array([np.inf, np.inf])
+
+
 def solve(
     terms: Sequence[Term],
     minimize: Callable[[], tuple[Floats, Floats, float, Status]],
@@ -131,8 +141,7 @@ def solve(
     `minimize` gives its point, the `scales` and `enough` of `Term.update` there, and its status,
     which is INEXACT to ask for another round.
     """
-    for term in terms:
-        term.gaps = np.array([np.inf, np.inf])
+    restart(terms)
     for _ in range(max_rounds):
         params, scales, enough, status = minimize()
         settled = [term.update(params, scales, enough) for term in terms]

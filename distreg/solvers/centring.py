@@ -10,11 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distreg.arrays import Floats, Mask
-from distreg.design.matrices.base import Design
 from distreg.design.matrices.blocks import with_columns
+from distreg.design.matrices.columns import moments
 from distreg.design.sample import Sample
-from distreg.linalg.symmetric import Symmetric
-from distreg.linalg.systems import NormalSystem
+from distreg.linalg.systems import combination_of_ones
 from distreg.solvers.problem import Problem, Solution, Start
 
 # A column is centred if its variance is below this share of its mean square.
@@ -38,13 +37,13 @@ class Centring:
             return None
         sample = loss.rows.counted
         design = sample.design
-        some = design.take_rows(np.linspace(0, design.shape[0] - 1, 101).astype(np.intp))
-        shares = np.full(some.shape[0], 1 / some.shape[0])
-        means, squares = some.rmatvec(shares), some.gram_diagonal(shares)
+        means, squares = moments(design)
         far = means**2 > (1 - _FAR) * squares
         if not np.any(far & (squares != 1)) and far.sum() <= 1 and problem.constant.any():
             return None
-        ones = _ones(design, np.asarray(_shiftable(problem).reshape(-1, size).all(axis=0)), far)
+        ones = combination_of_ones(
+            design, np.asarray(_shiftable(problem).reshape(-1, size).all(axis=0)), far
+        )
         if ones is None or not _unfelt(problem, np.tile(ones, n_predictors)):
             return None
         if len(columns := np.flatnonzero(far & (ones == 0))) == 0:
@@ -78,22 +77,3 @@ def _shiftable(problem: Problem) -> Mask:
 
 def _unfelt(problem: Problem, direction: Floats) -> bool:
     return all(np.ptp(direction[each.columns]) == 0 for each in problem.penalties)
-
-
-def _ones(design: Design, eligible: Mask, far: Mask) -> Floats | None:
-    """Combine eligible columns into ones: a constant column, or else all the levels of a factor."""
-    target, ones = np.ones(design.shape[0]), np.zeros(design.shape[1])
-    first, last = (design.take_rows(np.array([at])).toarray()[0] for at in (0, -1))
-    for column in np.flatnonzero(eligible & far & (first == last) & (first != 0)):
-        if np.all(design.take_columns(np.array([column])).toarray() == first[column]):
-            ones[column] = 1 / first[column]
-            return ones
-    columns = np.flatnonzero(eligible & ~far)
-    if len(columns) == 0 or not far.any():
-        return None
-    part = design.take_columns(columns)
-    damping = Symmetric.from_diagonal(1e-13 * part.gram_diagonal(target))
-    ones[columns] = NormalSystem(part, target, damping).solve(part.rmatvec(target), 1e-13)
-    return next(
-        (c for c in (ones.round(), ones) if np.abs(design.matvec(c) - 1).max() < 1e-11), None
-    )

@@ -22,8 +22,8 @@ from distreg.likelihood.loss import Loss
 from distreg.solvers.status import Status
 
 ARMIJO = 1e-4
-_MAX_TRIALS = 100
-# An inexact model gets this many iterations in a row that neither f nor the decrement notices.
+_MAX_TRIALS = 60
+# This many steps in a row that achieve nothing are a stall. Fewer may be finding a kink.
 _MAX_IDLE = 8
 
 
@@ -131,7 +131,9 @@ def descend(
         if spent or (hopeless and len(history) > 1):
             return Descent(current, history, Status.ITERATION_LIMIT, left)
         following, length = _line_search(current, step)
-        n_idle = n_idle + 1 if idle or length == 0 else 0
+        crawling = not step.exact and 0.99 * last <= step.decrement <= last
+        unseen = length == 0 or length * left <= noise < left
+        n_idle = n_idle + 1 if idle or crawling or unseen else 0
         if (length == 0 and step.exact) or n_idle > _MAX_IDLE:
             return Descent(current, history, Status.STALLED, left)
         if length:
@@ -147,8 +149,6 @@ def _line_search(current: P, step: Step[P]) -> tuple[P, float]:
         if trial.objective <= value - ARMIJO * length * max(step.gain, 0.0) + noise:
             break
         length /= 2 if trial.objective - value < 1e3 * abs(value) else 8
-        if not length * max(step.gain, step.decrement) > noise:
-            return current, 0.0
     else:
         return current, 0.0
     if length == 1 and step.gain >= 0.9 * value and value - trial.objective >= 0.6 * step.gain:

@@ -8,11 +8,11 @@ import numpy as np
 from distreg.arrays import Floats
 from distreg.constraints.box import BoxSet
 from distreg.constraints.sparse import SparseSet
+from distreg.likelihood.factor import FactorDesign
 from distreg.solvers import bregman, feasibility, mm, plan, verdict
 from distreg.solvers.centring import Centring
 from distreg.solvers.combinatorial import branch_and_bound, rank_search
 from distreg.solvers.combinatorial.subsets import search
-from distreg.solvers.factor_design import FactorDesign
 from distreg.solvers.plan import Plan, Route
 from distreg.solvers.problem import Penalty, Problem, Settings, Solution, Start
 from distreg.solvers.start import interior
@@ -37,9 +37,8 @@ def solve(
         problem = replace(problem, penalties=tuple(map(_simplified, problem.penalties)))
     chosen = plan.make(problem, settings, design)
     if chosen.subsets:
-        found = search.solve(
-            problem, chosen.subsets, partial(solve, explore=False), settings, start
-        )
+        inner = partial(solve, explore=False)
+        found = search.solve(problem, chosen.subsets, inner, settings, start)
     elif chosen.unions:
         convex = partial(solve, design=chosen.factor)
         found = branch_and_bound.solve(problem, chosen, convex, settings, start)
@@ -58,14 +57,10 @@ def _descend(chosen: Plan, problem: Problem, settings: Settings, start: Start | 
     for route in chosen.routes:
         found = _attempt(route, chosen, problem, settings, start)
         spare = settings.maxiter and settings.maxiter - found.n_iter
-        if (
-            not found.converged
-            and found.status is not Status.INVALID
-            and route is not Route.MM
-            and spare != 0
-        ):
-            rest = replace(settings, maxiter=spare)
-            again = Start(found.params)
+        hopeful = found.status not in (Status.CONVERGED, Status.INVALID) and route is not Route.MM
+        if hopeful and spare != 0:
+            # Once more from there, with a fresh Hessian and weights, and on centred columns.
+            rest, again = replace(settings, maxiter=spare), Start(found.params)
             found = _attempt(route, chosen, problem, rest, again, centred=True).after(found)
         if found.converged:
             return found
@@ -90,7 +85,7 @@ def _attempt(
     own, design = problem, chosen.factor
     if centring := (centred or plan.centres(route, problem, design)) and Centring.of(problem):
         own, start = centring.problem, start and centring.enter(start)
-        design = design and FactorDesign.find(own, design.position)
+        design = design and plan.find_factor(own, own.position(design.columns))
     if route is Route.FACTOR:
         assert design is not None
         found = factor.solve(own, design, settings, start)
@@ -99,9 +94,8 @@ def _attempt(
     elif route is Route.DENSE:
         found = dense.solve(own, settings, start)
     else:
-        found = (mm if route is Route.MM else matrix_free).solve(
-            own, settings, interior(own, start)
-        )
+        module = mm if route is Route.MM else matrix_free
+        found = module.solve(own, settings, interior(own, start))
     near, found = found.params, verdict.measured(own, found, settings.tol)
     found = verdict.check(problem, centring.leave(found) if centring else found, settings.tol)
     if not found.converged and route is not Route.LOW_RANK:

@@ -22,7 +22,7 @@ from distreg.solvers import augmented_lagrangian, plan
 from distreg.solvers.augmented_lagrangian import Term, evaluate_all
 from distreg.solvers.bregman import has_edge
 from distreg.solvers.descent import ARMIJO, Precision
-from distreg.solvers.feasibility import nearest_point
+from distreg.solvers.feasibility import nearest_point, valid_point
 from distreg.solvers.problem import Problem, Settings, Solution, Start
 from distreg.solvers.status import Status
 from distreg.solvers.steps import dense
@@ -176,7 +176,7 @@ class _Rounds:
                 self.scales[p.columns] ** 2 if p.hard else np.full(len(p.columns), p.v),
                 slow=0.85,
                 growth=2.0,
-                precision=1e-7,
+                precision=1e-12 if problem.loss.likelihood.unit.bounded else 1e-7,
             )
             for p in problem.penalties
         ]
@@ -205,7 +205,7 @@ class _Rounds:
                 plain.precision(current, tol / 10**hard).enough,
                 goal or 1e-3 * self.decrement,
             )
-            if self.decrement <= (goal if hard or not is_last else enough) or self.n_iter == limit:
+            if self.decrement <= (goal if hard or not is_last else enough) or self.n_iter >= limit:
                 break
             if (following := advance(current, step)) is None:
                 status = Status.STALLED
@@ -214,7 +214,8 @@ class _Rounds:
                 break
             current, self.n_iter = following, self.n_iter + 1
             self.history += [] if hard else [current.value]
-        self.params = current.params
+        # A round in which only the multipliers move counts too.
+        self.params, self.n_iter = current.params, self.n_iter + (hard and count == 0)
         self.barrier.lower(current.value)
         if hard:
             value = self.problem.objective(landed := self.feasible())
@@ -222,7 +223,7 @@ class _Rounds:
             self.history.append(min(value, self.history[-1]))
         if self.decrement <= enough and is_last:
             status = Status.CONVERGED
-        status = Status.ITERATION_LIMIT if self.n_iter == limit else status
+        status = Status.ITERATION_LIMIT if self.n_iter >= limit else status
         return self.params, self.scales, enough, status
 
 
@@ -238,8 +239,11 @@ def solve(problem: Problem, settings: Settings, start: Start) -> Solution:
     rounds = _Rounds(own, settings, start.params, edges)
     status = augmented_lagrangian.solve(rounds.terms, rounds.minimize, _MAX_ITERATIONS)
     settled = status is Status.CONVERGED or not own.hard
+    params = rounds.feasible() if settled else rounds.best
+    if own.convex and not np.isfinite(own.objective(params)):
+        params = valid_point(own, params)
     return Solution(
-        rounds.feasible() if settled else rounds.best,
+        params,
         [term.multiplier for term in rounds.terms] + (edges.multipliers() if edges else []),
         rounds.history,
         rounds.n_iter,

@@ -5,10 +5,11 @@ from enum import Enum, auto
 
 import numpy as np
 
+from distreg.constraints.chain import is_chain
 from distreg.design.matrices.base import DenseDesign
 from distreg.design.sample import Sample
+from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.loss import Loss
-from distreg.solvers.factor_design import FactorDesign
 from distreg.solvers.problem import Problem, Settings
 
 METHODS = ("auto", "mm", "mm-qn")
@@ -99,7 +100,8 @@ def is_dense(problem: Problem) -> bool:
 def centres(route: Route, problem: Problem, factor: FactorDesign | None) -> bool:
     """Tell whether a route needs columns that lie far from zero to be centred for it."""
     if route is Route.DENSE:
-        return problem.loss.totals.n_rows < problem.loss.n_params
+        loss = problem.loss
+        return loss.totals.n_rows < loss.n_params or loss.likelihood.unit.bounded
     return not (route is Route.FACTOR and factor and factor.free and not factor.needs_barrier)
 
 
@@ -128,6 +130,19 @@ def most_fits(problem: Problem, factor: FactorDesign | None, *, checking: bool) 
     return max(int(limit), _FITS[0])
 
 
+def find_factor(problem: Problem, position: int) -> FactorDesign | None:
+    """Read the columns of a penalty as a factor, if its set allows that."""
+    penalty, touched = problem.penalties[position], np.zeros(problem.loss.n_params, dtype=bool)
+    region = penalty.region.chain or penalty.region.pieces
+    if region is None or not is_chain(region.effects):
+        return None
+    for other in problem.penalties:
+        touched[other.columns] |= other is not penalty
+    return FactorDesign.of(
+        problem.loss, penalty.columns, region.effects, touched, hard=penalty.hard
+    )
+
+
 def _long_factor(problem: Problem) -> FactorDesign | None:
     """Find an ordered factor that is worth eliminating."""
     sizes = [len(p.columns) * bool(p.region.chain or p.region.pieces) for p in problem.penalties]
@@ -137,4 +152,4 @@ def _long_factor(problem: Problem) -> FactorDesign | None:
     penalty, n_others = problem.penalties[position], problem.loss.n_params - sizes[position]
     long = sizes[position] >= max(LONG_FACTOR, 2 * n_others) or not is_dense(problem)
     worth = long or (penalty.hard and (n_others <= 1 or penalty.region.segmented))
-    return FactorDesign.find(problem, position) if worth and n_others <= MOST_COVARIATES else None
+    return find_factor(problem, position) if worth and n_others <= MOST_COVARIATES else None

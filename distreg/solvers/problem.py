@@ -82,6 +82,10 @@ class Problem:
         """The positions of the penalties that must be met exactly."""
         return [at for at, penalty in enumerate(self.penalties) if penalty.hard]
 
+    def position(self, columns: Indices) -> int:
+        """Give the position of the first penalty on just these coefficients."""
+        return [np.array_equal(each.columns, columns) for each in self.penalties].index(True)
+
     def only(self, positions: Iterable[int]) -> "Problem":
         """Give the problem with some of its penalties."""
         return replace(self, penalties=tuple(self.penalties[at] for at in positions))

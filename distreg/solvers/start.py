@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from distreg.arrays import Floats
-from distreg.likelihood.boundary import Barrier
+from distreg.likelihood.boundary import MARGINS, Barrier
 from distreg.likelihood.start import constant_predictor
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
@@ -43,4 +43,4 @@ def _candidates(problem: Problem, in_sets: bool) -> Iterator[Floats]:
         )
     if not in_sets:
         yield params
-    yield valid_point(problem if in_sets else problem.only(()), params)
+    yield valid_point(problem if in_sets else problem.only(()), params, MARGINS)

@@ -26,10 +26,10 @@ from distreg.solvers.status import Status
 _SAME_OBJECTIVE = 1e-9
 
 
-def meets(penalties: Iterable[Penalty], params: Floats, size: float = 0.0) -> bool:
-    """Tell whether coefficients lie in every set, but for rounding in numbers of `size`."""
-    floor = 1e-12 * max(np.abs(params).max(initial=0.0), size)
-    return all(each.region.plain.contains(params[each.columns], floor) for each in penalties)
+def meets(penalties: Iterable[Penalty], params: Floats, error: Floats | float) -> bool:
+    """Tell whether coefficients lie in every set, given an absolute error in each."""
+    errors = np.broadcast_to(error, len(params))
+    return all(p.region.plain.contains(params[p.columns], errors[p.columns]) for p in penalties)
 
 
 def _squared_steps(
@@ -56,9 +56,12 @@ def _squared_steps(
             residual[own] *= (here != 0) | (multiplier == 0)
         elif region.convex and others.any() and here.any():
             # With one weight for all, the step must be short in W as well, or the multiplier stays.
-            weight = np.linalg.norm(others) / np.linalg.norm(here)
-            step = here - region.project(here - others / weight)
-            found = np.maximum(weight, metric[own]) * step
+            sizes = others**2 / metric[own]
+            normal = -others * (sizes > 1e-16 * sizes.max())
+            weight = np.linalg.norm(normal) / np.linalg.norm(here)
+            near = region.project(here + normal / weight)
+            step = near - region.project(near + normal / weight)
+            found = others + normal + weight * step + metric[own] * (here - near)
             if found @ (found / metric[own]) < residual[own] @ (residual[own] / metric[own]):
                 residual[own] = found
     return np.maximum(np.abs(residual) - rounding, 0.0) ** 2 / metric
@@ -73,9 +76,10 @@ def measured(problem: Problem, solution: Solution, tol: float) -> Solution:
     scales = problem.loss.scales(params) if solution.scales is None else solution.scales
     squares = _squared_steps(problem, solution, here.gradient, scales**2)
     enough = Precision.at(problem.loss, here.objective, here.gradient, params, scales, tol).enough
-    if solution.barrier:
-        enough += BARRIER_GAP / 10 * (here.objective + min(problem.loss.data_size**2, 1.0))
-    worst = max(squares.sum(), solution.decrement) / max(len(params), 1)
+    # A barrier is as stiff as its gap is small, so closing the sets' gaps upsets its gradient.
+    gap = BARRIER_GAP / 10 * (here.objective + min(problem.loss.data_size**2, 1.0))
+    step = squares.sum() * (enough / (enough + gap) if solution.barrier else 1.0)
+    worst = max(step, solution.decrement) / max(len(params), 1)
     evaluated = None if solution.barrier else here
     ratio = worst / enough if enough else np.inf if worst else 0.0
     return replace(solution, residual=ratio, barrier=None, scales=scales, evaluated=evaluated)
@@ -95,9 +99,13 @@ def check(problem: Problem, solution: Solution, tol: float) -> Solution:
             problem.loss, here.objective, here.gradient, params, scales, tol
         )
         slack = _SAME_OBJECTIVE * here.objective + enough + 8 * noise
-        size = np.sqrt(here.objective) / scales.max(initial=EPS)
+        # A set's rounding goes by its largest coefficient, but must not show in the fit.
+        size = np.sqrt(here.objective) + np.linalg.norm(scales * params)
+        error = 1e-12 * np.minimum(
+            np.abs(params).max(initial=0.0) + size / scales.max(), 100 * size / scales
+        )
         assert solution.residual is not None
-        if not meets(problem.only(problem.hard).penalties, params, size):
+        if not meets(problem.only(problem.hard).penalties, params, error):
             status = status if status is Status.ITERATION_LIMIT else Status.UNMET
         elif solution.residual <= 1 and here.objective <= solution.lowest + slack:
             status = status if status is Status.SEARCH_LIMIT else Status.CONVERGED

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from distreg.arrays import Floats, Indices
-from distreg.constraints.chain import run_starts
+from distreg.arrays import Floats, Indices, run_starts
 from distreg.results.plots import axes, plain
 from distreg.results.term_plot import time_axis
 from distreg.trend.fit import TrendFit

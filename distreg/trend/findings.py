@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distreg.arrays import Floats, Indices
-from distreg.constraints.chain import run_lengths
+from distreg.arrays import Floats, Indices, run_lengths
 from distreg.likelihood.unit import UnitLoss
 from distreg.trend.band import plateau_limits
 

@@ -10,20 +10,21 @@ from distreg.constraints.chain import ChainSet
 from distreg.constraints.isotonic import Isotonic
 from distreg.constraints.segments import plateau_cuts
 from distreg.errors import DistregError, InfeasibleError, list_names
+from distreg.inference.chibar import chi_bar_tail, e_bar_tail
 from distreg.inference.covariance import Covariance, Sensitivity
 from distreg.inference.identification import Identification
+from distreg.likelihood.factor import FactorDesign
 from distreg.results.fit import Fit
 from distreg.results.options import Options
 from distreg.results.specification import Specification
 from distreg.solvers.combinatorial.segmentation import working_data
 from distreg.solvers.dispatch import solve
-from distreg.solvers.factor_design import FactorDesign
-from distreg.solvers.plan import MOST_COVARIATES
+from distreg.solvers.plan import MOST_COVARIATES, find_factor
 from distreg.solvers.problem import ConflictError, Penalty, Problem, Start
 from distreg.trend import wording
 from distreg.trend.drift import COARSE, FINE, Drift
 from distreg.trend.findings import Findings
-from distreg.trend.flatness import chi_bar_pvalue, e_bar_pvalue, jump_probabilities
+from distreg.trend.flatness import jump_probabilities
 from distreg.trend.noise import FLAT_COST, SLOPING_COST, Noise
 from distreg.trend.plateaus import Plateaus
 
@@ -73,7 +74,7 @@ def fit_trend(
     """Fit a model whose one constraint orders its times, with any number of jumps."""
     problem = _problem(specification)
     n_others = problem.loss.n_params - len(problem.penalties[0].columns)
-    factor = FactorDesign.find(problem, 0) if n_others <= MOST_COVARIATES else None
+    factor = find_factor(problem, 0) if n_others <= MOST_COVARIATES else None
     if factor is None or not factor.free:
         raise DistregError(
             f"A trend takes at most {MOST_COVARIATES:,} columns of covariates, beside a plain "
@@ -185,8 +186,8 @@ class TrendFit(Fit):
         unknown_scale = self.options.scale is None and not self.specification.likelihood.fixed_scale
         if unknown_scale and noise.order == 0 and not noise.dispersion > noise.row_dispersion:
             df = plateaus.n_obs - plateaus.n_slopes - 1
-            return statistic, e_bar_pvalue(gain, plateaus.pearson_chi2, df, chances)
-        return statistic, chi_bar_pvalue(statistic, noise.df, chances)
+            return statistic, e_bar_tail(gain, plateaus.pearson_chi2, chances, df)
+        return statistic, chi_bar_tail(statistic, chances, np.arange(len(chances)), noise.df)
 
     @cached_property
     def findings(self) -> Findings:
@@ -213,11 +214,9 @@ class TrendFit(Fit):
 
     @cached_property
     def identification(self) -> Identification:
-        ends, opened = (np.asarray(each.any(axis=1)) for each in self.plateaus.unknown)
-        ends = ends & bool(np.isinf(self.factor.unit.ends).all())
-        separated = self.plateaus.separated
-        diverging, n_exact = ends | (opened & separated), int(self.plateaus.exact_rows.sum())
-        return Identification(opened & ~diverging, diverging, n_exact * bool(diverging.any()))
+        aliased, diverging = self.plateaus.undetermined()
+        n_exact = int(self.plateaus.exact_rows.sum())
+        return Identification(aliased, diverging, n_exact * bool(diverging.any()))
 
     @cached_property
     def held(self) -> Mask:

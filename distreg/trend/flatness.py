@@ -1,10 +1,11 @@
-"""The likelihood-ratio test of a flat series against a monotone one."""
+"""The chi-bar-square weights of the test of a flat series against a monotone one."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 from scipy.optimize import isotonic_regression
 
 from distreg.arrays import Floats
+from distreg.inference.chibar import sum_of_coins
 from distreg.trend.drift import Drift
 from distreg.trend.noise import Noise
 
@@ -58,30 +59,5 @@ def jump_probabilities(weights: Floats, noise: Noise, drift: Drift | None = None
     chances = 1 / np.arange(2, _SEPARATE_TERMS + 1)
     chances = np.clip(expected - (np.cumsum(chances) - chances), 0.0, chances)
     rest = max(expected - chances.sum(), 0.0)
-    probabilities = stats.poisson.pmf(np.arange(_MOST_JUMPS), rest)
-    for chance in chances[chances > 0]:
-        probabilities = np.convolve(probabilities, [1 - chance, chance])
-    return probabilities[: len(weights)]
-
-
-def chi_bar_pvalue(statistic: float, df: float, chances: Floats) -> float:
-    """Test a fall in deviance over a variance with `df`, given the chances of 0, 1, ... jumps."""
-    jumps = np.arange(1, len(chances))
-    if np.isinf(df):
-        tails = special.chdtrc(jumps, statistic)
-    else:
-        tails = special.fdtrc(jumps, df, statistic / jumps)
-    return float(chances[1:] @ tails)
-
-
-def e_bar_pvalue(gain: float, residual: float, df: float, chances: Floats) -> float:
-    """Give the p-value for independent rows of unknown variance, with `df` left by a flat fit.
-
-    It is Bartholomew's, and exact for Gaussian times of equal weight, however few.
-    """
-    jumps = np.arange(1, len(chances))
-    spare = np.maximum(df - jumps, 0.0)
-    tails = special.betainc(
-        np.where(spare > 0, spare, 1.0) / 2, jumps / 2, residual / (gain + residual)
-    )
-    return float(chances[1:] @ np.where(spare > 0, tails, 1.0))
+    rare = stats.poisson.pmf(np.arange(_MOST_JUMPS), rest)
+    return np.convolve(rare, sum_of_coins(chances[chances > 0]))[: len(weights)]

@@ -79,10 +79,9 @@ def _trend(view: View, alpha: float) -> list[str]:
         ax.spines[["top", "right"]].set_visible(False)
         figures.trend(view, alpha, ax)
 
-    shown = [note for note in view.fit.notes if note.startswith("The trend is shown")]
     return [
         _image(draw, 3.9, f"The data and the fitted trend of {view.subject}, with its band"),
-        *(_paragraph(note, "aside") for note in shown),
+        *(_paragraph(note, "aside") for note in view.shown_at()),
     ]
 
 

@@ -1,26 +1,30 @@
 """A fitted trend as its plateaus, and what the rows say about each."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
-from distreg.arrays import EPS, Floats, Indices, Mask, to_dense
-from distreg.constraints.chain import ChainSet, run_lengths, run_starts
+from distreg.arrays import EPS, Floats, Indices, Mask, run_lengths, run_starts, to_dense
+from distreg.constraints.chain import ChainSet, pooled_means
 from distreg.design.matrices.blocks import gram
+from distreg.inference.geometry import flat_directions
+from distreg.inference.identification import NOTICEABLE, classify, information_within, orthonormal
 from distreg.inference.plateau_covariance import PlateauCovariance
+from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.links import TINY
-from distreg.linalg.square_root import positive
-from distreg.solvers.factor_design import FactorDesign
+from distreg.linalg.square_root import SquareRoot, positive
 from distreg.trend.drift import Drift
 from distreg.trend.noise import Noise, estimate_noise
 
-# A direction of the slopes that keeps less than this share of its information is undetermined.
-_UNDETERMINED = 1e-10
-_NOTICEABLE = 1e-5
 # A mean this near an end of its range, relative to the responses, is at that end.
 _AT_END = 1e-8
+
+
+def _flat(information: SquareRoot) -> Floats:
+    directions = flat_directions(information, np.empty((0, len(information.scales))))
+    return directions * (np.abs(directions) > NOTICEABLE) / information.scales[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +44,8 @@ class Plateaus:
         """For each end of the range of means, marks the times that are fitted at it."""
         factor = self.factor
         tied = np.diff(factor.effects @ self.params[factor.columns]) == 0
-        marks = factor.at_ends(ChainSet(factor.effects, self.sign, tied))
+        order = ChainSet(factor.effects, self.sign, tied)
+        marks = factor.at_ends(partial(pooled_means, order, increasing=factor.unit.increasing))
         # Where the link reaches an end, covariates may still hold the level away from it.
         certain = np.isinf(factor.unit.ends) | factor.bare
         return [mark & sure for mark, sure in zip(marks, certain, strict=True)]
@@ -131,18 +136,28 @@ class Plateaus:
         return Drift.of(np.add.reduceat(self.information, starts), sums, self._gram)
 
     @cached_property
-    def _within(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """The slopes' information within plateaus: itself, scales, eigenvalues and vectors."""
-        within = self._gram - gram(self._covariate_means, self._plateau_information)
-        scales = positive(np.sqrt(self._gram.diagonal()))
-        return within, scales, *np.linalg.eigh(within / scales / scales[:, None])
+    def _within(self) -> SquareRoot:
+        """The slopes' information within plateaus."""
+        return information_within(self.factor, self._row_information, self.starts)
 
     @cached_property
     def open_directions(self) -> Floats:
         """Columns of changes in the slopes that cost nothing once the levels follow."""
-        _, scales, values, vectors = self._within
-        directions = vectors[:, values < _UNDETERMINED]
-        return np.where(np.abs(directions) > _NOTICEABLE, directions, 0.0) / scales[:, None]
+        return _flat(self._within)
+
+    def undetermined(self) -> tuple[Mask, Mask]:
+        """Mark the coefficients that are aliased, and those that diverge."""
+        ends, opened = self.unknown
+        infinite = np.asarray(ends.any(axis=1)) & bool(np.isinf(self.factor.unit.ends).all())
+        flat, weights = opened, self.factor.sample.weights
+        if self.separated:
+            # Without the rows at an infinite level, which follows any slope.
+            weights = weights * ~np.repeat(self.at_end, self.sizes)[self.factor.codes]
+            flat = self._in_params(_flat(information_within(self.factor, weights, self.starts)))
+        sizes = np.ones(len(self.params))
+        sizes[self.factor.others] = self._within.scales / np.sqrt(positive(self.information.sum()))
+        aliased, diverging = classify(*(orthonormal(sizes[:, None] * x) for x in (flat, opened)))
+        return aliased & ~(diverging | infinite), diverging | infinite
 
     @property
     def n_slopes(self) -> int:
@@ -169,7 +184,7 @@ class Plateaus:
         """Marks the plateaus whose level depends on an undetermined slope."""
         change = np.abs((self._covariate_means - self._shown_at) @ self.open_directions)
         change *= np.sqrt(self._plateau_information.sum())
-        return np.any(change > _NOTICEABLE, axis=1) & (self._plateau_information > 0)
+        return np.any(change > NOTICEABLE, axis=1) & (self._plateau_information > 0)
 
     @cached_property
     def _shown_levels(self) -> Floats:
@@ -241,7 +256,8 @@ class Plateaus:
 
     def slope_root(self, noise: Noise) -> Floats:
         """Give a square root of the slopes' covariance, with the levels estimated too."""
-        within, scales, values, vectors = self._within
+        rows, scales = self._within.rows, self._within.scales
+        within = rows.T @ rows
         if self.n_slopes == 0 or np.isnan(noise.dispersion):
             return np.full(within.shape, np.nan if self.n_slopes else 0.0)
         meat = noise.row_dispersion * within
@@ -251,8 +267,8 @@ class Plateaus:
             loadings -= np.repeat(self._covariate_means, self.sizes, axis=0)
             loadings *= np.sqrt(self.information)[:, None]
             meat += noise.covariance(loadings) - noise.row_dispersion * (loadings.T @ loadings)
-        kept = vectors[:, values >= _UNDETERMINED]
-        bread = kept / values[values >= _UNDETERMINED] @ kept.T
+        inverse = np.linalg.pinv(rows / scales, rcond=0.0)
+        bread = inverse @ inverse.T
         spread, turn = np.linalg.eigh(meat / scales / scales[:, None])
         return bread @ (turn * np.sqrt(np.maximum(spread, 0.0))) / scales[:, None]
 
@@ -314,13 +330,17 @@ class Plateaus:
     def unknown(self) -> tuple[Floats, Floats]:
         """Directions of `params` without a variance: of infinite levels, and of open slopes."""
         ends = self.basis[:, np.flatnonzero(self._plateau_information == 0)[:50]].toarray()
-        moves = self._with_levels(self.open_directions)
+        return ends, self._in_params(self.open_directions)
+
+    def _in_params(self, directions: Floats) -> Floats:
+        """Give the change in `params` along some directions of the slopes, without rounding."""
+        moves = self._with_levels(directions)
         opened = self.basis @ moves
         opened[np.abs(opened) <= 1e-7 * (abs(self.basis) @ np.abs(moves))] = 0.0
         levels = np.delete(np.arange(len(opened)), self.factor.others)
-        size = _NOTICEABLE / np.sqrt(positive(self._plateau_information.sum()))
+        size = NOTICEABLE / np.sqrt(positive(self._plateau_information.sum()))
         opened[levels] *= np.abs(opened[levels]) > size
-        return ends, opened
+        return opened
 
     def covariance(self, noise: Noise, slope_root: Floats) -> PlateauCovariance:
         """Give the covariance of `params`, taking the plateaus' extents as known."""

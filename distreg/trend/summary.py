@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distreg.results.summary import _coefficients, figure
+from distreg.results.summary import coefficient_table, facts, figure, overview_table
 from distreg.results.tables import Report, Table
 from distreg.trend.view import View
 from distreg.trend.wording import digits_for, limit_names, number, p_value
@@ -12,22 +12,19 @@ _MOST_PLATEAUS = 25
 
 def overview(view: View) -> list[tuple[str, str]]:
     """Give the facts of the fit, in two runs of equal length."""
-    results, findings, likelihood = view.results, view.findings, view.fit.specification.likelihood
+    results, findings = view.results, view.findings
     return [
-        ("Dep. Variable:", view.fit.specification.dataset.response_name),
+        *facts(results, ["Dep. Variable"]),
         ("Time:", str(view.times.name)),
-        ("Model Family:", likelihood.name),
-        ("Link Function:", likelihood.link_name),
+        *facts(results, ["Model Family", "Link Function"]),
         ("Direction:", "rising" if findings.increasing else "falling"),
-        ("Converged:", str(results.converged)),
+        *facts(results, ["Converged"]),
         ("Trend test:", number(findings.statistic, 4)),
         ("Trend p-value:", p_value(findings.pvalue).removeprefix("= ")),
-        ("No. Observations:", str(results.nobs)),
+        *facts(results, ["No. Observations"]),
         ("No. Times:", str(findings.n_times)),
         ("No. Plateaus:", str(len(findings.starts))),
-        ("Deviance:", figure(results.deviance) or "n/a"),
-        ("Log-Likelihood:", figure(results.llf) or "n/a"),
-        ("BIC:", figure(results.bic) or "n/a"),
+        *facts(results, ["Deviance", "Log-Likelihood", "BIC"]),
         ("Dispersion:", figure(findings.dispersion) or "n/a"),
         ("Autocorrelation:", figure(findings.autocorrelation)),
     ]
@@ -55,16 +52,11 @@ def plateau_table(view: View, alpha: float) -> tuple[Table, list[str]]:
 
 def summarize(view: View, alpha: float, title: str | None, conf_method: str) -> Report:
     """Build the summary."""
-    facts = overview(view)
-    pairs = zip(facts[: len(facts) // 2], facts[len(facts) // 2 :], strict=True)
-    rows = [[*left, " " + right[0], right[1]] for left, right in pairs]
     plateaus, omitted = plateau_table(view, alpha)
-    tables = [
-        Table(rows, "lrlr", title="Isotonic Trend" if title is None else str(title)),
-        plateaus,
-    ]
+    heading = "Isotonic Trend" if title is None else str(title)
+    tables = [overview_table(overview(view), heading), plateaus]
     limits = view.results._limits(alpha, conf_method, view.covariates)
     if len(view.covariates):
-        tables.append(_coefficients(view.results, view.covariates, limits, alpha))
+        tables.append(coefficient_table(view.results, view.covariates, limits, alpha))
     warnings = [message for message, _ in view.fit.warnings()]
     return Report(tables, [view.finding(alpha), *warnings, *omitted, *view.notes()])

@@ -107,6 +107,13 @@ class View:
         times = self.written(np.array([0, -1, clearest]))
         return wording.finding(self.findings, self.subject, times, alpha)
 
+    def shown_at(self) -> list[str]:
+        """Say at which values of the other variables the trend is shown."""
+        separated = bool(self.fit.identification.diverging[self.covariates].any())
+        if (rows := self.with_rows) is not None:
+            separated = rows.plateaus.separated
+        return wording.shown_at(self.fit.specification, len(self.covariates), separated)
+
     def notes(self) -> list[str]:
         """Say what was left out and what was assumed."""
         n_dropped = self.fit.specification.dataset.n_dropped

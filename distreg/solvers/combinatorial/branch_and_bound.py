@@ -23,7 +23,7 @@ def solve(
     """Search the unions of a plan; `convex` solves a problem that has none."""
     positions, factor, first = chosen.unions, chosen.factor, None
     unions = [each.region.pieces for each in problem.penalties if each.region.pieces]
-    alone = factor and factor.free and positions == (factor.position,)
+    alone = factor and factor.free and positions == (problem.position(factor.columns),)
     if factor and alone and (known := segmentation.solve(problem, factor, convex, settings, start)):
         if segmentation.is_exact(factor):
             return replace(known, optimum=Optimum.GLOBAL)

@@ -10,9 +10,9 @@ import numpy as np
 from distreg.arrays import Floats
 from distreg.constraints.segments import squared
 from distreg.constraints.sets import Divergence, Windows
+from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.links import LogLink
 from distreg.likelihood.unit import PowerLoss, SquaredLoss
-from distreg.solvers.factor_design import FactorDesign
 from distreg.solvers.problem import Problem, Settings, Solution, Solver, Start
 
 _MAX_ROUNDS = 20
@@ -45,13 +45,12 @@ def solve(
     problem: Problem, factor: FactorDesign, convex: Solver, settings: Settings, start: Start | None
 ) -> Solution | None:
     """Minimise, to a local optimum unless that `is_exact`; None if the set is not one of jumps."""
-    if (region := problem.penalties[factor.position].region.segmented) is None:
+    position = problem.position(factor.columns)
+    if (region := problem.penalties[position].region.segmented) is None:
         return None
 
     def fit(windows: Windows, start: Start | None) -> Solution:
-        return convex(
-            problem.with_sets([factor.position], [region.cover(windows)]), settings, start
-        )
+        return convex(problem.with_sets([position], [region.cover(windows)]), settings, start)
 
     # The slopes are first those beside no jump, and then those beside any number of them.
     tried: dict[Windows, Solution] = {(): fit((), start)}

@@ -96,7 +96,6 @@ class _Steps:
         precision, step = Precision(enough, noise + subproblem.inexactness(params)), target - params
         fall, inexact = subproblem.penalty_fall(params, target)
         decrement = float(np.sum((root.rows @ step) ** 2)) + inexact
-        damped = subproblem.soften(step, decrement)
         ratio, self._decrement = decrement / (self._decrement or np.inf), decrement
         self._keep, self._rate = self._costly and ratio < _KEEP_HESSIAN, max(self._rate, ratio)
 
@@ -126,7 +125,7 @@ class _Steps:
             precision,
             longest_step_in(problem, params, step),
             contraction=leaves if self._keep else 1.0,
-            exact=self._fresh and not damped,
+            exact=self._fresh and not subproblem.damped,
             wall=1e3 * loss.totals.mean_size,
         )
 
@@ -220,11 +219,11 @@ def _cold_iterate(problem: Problem, subproblem: Subproblem) -> tuple[Iterate, Sq
                 raise
             continue
         if not subproblem.settled:
-            params = valid_point(problem, nearest_point(problem.penalties, params))
+            params = valid_point(problem, nearest_point(problem.penalties, params), MARGINS)
         break
     first = problem.at(params)
     if not np.isfinite(first.objective):
-        first = problem.at(valid_point(problem, nearest_point(problem.penalties, origin)))
+        first = problem.at(valid_point(problem, nearest_point(problem.penalties, origin), MARGINS))
     if not np.isfinite(first.objective):
         raise DistregError(
             "The loss overflows wherever the fit can start. Check the units of the offset and of "

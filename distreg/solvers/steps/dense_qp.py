@@ -46,6 +46,8 @@ class Subproblem:
     ----------
     settled
         False if the last call could not reconcile the sets that are not polyhedra.
+    damped
+        Whether the stiffness of the flat directions held its step back.
     """
 
     def __init__(
@@ -54,7 +56,7 @@ class Subproblem:
         self.penalties, self.n_params = penalties, n_params
         # With nothing to move them, flat directions are held firmly, or rounding would drift.
         self._flat_stiffness = _FLAT_STIFFNESS if penalties or bounded else 1.0
-        self.settled = True
+        self.settled, self.damped = True, False
         self._terms: dict[int, Term] = {}
         self._slacks: dict[int, slice] = {}
         self._divergences: dict[int, tuple[Indices, Quadratic]] = {}
@@ -91,6 +93,20 @@ class Subproblem:
         self, root: SquareRoot, gradient: Floats, params: Floats, accuracy: float
     ) -> Floats:
         """Give the coefficients that minimise the model about `params`, to within `accuracy`."""
+        while True:
+            target = self._minimize(root, gradient, params, accuracy)
+            images = (self._lift(root)[: self.n_params, : self.n_params] @ (target - params)) ** 2
+            flat = images[len(root.rows) :].sum()
+            self.damped = bool(flat > max(images.sum() / 10, 100 * accuracy))
+            # The augmented Lagrangian cannot settle where rounding moves the point.
+            least = _LEAST_FLAT_STIFFNESS * (100 if self._terms else 1)
+            if not (self.damped and least < self._flat_stiffness < 1):
+                return target
+            self._flat_stiffness, self._lifted = self._flat_stiffness / 40, None
+
+    def _minimize(
+        self, root: SquareRoot, gradient: Floats, params: Floats, accuracy: float
+    ) -> Floats:
         no_slack = np.zeros(len(self._slack_weights))
         model = Quadratic(
             self._lift(root),
@@ -163,16 +179,6 @@ class Subproblem:
             found[position] = found[position] + self.penalties[position].v * slope
         return found
 
-    def soften(self, step: Floats, decrement: float) -> bool:
-        """Lower the stiffness of flat directions if it held a step back, and tell if it did."""
-        if self._lifted is None or self._lifted[0].full_rank or self._flat_stiffness == 1:
-            return False
-        flat = self._lifted[1][len(self._lifted[0].rows) : self.n_params, : self.n_params]
-        if held := bool(np.sum((flat @ step) ** 2) > decrement / 10):
-            self._flat_stiffness = max(self._flat_stiffness / 10, _LEAST_FLAT_STIFFNESS)
-            self._lifted = None
-        return held
-
     def rounding(self, params: Floats) -> Floats:
         """Give the rounding error of the multipliers."""
         return augmented_lagrangian.rounding(list(self._terms.values()), params)
@@ -190,7 +196,8 @@ class Subproblem:
         if self._lifted is None or self._lifted[0] is not root:
             rows = root.rows
             # Separation takes a column's curvature to zero, and must not take this with it.
-            scales = self._largest_scales = np.maximum(self._largest_scales, root.scales)
+            self._largest_scales = np.maximum(self._largest_scales, root.scales)
+            scales = np.minimum(self._largest_scales, 1e6 * root.scales)
             if not root.full_rank:
                 flat = np.linalg.svd(rows / root.scales)[2][len(rows) :] / root.scales
                 flat = np.linalg.qr((flat * scales).T)[0].T * scales

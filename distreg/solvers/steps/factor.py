@@ -6,22 +6,24 @@ responses is already the optimum in every family (Robertson, Wright and Dykstra 
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from distreg.arrays import Floats
+from distreg.constraints.chain import close_rounding_gaps, pooled_means
 from distreg.design.matrices.blocks import gram
 from distreg.likelihood.boundary import Barrier, longest_change
+from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.links import TINY, LogLink, PowerLink
 from distreg.likelihood.unit import UnitLoss
 from distreg.solvers.descent import Descent, Precision, Step, descend
-from distreg.solvers.factor_design import FactorDesign
 from distreg.solvers.feasibility import nearest_point
 from distreg.solvers.problem import Problem, Settings, Solution, Start
 from distreg.solvers.start import interior
 from distreg.solvers.status import Status
 from distreg.solvers.steps.dense_qp import Subproblem
-from distreg.solvers.steps.factor_qp import FactorModel, close_rounding_gaps
+from distreg.solvers.steps.factor_qp import FactorModel
 
 _MAX_ITERATIONS = 500
 # A level whose optimum is infinite stops this near its end, unless that is farther than _FARTHEST.
@@ -100,7 +102,8 @@ class _Steps:
 
     def __init__(self, problem: Problem, factor: FactorDesign, tol: float) -> None:
         self.problem, self.factor, self.tol = problem, factor, tol
-        self.penalty = problem.penalties[factor.position]
+        self.position = problem.position(factor.columns)
+        self.penalty = problem.penalties[self.position]
         order = self.penalty.region.chain
         assert order is not None
         self.order = (
@@ -184,6 +187,7 @@ class _Steps:
     def _from_data(self, slopes: Floats) -> _Iterate:
         """Pool the levels' responses, which with nothing else in the model is the optimum."""
         factor, unit, order = self.factor, self.factor.unit, self.order
+        pool = partial(pooled_means, order, increasing=unit.increasing)
         shift = factor.predictor(np.zeros(factor.n_levels), slopes)
         flat = self.flat - np.average(shift, weights=self.weights)
         if unit.bounded:
@@ -195,8 +199,8 @@ class _Steps:
             return self.at(flat, slopes)
 
         response, weights = factor.working_data(flat, slopes)
-        means = factor.on_means(order).pool(response, weights, pinned=False)[0]
-        means, ends = np.clip(means, *unit.means), factor.at_ends(order)
+        means = pool(response, weights)
+        means, ends = np.clip(means, *unit.means), factor.at_ends(pool)
         if factor.bare:
             ends = [means == end for end in unit.means]
         else:
@@ -282,7 +286,7 @@ class _Steps:
         held = end.score * factor.by_row(self.frozen)
         gradient = factor.total(end.score - held) + 2 * self.level_ridge * levels
         multipliers = self.others.multipliers()
-        multipliers.insert(factor.position, -(self.order.effects.T @ gradient))
+        multipliers.insert(self.position, -(self.order.effects.T @ gradient))
         return Solution(
             factor.join(levels, end.slopes),
             multipliers,

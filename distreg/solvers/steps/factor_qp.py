@@ -11,13 +11,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from distreg.arrays import EPS, Floats, Indices
-from distreg.constraints.chain import run_lengths, run_starts
+from distreg.arrays import Floats, Indices
 from distreg.constraints.sets import Chain
 from distreg.design.matrices.blocks import gram
+from distreg.likelihood.factor import FactorDesign
 from distreg.linalg.square_root import SquareRoot, positive, solve_normal, triangle
 from distreg.solvers.descent import Precision, Step, descend
-from distreg.solvers.factor_design import FactorDesign
 from distreg.solvers.steps.dense_qp import Subproblem
 
 _MAX_STEPS = 100
@@ -158,18 +157,3 @@ class FactorModel:
             precision,
             contraction=float(not (foretold or np.array_equal(full.starts, current.starts))),
         )
-
-
-def close_rounding_gaps(levels: Floats, order: Chain, floor: float) -> Floats:
-    """Tie the neighbouring blocks that only rounding keeps apart, as it may equal means.
-
-    `floor` is the size of a level below which rounding does not shrink.
-    """
-    starts = run_starts(levels[1:] != levels[:-1])
-    values, sizes = levels[starts], run_lengths(starts, len(levels))
-    size = np.maximum(np.maximum(np.abs(values[1:]), np.abs(values[:-1])), floor)
-    apart = np.abs(np.diff(values)) > 4 * EPS * np.sqrt(sizes[1:] + sizes[:-1]) * size
-    kept = starts[
-        run_starts(apart | (np.broadcast_to(order.sign, len(levels) - 1)[starts[1:] - 1] == 0))
-    ]
-    return np.repeat(levels[kept], run_lengths(kept, len(levels)))

@@ -8,83 +8,29 @@ the augmented Lagrangian.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from distreg.arrays import Floats, Indices
-from distreg.constraints.rank import tangent_map
+from distreg.arrays import Floats
 from distreg.likelihood.boundary import Barrier
+from distreg.linalg.damped import Direction, Model, NewtonSystem
 from distreg.linalg.square_root import positive
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import IndefiniteError
+from distreg.linalg.tangent import TangentSpace
 from distreg.linalg.truncated import truncated_svd
 from distreg.solvers.augmented_lagrangian import Term
 from distreg.solvers.feasibility import nearest_point
 from distreg.solvers.problem import Penalty, Problem, Settings, Solution, Start
-from distreg.solvers.steps.matrix_free import Chart, Direction, Model, NewtonSystem, Rounds
+from distreg.solvers.steps.matrix_free import Chart, Rounds
 
 # Shares of the set's own curvature that are tried until the Hessian is positive definite.
 _BENDINGS = (1.0, 0.9, 0.6, 0.0)
 _MAX_INNER_ITERATIONS = 200
 _MAX_SWEEPS = 500
-
-
-@dataclass(frozen=True, eq=False)
-class _Svd:
-    """One constraint's low-rank matrix. Its coordinates are those of A and then those of C."""
-
-    penalty: Penalty
-    left: Floats
-    values: Floats
-    right: Floats
-
-    @classmethod
-    def of(cls, penalty: Penalty, entries: Floats) -> "_Svd":
-        region = penalty.region.low_rank
-        assert region is not None
-        return cls(penalty, *truncated_svd(entries.reshape(region.shape), region.rank))
-
-    @property
-    def entries(self) -> Floats:
-        return (self.left * self.values @ self.right.T).ravel()
-
-    @property
-    def size(self) -> int:
-        return self.left.size + self.right.size
-
-    def split(self, step: Floats) -> tuple[Floats, Floats]:
-        """Give A and C."""
-        first, second = step[: self.right.size], step[self.right.size :]
-        return first.reshape(self.right.shape), second.reshape(self.left.shape)
-
-    def change(self, step: Floats) -> Floats:
-        across, down = self.split(step)
-        return (self.left @ across.T + down @ self.right.T).ravel()
-
-    def basis(self, n_params: int) -> sparse.csr_array:
-        """Give the matrix that `change` multiplies by, placed among all the coefficients."""
-        own = tangent_map(self.left, self.right).tocoo()
-        places = self.penalty.columns[own.row], own.col
-        return sparse.csr_array((own.data, places), shape=(n_params, self.size))
-
-    def gauge(self) -> Floats:
-        """Give the columns that measure ``U' C``, the part of C that A could stand in for."""
-        own = np.kron(self.left, np.eye(len(self.values)))
-        return np.vstack([np.zeros((self.right.size, own.shape[1])), own])
-
-    def normal_part(self, gradient: Floats) -> Floats:
-        matrix = gradient[self.penalty.columns].reshape(len(self.left), -1)
-        matrix = matrix - self.left @ (self.left.T @ matrix)
-        return matrix - matrix @ self.right @ self.right.T
-
-    def bend(self, normal: Floats, step: Floats) -> Floats:
-        """Multiply by the Hessian's share of the set's curvature, under a normal gradient."""
-        across, down = self.split(step)
-        values = positive(np.maximum(self.values, 1e-12 * self.values[0]))
-        return np.r_[(normal.T @ down / values).ravel(), (normal @ across / values).ravel()]
 
 
 class RankChart(Chart):
@@ -93,49 +39,38 @@ class RankChart(Chart):
     The `straight` coefficients come first: those outside the matrices, and the remainders.
     """
 
-    def __init__(self, params: Floats, matrices: Sequence[_Svd]) -> None:
-        super().__init__(params)
-        self.matrices = matrices
-        self.remainder = np.zeros(len(params))
+    def __init__(self, params: Floats, penalties: Sequence[Penalty]) -> None:
+        """Go to the nearest coefficients that meet the hard constraints."""
+        super().__init__(params.copy())
+        self.penalties, self.matrices, self.remainder = penalties, [], np.zeros(len(params))
         is_straight = np.ones(len(params), dtype=bool)
-        for each in matrices:
-            columns = each.penalty.columns
-            if each.penalty.hard:
-                is_straight[columns] = False
+        for each in penalties:
+            columns, region = each.columns, each.region.low_rank
+            assert region is not None
+            svd = truncated_svd(params[columns].reshape(region.shape), region.rank)
+            self.matrices.append(matrix := TangentSpace(columns, *svd))
+            if each.hard:
+                self.params[columns], is_straight[columns] = matrix.entries, False
             else:
-                self.remainder[columns] = params[columns] - each.entries
-                self.stiffness[columns] = each.penalty.v
-        self.straight: Indices = np.flatnonzero(is_straight)
+                self.remainder[columns] = params[columns] - matrix.entries
+                self.stiffness[columns] = each.v
+        self.straight = np.flatnonzero(is_straight)
         self.penalty = float(self.stiffness @ self.remainder**2) / 2
-        stops = np.cumsum([len(self.straight), *(each.size for each in matrices)])
+        stops = np.cumsum([len(self.straight), *(each.size for each in self.matrices)])
         self.spans = [slice(*ends) for ends in pairwise(stops)]
 
-    @classmethod
-    def at(cls, params: Floats, penalties: Sequence[Penalty]) -> "RankChart":
-        """Give the chart at the nearest coefficients that meet the hard constraints."""
-        params = params.copy()
-        matrices = [_Svd.of(penalty, params[penalty.columns]) for penalty in penalties]
-        for each in matrices:
-            if each.penalty.hard:
-                params[each.penalty.columns] = each.entries
-        return cls(params, matrices)
-
-    def change(self, step: Floats) -> Floats:
+    def change(self, step: Floats, *, retract: bool = False) -> Floats:
         change = np.zeros(len(self.params))
         change[self.straight] = step[: len(self.straight)]
-        for each, span in zip(self.matrices, self.spans, strict=True):
-            change[each.penalty.columns] += each.change(step[span])
+        for penalty, each, span in zip(self.penalties, self.matrices, self.spans, strict=True):
+            own = each.change(step[span])
+            if retract and not penalty.hard:
+                own = penalty.region.project(each.entries + own) - each.entries
+            change[each.columns] += own
         return change
 
     def moved(self, step: Floats) -> "RankChart":
-        params = self.params.copy()
-        params[self.straight] += step[: len(self.straight)]
-        for each, span in zip(self.matrices, self.spans, strict=True):
-            change = each.change(step[span])
-            if not each.penalty.hard:
-                change = each.penalty.region.project(each.entries + change) - each.entries
-            params[each.penalty.columns] += change
-        return self.at(params, [each.penalty for each in self.matrices])
+        return RankChart(self.params + self.change(step, retract=True), self.penalties)
 
     def direction(self, model: Model, diagonal: Floats) -> Direction:
         n_params, n_straight = len(self.params), len(self.straight)
@@ -188,7 +123,7 @@ def solve(
     multipliers, left = found.multipliers, -(found.barrier or problem.loss).evaluate(params)[1]
     for penalty, multiplier in zip(rest.penalties, multipliers, strict=True):
         left[penalty.columns] -= multiplier
-    for position, matrix in zip(positions, RankChart.at(params, ranks).matrices, strict=True):
+    for position, matrix in zip(positions, RankChart(params, ranks).matrices, strict=True):
         multipliers.insert(position, matrix.normal_part(left).ravel())
     return replace(found, params=params, multipliers=multipliers)
 
@@ -197,7 +132,7 @@ def _first_chart(problem: Problem, ranks: Sequence[Penalty], params: Floats) -> 
     """Move a start towards the constant model for as long as that lowers the loss."""
     loss, best, lowest = Barrier(problem.loss).loss, None, np.inf
     for halvings in range(30):
-        chart = RankChart.at(problem.constant + (params - problem.constant) / 2**halvings, ranks)
+        chart = RankChart(problem.constant + (params - problem.constant) / 2**halvings, ranks)
         value = loss.evaluate(chart.params)[0] + chart.penalty
         if best is not None and (value >= lowest or lowest < loss.evaluate(problem.constant)[0]):
             break
@@ -210,7 +145,7 @@ def alternate(ranks: Sequence[Penalty], others: Sequence[Penalty], params: Float
     """Close the last gap between the ranks and other hard sets, by alternating projections."""
     ranks, last_gap, params = [each for each in ranks if each.hard], np.inf, params.copy()
     for _ in range(_MAX_SWEEPS if others else 0):
-        nearest = RankChart.at(params, ranks).params
+        nearest = RankChart(params, ranks).params
         gap = float(np.linalg.norm(nearest - params))
         if gap <= 1e-15 * np.linalg.norm(params) or gap >= last_gap:
             break

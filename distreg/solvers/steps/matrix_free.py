@@ -1,8 +1,7 @@
 """For many coefficients: semismooth Newton steps on the augmented Lagrangian, by products with X.
 
-A step solves ``(X'WX + K + t diag(X'WX)) d = -g``, where K is the generalised Hessian of the
-terms (Li, Sun and Toh 2018), by the Woodbury formula or conjugate gradients. The Levenberg-
-Marquardt damping t fades with the gradient, so flat directions are solvable at no cost in speed.
+A step minimises the quadratic model whose Hessian is ``X'WX`` plus the generalised Hessian of the
+terms (Li, Sun and Toh 2018), by the Woodbury formula or conjugate gradients.
 """
 
 from collections.abc import Sequence
@@ -11,11 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from distreg.arrays import EPS, Floats
-from distreg.design.matrices.base import Design
 from distreg.likelihood.boundary import Barrier, longest_step
+from distreg.linalg.damped import Direction, Model, NewtonSystem
 from distreg.linalg.square_root import positive
 from distreg.linalg.symmetric import Symmetric
-from distreg.linalg.systems import NormalSystem, Operator
 from distreg.solvers import augmented_lagrangian
 from distreg.solvers.augmented_lagrangian import Term, evaluate_all, land
 from distreg.solvers.descent import Precision, Step, descend
@@ -23,54 +21,6 @@ from distreg.solvers.problem import Problem, Settings, Solution, Start
 from distreg.solvers.status import Status
 
 _MAX_ITERATIONS = 1000
-# With less, the rounding in the gradient would move the coefficients along flat directions.
-_LEAST_DAMPING = 1e-13
-
-
-@dataclass(frozen=True, eq=False)
-class Direction:
-    """A step, its gain, a bound on its decrement at the least damping, and if that is tight."""
-
-    step: Floats
-    gain: float
-    decrement: float
-    exact: bool
-
-
-class NewtonSystem:
-    """The damped Newton equations, whose Hessian is a design's weighted Gram matrix plus `extra`.
-
-    `diagonal` is that of the loss's Hessian, and `damping` is t over the relative gradient.
-    """
-
-    def __init__(self, model: "Model", diagonal: Floats) -> None:
-        self.gradient = model.gradient
-        relative = np.sqrt(np.mean(model.gradient**2 / diagonal) / (model.value or 1.0))
-        self.damping = float(np.clip(model.damping * relative, _LEAST_DAMPING, 1.0))
-        self.accuracy, self.diagonal = float(np.clip(relative, 1e-8, 1e-2)), diagonal
-        extra = model.extra + Symmetric.from_diagonal(self.damping * diagonal)
-        self.system = NormalSystem(model.design, model.weights, extra)
-
-    def solve(self, limit: int = 1000, correction: Operator | None = None) -> Direction:
-        """Give the step; `limit` and `correction` are those of `NormalSystem.solve`."""
-        step = -self.system.solve(self.gradient, self.accuracy, limit, correction)
-        if not self.gradient @ step < 0:
-            step = -self.gradient / self.system.diagonal
-        gain, damped = -float(self.gradient @ step), self.damping * float(self.diagonal @ step**2)
-        bound = gain + damped * (self.damping / _LEAST_DAMPING - 1)
-        return Direction(step, gain, bound, self.system.solved and damped <= gain / 2)
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    """A value, a gradient, the parts of a Hessian, and the damping; see `NewtonSystem`."""
-
-    value: float
-    gradient: Floats
-    design: Design
-    weights: Floats
-    extra: Symmetric
-    damping: float
 
 
 class Chart:
@@ -146,12 +96,11 @@ class Rounds:
             extra += term.hessian(params).embed(term.penalty.columns, loss.n_params)
         model = Model(current.objective, current.gradient, design, weights, extra, self.damping)
         # A barrier's curvature at the boundary must not damp the directions along it.
-        found = chart.direction(
-            model, np.clip(self.diagonal / self.scales**2, 1e-20, 100) * self.scales**2
-        )
-        value, scales = current.objective, np.sqrt(self.diagonal + chart.stiffness)
+        usual = np.clip(self.diagonal / self.scales**2, 1e-20, 100) * self.scales**2
+        found, value = chart.direction(model, usual), current.objective
+        scales = np.sqrt(usual + chart.stiffness)
         noise = Precision.at(loss, value, current.sizes, params, scales, self.tol).noise
-        noise += float(np.abs(extra.main_diagonal()) @ (16 * EPS * params) ** 2)
+        noise += float((self.diagonal + np.abs(extra.main_diagonal())) @ (16 * EPS * params) ** 2)
         enough = Precision.at(
             loss, value, 0 * params, params, np.sqrt(self.diagonal), self.tol
         ).enough
@@ -188,6 +137,7 @@ class Rounds:
             status = Status.ITERATION_LIMIT
         elif not is_last:
             status = Status.INEXACT
+            augmented_lagrangian.restart(self.terms)
         # The gaps must be small beside a barrier's curvature too, or closing them would cross it.
         scales = np.maximum(self.scales, np.sqrt(self.diagonal) * is_last)
         return self.chart.params, scales, self.precision.enough, status

@@ -8,8 +8,8 @@ import numpy as np
 
 from distreg.arrays import Floats, Indices
 from distreg.linalg.square_root import solve_triangle
+from distreg.linalg.subset_model import DEPENDENT, Pool, gains
 from distreg.solvers.combinatorial.subsets.budget import Budget, Support, as_indices
-from distreg.solvers.combinatorial.subsets.local_model import DEPENDENT, Pool, gains
 
 _MAX_RESTARTS = 6
 # Restarts are as many as keep the count of arithmetic operations near this.

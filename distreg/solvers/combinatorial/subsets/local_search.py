@@ -12,9 +12,9 @@ from math import comb
 import numpy as np
 
 from distreg.arrays import Floats, Indices
+from distreg.linalg.subset_model import Pool
 from distreg.solvers.combinatorial.subsets.budget import Support, as_indices
 from distreg.solvers.combinatorial.subsets.group_exchange import GroupExchange
-from distreg.solvers.combinatorial.subsets.local_model import Pool
 from distreg.solvers.combinatorial.subsets.refitting import ROUGH, Candidate, Refitter
 from distreg.solvers.combinatorial.subsets.swaps import Swaps
 

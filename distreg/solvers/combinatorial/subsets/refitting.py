@@ -10,15 +10,15 @@ import numpy as np
 from scipy import linalg
 
 from distreg.arrays import Floats, Indices, Mask, to_dense
+from distreg.constraints.disjoint import bounds
 from distreg.design.matrices.base import DenseDesign, Design
 from distreg.errors import DistregError
 from distreg.likelihood.loss import Loss
+from distreg.linalg.subset_model import Bounds, LocalModel
 from distreg.solvers import plan
 from distreg.solvers.combinatorial.subsets.budget import Budget, Support, sparsity_of
-from distreg.solvers.combinatorial.subsets.local_model import Bounds, LocalModel
 from distreg.solvers.combinatorial.subsets.restriction import Restriction
 from distreg.solvers.descent import Precision, Step, descend
-from distreg.solvers.feasibility import bounds
 from distreg.solvers.problem import (
     ConflictError,
     Iterate,

@@ -2,81 +2,21 @@
 
 Dropping column i costs ``b[i]**2 / inv(G)[i, i] / 2``, and adding column j gains its squared score
 over twice its squared length beside the subset. All k x m swaps are scored at once, and many
-subsets descend side by side. The sweep operator (Goodnight 1979) makes a swap cost O(k m).
+subsets descend side by side. A swap then costs O(k m) (Miller 2002, section 3.5).
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import fields
 
 import numpy as np
 
-from distreg.arrays import Floats, Indices, Mask
+from distreg.arrays import Floats, Indices
+from distreg.linalg.subset_model import DEPENDENT, Bounds, Pool, gains
+from distreg.linalg.sweep import Subsets
 from distreg.solvers.combinatorial.subsets.budget import Budget, Support
-from distreg.solvers.combinatorial.subsets.local_model import DEPENDENT, Bounds, Pool, gains
 
 # Restarts are as many as keep their tables of swaps within this many cells.
 _RESTART_CELLS = 30_000
 _RESTARTS = (2, 48)
-
-
-@dataclass(eq=False)
-class _Subsets:
-    """Subsets with k slots each. An empty slot holds a last, null column of the Gram matrix.
-
-    Attributes
-    ----------
-    inverse, coefficients
-        The inverse Gram matrix and the fit of each subset.
-    loadings
-        The regression of every column on each subset.
-    left, score
-        Every column's squared length and negative gradient, beside each subset.
-    change
-        Each subset's objective, less that at the pool's point.
-    """
-
-    slots: Indices
-    inverse: Floats
-    coefficients: Floats
-    loadings: Floats
-    left: Floats
-    score: Floats
-    change: Floats
-
-    def take(self, rows: Indices | Mask) -> "_Subsets":
-        return _Subsets(*(getattr(self, item.name)[rows] for item in fields(self)))
-
-    def add(self, gram: Floats, slot: Indices, column: Indices) -> None:
-        each, null = np.arange(len(slot)), len(gram) - 1
-        own = gram[column[:, None], self.slots]
-        cross = gram[column] - (own[:, None] @ self.loadings)[:, 0]
-        weight = (column != null) / np.maximum(self.left[each, column], DEPENDENT)
-        shift = self.loadings[each, :, column]
-        shift[each, slot] = -1.0
-        score, row = self.score[each, column], cross * weight[:, None]
-        self.inverse += shift[:, :, None] * (shift * weight[:, None])[:, None]
-        self.coefficients -= shift * (score * weight)[:, None]
-        self.loadings -= shift[:, :, None] * row[:, None]
-        self.left -= cross * row
-        self.score -= row * score[:, None]
-        self.change -= score**2 * weight / 2
-        self.slots[each, slot] = np.where(column != null, column, self.slots[each, slot])
-
-    def remove(self, slot: Indices, wanted: Mask | bool = True) -> None:
-        each, null = np.arange(len(slot)), self.left.shape[1] - 1
-        leaving = wanted & (self.slots[each, slot] != null)
-        cross = self.inverse[each, slot]
-        weight = leaving / np.where(leaving, cross[each, slot], 1.0)
-        shift, row = cross * weight[:, None], self.loadings[each, slot]
-        coefficient = self.coefficients[each, slot]
-        shift[each, slot] = leaving
-        self.inverse -= shift[:, :, None] * cross[:, None]
-        self.inverse[each, :, slot] *= ~leaving[:, None]
-        self.coefficients -= shift * coefficient[:, None]
-        self.loadings -= shift[:, :, None] * row[:, None]
-        self.left += row**2 * weight[:, None]
-        self.score += row * (coefficient * weight)[:, None]
-        self.change += coefficient**2 * weight / 2
-        self.slots[each[leaving], slot[leaving]] = null
 
 
 class Swaps:
@@ -96,7 +36,7 @@ class Swaps:
         members = np.array([at for at, unit in enumerate(self.units.tolist()) if unit in support])
         self.current = self._subset(pool, members.astype(np.intp))
 
-    def _subset(self, pool: Pool, members: Indices) -> _Subsets:
+    def _subset(self, pool: Pool, members: Indices) -> Subsets:
         size, rows, score = len(members), self.gram[members], np.append(pool.score, 0.0)
         slots, inverse = np.full(self.k, self.null), np.zeros((self.k, self.k))
         slots[:size] = members
@@ -112,7 +52,7 @@ class Swaps:
             score - step[:size] @ rows,
             -step[:size] @ score[members] / 2,
         )
-        return _Subsets(*(np.array(part)[None] for part in parts))
+        return Subsets(*(np.array(part)[None] for part in parts))
 
     def descent(self) -> dict[Support, float]:
         """Give the end of a greedy descent, and the two best single swaps."""
@@ -137,7 +77,7 @@ class Swaps:
             found |= self._named(part)
         return found | self._neighbours(self.current, count)
 
-    def _totals(self, subsets: _Subsets) -> Floats:
+    def _totals(self, subsets: Subsets) -> Floats:
         if self.bounds is None:
             return subsets.change
         release_cost = self.bounds.release_cost
@@ -146,13 +86,13 @@ class Swaps:
     def _support(self, slots: Indices) -> Support:
         return Support(self.units[slots[slots != self.null]].tolist())
 
-    def _named(self, subsets: _Subsets) -> dict[Support, float]:
+    def _named(self, subsets: Subsets) -> dict[Support, float]:
         return dict(zip(map(self._support, subsets.slots), self._totals(subsets), strict=True))
 
     def _gains(self, score: Floats, left: Floats) -> Floats:
         return gains(score, np.maximum(left, DEPENDENT), self.bounds) * (left > DEPENDENT)
 
-    def _fill(self, subsets: _Subsets, appeal: Floats | float = 1.0) -> None:
+    def _fill(self, subsets: Subsets, appeal: Floats | float = 1.0) -> None:
         """Put the most useful column into each empty slot in turn."""
         each = np.arange(len(subsets.slots))
         while True:
@@ -165,7 +105,7 @@ class Swaps:
                 return
             subsets.add(self.gram, empty.argmax(axis=1), np.where(adding, column, self.null))
 
-    def _swap_gains(self, subsets: _Subsets) -> Floats:
+    def _swap_gains(self, subsets: Subsets) -> Floats:
         """Give the fall in the objective if each column took each slot."""
         filled = subsets.slots != self.null
         spreads = np.sqrt(np.where(filled, np.abs(subsets.inverse.diagonal(0, 1, 2)), 1.0))
@@ -181,7 +121,7 @@ class Swaps:
         table[:, :, self.null] = -np.inf
         return table
 
-    def _drop_wrong_signs(self, subsets: _Subsets) -> None:
+    def _drop_wrong_signs(self, subsets: Subsets) -> None:
         """Remove the coefficients that have crossed a bound at zero."""
         while self.bounds is not None:
             lower, upper = self.bounds.lower[subsets.slots], self.bounds.upper[subsets.slots]
@@ -192,7 +132,7 @@ class Swaps:
                 return
             subsets.remove(wrong.argmax(axis=1), wrong.any(axis=1))
 
-    def _descend(self, subsets: _Subsets) -> list[_Subsets]:
+    def _descend(self, subsets: Subsets) -> list[Subsets]:
         """Make the best swap until none helps. Subsets are set aside as they finish."""
         finished, last = [], np.full(len(subsets.slots), np.inf)
         for _ in range(4 * self.k + 10):
@@ -211,7 +151,7 @@ class Swaps:
             last = totals[moving]
         return [subsets, *finished]
 
-    def _neighbours(self, subsets: _Subsets, count: int) -> dict[Support, float]:
+    def _neighbours(self, subsets: Subsets, count: int) -> dict[Support, float]:
         table, slots = self._swap_gains(subsets)[0], subsets.slots[0]
         # Empty slots are all alike.
         table[np.flatnonzero(slots == self.null)[1:]] = -np.inf

@@ -1,4 +1,4 @@
-"""The quadratic model by which supports are judged before any of them is refitted."""
+"""A quadratic model as least squares, which gives the gain of adding or swapping a column."""
 
 from dataclasses import dataclass, replace
 

@@ -1,21 +1,20 @@
-"""A design seen as one ordered factor of many levels, beside a few other columns."""
+"""A loss seen through one factor of many levels, beside a few other columns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from distreg.arrays import Floats, Indices, Mask, Matrix
-from distreg.constraints.chain import is_chain, run_lengths
-from distreg.constraints.sets import Chain
-from distreg.design.matrices.base import Design
+from distreg.arrays import Floats, Indices, Mask, Matrix, run_lengths
 from distreg.design.matrices.blocks import Indicators
+from distreg.design.matrices.columns import constant_column, copy_columns, factor_codes
 from distreg.design.sample import Sample
 from distreg.likelihood.boundary import touching
 from distreg.likelihood.links import TINY
+from distreg.likelihood.loss import Loss
 from distreg.likelihood.unit import UnitLoss
-from distreg.solvers.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +23,8 @@ class FactorDesign:
 
     Attributes
     ----------
-    position, columns, effects
-        The penalty on the factor, its coefficients, and the map from them to its levels.
+    columns, effects
+        The factor's coefficients, and the map from them to its levels.
     others
         The coefficients of the `covariates`, from whose columns `centre` has been taken.
     free
@@ -35,7 +34,6 @@ class FactorDesign:
 
     sample: Sample
     unit: UnitLoss
-    position: int
     columns: Indices
     effects: sparse.csr_array
     codes: Indices
@@ -46,38 +44,30 @@ class FactorDesign:
     intercept: tuple[int, float] | None
 
     @classmethod
-    def find(cls, problem: Problem, position: int) -> "FactorDesign | None":
-        """Read a penalty's columns as a factor, if they are one and no other penalty touches it."""
-        loss, penalty = problem.loss, problem.penalties[position]
-        region, columns = penalty.region.chain or penalty.region.pieces, penalty.columns
-        if region is None or not is_chain(region.effects):
-            return None
-        if not isinstance(loss.rows, Sample) or loss.n_params != loss.rows.n_columns:
-            return None
-        if loss.likelihood.n_predictors > 1:
-            return None
-        touched = np.zeros(loss.n_params, dtype=bool)
-        for other in problem.penalties:
-            touched[other.columns] |= other is not penalty
-        sample = loss.rows.counted
-        codes = None if touched[columns].any() else _codes(sample.design, columns, region.effects)
-        if codes is None:
-            return None
+    def of(
+        cls, loss: Loss, columns: Indices, effects: sparse.csr_array, touched: Mask, *, hard: bool
+    ) -> "FactorDesign | None":
+        """Read some columns as a factor, if they are one.
 
+        `touched` marks the coefficients under other penalties, and `hard` an infinite v.
+        """
+        rows, single = loss.rows, loss.likelihood.n_predictors == 1
+        if not (isinstance(rows, Sample) and single) or touched[columns].any():
+            return None
+        sample = rows.counted
+        if (codes := factor_codes(sample.design, columns, effects)) is None:
+            return None
         others = np.delete(np.arange(loss.n_params), columns)
         design = sample.design.take_columns(others)
-        free, intercept = penalty.hard and not loss.ridge[columns].any(), None
+        free, intercept = hard and not loss.ridge[columns].any(), None
         kept = np.ones(len(others), dtype=bool)
-        if free and region.effects.shape[0] > len(columns):
-            found = _constant_column(design, ~touched[others] & (loss.ridge[others] == 0))
+        if free and effects.shape[0] > len(columns):
+            found = constant_column(design, ~touched[others] & (loss.ridge[others] == 0))
             free = found is not None
             if found is not None:
                 kept[found[0]], intercept = False, (int(others[found[0]]), found[1])
-        covariates, centre = _covariates(design, kept, centred=free)
-        levels = position, columns, region.effects, codes
-        return cls(
-            sample, loss.likelihood.unit, *levels, others[kept], covariates, centre, free, intercept
-        )
+        beside = others[kept], *copy_columns(design, kept, centred=free)
+        return cls(sample, loss.likelihood.unit, columns, effects, codes, *beside, free, intercept)
 
     @property
     def n_levels(self) -> int:
@@ -167,12 +157,11 @@ class FactorDesign:
             response = unit.mean(shown) - score / information * unit.link.derivatives(shown)[0]
             return response, information / np.maximum(unit.information(shown), TINY)
 
-    def on_means(self, order: Chain) -> Chain:
-        """Turn an order of the levels into the order of their means."""
-        return order if self.unit.increasing else order.reversed()
+    def at_ends(self, pool: Callable[[Floats, Floats], Floats]) -> list[Mask]:
+        """For each end of the range of means, mark the levels that nothing keeps away from it.
 
-    def at_ends(self, order: Chain) -> list[Mask]:
-        """For each end of the range of means, mark the levels that nothing keeps away from it."""
+        `pool` fits weighted means in the order that the levels must keep.
+        """
         marks, weights = [], np.maximum(self.weights, TINY)
         for inward, end in zip((1, -1), self.unit.means, strict=True):
             away = inward * self.sample.response > inward * end
@@ -180,50 +169,5 @@ class FactorDesign:
                 marks.append(np.zeros(self.n_levels, dtype=bool))
                 continue
             share = inward * self.total(self.sample.weights * away) / weights
-            marks.append(self.on_means(order).pool(share, weights, pinned=False)[0] == 0)
+            marks.append(pool(share, weights) == 0)
         return marks
-
-
-def _codes(design: Design, columns: Indices, effects: sparse.csr_array) -> Indices | None:
-    """Give each row's level, if every row of these columns is a row of `effects`."""
-    probe = np.zeros(design.shape[1])
-    probe[columns] = np.arange(1, len(columns) + 1)
-    level_of = np.zeros(len(columns) + 1, dtype=np.intp)
-    level_of[(effects @ probe[columns]).astype(np.intp)] = np.arange(effects.shape[0])
-    codes = level_of[np.clip(design.matvec(probe), 0, len(columns)).astype(np.intp)]
-    probe[columns] = np.random.default_rng(0).uniform(1, 2, len(columns))
-    return (
-        codes if np.array_equal(design.matvec(probe), (effects @ probe[columns])[codes]) else None
-    )
-
-
-def _some_rows(design: Design) -> Floats:
-    rows = np.linspace(0, design.shape[0] - 1, 101).astype(np.intp)
-    return design.take_rows(rows).matvec(np.eye(design.shape[1]))
-
-
-def _constant_column(design: Design, eligible: Mask) -> tuple[int, float] | None:
-    if not eligible.any():
-        return None
-    some = _some_rows(design)
-    for at in np.flatnonzero(eligible & (some[0] != 0) & (some == some[0]).all(axis=0)):
-        if np.all(design.matvec(np.eye(1, design.shape[1], int(at))[0]) == some[0, at]):
-            return int(at), float(some[0, at])
-    return None
-
-
-def _covariates(design: Design, kept: Mask, *, centred: bool) -> tuple[Matrix, Floats]:
-    """Copy some columns, as a sparse matrix if they are many and mostly zero."""
-    n_rows, n_columns = design.shape[0], int(kept.sum())
-    if n_columns == 0:
-        return np.empty((n_rows, 0)), np.empty(0)
-    # A column far from zero would lose its digits to the levels, with which it is nearly aliased.
-    some = _some_rows(design)[:, kept]
-    means = some.mean(axis=0)
-    centre = np.where(centred & (means**2 > 3 * some.var(axis=0)), means, 0.0)
-    if n_columns <= 24 or n_rows * n_columns < 1e6:
-        values = design.matvec(np.eye(len(kept))[:, kept])
-        return values - centre if centre.any() else values, centre
-    blocks = (design.take_rows(rows).toarray()[:, kept] - centre for rows in design.row_blocks())
-    stacked = sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
-    return stacked if stacked.nnz < n_rows * n_columns / 4 else stacked.toarray(), centre
