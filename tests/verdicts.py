@@ -24,6 +24,8 @@ ROUTES = ("dense", "factor", "matrix-free", "mm", "mm, matrix-free")
 N_LEVELS, N_SLOPES = 5, 8
 # A fit is wrong if a rival's objective is lower by this share of its own, or of the null model's.
 WORSE, WORSE_THAN_NOTHING = 1e-6, 1e-8
+# A fit is at the optimum if its means are this close to those of one that converged.
+SAME_FIT = 1e-10
 
 
 def _bernoulli(y, mean):
@@ -86,7 +88,7 @@ def forced(route):
     with ExitStack() as stack:
         for name, value in changes.items():
             stack.enter_context(mock.patch.object(plan, name, value))
-        yield {"method": "mm-qn", "maxiter": 300} if route.startswith("mm") else {}
+        yield {"maxiter": 400} | ({"method": "mm-qn", "maxiter": 200} if "mm" in route else {})
 
 
 @dataclass(frozen=True)
@@ -124,11 +126,10 @@ class Case:
         return scaled.astype(float)
 
     def nearest(self, params, at):
-        positions, factors, _ = self.sets[at]
-        constraint = replace(self.constraints[at], on=None)
+        positions, constraint = self.sets[at][0], replace(self.constraints[at], on=None)
         if at == 0 and self.n_constant == 1 and "ordered" in self.traits:
             return np.maximum(constraint.project(params[positions]), 0.0)
-        return constraint.project(params[positions]) + 0 * factors
+        return constraint.project(params[positions])
 
     def objective(self, params):
         """Give the objective, and how far rounding in the linear predictor may move it."""
@@ -159,7 +160,7 @@ class Case:
             gaps.append(worst / max(np.abs(point.value).max(), 1.0))
         return max(gaps)
 
-    def by_cvxpy(self, units, *, valid=True):
+    def by_cvxpy(self, units):
         """Solve for coefficients times `units`; None if cvxpy finds none."""
         _, (low, high), written, _ = FAMILIES[self.family]
         (grown, loss_grown), y = self.powers, self.data.y.to_numpy() / self.size
@@ -168,9 +169,8 @@ class Case:
         eta = (self.columns * self.units / units) @ variable
         # The intercept here is that of the centred columns, which no set or ridge then sees.
         objective = self.ridge / loss_grown * cp.sum_squares(params[self.n_constant == 1 :])
-        conditions = [eta >= low] * np.isfinite(low).item() + [eta <= high] * np.isfinite(
-            high
-        ).item()
+        conditions = [eta >= low] if np.isfinite(low) else []
+        conditions += [eta <= high] if np.isfinite(high) else []
         for (positions, factors, constrain), v in zip(self.sets, self.v, strict=True):
             point = params[positions]
             if np.isfinite(v):
@@ -200,39 +200,17 @@ class Case:
                 return sum(self.objective(params))
         return np.inf
 
-    def room(self):
-        """Give how far the sets must be widened to meet, and then to leave valid means too."""
-        _, (low, high), _, _ = FAMILIES[self.family]
-        point, room = cp.Variable(len(self.units)), []
-        units = (
-            np.ones(len(self.units)) if "own units" in self.traits else self.units / self.powers[0]
-        )
-        eta = (self.columns * self.units / units / self.powers[0]) @ point
-        for with_means in (False, True):
-            gaps, conditions = [0], []
-            for (positions, factors, constrain), v in zip(self.sets, self.v, strict=True):
-                if np.isinf(v) or not with_means:
-                    inside = cp.Variable(len(positions))
-                    conditions += constrain(inside)
-                    own = factors / units[positions]
-                    gaps.append(
-                        cp.norm1(
-                            cp.multiply(
-                                point[positions],
-                                own / own.max()
-                                if np.ptp(factors) == 0 and "own units" not in self.traits
-                                else own,
-                            )
-                            - inside
-                        )
-                    )
-            if with_means:
-                conditions += [eta >= low + 1e-6] * np.isfinite(low).item()
-                conditions += [eta <= high - 1e-6] * np.isfinite(high).item()
-            problem = cp.Problem(cp.Minimize(sum(gaps) + 0 * point[0]), conditions)
-            solve_quietly(problem)
-            room.append(np.inf if problem.value is None else problem.value)
-        return room
+    def gap(self):
+        """Give how far apart the sets lie, by cvxpy: zero if they meet."""
+        point, gaps, conditions = cp.Variable(len(self.units)), [], []
+        own_units = "own units" in self.traits
+        for positions, factors, constrain in self.sets:
+            inside = cp.Variable(len(positions))
+            conditions += constrain(inside)
+            gaps.append(cp.norm1(point[positions] * (factors if own_units else 1) - inside))
+        problem = cp.Problem(cp.Minimize(sum(gaps) + 0 * point[0]), conditions)
+        solve_quietly(problem)
+        return np.inf if problem.value is None else problem.value
 
 
 def draw(seed):
@@ -320,6 +298,11 @@ def fit_by(route, case):
             return error
 
 
+def routes_for(seed):
+    """Give the Newton routes, and for one seed in 23 the far slower MM routes too."""
+    return ROUTES if seed % 23 == 0 else ROUTES[:3]
+
+
 def judge(case, routes=ROUTES):
     """Give each route's outcome. One that begins with "false" is a wrong verdict."""
     routes = [route for route in routes if route != "factor" or "ordered" in case.traits]
@@ -332,10 +315,11 @@ def judge(case, routes=ROUTES):
     feasible = [route for route in feasible if np.isfinite(values[route][0])]
     scalings = [case.units, np.maximum(case.units, 1)][: 1 + ("scaled" in case.traits)]
     best = min([case.rival(units) for units in scalings] + [sum(values[r]) for r in feasible])
+    agreed = [fits[route].fittedvalues for route in feasible if _solved(fits[route])]
     return {
         route: _judge_error(case, fit, feasible)
         if isinstance(fit, Exception)
-        else _judge_fit(case, fit, *values[route], route in feasible, best, fits)
+        else _judge_fit(case, fit, *values[route], route in feasible, best, agreed)
         for route, fit in fits.items()
     }
 
@@ -345,17 +329,22 @@ def _judge_error(case, error, feasible):
         return "no start"
     if not error.proved:
         return "false: convex sets without a proof"
-    apart, without_means = case.room()
     if "valid mean" in str(error):
         return "false: a route found valid means" if feasible else "infeasible"
-    return "infeasible" if apart > 1e-7 else "false: the sets meet"
+    return "infeasible" if case.gap() > 1e-7 else "false: the sets meet"
 
 
-def _judge_fit(case, fit, value, rounding, feasible, best, fits):
-    solved = fit._fit.solution.converged
+def _solved(fit):
+    # `converged` is False too where every row is separated, though the infimum was reached.
+    return fit._fit.solution.converged
+
+
+def _judge_fit(case, fit, value, rounding, feasible, best, agreed):
     slack = rounding + WORSE_THAN_NOTHING * case.powers[1]
-    if not solved:
-        return "not converged"
+    if not _solved(fit):
+        same = (np.allclose(fit.fittedvalues, other, rtol=SAME_FIT, atol=0) for other in agreed)
+        at_optimum = feasible and value <= best * (1 + SAME_FIT**2) and any(same)
+        return "false: not converged at the optimum" if at_optimum else "not converged"
     if not feasible:
         return "false: converged outside the sets or the valid means"
     if abs(fit.objective - value) > WORSE * value + slack:

@@ -46,7 +46,11 @@ class OracleSet(Set):
         # The matrix is symmetric, so each pair is taken from the longer, more accurate step.
         slopes = np.where(steps[:, None] >= steps, slopes, slopes.T)
         jacobian = Symmetric.from_dense(slopes)
-        return Symmetric(_settle(jacobian.diagonal), jacobian.vectors, _settle(jacobian.weights))
+        diagonal, weights = _settle(jacobian.diagonal), _settle(jacobian.weights)
+        if self.convex:
+            # Differences across a kink can exceed 1, which would bend the penalty downward.
+            diagonal, weights = np.minimum(diagonal, 1), np.minimum(weights, 1)
+        return Symmetric(diagonal, jacobian.vectors, weights)
 
 
 def _settle(eigenvalues: Floats) -> Floats:

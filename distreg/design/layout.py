@@ -95,14 +95,24 @@ class Layout:
         """The positions of every coefficient but the intercept."""
         return np.delete(np.arange(self.size), self.intercepts)
 
+    def names_of(self, positions: Indices) -> pd.Index:
+        """Give the names of some coefficients."""
+        return self.names[positions]
+
 
 class DeferredLayout(Layout):
     """A layout that is named when first asked: to name a long series costs as much as to fit it."""
 
-    def __init__(self, namer: Callable[[], list[str]], terms: tuple[Term, ...]) -> None:
-        vars(self).update(_namer=namer, terms=terms)
+    def __init__(
+        self, namer: Callable[[], list[str]], terms: tuple[Term, ...], known: pd.Series
+    ) -> None:
+        vars(self).update(_namer=namer, terms=terms, _known=known)
 
     @cached_property
     def names(self) -> pd.Index:  # type: ignore[override]
         """The coefficients' names."""
         return pd.Index(vars(self)["_namer"]())
+
+    def names_of(self, positions: Indices) -> pd.Index:
+        known = vars(self)["_known"].reindex(positions)
+        return self.names[positions] if known.hasnans else pd.Index(known)

@@ -130,6 +130,9 @@ class FactorDesign:
     def sums(self, weights: Floats, starts: Indices | None = None) -> Matrix:
         """Add up the weighted covariates by level, or by the runs of levels from `starts`."""
         groups = Indicators(self.codes, self.n_levels)
+        if starts is not None and self._row_by_row and not sparse.issparse(self.covariates):
+            columns = [np.add.reduceat(column * weights, starts) for column in self.covariates.T]
+            return np.reshape(columns, (-1, len(starts))).T
         if starts is not None:
             run = np.repeat(np.arange(len(starts)), run_lengths(starts, self.n_levels))
             groups = Indicators(self.by_row(run), len(starts))

@@ -1,5 +1,6 @@
 """The smooth part of the objective: the mean divergence over all rows, plus the ridge."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -146,7 +147,8 @@ class Loss:
         """The size of the responses and the offset, in units in which the loss is a square."""
         totals, (information, variance) = self.totals, self.usual_row
         square = totals.mean_size**2 / variance + information * totals.mean_offset**2
-        return float(np.sqrt(np.nan_to_num(square * totals.weight / totals.n_obs, posinf=0.0)))
+        square *= totals.weight / totals.n_obs
+        return math.sqrt(square) if math.isfinite(square) else 0.0
 
     def _weigh(self, params: Floats, kind: Curvature) -> Weigh:
         floored = self.likelihood.unit.bounded and kind != "prior"

@@ -132,7 +132,11 @@ class Path(Generic[R]):
 def trace(fit: Fit, name: str, values: Sequence[Any], wrap: Callable[[Fit], R]) -> Path[R]:
     """Fit each value of a setting, starting each fit from the one before."""
     variants = [vary(fit.specification, fit.options, name, value) for value in values]
-    fits = list(follow(variants, fit))
+    fits = []
+    for each in follow(variants, fit):
+        # Now, while the linear predictor of the fit's last pass is still at hand.
+        each.warnings()
+        fits.append(each)
     report(*fits)
     return Path(name, values, [wrap(each) for each in fits])
 

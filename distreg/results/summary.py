@@ -129,10 +129,10 @@ def coefficient_table(results: Uncertainty, listed: Indices, limits: Floats, alp
     """Tabulate some coefficients, with these limits for their intervals."""
     fit = results._fit
     errors, tvalues, pvalues = results._wald_errors, results._z, results._p
-    marks = _marks(fit, listed)
+    names, marks = fit.specification.layout.names_of(listed), _marks(fit, listed)
     rows = [
         [
-            str(fit.specification.layout.names[index]),
+            str(name),
             figure(fit.params[index]),
             figure(errors[index]),
             "" if np.isnan(tvalues[index]) else f"{tvalues[index]:.3{_style(tvalues[index])}}",
@@ -141,7 +141,7 @@ def coefficient_table(results: Uncertainty, listed: Indices, limits: Floats, alp
             figure(upper),
             mark,
         ]
-        for index, (lower, upper), mark in zip(listed, limits, marks, strict=True)
+        for index, name, (lower, upper), mark in zip(listed, names, limits, marks, strict=True)
     ]
     header = [
         "",

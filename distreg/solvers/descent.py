@@ -10,6 +10,7 @@ negligible (Boyd and Vandenberghe 2004, section 9.5; with sets in the model, Lee
 2014). Near the optimum f cannot resolve the fall, so both tests allow for its rounding.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
@@ -50,9 +51,10 @@ class Precision(NamedTuple):
     ) -> "Precision":
         """Work both out from an objective's value, gradient and the roots of its curvatures."""
         # The linear predictor is off by eps times its terms, and f by that times the residuals.
-        error = 16 * EPS * (float(np.linalg.norm(scales * params)) + loss.data_size)
+        terms = scales * params
+        error = 16 * EPS * (math.sqrt(terms @ terms) + loss.data_size)
         first_order = EPS * float(np.abs(gradient) @ np.abs(params))
-        noise = 16 * (EPS * value + first_order) + np.sqrt(2 * value) * error + error**2
+        noise = 16 * (EPS * value + first_order) + math.sqrt(2 * max(value, 0.0)) * error + error**2
         # At a boundary of the means the gradient stays large, and hides smaller gains.
         floor = error**2 + first_order * loss.likelihood.unit.bounded
         return cls(loss.negligible(value, tol) + floor, noise)

@@ -86,6 +86,8 @@ def routes(problem: Problem, factor: FactorDesign | None) -> tuple[Route, ...]:
         order.insert(0, Route.FACTOR)
     if Route.DENSE not in order and problem.loss.n_params <= DENSE_FALLBACK:
         order.append(Route.DENSE)
+    elif Route.MATRIX_FREE not in order and isinstance(problem.loss.rows, Sample):
+        order.append(Route.MATRIX_FREE)
     return tuple(order)
 
 

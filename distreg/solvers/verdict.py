@@ -11,12 +11,13 @@ for each convex set in turn, with gradient g, and W the diagonal of the Hessian 
 distance along collinear columns, so the route's own Newton decrement counts too.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from distreg.arrays import EPS, Floats
+from distreg.constraints.sets import Set
 from distreg.likelihood.boundary import BARRIER_GAP
 from distreg.solvers.descent import Precision
 from distreg.solvers.problem import Penalty, Problem, Solution
@@ -30,6 +31,18 @@ def meets(penalties: Iterable[Penalty], params: Floats, error: Floats | float) -
     """Tell whether coefficients lie in every set, given an absolute error in each."""
     errors = np.broadcast_to(error, len(params))
     return all(p.region.plain.contains(params[p.columns], errors[p.columns]) for p in penalties)
+
+
+def _by_one_weight(region: Set, here: Floats, others: Floats, metric: Floats) -> Iterator[Floats]:
+    """Give residuals from the normals that plain projections find, reaching ever farther."""
+    sizes = others**2 / metric
+    normal = -others * (sizes > 1e-16 * sizes.max())
+    for reach in (1.0, 1e6, 1e12):
+        weight = np.linalg.norm(normal) / np.linalg.norm(here) / reach
+        near = region.project(here + normal / weight)
+        foot = region.project(near + normal / weight)
+        # The normal belongs to the foot, so the way there counts too.
+        yield others + normal + weight * (near - foot) + metric * (here - foot)
 
 
 def _squared_steps(
@@ -55,15 +68,8 @@ def _squared_steps(
         elif region.separable:
             residual[own] *= (here != 0) | (multiplier == 0)
         elif region.convex and others.any() and here.any():
-            # With one weight for all, the step must be short in W as well, or the multiplier stays.
-            sizes = others**2 / metric[own]
-            normal = -others * (sizes > 1e-16 * sizes.max())
-            weight = np.linalg.norm(normal) / np.linalg.norm(here)
-            near = region.project(here + normal / weight)
-            step = near - region.project(near + normal / weight)
-            found = others + normal + weight * step + metric[own] * (here - near)
-            if found @ (found / metric[own]) < residual[own] @ (residual[own] / metric[own]):
-                residual[own] = found
+            found = [residual[own], *_by_one_weight(region, here, others, metric[own])]
+            residual[own] = min(found, key=lambda each: each @ (each / metric[own]))
     return np.maximum(np.abs(residual) - rounding, 0.0) ** 2 / metric
 
 

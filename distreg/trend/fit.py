@@ -237,8 +237,7 @@ class TrendFit(Fit):
     @cached_property
     def cautions(self) -> list[str]:
         def listed(marks: Mask) -> str:
-            # Only when needed, since naming every time takes as long as half the fit.
-            return list_names(self.specification.layout.names[self.factor.others[marks]])
+            return list_names(self.specification.layout.names_of(self.factor.others[marks]))
 
         plateaus = self.plateaus
         undetermined, sentences = np.asarray(plateaus.open_directions.any(axis=1)), []

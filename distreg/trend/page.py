@@ -129,13 +129,14 @@ def _covariates(view: View, alpha: float) -> list[str]:
         meaning = f"multiplies the {'mean' if isinstance(link, LogLink) else 'odds'} by"
     elif fit.specification.likelihood.link_name != "Identity":
         meaning = "adds on the scale of the link"
+    labels = fit.specification.layout.names_of(shown)
     rows = [
         [
-            str(fit.specification.layout.names[column]),
+            str(label),
             *(number(value, 4) for value in numbers),
             p_value(view.results._p[column]).removeprefix("= "),
         ]
-        for column, numbers in zip(shown, values, strict=True)
+        for column, label, numbers in zip(shown, labels, values, strict=True)
     ]
     remark = f"What one more unit, or a level in place of the reference level, {meaning}."
     if len(shown) < len(view.covariates):

@@ -67,14 +67,18 @@ def make_layout(
     terms = tuple(_term(own, coders, variables) for own in by_term.values())
     # Times are distinct, so their names can clash with no others.
     long = {term.name for term in terms if term.kind == "steps" and term.stop - term.start > 1000}
-    index = pd.Index(_names([run for run in runs if run.term.name not in long], coders))
+    short = [run for run in runs if run.term.name not in long]
+    index = pd.Index(_names(short, coders))
     if not index.is_unique:
         twice = index[index.duplicated()]
         raise DistregError(
             f"Several coefficients would be named {list_names(twice)}. Rename the column, or "
             f"write Q({twice[0]!r})."
         )
-    return DeferredLayout(partial(_names, runs, coders), terms) if long else Layout(index, terms)
+    if not long:
+        return Layout(index, terms)
+    positions = [at for run in short for at in range(run.start, run.stop)]
+    return DeferredLayout(partial(_names, runs, coders), terms, pd.Series(index, positions))
 
 
 def _names(runs: Sequence[Run], coders: Mapping[FormulaFactor, Coder]) -> list[str]:

@@ -13,6 +13,7 @@ from distreg.design.layout import Term
 _BLOCK_CELLS = 2**18
 # Up to this width, a dense product costs less than the transposed copy that a sparse one makes.
 _NARROW = 128
+_THIN, _THIN_ROWS = 14, 4096
 
 
 class Design(ABC):
@@ -100,10 +101,13 @@ class DenseDesign(Design):
 
     def gram(self, weights: Floats) -> Floats:
         total = np.zeros((self.shape[1], self.shape[1]))
-        signed = bool(np.any(weights < 0))
-        for rows in self.row_blocks():
+        # On few columns, the general product in short runs is the faster.
+        thin = self.shape[1] <= _THIN and self.shape[0] > _THIN_ROWS
+        general = thin or bool(np.any(weights < 0))
+        runs = (slice(at, at + _THIN_ROWS) for at in range(0, self.shape[0], _THIN_ROWS))
+        for rows in runs if thin else self.row_blocks():
             block = self.values[rows]
-            if signed:
+            if general:
                 total += block.T @ (block * weights[rows, None])
             else:
                 # NumPy sees the same array on both sides and computes one triangle only.

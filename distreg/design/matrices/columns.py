@@ -49,8 +49,9 @@ def copy_columns(design: Design, kept: Mask, *, centred: bool) -> tuple[Matrix, 
     means, squares = (each[kept] for each in moments(design))
     centre = np.where(centred & (means**2 > 0.75 * squares), means, 0.0)
     if n_columns <= 24 or n_rows * n_columns < 1e6:
+        # Products with a few long columns are fastest where each is contiguous.
         values = design.matvec(np.eye(len(kept))[:, kept])
-        return values - centre if centre.any() else values, centre
+        return np.subtract(values, centre, order="F"), centre
     blocks = (design.take_rows(rows).toarray()[:, kept] - centre for rows in design.row_blocks())
     stacked = sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
     return stacked if stacked.nnz < n_rows * n_columns / 4 else stacked.toarray(), centre

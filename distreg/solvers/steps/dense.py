@@ -86,6 +86,7 @@ class _Steps:
             self.root, self._fresh = self.root.updated(moved, change), False
 
     def propose(self, current: Iterate, length: float) -> Step[Iterate]:
+        moved = self._before is not None
         self._follow(current, length)
         problem, loss, root, params = self.problem, self.problem.loss, self.root, current.params
         gradient, subproblem = current.gradient, self.subproblem
@@ -116,6 +117,9 @@ class _Steps:
                 return problem.at(point)
             return Iterate(point, np.inf, gradient, np.inf)
 
+        if self._keep and length == 1 and moved and decrement <= enough * loss.n_params / 2:
+            # The last step landed on its face, and one more pass would gain nothing that matters.
+            return Step(lambda _: current, 0.0, decrement / loss.n_params, precision)
         # A kept Hessian shrinks the decrement at a steady rate, which tells what this step leaves.
         leaves = min(3 * self._rate or 1.0, _KEEP_HESSIAN) / loss.n_params
         return Step(

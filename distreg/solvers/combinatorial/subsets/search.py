@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from distreg.arrays import Floats
+from distreg.linalg.square_root import positive
 from distreg.solvers.combinatorial.subsets.budget import Support, sparsity_of
 from distreg.solvers.combinatorial.subsets.first_support import first_candidate
 from distreg.solvers.combinatorial.subsets.local_search import LocalSearch
@@ -116,6 +117,7 @@ def _search(
         Status.SEARCH_LIMIT if searcher.exhausted else last.status,
         lowest=searcher.best.value,
         residual=last.residual,
+        scales=positive(refitter.scales * np.sqrt(problem.loss.usual_row[0])),
         evaluated=end,
         definite=searched[0].hard and last.root is not None and last.root.full_rank,
     )
