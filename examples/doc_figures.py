@@ -26,6 +26,7 @@ PLANAR = {
 SEQUENCES = {
     "isotonic": (d.Isotonic(), lambda t: t),
     "jumps": (d.Isotonic(jumps=2), lambda t: t),
+    "fused": (d.Fused(2), lambda t: 1.5 * (np.abs(t) < 0.4)),
     "order": (d.Order([(0, other) for other in range(1, 16)]), lambda t: 0.5 - t),
     "convex": (d.Convex(), lambda t: t**2),
     "concave": (d.Concave(), lambda t: -(t**2)),

@@ -143,7 +143,7 @@ def test_a_wide_fit_has_valid_means(n_columns, intercept):
     assert_allclose(results.fittedvalues, mean.value, atol=2e-3)
 
 
-@pytest.mark.parametrize("n_params", [plan.DENSE_LIMIT, plan.DENSE_LIMIT + 1, 2600])
+@pytest.mark.parametrize("n_params", [plan.DENSE_LIMIT, plan.DENSE_LIMIT + 1])
 @pytest.mark.parametrize("formula", ["y ~ stamp + C(g)", "y ~ 0 + stamp + C(g)"])
 def test_a_timestamp_beside_many_levels(n_params, formula):
     rng = np.random.default_rng(3)

@@ -136,7 +136,7 @@ class Estimates:
 
     @property
     def converged(self) -> bool:
-        """Whether the fit met its test of optimality."""
+        """Whether the fit has valid means, meets the constraints, and is optimal within `tol`."""
         return self._fit.failure is None
 
     @property
