@@ -24,8 +24,10 @@ ROUTES = ("dense", "factor", "matrix-free", "mm", "mm, matrix-free")
 N_LEVELS, N_SLOPES = 5, 8
 # A fit is wrong if a rival's objective is lower by this share of its own, or of the null model's.
 WORSE, WORSE_THAN_NOTHING = 1e-6, 1e-8
-# A fit is at the optimum if its means are this close to those of one that converged.
+# A fit is at the optimum if its coefficients are this close to those of one that converged.
 SAME_FIT = 1e-10
+# The most that rounding in the linear predictor may move the objective.
+DRIFTED = 1e-3
 
 
 def _bernoulli(y, mean):
@@ -315,7 +317,7 @@ def judge(case, routes=ROUTES):
     feasible = [route for route in feasible if np.isfinite(values[route][0])]
     scalings = [case.units, np.maximum(case.units, 1)][: 1 + ("scaled" in case.traits)]
     best = min([case.rival(units) for units in scalings] + [sum(values[r]) for r in feasible])
-    agreed = [fits[route].fittedvalues for route in feasible if _solved(fits[route])]
+    agreed = [fits[route].params for route in feasible if _solved(fits[route])]
     return {
         route: _judge_error(case, fit, feasible)
         if isinstance(fit, Exception)
@@ -342,11 +344,13 @@ def _solved(fit):
 def _judge_fit(case, fit, value, rounding, feasible, best, agreed):
     slack = rounding + WORSE_THAN_NOTHING * case.powers[1]
     if not _solved(fit):
-        same = (np.allclose(fit.fittedvalues, other, rtol=SAME_FIT, atol=0) for other in agreed)
+        same = (np.allclose(fit.params, other, rtol=SAME_FIT, atol=0) for other in agreed)
         at_optimum = feasible and value <= best * (1 + SAME_FIT**2) and any(same)
         return "false: not converged at the optimum" if at_optimum else "not converged"
     if not feasible:
         return "false: converged outside the sets or the valid means"
+    if rounding > DRIFTED * case.powers[1]:
+        return "false: converged where the coefficients have lost the fit to rounding"
     if abs(fit.objective - value) > WORSE * value + slack:
         return "false: converged with another objective than it reports"
     if value > best * (1 + WORSE) + slack:

@@ -128,7 +128,7 @@ class L1Ball(_BallSet):
         if not multiplier.any():
             return Face.from_normals(np.empty((0, len(point))))
         offset = point - self.center
-        sizes = np.abs(offset) * self.radius / np.abs(offset).sum()
+        sizes = np.abs(offset) * self.radius / (np.abs(offset).sum() or 1.0)
         normals = self._surface.polyhedron.face(sizes).normals
         return Face.from_normals(normals * np.where(offset < 0, -1.0, 1.0))
 

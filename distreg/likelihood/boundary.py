@@ -115,6 +115,10 @@ class Barrier:
         self.last = not self.needed
         self.lower(np.inf)
 
+    def tolerance(self, tol: float) -> float:
+        """Give the tolerance of this stage. Its decrement must be small beside t itself."""
+        return tol if self.last else max(tol, min(1e-3, 0.1 * 10.0 ** (-self._stage / 2)))
+
     def lower(self, objective: float) -> None:
         """Go on to the next stage, unless this is the last."""
         if not self.last:

@@ -162,6 +162,13 @@ class Loss:
         squares = self.rows.sum(_squared_lengths, self._weigh(params, kind))
         return np.sqrt(positive(squares / self.totals.n_obs + 2 * self.ridge))
 
+    @cached_property
+    def usual_scales(self) -> Floats | None:
+        """Under a link with a boundary, `scales` with every mean near the mean response."""
+        if not self.likelihood.unit.bounded:
+            return None
+        return self.scales(np.zeros(self.n_params), "prior") * np.sqrt(self.usual_row[0])
+
     def root(self, params: Floats, kind: Curvature = "observed") -> SquareRoot:
         """Factor the Hessian. The expected one stands in for an observed one that is indefinite."""
         weigh = self._weigh(params, kind)

@@ -58,7 +58,9 @@ def _descend(chosen: Plan, problem: Problem, settings: Settings, start: Start | 
         found = _attempt(route, chosen, problem, settings, start)
         spare = settings.maxiter and settings.maxiter - found.n_iter
         hopeful = found.status not in (Status.CONVERGED, Status.INVALID) and route is not Route.MM
-        if hopeful and spare != 0:
+        # Started afresh at its own stall, the dense route would see too little to go on.
+        stuck = route is Route.DENSE and found.status is Status.STALLED
+        if hopeful and spare != 0 and not (stuck and plan.centres(route, problem, None)):
             # Once more from there, with a fresh Hessian and weights, and on centred columns.
             rest, again = replace(settings, maxiter=spare), Start(found.params)
             found = _attempt(route, chosen, problem, rest, again, centred=True).after(found)

@@ -235,7 +235,7 @@ def solve(problem: Problem, settings: Settings, start: Start) -> Solution:
     if not np.isfinite(loss.evaluate(start.params)[0]):
         return Solution.invalid(problem)
     if plan.is_dense(problem) and (loss.likelihood.unit.bounded or walls):
-        edges = Subproblem(walls, loss.n_params, bounded=loss.likelihood.unit.bounded)
+        edges = Subproblem(walls, loss.n_params, loss.usual_scales)
     rounds = _Rounds(own, settings, start.params, edges)
     status = augmented_lagrangian.solve(rounds.terms, rounds.minimize, _MAX_ITERATIONS)
     settled = status is Status.CONVERGED or not own.hard

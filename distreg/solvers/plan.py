@@ -103,7 +103,8 @@ def centres(route: Route, problem: Problem, factor: FactorDesign | None) -> bool
     """Tell whether a route needs columns that lie far from zero to be centred for it."""
     if route is Route.DENSE:
         loss = problem.loss
-        return loss.totals.n_rows < loss.n_params or loss.likelihood.unit.bounded
+        curved = any(each.region.polyhedron is None for each in problem.penalties)
+        return loss.totals.n_rows < loss.n_params or loss.likelihood.unit.bounded or curved
     return not (route is Route.FACTOR and factor and factor.free and not factor.needs_barrier)
 
 

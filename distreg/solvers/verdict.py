@@ -95,7 +95,7 @@ def check(problem: Problem, solution: Solution, tol: float) -> Solution:
     """Give the solution with its true objective, and with the verdict as its status."""
     if solution.residual is None:
         solution = measured(problem, solution, tol)
-    params, status = solution.params, solution.status
+    params, status, bounded = solution.params, solution.status, problem.loss.likelihood.unit.bounded
     here = problem.at(params, solution.evaluated)
     if not np.isfinite(here.objective):
         status = Status.INVALID
@@ -105,6 +105,7 @@ def check(problem: Problem, solution: Solution, tol: float) -> Solution:
             problem.loss, here.objective, here.gradient, params, scales, tol
         )
         slack = _SAME_OBJECTIVE * here.objective + enough + 8 * noise
+        slack += BARRIER_GAP * min(problem.loss.data_size**2, 1.0) * bounded
         # A set's rounding goes by its largest coefficient, but must not show in the fit.
         size = np.sqrt(here.objective) + np.linalg.norm(scales * params)
         error = 1e-12 * np.minimum(

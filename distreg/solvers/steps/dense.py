@@ -40,7 +40,7 @@ _PILOT_SHARE = 10
 def solve(problem: Problem, settings: Settings, start: Start | None = None) -> Solution:
     """Minimise the objective, holding p x p matrices."""
     loss = problem.loss
-    subproblem = Subproblem(problem.penalties, loss.n_params, bounded=loss.likelihood.unit.bounded)
+    subproblem = Subproblem(problem.penalties, loss.n_params, loss.usual_scales)
     start = start or _pilot_start(problem)
     warm = start and _warm_iterate(problem, start)
     first, root = warm or _cold_iterate(problem, subproblem)
@@ -215,7 +215,7 @@ def _cold_iterate(problem: Problem, subproblem: Subproblem) -> tuple[Iterate, Sq
     for margins in MARGINS:
         if loss.likelihood.unit.bounded:
             # Rows with a margin must not stay in the problem.
-            subproblem = Subproblem(problem.penalties, loss.n_params, bounded=True)
+            subproblem = Subproblem(problem.penalties, loss.n_params, loss.usual_scales)
         try:
             params = model_minimum(loss, subproblem, root, gradient, origin, enough, margins)
         except ConflictError as error:

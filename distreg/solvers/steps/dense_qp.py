@@ -40,7 +40,8 @@ class _Point:
 class Subproblem:
     """The penalties in a form to be minimised again and again with changing quadratics.
 
-    `bounded` says that conditions for valid means may be added.
+    Where conditions for valid means may be added, the loss may be straight. Flat directions are
+    then held in proportion to `usual`, the roots of the curvatures at a usual mean.
 
     Attributes
     ----------
@@ -51,11 +52,12 @@ class Subproblem:
     """
 
     def __init__(
-        self, penalties: Sequence[Penalty], n_params: int, *, bounded: bool = False
+        self, penalties: Sequence[Penalty], n_params: int, usual: Floats | None = None
     ) -> None:
         self.penalties, self.n_params = penalties, n_params
         # With nothing to move them, flat directions are held firmly, or rounding would drift.
-        self._flat_stiffness = _FLAT_STIFFNESS if penalties or bounded else 1.0
+        self._flat_stiffness = _FLAT_STIFFNESS if penalties or usual is not None else 1.0
+        self.usual = usual
         self.settled, self.damped = True, False
         self._terms: dict[int, Term] = {}
         self._slacks: dict[int, slice] = {}
@@ -118,6 +120,10 @@ class Subproblem:
             if penalty.region.polyhedron is None and position not in self._terms:
                 weights = 10 * self._marginal_curvatures(root)[penalty.columns]
                 self._terms[position] = Term(penalty, weights, np.min, slow=0.03)
+        for term in self._terms.values():
+            # Weights that an earlier model needed would only round the multipliers away.
+            most = 1e4 * root.scales[term.penalty.columns].max() ** 2
+            term.weights = term.weights if term.exact else np.minimum(term.weights, most)
         if self._terms:
             return self._reconcile(model, root.scales, accuracy)[: self.n_params]
         return self._solve(model).point[: self.n_params]
@@ -198,6 +204,7 @@ class Subproblem:
             # Separation takes a column's curvature to zero, and must not take this with it.
             self._largest_scales = np.maximum(self._largest_scales, root.scales)
             scales = np.minimum(self._largest_scales, 1e6 * root.scales)
+            scales = scales if self.usual is None else np.maximum(scales, self.usual)
             if not root.full_rank:
                 flat = np.linalg.svd(rows / root.scales)[2][len(rows) :] / root.scales
                 flat = np.linalg.qr((flat * scales).T)[0].T * scales

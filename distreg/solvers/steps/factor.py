@@ -57,7 +57,7 @@ def solve(
     while True:
         if barrier.needed:
             steps.response = barrier.loss.rows.in_memory("A barrier").response
-            steps.tol = settings.tol if barrier.last else max(settings.tol, 1e-3)
+            steps.tol = barrier.tolerance(settings.tol)
             current = steps.at(current.levels, current.slopes)
         found = descend(steps.propose, current, limit + 1 - len(history))
         current, history = found.end, history + found.history[1:]

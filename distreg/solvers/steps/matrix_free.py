@@ -120,7 +120,7 @@ class Rounds:
 
     def _minimize(self) -> tuple[Floats, Floats, float, Status]:
         self.loss, is_last = self.barrier.loss, self.barrier.last
-        self.tol = self.settings.tol if is_last else max(self.settings.tol, 1e-3)
+        self.tol = self.barrier.tolerance(self.settings.tol)
         found = descend(
             self._propose,
             self._at(self.chart),
