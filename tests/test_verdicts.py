@@ -218,7 +218,7 @@ def test_convex_sets_conflict_just_where_they_do_not_meet(size, v, other):
 
 def test_a_search_that_finds_nothing_claims_no_proof():
     whole = d.Projection(np.round)
-    with pytest.raises(d.InfeasibleError, match="may still exist.*start_params") as caught:
+    with pytest.raises(d.InfeasibleError, match=r"may still exist.*start_params") as caught:
         d.GLM(*noise(40, 3), constraints=[whole, d.Box(0.2, 0.8)]).fit()
     assert not caught.value.proved
 
