@@ -21,8 +21,8 @@ LOG_BINOMIAL, IDENTITY_POISSON = d.Binomial(links.Log()), d.Poisson(links.Identi
 undetermined = pytest.mark.filterwarnings("ignore::distreg.IdentificationWarning")
 
 
-# The last four are: a straight loss, timestamps beside a curved set (twice), and a stiff barrier.
-@pytest.mark.parametrize("seed", [*range(54), 1610, 820, 1876, 2328])
+# The last four have a straight loss, timestamps beside a curved set (twice), and a huge ridge term.
+@pytest.mark.parametrize("seed", [*range(54), 1610, 820, 1876, 4522])
 def test_each_route_against_cvxpy(seed):
     outcomes = verdicts.judge(verdicts.draw(seed), verdicts.routes_for(seed))
     assert not [each for each in outcomes.items() if each[1].startswith("false")]

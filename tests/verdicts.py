@@ -305,9 +305,15 @@ def routes_for(seed):
     return ROUTES if seed % 23 == 0 else ROUTES[:3]
 
 
+def _has_factor(case):
+    """Tell whether the factor route applies: to an order, unless a barrier meets a curved set."""
+    curved = any(isinstance(each, distreg.Ball | distreg.Projection) for each in case.constraints)
+    return "ordered" in case.traits and not (curved and np.isfinite(FAMILIES[case.family][1]).any())
+
+
 def judge(case, routes=ROUTES):
     """Give each route's outcome. One that begins with "false" is a wrong verdict."""
-    routes = [route for route in routes if route != "factor" or "ordered" in case.traits]
+    routes = [route for route in routes if route != "factor" or _has_factor(case)]
     fits = {route: fit_by(route, case) for route in routes}
     answers = {
         r: fit.params.to_numpy() for r, fit in fits.items() if not isinstance(fit, Exception)

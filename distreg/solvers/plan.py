@@ -141,9 +141,11 @@ def find_factor(problem: Problem, position: int) -> FactorDesign | None:
         return None
     for other in problem.penalties:
         touched[other.columns] |= other is not penalty
-    return FactorDesign.of(
-        problem.loss, penalty.columns, region.effects, touched, hard=penalty.hard
-    )
+    loss, others = problem.loss, [each for each in problem.penalties if each is not penalty]
+    found = FactorDesign.of(loss, penalty.columns, region.effects, touched, hard=penalty.hard)
+    # Beside a barrier's curvature, the multipliers of a curved set would be lost to rounding.
+    curved = any(each.region.polyhedron is None for each in others)
+    return None if found and curved and found.needs_barrier else found
 
 
 def _long_factor(problem: Problem) -> FactorDesign | None:

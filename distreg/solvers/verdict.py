@@ -108,9 +108,8 @@ def check(problem: Problem, solution: Solution, tol: float) -> Solution:
         slack += BARRIER_GAP * min(problem.loss.data_size**2, 1.0) * bounded
         # A set's rounding goes by its largest coefficient, but must not show in the fit.
         size = np.sqrt(here.objective) + np.linalg.norm(scales * params)
-        error = 1e-12 * np.minimum(
-            np.abs(params).max(initial=0.0) + size / scales.max(), 100 * size / scales
-        )
+        unseen = (size + 100 * min(size, problem.loss.data_size or size)) / scales
+        error = 1e-12 * np.minimum(np.abs(params).max(initial=0.0) + size / scales.max(), unseen)
         assert solution.residual is not None
         if not meets(problem.only(problem.hard).penalties, params, error):
             status = status if status is Status.ITERATION_LIMIT else Status.UNMET

@@ -120,10 +120,6 @@ class Subproblem:
             if penalty.region.polyhedron is None and position not in self._terms:
                 weights = 10 * self._marginal_curvatures(root)[penalty.columns]
                 self._terms[position] = Term(penalty, weights, np.min, slow=0.03)
-        for term in self._terms.values():
-            # Weights that an earlier model needed would only round the multipliers away.
-            most = 1e4 * root.scales[term.penalty.columns].max() ** 2
-            term.weights = term.weights if term.exact else np.minimum(term.weights, most)
         if self._terms:
             return self._reconcile(model, root.scales, accuracy)[: self.n_params]
         return self._solve(model).point[: self.n_params]

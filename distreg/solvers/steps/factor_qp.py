@@ -150,10 +150,11 @@ class FactorModel:
         # The step was exact if the blocks stayed, and near enough if it fell as foretold.
         fall = current.objective - full.objective
         foretold = abs(fall - decrement / 2) <= 0.005 * decrement + precision.noise
+        same_blocks = np.array_equal(full.starts, current.starts)
         return Step(
             lambda t: full if t == 1 else self._respond(current.slopes + t * turn, others),
             decrement,
             decrement,
             precision,
-            contraction=float(not (foretold or np.array_equal(full.starts, current.starts))),
+            contraction=float(others.settled and not (foretold or same_blocks)),
         )
