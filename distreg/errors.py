@@ -9,6 +9,7 @@ from pathlib import Path
 from types import ModuleType
 
 _PACKAGE = str(Path(__file__).parent)
+_EXTRAS = {"plot": "matplotlib", "dask": '"dask[dataframe,distributed]"', "sklearn": "scikit-learn"}
 
 
 class DistregError(ValueError):
@@ -69,5 +70,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise ImportError(
             f"This needs {module.partition('.')[0]}, which comes with the extra distreg[{extra}]. "
-            f'In a clone of distreg, run: pip install ".[{extra}]"'
+            f'Run: pip install {_EXTRAS[extra]} (or, in a clone, pip install ".[{extra}]")'
         ) from error

@@ -21,9 +21,10 @@ def as_path(path: Any) -> Path:
 def replacing(path: Any) -> Iterator[BinaryIO]:
     """Give a binary file that takes the place of `path` once it is written in full."""
     target = as_path(path).resolve()
-    if target.is_dir() or not target.parent.is_dir():
+    if (target.exists() and not target.is_file()) or not target.parent.is_dir():
         raise DistregError(
-            f"Cannot write {str(path)!r}. Give the name of a file in a folder that exists."
+            f"Cannot write {str(path)!r}. Give the name of a file in a folder that exists, not "
+            "that of a folder, a pipe or a device."
         )
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:

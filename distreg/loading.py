@@ -28,7 +28,7 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Results:
         The file.
     context : dict, optional
         Functions of your own that the formula calls, by name, and under "link" a link of your
-        own. A file cannot hold these.
+        own. A file cannot hold these. A module given here is used in place of importing it.
 
     Returns
     -------
@@ -47,5 +47,15 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Results:
         return kind._restore(GLM._like(fit.specification), fit, extras)
     except DistregError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except MemoryError as error:
+        raise archive.too_large(path) from error
+    except (
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        RecursionError,
+        SyntaxError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise archive.damaged(path) from error

@@ -13,7 +13,7 @@ from distreg.constraints.text import as_constraints
 from distreg.design.build import from_arrays, from_formula
 from distreg.design.dataset import Dataset
 from distreg.design.sample import Sample
-from distreg.errors import DistregError
+from distreg.errors import DistregError, warn
 from distreg.inference.cov_options import read_covariance
 from distreg.likelihood.choice import is_categorical, pair
 from distreg.likelihood.family import Likelihood
@@ -48,7 +48,14 @@ def specify(
         )
     dataset.rows.map(_check_response, likelihood, dataset.response_name)
     specification = Specification(dataset, likelihood, as_constraints(constraints), formula)
-    _ = specification.bound
+    for doubt in specification.doubts():
+        warn(doubt)
+    return specification
+
+
+def _with_weights_checked(specification: Specification, freq_weights: Any) -> Specification:
+    if freq_weights is not None and specification.weights_doubt:
+        warn(specification.weights_doubt)
     return specification
 
 
@@ -101,7 +108,9 @@ class GLM:
             missing=missing,
             categorical_response=is_categorical(family),
         )
-        self._specification = specify(dataset, family, constraints)
+        self._specification = _with_weights_checked(
+            specify(dataset, family, constraints), freq_weights
+        )
 
     @classmethod
     def _like(cls, specification: Specification) -> "GLM":
@@ -345,4 +354,5 @@ def glm(
         context=caller_variables() if context is None else context,
         categorical_response=is_categorical(family),
     )
-    return GLM._like(specify(dataset, family, constraints, formula))
+    specification = specify(dataset, family, constraints, formula)
+    return GLM._like(_with_weights_checked(specification, freq_weights))

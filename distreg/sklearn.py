@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from distreg.arrays import Floats
 from distreg.constraints.base import Constraint
 from distreg.constraints.selection import select
 from distreg.constraints.text import as_constraints
 from distreg.design.build import from_arrays
+from distreg.design.encoders.arrays import ArrayEncoder, with_ones
 from distreg.design.layout import Layout, Term
 from distreg.errors import DistregError, import_extra
 from distreg.families import Binomial, Multinomial
@@ -117,13 +117,7 @@ class _DistanceEstimator(BaseEstimator):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, family: Any) -> Floats:
         """Fit, and give a row of coefficients for each linear predictor, the intercept last."""
-        if self.fit_intercept:
-            ones = np.ones((X.shape[0], 1))
-            X = (
-                sparse.hstack([X, ones], format="csr")
-                if sparse.issparse(X)
-                else np.hstack([X, ones])
-            )
+        X = with_ones(X) if self.fit_intercept else X
         if sample_weight is not None:
             sample_weight = np.asarray(sample_weight, dtype=float)
             if sample_weight.ndim == 0:
@@ -138,7 +132,10 @@ class _DistanceEstimator(BaseEstimator):
             categorical_response=is_categorical(family),
         )
         # A column that happens to be constant, in one fold say, must not become the intercept.
-        specification = specify(replace(dataset, layout=self._layout()), family, self._named())
+        layout, named = self._layout(), hasattr(self, "feature_names_in_")
+        encoder = ArrayEncoder(layout.names.tolist(), named, None, {}, bool(self.fit_intercept))
+        dataset = replace(dataset, layout=layout, encoder=encoder)
+        specification = specify(dataset, family, self._named())
         self.results_ = GLM._like(specification).fit(self.v, ridge=self.ridge)
         params = self.results_._fit.params.reshape(-1, X.shape[1])
         return params.copy() if self.fit_intercept else np.pad(params, ((0, 0), (0, 1)))

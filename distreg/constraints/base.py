@@ -3,7 +3,7 @@
 import html
 from abc import ABC, abstractmethod
 from dataclasses import MISSING, dataclass, field, fields
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,9 @@ class Constraint(ABC):
     """
 
     divergence: Any = field(default="euclidean", kw_only=True)
+    # Whether it puts effects in an order, and whether it bends them.
+    _orders: ClassVar[bool] = False
+    _bends: ClassVar[bool] = False
 
     @abstractmethod
     def _build(self, selection: Selection) -> Set:
@@ -42,6 +45,19 @@ class Constraint(ABC):
             return region
         layout, columns = selection.layout, selection.columns
         return BregmanSet(region, generator._matched(len(columns), lambda: layout.names[columns]))
+
+    def _doubts(self, selection: Selection) -> list[str]:
+        """Give warnings that the constraint may hold for something other than what was meant."""
+        argument, term = selection.argument, selection.term
+        if not (argument and term and (self._orders or self._bends)):
+            return []
+        if argument.direction and not (self._bends and argument.bent):
+            return []
+        variable = " or ".join(term.variables)
+        return [
+            f"{self!r} holds along {argument.text}, which is not the same shape along {variable}. "
+            f"For that, use the variable itself in the term. To keep this, pass on={term.name!r}."
+        ]
 
     def _store(self, **values: Any) -> None:
         """Keep checked copies of the arguments, out of reach of later changes by the caller."""
@@ -165,10 +181,15 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def one_each(values: Any, selection: Selection, name: str) -> Floats:
-    """Give one number for each selected coefficient, from a scalar, a vector or named values."""
+def one_each(values: Any, selection: Selection, name: str, default: float | None = None) -> Floats:
+    """Give one number for each selected coefficient, from a scalar, a vector or named values.
+
+    With a `default`, named values may leave some coefficients out.
+    """
     if isinstance(values, pd.Series):
         names = selection.layout.names[selection.columns]
+        if default is not None and values.index.is_unique and values.index.isin(names).all():
+            values = values.reindex(names, fill_value=default)
         if sorted(values.index) != sorted(names):
             raise DistregError(
                 f"{name} is labelled {list_names(values.index)}, but the coefficients are "

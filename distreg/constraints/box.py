@@ -39,14 +39,24 @@ class BoxSet(Set):
         return Polyhedron(identity_rows(len(self.lower)), self.lower, self.upper)
 
 
+def _filled(bounds: Any, unlimited: float) -> Any:
+    """Put an infinite bound in the place of each None."""
+    if isinstance(bounds, dict):
+        return {name: _filled(bound, unlimited) for name, bound in bounds.items()}
+    if isinstance(bounds, list | tuple):
+        return [_filled(bound, unlimited) for bound in bounds]
+    return unlimited if bounds is None else bounds
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Box(Constraint):
     """Each coefficient lies between a lower and an upper bound.
 
     Parameters
     ----------
-    lower, upper : float or array_like, optional
-        One bound for all coefficients, or one each. Infinite or None means no bound.
+    lower, upper : float, array_like or dict, optional
+        One bound for all coefficients, one each, or a dict of some by name. Infinite or None
+        means no bound.
     on : str, int or list, optional
         The coefficients; by default all but the intercept.
     divergence : str, Mahalanobis or Bregman, default "euclidean"
@@ -60,15 +70,15 @@ class Box(Constraint):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._store(
-            lower=labelled(-np.inf if self.lower is None else self.lower, "lower", infinite=True),
-            upper=labelled(np.inf if self.upper is None else self.upper, "upper", infinite=True),
+            lower=labelled(_filled(self.lower, -np.inf), "lower", infinite=True),
+            upper=labelled(_filled(self.upper, np.inf), "upper", infinite=True),
         )
         if self.lower.ndim == 0 or self.upper.ndim == 0:
             check_interval(np.ravel(self.lower), np.ravel(self.upper))
 
     def _build(self, selection: Selection) -> Set:
-        lower = one_each(self.lower, selection, "lower")
-        upper = one_each(self.upper, selection, "upper")
+        lower = one_each(self.lower, selection, "lower", -np.inf)
+        upper = one_each(self.upper, selection, "upper", np.inf)
         check_interval(lower, upper)
         return BoxSet(lower, upper)
 

@@ -202,4 +202,10 @@ def shaped_effects(selection: Selection, *, named: bool) -> Effects:
             f"There is nothing to order in {describe(selection)}. For its sign use NonNegative or "
             "NonPositive; for the shape of an effect put C(), steps() or bs() around the variable."
         )
+    if selection.argument is not None and selection.argument.direction < 0:
+        backwards = np.arange(effects.matrix.shape[0])[::-1]
+        places = -effects.positions[backwards]
+        return Effects(
+            effects.matrix[backwards], effects.labels[backwards], places, effects.ordered
+        )
     return effects

@@ -22,6 +22,7 @@ class _Bent(Constraint):
     on: Any = None
     positions: Any = None
     _sign: ClassVar[float]
+    _bends = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

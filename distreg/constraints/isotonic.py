@@ -73,6 +73,7 @@ class Isotonic(Constraint):
     on: Any = None
     increasing: bool = True
     jumps: int | None = None
+    _orders = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -41,6 +41,7 @@ class Order(Constraint):
 
     edges: Any
     on: Any = None
+    _orders = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

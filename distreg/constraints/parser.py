@@ -29,12 +29,13 @@ _ONE = -1
 
 @dataclass(frozen=True)
 class ParsedRows:
-    """``lower <= rows @ params[columns] <= upper``."""
+    """``lower <= rows @ params[columns] <= upper``, and warnings about how they were read."""
 
     columns: Indices
     rows: Floats
     lower: Floats
     upper: Floats
+    doubts: list[str]
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,24 @@ class _Token:
     start: int
     symbol: str
     value: _Sum
+
+
+@dataclass(frozen=True)
+class _Chain:
+    """Sums with comparisons between them, and where they stand in the text."""
+
+    start: int
+    stop: int
+    sides: list[_Sum]
+    signs: set[str]
+
+
+def _enclose(first: _Chain, second: _Chain) -> bool:
+    """Tell whether two chains look like one pair of bounds around a list: ``0 <= a, b <= 1``."""
+    outer, inner = (first.sides[0], second.sides[-1]), (first.sides[-1], second.sides[0])
+    numbers = [side.keys() == {_ONE} for side in (*outer, *inner)]
+    one_way = first.signs == second.signs and first.signs in ({"<="}, {">="})
+    return one_way and numbers == [True, True, False, False] and inner[0] != inner[1]
 
 
 def parse(
@@ -57,8 +76,8 @@ def parse(
             f"A constraint string may have at most {MAX_LENGTH:,} characters, and this one has "
             f"{len(text):,}. Split it, or use Linear or Isotonic."
         )
-    comparisons = []
-    for terms, sign in _Parser(text, [*names, *shared], bare).comparisons():
+    comparisons, parser = [], _Parser(text, [*names, *shared], bare)
+    for terms, sign in parser.comparisons():
         starts = range(0, len(names), len(shared)) if max(terms) >= len(names) else [0]
         for start in starts:
             own: _Sum = {}
@@ -72,7 +91,8 @@ def parse(
         for key in terms.keys() - {_ONE}:
             row[place[key]] = terms[key]
     bounds = np.array([np.subtract(_BOUNDS[sign], terms[_ONE]) for terms, sign in comparisons])
-    return ParsedRows(np.array(columns, dtype=np.intp), rows, bounds[:, 0], bounds[:, 1])
+    lower, upper = bounds.T
+    return ParsedRows(np.array(columns, dtype=np.intp), rows, lower, upper, parser.doubts)
 
 
 def _add(total: _Sum, terms: _Sum, factor: float) -> _Sum:
@@ -87,6 +107,7 @@ class _Parser:
         self.positions = {name: index for index, name in enumerate(names)}
         self.lengths = sorted(set(map(len, self.positions)) - {0}, reverse=True)
         self.end = 0
+        self.doubts: list[str] = []
         self.token = self._read()
 
     def _fail(self, problem: str, at: int | None = None) -> NoReturn:
@@ -182,15 +203,23 @@ class _Parser:
         return token
 
     def comparisons(self) -> list[tuple[_Sum, str]]:
-        found = self._chain()
-        while self._take(","):
-            found += self._chain()
+        found, last = self._chain()
+        while comma := self._take(","):
+            more, chain = self._chain()
+            if _enclose(last, chain):
+                low, high = self.text[last.start : comma.start], self.text[chain.start : chain.stop]
+                self.doubts.append(
+                    f"A comma ends a comparison, so {low.strip()!r} and {high.strip()!r} bound one "
+                    "side each. To bound both sides of both, write each in full, as in "
+                    "'0 <= a <= 1, 0 <= b <= 1'. To keep this, pass the two as separate strings."
+                )
+            found, last = found + more, chain
         if self.token.symbol != "end":
             self._fail("expected an operator or the end. Write a product as 2*x.")
         return found
 
-    def _chain(self) -> list[tuple[_Sum, str]]:
-        sides, signs = [self._sum(0)], []
+    def _chain(self) -> tuple[list[tuple[_Sum, str]], _Chain]:
+        start, sides, signs = self.token.start, [self._sum(0)], []
         while sign := self._take(*_BOUNDS):
             signs.append(sign)
             sides.append(self._sum(0))
@@ -202,7 +231,7 @@ class _Parser:
         if not signs:
             self._fail(
                 "expected <=, >= or =. Write a product as 2*x and a half as 0.5; "
-                "a comma ends a comparison."
+                "a comma ends a comparison, so give each coefficient its own."
             )
         found = []
         for (left, right), sign in zip(pairwise(sides), signs, strict=True):
@@ -213,7 +242,7 @@ class _Parser:
             if len(terms) == 1:
                 self._fail("this comparison involves no coefficient.", sign.start)
             found.append((terms, sign.symbol))
-        return found
+        return found, _Chain(start, self.token.start, sides, {sign.symbol for sign in signs})
 
     def _sum(self, depth: int) -> _Sum:
         total = self._product(depth)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from distreg.arrays import Indices
-from distreg.design.layout import Effects, Layout, Term
+from distreg.design.layout import Argument, Effects, Layout, Term
 from distreg.design.matrices.classes import ClassLayout
 from distreg.errors import DistregError, list_names, suggest
 
@@ -16,12 +16,14 @@ from distreg.errors import DistregError, list_names, suggest
 class Selection:
     """The coefficients that a constraint acts on.
 
-    `terms` are those that were picked whole, rather than coefficient by coefficient.
+    `terms` are those that were picked whole, rather than coefficient by coefficient, and
+    `by_variable` says that they were not picked by their own names.
     """
 
     layout: Layout
     columns: Indices
     terms: tuple[Term, ...] = ()
+    by_variable: bool = False
 
     def __len__(self) -> int:
         return len(self.columns)
@@ -45,6 +47,12 @@ class Selection:
         grid = self.columns.reshape(len(self.layout.classes) - 1, -1)
         aligned = np.all(np.diff(grid, axis=0) == len(self.layout.predictors.names))
         return (grid.shape[0], grid.shape[1]) if aligned else None
+
+    @property
+    def argument(self) -> Argument | None:
+        """What the effects follow, if that is not the variable that was picked."""
+        effects = self.term and self.term.effects
+        return effects.argument if effects and self.by_variable else None
 
     def effects(self, *, ordered: bool = True) -> Effects:
         """Give what an order or a shape refers to: level effects, or else the coefficients."""
@@ -99,7 +107,7 @@ def select(on: Any, layout: Layout) -> Selection:
         if len(layout.slopes) == 0:
             raise DistregError("The model has only an intercept. Name it with on= to constrain it.")
         terms = [term for term in layout.terms if term.kind != "intercept"]
-        return Selection(layout, layout.slopes, tuple(terms))
+        return Selection(layout, layout.slopes, tuple(terms), by_variable=True)
     items = _items(on, layout.size)
     if isinstance(layout, ClassLayout):
         found = _find_by_class(items, layout)
@@ -114,7 +122,9 @@ def select(on: Any, layout: Layout) -> Selection:
         raise DistregError(
             f"on= picks {list_names(layout.names[repeated])} more than once. List each once."
         )
-    return Selection(layout, columns, tuple(item for item in found if isinstance(item, Term)))
+    terms = [item for item in found if isinstance(item, Term)]
+    names = {str(item).rpartition(":")[2].strip("` ") for item in items}
+    return Selection(layout, columns, tuple(terms), any(names & {*t.variables} for t in terms))
 
 
 def _items(on: Any, n_params: int) -> list[Any]:

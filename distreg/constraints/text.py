@@ -5,7 +5,7 @@ from typing import Any
 
 from distreg.constraints.base import Constraint
 from distreg.constraints.linear import linear_set
-from distreg.constraints.parser import parse
+from distreg.constraints.parser import ParsedRows, parse
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Set
 from distreg.design.layout import Layout
@@ -19,9 +19,15 @@ class Text(Constraint):
 
     text: str
 
-    def _bind(self, layout: Layout) -> tuple[Selection, Set]:
+    def _parse(self, layout: Layout) -> ParsedRows:
         shared = layout.predictors.names.tolist() if isinstance(layout, ClassLayout) else []
-        parsed = parse(self.text, layout.names.tolist(), shared)
+        return parse(self.text, layout.names.tolist(), shared)
+
+    def _doubts(self, selection: Selection) -> list[str]:
+        return self._parse(selection.layout).doubts if "," in self.text else []
+
+    def _bind(self, layout: Layout) -> tuple[Selection, Set]:
+        parsed = self._parse(layout)
         region = linear_set(parsed.rows, parsed.lower, parsed.upper)
         return Selection(layout, parsed.columns), region
 

@@ -60,6 +60,7 @@ class Unimodal(Constraint):
     """
 
     on: Any = None
+    _orders = True
 
     def _build(self, selection: Selection) -> Set:
         effects = shaped_effects(selection, named=self.on is not None).matrix

@@ -9,10 +9,11 @@ import pandas as pd
 
 from distreg.design.dataset import Dataset
 from distreg.design.encoders.arrays import ArrayEncoder, Exog
-from distreg.design.encoders.fitting import FittedEncoder, Part, Recipe, fit_encoder
-from distreg.design.formulas.expression import Scope
+from distreg.design.encoders.fitting import FittedEncoder, Part, Recipe, fit_encoder, with_habits
+from distreg.design.formulas.expression import CARET, Scope
 from distreg.design.formulas.parser import parse
-from distreg.design.formulas.rowwise import pools_rows
+from distreg.design.formulas.rowwise import is_lag
+from distreg.design.formulas.syntax import has_caret_power
 from distreg.design.layout import Layout
 from distreg.design.partitions import empty_table, encode_partitions
 from distreg.design.sample import Rows
@@ -20,7 +21,7 @@ from distreg.design.tables.levels import Levels
 from distreg.design.tables.outcomes import Options, Outcomes, no_rows
 from distreg.design.tables.source_rows import SourceRows
 from distreg.design.tables.table import Table, is_dask, is_frame, unusable_rows
-from distreg.errors import DistregError
+from distreg.errors import DistregError, warn
 
 
 def from_formula(
@@ -40,7 +41,9 @@ def from_formula(
     extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
     options = Options.of(missing, categorical_response, **extras)
     table = empty_table(data) if is_dask(data) else Table(data)
-    parsed = parse(formula, (name for name in table.names if name not in options.columns))
+    free = [name for name in table.names if name not in options.columns]
+    known = {*table.names, *table.index.names, *(context or {})} if "." in str(formula) else set()
+    parsed = parse(formula, free, known)
     recipe = Recipe(parsed, Scope.resolve(parsed.factors, table, context or {}), options)
     rows: Rows
     source = None
@@ -48,6 +51,7 @@ def from_formula(
         fitted, layout, rows = encode_partitions(recipe, data)
     else:
         fitted, layout, rows, source = _encode_table(recipe, table)
+    _warn_of_misreadings(recipe, table)
     return Dataset(
         rows,
         layout,
@@ -60,15 +64,23 @@ def from_formula(
     )
 
 
+def _warn_of_misreadings(recipe: Recipe, table: Table) -> None:
+    for doubt in recipe.formula.doubts:
+        warn(doubt)
+    for factor in recipe.formula.factors:
+        if factor.is_code and "^" in factor.text:
+            flags = [name for name in recipe.scope.columns if table[name].dtype.kind == "b"]
+            if has_caret_power(factor.text, flags):
+                warn(f"In {factor.text}, {CARET}")
+
+
 def _encode_table(recipe: Recipe, table: Table) -> tuple[FittedEncoder, Layout, Rows, SourceRows]:
     part = Part(recipe, table)
-    fitted = fit_encoder(recipe, part)
+    fitted = with_habits(fit_encoder(recipe, part), table)
+    states = fitted.encoder.states
+    # A lag is meant to look at the neighbouring rows of whatever it is given.
     pooling = tuple(
-        expression.text
-        for expression in part.predictors.values()
-        # A lag is meant to look at the neighbouring rows of whatever it is given.
-        if not expression.functions & {"lag", "shift", "diff"}
-        and pools_rows(expression, table, recipe.scope, fitted.encoder.states)
+        e.text for e in part.pooling(states) if not is_lag(e, table, recipe.scope, states)
     )
     if pooling:
         fitted = replace(fitted, encoder=replace(fitted.encoder, pooling=pooling))

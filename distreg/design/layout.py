@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,23 @@ from scipy import sparse
 from distreg.arrays import Floats, Indices
 
 TermKind = Literal["intercept", "numeric", "factor", "steps", "spline", "matrix", "interaction"]
+
+
+@dataclass(frozen=True)
+class Argument:
+    """What a curve or a factor is a function of, where that is computed from its variable.
+
+    Attributes
+    ----------
+    direction
+        1 if it rises with the variable, -1 if it falls, and 0 if it does neither.
+    bent
+        Whether it is not a straight line in the variable.
+    """
+
+    text: str
+    direction: int
+    bent: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +49,17 @@ class Effects:
         point's Greville abscissa; 0, 1, 2, ... for text.
     ordered
         False for text whose order nobody declared.
+    argument
+        What that order is an order of, if not of the variable itself.
     """
+
+    NOT_SAVED: ClassVar = ("argument",)
 
     matrix: sparse.csr_array
     labels: pd.Index
     positions: Floats
     ordered: bool
+    argument: Argument | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,8 @@ def memory_limit() -> float:
     """Give the bytes of memory of this machine or container; infinity if that is unknown."""
     limit = math.inf
     with suppress(AttributeError, OSError, ValueError):
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        sizes = os.sysconf("SC_PAGE_SIZE"), os.sysconf("SC_PHYS_PAGES")
+        limit = math.prod(sizes) if min(sizes) > 0 else limit
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
             limit = min(limit, int(Path(path).read_text()))

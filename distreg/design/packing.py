@@ -3,6 +3,7 @@
 import datetime
 import importlib
 import math
+from contextlib import suppress
 from dataclasses import fields
 from functools import partial
 from types import ModuleType
@@ -21,11 +22,15 @@ _SEQUENCES = (tuple, set, frozenset)
 class Unstorable(TypeError):
     """A value has no plain form."""
 
+    def __init__(self, what: str, remedy: str = "Use pickle.") -> None:
+        super().__init__(f"The model holds a {what}, which cannot be saved. {remedy}")
+
 
 def pack(value: Any, records: tuple[type, ...] = ()) -> Any:
     """Give a value's plain form. `records` are the dataclasses that it may hold.
 
-    A record's `SAVED_AS` maps its own name, or a field's, to a different one in the format.
+    A record's `SAVED_AS` maps its own name, or a field's, to a different one in the format, and
+    its `NOT_SAVED` lists the fields that are left out.
     """
 
     def tagged(tag: str, **parts: Any) -> dict[str, Any]:
@@ -38,8 +43,9 @@ def pack(value: Any, records: tuple[type, ...] = ()) -> Any:
     if value is None or type(value) in (bool, int, float, str):
         return value
     if type(value) in records:
-        kind = type(value)
-        parts = {_saved_as(kind, each.name): getattr(value, each.name) for each in fields(value)}
+        kind, skipped = type(value), getattr(value, "NOT_SAVED", ())
+        names = (each.name for each in fields(value) if each.name not in skipped)
+        parts = {_saved_as(kind, name): getattr(value, name) for name in names}
         return tagged(_saved_as(kind, kind.__name__), **parts)
     if isinstance(value, list | range):
         return [item if type(item) is str else pack(item, records) for item in value]
@@ -48,12 +54,16 @@ def pack(value: Any, records: tuple[type, ...] = ()) -> Any:
         return tagged(type(value).__name__, items=items)
     if type(value) is dict:
         return tagged("dict", keys=list(value), values=list(value.values()))
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ma.MaskedArray):
+        return tagged("masked", data=np.asarray(value.data), mask=np.ma.getmaskarray(value))
+    if type(value) is np.ndarray or isinstance(value, np.memmap):
         if value.dtype.kind in "biuf":
             return value if value.ndim else tagged("array", items=value.item())
         if value.dtype.kind in "mM":
             return tagged("times", ticks=value.view(np.int64), dtype=value.dtype.name)
-        return tagged("array", items=value.tolist())
+        if value.dtype.names:
+            raise Unstorable("structured array")
+        return tagged("objects" if value.dtype == object else "array", items=value.tolist())
     if isinstance(value, sparse.csr_array):
         parts = {"data": value.data, "indices": value.indices, "indptr": value.indptr}
         return tagged("sparse", shape=list(map(int, value.shape)), **parts)
@@ -66,11 +76,25 @@ def pack(value: Any, records: tuple[type, ...] = ()) -> Any:
         return tagged("item", index=pd.Index([value]))
     if isinstance(value, datetime.date):
         return tagged("date", text=value.isoformat())
-    if isinstance(value, ModuleType):
+    if isinstance(value, ModuleType) and value.__name__ != "__main__":
         return tagged("module", name=value.__name__)
     if vars(np).get(name := getattr(value, "__name__", "")) is value:
         return tagged("numpy", name=name)
     raise Unstorable(type(value).__name__)
+
+
+def is_module(state: Any) -> bool:
+    """Tell whether a plain form is that of a module."""
+    return isinstance(state, dict) and state.get(_TAG) == "module"
+
+
+def n_values(value: Any) -> int:
+    """Count the scalars in a value."""
+    if isinstance(value, np.ndarray | pd.Series | pd.Index):
+        return value.size
+    if isinstance(value, (dict, list, *_SEQUENCES)):
+        return sum(map(n_values, value.values() if isinstance(value, dict) else value))
+    return 1
 
 
 def _saved_as(record: type, name: str) -> str:
@@ -91,12 +115,32 @@ def _index_parts(index: pd.Index) -> tuple[str, dict[str, Any]]:
     if isinstance(index, pd.IntervalIndex):
         return "intervals", {"left": index.left, "right": index.right, "closed": index.closed}
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        zone = getattr(index.tz, "key", None) or getattr(index.tz, "zone", None)
-        shift = (index.tz.utcoffset(None) or datetime.timedelta()).total_seconds()
-        return "zoned", {"utc": index.tz_convert(None).to_numpy(), "zone": zone or shift}
+        return "zoned", {"utc": index.tz_convert(None).to_numpy(), "zone": _zone(index)}
+    if isinstance(index, pd.CategoricalIndex):
+        parts = {"codes": index.codes, "categories": index.categories, "ordered": index.ordered}
+        return "categories", parts
     if isinstance(index.dtype, np.dtype) and index.dtype != object:
         return "index", {"values": index.to_numpy(), "objects": False}
     return "index", {"values": index.tolist(), "objects": index.dtype == object}
+
+
+def _zone(index: pd.DatetimeIndex) -> str | float:
+    """Give the name of a time zone, or its fixed offset in seconds."""
+    zone: Any = index.tz
+    # dateutil's zones know only the file that they were read from.
+    path = str(getattr(zone, "_filename", "")).replace("\\", "/").rpartition("zoneinfo/")[2]
+    shift, utc = zone.utcoffset(None), index.tz_convert(None)
+    fixed = None if shift is None else shift.total_seconds()
+    for known in (getattr(zone, "key", None), getattr(zone, "zone", None), path or None, fixed):
+        with suppress(KeyError, TypeError, ValueError, OSError):
+            if known is not None and _zoned(utc, known).tz_localize(None).equals(
+                index.tz_localize(None)
+            ):
+                return known
+    raise Unstorable(
+        "time zone without a name",
+        "Give the times a named zone, as in .dt.tz_convert('Europe/Paris'), and fit again.",
+    )
 
 
 def unpack(state: Any, records: tuple[type, ...] = ()) -> Any:
@@ -111,7 +155,12 @@ def unpack(state: Any, records: tuple[type, ...] = ()) -> Any:
     }
     try:
         return builders[state[_TAG]](**parts)
-    except (KeyError, TypeError, ValueError, AttributeError, ImportError) as error:
+    except ImportError as error:
+        raise DistregError(
+            f"The saved model's formula uses the module {parts['name']!r}, which cannot be "
+            "imported. Install it, or pass it to load in context=, under its name in the formula."
+        ) from error
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise DistregError(
             f"The saved model holds a {state.get(_TAG)!r} that cannot be read: {error!r}."
         ) from error
@@ -135,6 +184,9 @@ _BUILDERS: dict[str, Any] = {
     "frozenset": lambda items: frozenset(items),
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
     "array": lambda items: np.array(items),
+    "objects": lambda items: np.array(items, dtype=object),
+    "masked": lambda data, mask: np.ma.masked_array(data, mask),
+    "categories": lambda **parts: pd.CategoricalIndex(pd.Categorical.from_codes(**parts)),
     "times": lambda ticks, dtype: np.asarray(ticks, dtype=np.int64).view(dtype),
     "sparse": _sparse,
     "periods": lambda ordinals, freq: pd.PeriodIndex.from_ordinals(ordinals, freq=freq),

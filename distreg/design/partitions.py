@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from distreg.design.encoders.fitting import FittedEncoder, Part, Recipe, fit_encoder
-from distreg.design.formulas.rowwise import PROBE_ROWS, pools_rows
+from distreg.design.encoders.fitting import FittedEncoder, Part, Recipe, fit_encoder, with_habits
+from distreg.design.formulas.rowwise import PROBE_ROWS, is_plain, pools_rows
 from distreg.design.formulas.transforms import State
 from distreg.design.layout import Layout
 from distreg.design.memory import memory_limit
@@ -177,8 +177,14 @@ def encode_partitions(recipe: Recipe, frame: Any) -> tuple[FittedEncoder, Layout
         raise no_rows(0, {})
     probe = Table(pd.concat([probe for probe in probes if len(probe)]))
     _refuse_pooling(recipe, probe, None)
-    fitted = fit_encoder(recipe, _Partitions(recipe, frames))
+    parts, scope = _Partitions(recipe, frames), recipe.scope
+    fitted = with_habits(fit_encoder(recipe, parts), probe)
     _refuse_pooling(recipe, probe, fitted.encoder.states)
+    if not all(is_plain(scope.compile(factor), scope) for factor in recipe.formula.factors):
+        # Rows that are far apart, as in the probe, would not show a dependence on neighbours.
+        for texts in parts.call(_pooling, fitted.encoder.states):
+            if texts:
+                raise _depends_on_rows(texts[0])
     fitted = replace(fitted, encoder=replace(fitted.encoder, shifts=shifts))
     frames = [part for part, count in zip(frames, fitted.n_complete, strict=True) if count]
 
@@ -214,7 +220,15 @@ def _refuse_pooling(recipe: Recipe, probe: Table, states: Mapping[str, State] | 
             continue
         expression.evaluate(probe, recipe.scope, states or {})
         if pools_rows(expression, probe, recipe.scope, states or {}):
-            raise DistregError(
-                f"{factor.text} depends on other rows than its own, which a partition of a Dask "
-                "frame cannot see. Make it a column of the frame first, or use center() or scale()."
-            )
+            raise _depends_on_rows(factor.text)
+
+
+def _pooling(part: Part, states: Mapping[str, State]) -> list[str]:
+    return [expression.text for expression in part.pooling(states)]
+
+
+def _depends_on_rows(text: str) -> DistregError:
+    return DistregError(
+        f"{text} depends on other rows than its own, which a partition of a Dask frame cannot "
+        "see. Make it a column of the frame first, or use center() or scale()."
+    )

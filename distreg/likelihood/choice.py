@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from statsmodels.genmod import families
 
 from distreg.design.dataset import Dataset
@@ -36,8 +37,28 @@ def likelihood_for(family: Any) -> Likelihood:
             remedy = "Pass, for example, family=distreg.Poisson()."
         raise DistregError(f"family must be a GLM family object, not {family!r}. {remedy}")
     family = copy.deepcopy(family)
-    unit = unit_loss(family.variance, family.link)
+    if (standard := _standard_variance(kind, family)) is None:
+        # statsmodels would solve these equations too, but report the parent's likelihood.
+        quasi = QuasiFamily(family.variance, family.link)
+        return QuasiLikelihood(quasi, fixed_scale=kind in _FIXED_SCALE)
+    unit = unit_loss(standard, family.link)
     return Likelihood(family, unit, kind.__name__, fixed_scale=kind in _FIXED_SCALE)
+
+
+def _standard_variance(kind: type, family: Any) -> Any:
+    """Give the variance function of a kind of family, or None if this one has another."""
+    functions, standard = families.varfuncs, kind.variance  # type: ignore[attr-defined]
+    if kind is families.Binomial:
+        standard = functions.binary
+    elif kind is families.NegativeBinomial:
+        standard = functions.NegativeBinomial(family.alpha)
+    elif kind is families.Tweedie:
+        standard = functions.Power(family.var_power)
+    if family.variance is standard:
+        return standard
+    means = np.array([0.05, 0.4, 0.9] + [7.0, 300.0] * (kind is not families.Binomial))
+    same = np.allclose(family.variance(means), standard(means), rtol=1e-12, atol=0, equal_nan=True)
+    return standard if same else None
 
 
 def is_categorical(family: Any) -> bool:

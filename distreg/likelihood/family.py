@@ -11,7 +11,8 @@ from distreg.design.matrices.base import Design
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
 from distreg.likelihood import passes
-from distreg.likelihood.links import LogitLink, LogLink, exact_link
+from distreg.likelihood.foreign import exact_link
+from distreg.likelihood.links import LogitLink, LogLink
 from distreg.likelihood.unit import (
     BinomialLoss,
     LogisticLoss,
@@ -56,6 +57,11 @@ class Likelihood:
     def logarithmic(self) -> bool:
         """Whether the link is the logarithm, under which an exposure is an offset."""
         return isinstance(self.unit.link, LogLink)
+
+    @property
+    def profiles_scale(self) -> bool:
+        """Whether the log-likelihood is the greatest over all dispersions, as in least squares."""
+        return isinstance(self.family, families.Gaussian) and self.unit.constant_curvature
 
     def check_response(self, sample: Sample, name: str) -> None:
         """Raise a DistregError unless every response lies in the family's range."""
@@ -217,7 +223,7 @@ class Likelihood:
 
     def loglike_scale(self, scale: float, deviance: float, n_obs: float) -> float:
         """Give the dispersion at which statsmodels evaluates the log-likelihood."""
-        if isinstance(self.family, families.Gaussian) and self.unit.constant_curvature:
+        if self.profiles_scale:
             return deviance / n_obs
         return 1.0 if isinstance(self.family, families.Binomial) else scale
 

@@ -2,11 +2,9 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
-from statsmodels.genmod.families import links
 
 from distreg.arrays import Floats
 
@@ -46,10 +44,11 @@ class Link(ABC):
     def log_complement(self, eta: Floats) -> LogDerivatives:
         """Give log(1 - mean) and its first two derivatives."""
         slope, bend = self.derivatives(eta)
-        return _logarithm(1 - self.mean(eta), -slope, -bend)
+        return logarithm(1 - self.mean(eta), -slope, -bend)
 
 
-def _logarithm(value: Floats, slope: Floats, bend: Floats) -> LogDerivatives:
+def logarithm(value: Floats, slope: Floats, bend: Floats) -> LogDerivatives:
+    """Give the logarithm of a function and its derivatives, from the function's own."""
     value = np.maximum(value, TINY)
     first = slope / value
     return np.log(value), first, bend / value - first**2
@@ -57,7 +56,7 @@ def _logarithm(value: Floats, slope: Floats, bend: Floats) -> LogDerivatives:
 
 def _log_one_minus_exp(eta: Floats) -> LogDerivatives:
     slope = -np.exp(eta)
-    value, first, second = _logarithm(-np.expm1(eta), slope, slope)
+    value, first, second = logarithm(-np.expm1(eta), slope, slope)
     return np.where(eta < -1, np.log1p(np.maximum(slope, -0.5)), value), first, second
 
 
@@ -163,7 +162,7 @@ class CauchyLink(SymmetricLink):
         density = 1 / (np.pi * (1 + eta**2))
         tail = np.arctan2(1, np.abs(eta)) / np.pi
         mean = np.where(eta < 0, tail, 1 - tail)
-        value, first, second = _logarithm(mean, density, -2 * np.pi * eta * density**2)
+        value, first, second = logarithm(mean, density, -2 * np.pi * eta * density**2)
         return np.where(eta < 0, value, np.log1p(-tail)), first, second
 
 
@@ -206,51 +205,3 @@ class MirroredLink(Link):
     def log_complement(self, eta: Floats) -> LogDerivatives:
         value, first, second = self.other.log_mean(self.sign * eta)
         return value, self.sign * first, second
-
-
-@dataclass(frozen=True)
-class ForeignLink(Link):
-    """Any other statsmodels link, through its own methods."""
-
-    link: Any
-
-    @property
-    def means(self) -> tuple[float, float]:  # type: ignore[override]
-        return (0.0, 1.0) if isinstance(self.link, links.Logit) else (-np.inf, np.inf)
-
-    def predictor(self, mean: Floats) -> Floats:
-        eta = np.asarray(self.link(mean), dtype=float)
-        # The link's own clipping would give a finite value at an end that is never reached.
-        unreached = np.isin(mean, self.means) & (self.link.inverse(eta) != mean)
-        return np.where(unreached, np.sign(eta) * np.inf, eta)
-
-    def mean(self, eta: Floats) -> Floats:
-        return self.link.inverse(eta)
-
-    def derivatives(self, eta: Floats) -> tuple[Floats, Floats]:
-        step = 1e-5 * (1 + np.abs(eta))
-        slope = self.link.inverse_deriv
-        return slope(eta), (slope(eta + step) - slope(eta - step)) / (2 * step)
-
-    def log_mean(self, eta: Floats) -> LogDerivatives:
-        return _logarithm(self.mean(eta), *self.derivatives(eta))
-
-
-def exact_link(link: Any) -> Link:
-    """Give the tail-accurate form of a statsmodels link."""
-    # Probit, CLogLog and others inherit from Logit, so a link is known by who defines its inverse.
-    owner = next(kind for kind in type(link).__mro__ if "inverse" in vars(kind))
-    if owner is links.Power:
-        return PowerLink(1 / link.power) if link.power else LogLink()
-    if owner is links.NegativeBinomial:
-        return NegativeBinomialLink(link.alpha)
-    if owner is links.CDFLink and isinstance(link, links.Probit | links.Cauchy):
-        return ProbitLink() if isinstance(link, links.Probit) else CauchyLink()
-    known = {
-        links.Log: LogLink(),
-        links.Logit: LogitLink(),
-        links.CLogLog: CLogLogLink(),
-        links.LogLog: MirroredLink(CLogLogLink(), -1.0),
-        links.LogC: MirroredLink(LogLink(), 1.0),
-    }
-    return known.get(owner) or ForeignLink(link)

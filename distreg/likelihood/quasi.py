@@ -11,7 +11,8 @@ from distreg.arrays import Floats
 from distreg.design.sample import Sample
 from distreg.errors import DistregError, suggest
 from distreg.likelihood.family import Likelihood, unit_loss
-from distreg.likelihood.links import Link, exact_link
+from distreg.likelihood.foreign import exact_link
+from distreg.likelihood.links import Link
 from distreg.likelihood.unit import UnitLoss
 
 _NAMED = {
@@ -112,12 +113,12 @@ class IntegratedLoss(UnitLoss):
 class QuasiLikelihood(Likelihood):
     """Has a deviance and an estimated dispersion, but no log-likelihood."""
 
-    def __init__(self, family: QuasiFamily) -> None:
-        if type(family.variance) in _CLOSED_FORM:
+    def __init__(self, family: QuasiFamily, *, fixed_scale: bool = False) -> None:
+        if type(family.variance) in _CLOSED_FORM and np.all(getattr(family.variance, "n", 1) == 1):
             unit = unit_loss(family.variance, family.link)
         else:
             unit = IntegratedLoss(exact_link(family.link), family.variance)
-        super().__init__(family, unit, "Quasi", fixed_scale=False)
+        super().__init__(family, unit, "Quasi", fixed_scale=fixed_scale)
 
     def check_response(self, sample: Sample, name: str) -> None:
         super().check_response(sample, name)

@@ -1,8 +1,11 @@
 """The saved file: a ZIP of one JSON document and NumPy arrays, with no pickle."""
 
 import json
+import math
+import os
 import zipfile
 import zlib
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -12,20 +15,27 @@ from distreg.files import as_path, replacing
 
 FORMAT = 1
 _DOCUMENT = "distreg.json"
-_ARRAY = "$array"
+_ARRAY, _SHAPE = "$array", "shape"
+# The contents may be this many bytes, plus so many times the size of the file.
+_FREE_BYTES, _MOST_INFLATION = 2**22, 200
 
 
 def write(path: Any, content: dict[str, Any]) -> None:
     """Write nested JSON values and arrays."""
     arrays: list[np.ndarray] = []
 
-    def refer(array: np.ndarray) -> dict[str, int]:
+    def refer(array: np.ndarray) -> dict[str, Any]:
         arrays.append(array)
-        return {_ARRAY: len(arrays) - 1}
+        return {_ARRAY: len(arrays) - 1, _SHAPE: array.shape}
 
     document = json.dumps({"format": FORMAT, "content": content}, default=refer, allow_nan=False)
+    # Text that repeats itself so much that `read` would refuse it is not compressed.
+    suspect = len(document) > _FREE_BYTES and (
+        len(document) > _MOST_INFLATION / 2 * len(zlib.compress(document.encode()))
+    )
+    compression = zipfile.ZIP_STORED if suspect else zipfile.ZIP_DEFLATED
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(zipfile.ZipInfo(_DOCUMENT), document, zipfile.ZIP_DEFLATED)
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), document, compression)
         for number, array in enumerate(arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
@@ -38,9 +48,12 @@ def read(path: Any) -> dict[str, Any]:
         try:
             with zipfile.ZipFile(file) as archive:
                 if _DOCUMENT in archive.namelist():
+                    _check_sizes(archive, os.fstat(file.fileno()).st_size, path)
                     return _content(archive, path)
         except DistregError:
             raise
+        except MemoryError as error:
+            raise too_large(path) from error
         except (
             zipfile.BadZipFile,
             zlib.error,
@@ -48,6 +61,9 @@ def read(path: Any) -> dict[str, Any]:
             OSError,
             RuntimeError,
             LookupError,
+            OverflowError,
+            SyntaxError,
+            TokenError,
             TypeError,
             ValueError,
         ) as error:
@@ -65,8 +81,46 @@ def damaged(path: Any) -> DistregError:
     )
 
 
+def too_large(path: Any) -> DistregError:
+    """Word the error for a file that used up the memory."""
+    return DistregError(
+        f"{str(path)!r} needs more memory than is free, or is damaged. Free some, or copy it again."
+    )
+
+
+def _check_sizes(archive: zipfile.ZipFile, file_size: int, path: Any) -> None:
+    members = archive.infolist()
+    # Other methods of compression cannot be stopped at the size that a member states.
+    if any(
+        each.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for each in members
+    ):
+        raise damaged(path)
+    if (
+        size := sum(each.file_size for each in members)
+    ) > _FREE_BYTES + _MOST_INFLATION * file_size:
+        raise DistregError(
+            f"{str(path)!r} would unpack to {size / 1e6:,.0f} MB, over {_MOST_INFLATION} times its "
+            "size, which no saved model does. It is damaged or foreign; copy or save it again."
+        )
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Read an array, unless its header states another size than it has."""
+    with archive.open(name) as member:
+        formats = np.lib.format
+        first = formats.read_magic(member) == (1, 0)
+        read_header = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
+        shape, _, dtype = read_header(member)
+        stated = member.tell() + math.prod(shape) * dtype.itemsize
+        if dtype.kind not in "biuf" or stated != archive.getinfo(name).file_size:
+            raise ValueError(name)
+        member.seek(0)
+        return formats.read_array(member, allow_pickle=False)
+
+
 def _content(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
-    document = archive.read(_DOCUMENT)
+    with archive.open(_DOCUMENT) as member:
+        document = member.read(archive.getinfo(_DOCUMENT).file_size)
     version = json.loads(document)["format"]
     if version > FORMAT:
         raise DistregError(
@@ -76,10 +130,15 @@ def _content(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
     if archive.testzip() is not None:
         raise damaged(path)
 
+    unread = set(archive.namelist())
+
     def fetch(item: dict[str, Any]) -> Any:
         if _ARRAY not in item:
             return item
-        with archive.open(f"{item[_ARRAY]}.npy") as member:
-            return np.lib.format.read_array(member, allow_pickle=False)
+        unread.remove(name := f"{item[_ARRAY]}.npy")
+        array = _array(archive, name)
+        if list(array.shape) != item.get(_SHAPE, list(array.shape)):
+            raise damaged(path)
+        return array
 
     return json.loads(document, object_hook=fetch)["content"]

@@ -1,5 +1,6 @@
 """One fit as unlabelled numbers. What costs a pass over the rows is computed when first needed."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from distreg.arrays import Floats, Mask
+from distreg.design.layout import Layout
 from distreg.errors import DistregError, IdentificationWarning, InfeasibleError, list_names, warn
 from distreg.inference import statistics as measures
 from distreg.inference.covariance import Covariance, Sensitivity, sensitivity
@@ -22,6 +24,7 @@ from distreg.solvers.problem import ConflictError, Penalty, Problem, Solution, S
 from distreg.solvers.status import Optimum, Status
 from distreg.solvers.verdict import meets
 
+_DROP_A_COLUMN = "Drop a column, add a constraint, or use ridge=."
 SEARCH_NOTES = {
     Optimum.GLOBAL: "Every placement of the jumps or the peak was ruled out, so the optimum is "
     "global.",
@@ -162,8 +165,8 @@ class Fit:
             sentences.append(
                 f"Not identified: other values of {list_names(names[found.aliased], 20)} fit just "
                 "as well, because their columns are collinear or too many for the rows. These "
-                "estimates are one choice among many and have no standard error. Drop a column, "
-                "add a constraint, or use ridge=."
+                "estimates are one choice among many and have no standard error. "
+                + (_centring_advice(self.specification.layout, found.aliased) or _DROP_A_COLUMN)
             )
         return sentences
 
@@ -189,7 +192,7 @@ class Fit:
                 f"The fitted mean of {n_rows:,} row(s) lies on the boundary of its range. The "
                 "standard errors are conditional on that."
             )
-        ordering = any(hasattr(each, "increasing") for each in self.specification.constraints)
+        ordering = any(each._orders for each in self.specification.constraints)
         if ordering and not self.specification.likelihood.unit.increasing:
             notes.append(
                 "The link is decreasing, so an order on the effects is the reverse order on the "
@@ -204,6 +207,18 @@ class Fit:
         if self.failure is not None:
             found.append((f"The fit did not converge. {self.failure}", ConvergenceWarning))
         return found
+
+
+def _centring_advice(layout: Layout, aliased: Mask) -> str | None:
+    """Name the cure for a cubic spline whose columns add up to the intercept."""
+    for term in layout.terms:
+        cubic = re.fullmatch(r"(c[rsc]\([^:]*)\)", term.name)
+        if cubic and "constraints" not in term.name and aliased[term.columns].all():
+            return (
+                f"The columns of {term.name} add up to a constant. Write "
+                f"{cubic[1]}, constraints='center') in its place."
+            )
+    return None
 
 
 def report(*fits: Fit) -> None:

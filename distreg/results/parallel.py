@@ -28,5 +28,10 @@ def parallel_map(
         raise DistregError(
             f"n_jobs must be a number of processes, or -1 for one on each core, not {n_jobs!r}."
         )
-    answers = Parallel(n_jobs, return_as="generator")(delayed(function)(item) for item in items)
+    try:
+        parallel = Parallel(n_jobs, return_as="generator")
+    except ValueError:
+        # The multiprocessing backend gives its answers only all at once.
+        parallel = Parallel(n_jobs)
+    answers = parallel(delayed(function)(item) for item in items)
     return list(tqdm(answers, description, len(items), leave=False, delay=_QUIET_SECONDS))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from distreg.constraints.sparse import SparseSet
 from distreg.errors import DistregError, suggest, warn
+from distreg.inference.statistics import is_estimated
 from distreg.results import plots
 from distreg.results.estimates import Estimates
 from distreg.results.fit import Fit, report
@@ -47,28 +48,65 @@ class Path(Generic[R]):
         return pd.DataFrame(np.vstack([fit.params for fit in fits]), self._index, names)
 
     @cached_property
+    def scale(self) -> float:
+        """The one dispersion under which `table` compares the fits.
+
+        If it is estimated, it is that of the most flexible fit that spends at most half of the
+        observations, as for Mallows's Cp and the quasi-AIC.
+        """
+        return self._reference.statistics.scale
+
+    @cached_property
+    def _reference(self) -> Fit:
+        fits = [results._fit for results in self]
+        half = fits[0].specification.totals.n_obs / 2
+
+        def merit(fit: Fit) -> tuple[bool, bool, float]:
+            used = fit.statistics.n_effective
+            return fit.statistics.scale > 0, used <= half, used if used <= half else -used
+
+        return max(fits, key=merit)
+
+    def _llf(self, fit: Fit) -> float:
+        """Give a log-likelihood that differs between fits by their deviances over one scale."""
+        likelihood, reference = fit.specification.likelihood, self._reference
+        estimated = is_estimated(fit.options.scale, likelihood)
+        # The normal likelihood is maximised over its variance, so its values compare as they are.
+        if (estimated and likelihood.profiles_scale) or not self.scale > 0:
+            return fit.statistics.llf
+        if fit.options.scale is None and not estimated and not np.isnan(fit.statistics.llf):
+            return fit.statistics.llf
+        base = np.nan_to_num(reference.statistics.llf, nan=-reference.deviance / (2 * self.scale))
+        return float(base + (reference.deviance - fit.deviance) / (2 * self.scale))
+
+    @cached_property
     def table(self) -> pd.DataFrame:
         """For each value: the objective, the distance from the sets, and the fit statistics.
 
         ``distance`` is the root of the sum of the squared distances, and ``df`` the effective
         number of parameters. ``ebic`` is the extended BIC: ``bic + 2 log(comb(p, k))`` where k of p
-        coefficients or groups were chosen, and otherwise ``bic``.
+        coefficients or groups were chosen, and otherwise ``bic``. ``llf`` and the criteria use one
+        `scale` for all fits, so they may differ from those of each fit alone.
         """
-        rows = [
-            {
-                "objective": results.objective,
-                "distance": float(np.linalg.norm(results.distances)),
-                "deviance": results.deviance,
-                "llf": results.llf,
-                "df": results._fit.statistics.n_effective,
-                "aic": results.aic,
-                "bic": results.bic,
-                "ebic": results.bic + 2 * _log_n_supports(results._fit),
-                "n_iter": results.n_iter,
-                "converged": results.converged,
-            }
-            for results in self
-        ]
+        rows = []
+        for results in self:
+            fit = results._fit
+            llf, df = self._llf(fit), fit.statistics.n_effective
+            bic = -2 * llf + float(np.log(fit.specification.totals.n_obs)) * df
+            rows.append(
+                {
+                    "objective": results.objective,
+                    "distance": float(np.linalg.norm(results.distances)),
+                    "deviance": results.deviance,
+                    "llf": llf,
+                    "df": df,
+                    "aic": -2 * llf + 2 * df,
+                    "bic": bic,
+                    "ebic": bic + 2 * _log_n_supports(fit),
+                    "n_iter": results.n_iter,
+                    "converged": results.converged,
+                }
+            )
         return pd.DataFrame(rows, index=self._index)
 
     def best(self, criterion: str = "bic") -> R:
@@ -90,7 +128,7 @@ class Path(Generic[R]):
         scores = self.table[criterion].to_numpy()
         if np.isnan(scores).all():
             raise DistregError(
-                f"No fit has a {criterion}, as the family has no likelihood. Use cross_validate."
+                f"No fit has a {criterion}, as none leaves residuals for a dispersion. Pass scale=."
             )
         best = self[int(np.nanargmin(scores))]
         fit = best._fit

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats
-from distreg.design.packing import pack
+from distreg.design.packing import Unstorable, pack
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
 from distreg.likelihood.family import Likelihood
@@ -167,11 +167,11 @@ class Results(Summaries, Hypotheses, Predictions, Resampling):
         path : str or os.PathLike
             The file, which by convention ends in ``.distreg``.
         """
-        content = {
-            "kind": self._kind,
-            "fit": fit_to_state(self._fit),
-            "extras": pack(self._extras()),
-        }
+        try:
+            fit, extras = fit_to_state(self._fit), pack(self._extras())
+        except Unstorable as error:
+            raise DistregError(str(error)) from None
+        content = {"kind": self._kind, "fit": fit, "extras": extras}
         archive.write(path, content)
 
     def _extras(self) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Set
 from distreg.design.dataset import Dataset
 from distreg.design.encoders.state import encoder_from_state, layout_from_state, layout_to_state
+from distreg.design.layout import Layout
 from distreg.design.matrices.classes import ClassLayout
 from distreg.design.packing import pack, unpack
 from distreg.design.sample import Rows
@@ -97,9 +98,9 @@ _RECORDS = (
 
 
 def _without_rows(covariance: Covariance, n_rows: int) -> Covariance:
-    """Rotate a root that has a column for each row, so that only the covariance remains."""
+    """Rotate a root with a column for each row or cluster, so that only the covariance remains."""
     root = covariance.root
-    if root.shape[1] >= n_rows and not sparse.issparse(root):
+    if root.shape[1] >= min(n_rows, root.shape[0] + 1) and not sparse.issparse(root):
         root = np.asarray(np.linalg.qr(root.T, mode="r")).T
     basis = covariance.basis
     return replace(
@@ -150,6 +151,22 @@ def fit_to_state(fit: Fit) -> dict[str, Any]:
     }
 
 
+def _check_lengths(values: dict[str, Any], layout: Layout) -> None:
+    """Raise a ValueError unless all that is given for each coefficient has their number."""
+    computed, size = values["computed"], len(layout.names)
+    found, covariance = computed["identification"], computed["covariance"]
+    vectors = [
+        values["params"],
+        values["projected"],
+        computed["held"],
+        found.aliased,
+        found.diverging,
+    ]
+    agree = layout.size == size and all(each is None or each.shape == (size,) for each in vectors)
+    if not agree or (covariance and covariance.basis.shape != (size, covariance.root.shape[0])):
+        raise ValueError("The arrays differ in length.")
+
+
 def fit_from_state(
     state: dict[str, Any], make_family: Callable[[dict[str, Any]], Any], context: Mapping[str, Any]
 ) -> Fit:
@@ -162,6 +179,7 @@ def fit_from_state(
     likelihood, dataset = pair(
         make_family(values["family"]), Dataset(_NoRows(), layout, encoder, *values["data"])
     )
+    _check_lengths(values, dataset.layout)
     specification = Specification(
         dataset, likelihood, tuple(values["constraints"]), values["formula"]
     )

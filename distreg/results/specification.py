@@ -60,6 +60,34 @@ class Specification:
             params[intercepts] = constant_predictor(self.loss(0.0)) / column
         return params
 
+    def doubts(self) -> list[str]:
+        """Give warnings that the model may not be the one that was meant."""
+        pairs = list(zip(self.constraints, self.bound, strict=True))
+        found = [doubt for each, (chosen, _) in pairs for doubt in each._doubts(chosen)]
+        intercept = self.layout.intercepts[:1]
+        by_default = [each for each, (chosen, _) in pairs if chosen.columns is self.layout.slopes]
+        if by_default and self.formula is None and len(intercept):
+            value = self.dataset.rows.map(_first_row, intercept)[0][0]
+            if value != 1:
+                found.append(
+                    f"The column {self.layout.names[intercept[0]]!r} is constant at {value:g}, so "
+                    f"it is taken as the intercept, which {by_default[0]!r} leaves out. To include "
+                    "it, pass on=slice(None); to keep this, name the others in on=."
+                )
+        return found
+
+    @property
+    def weights_doubt(self) -> str | None:
+        """A sentence on frequency weights that are too small to be counts, if they are."""
+        n_obs, n_rows, size = self.totals.n_obs, self.totals.n_rows, self.layout.size
+        if n_obs >= n_rows or not (n_obs < 1.001 or n_obs <= size < n_rows):
+            return None
+        return (
+            f"The frequency weights add up to {n_obs:.4g}, so the {n_rows:,} rows count as that "
+            "many observations, and the standard errors mean nothing. Multiply the weights by the "
+            "number of observations, or pass relative weights as var_weights."
+        )
+
     def with_rows(self, rows: Rows) -> "Specification":
         """Give the same model for other rows, such as a fold or a resample."""
         return replace(self, dataset=replace(self.dataset, rows=rows))

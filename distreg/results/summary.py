@@ -200,6 +200,8 @@ def _error_notes(fit: Fit) -> list[str]:
             "No constraint is active. Standard errors are conditional on that, and an interval "
             "may cross a bound."
         )
+    if doubt := fit.specification.weights_doubt:
+        notes.append(doubt)
     if np.isnan(fit.statistics.scale):
         notes.append("No degrees of freedom are left to estimate the dispersion.")
     return [*notes, *fit.covariance.notes]

@@ -104,7 +104,7 @@ class Table(SimpleTable):
 
         size = len(self._aligns)
         # Without a header the columns are pairs of a label and its value.
-        body = ["th", *["td"] * (size - 1)] if self._header else ["th", "td"] * (size // 2)
+        body = ["th", *["td"] * (size - 1)] if self._header else (["th", "td"] * size)[:size]
         parts = ['<table class="simpletable" style="margin-bottom: 1em">']
         parts += [f"<caption>{html.escape(self.title)}</caption>"] if self.title else []
         parts += [line(self._header, ["th"] * size)] if self._header else []
@@ -135,6 +135,13 @@ def _not_a_formula(cell: str) -> str:
     return cell
 
 
+def _adopted(table: SimpleTable) -> Table:
+    rows = [[str(cell.data).strip() for cell in row] for row in table]
+    header = rows.pop(0) if len(table) and table[0].datatype == "header" else None
+    width = max(map(len, rows), default=len(header or "x"))
+    return Table(rows, "l" + "r" * (width - 1), header, table.title or "")
+
+
 class Report(Summary):
     """A statsmodels Summary of some tables and notes."""
 
@@ -143,13 +150,17 @@ class Report(Summary):
         self.tables = tables
         self.extra_txt = "\n".join(map(_one_line, notes)) or None
 
+    def _tables(self) -> list[Table]:
+        """Give the tables, with any that statsmodels' methods have added in our own form."""
+        return [each if isinstance(each, Table) else _adopted(each) for each in self.tables]
+
     def _notes(self) -> list[str]:
         return self.extra_txt.splitlines() if self.extra_txt else []
 
     def as_text(self) -> str:
-        width = max(78, *(table.natural_width() for table in self.tables))
+        width = max(78, *(table.natural_width() for table in self._tables()))
         # Each table's closing rule is the next one's opening rule.
-        tables = [table.as_text(width).rsplit("\n", 1)[0] for table in self.tables]
+        tables = [table.as_text(width).rsplit("\n", 1)[0] for table in self._tables()]
         notes = [
             textwrap.fill(note, width, break_on_hyphens=False, break_long_words=False)
             for note in self._notes()
@@ -160,12 +171,14 @@ class Report(Summary):
         notes = [f"<p>{html.escape(note)}</p>" for note in self._notes()]
         # These classes stop a notebook from reading dollar signs in names as mathematics.
         opening = '<div class="tex2jax_ignore mathjax_ignore">'
-        return "\n".join([opening, *(table.as_html() for table in self.tables), *notes, "</div>"])
+        return "\n".join(
+            [opening, *(table.as_html() for table in self._tables()), *notes, "</div>"]
+        )
 
     def as_latex(self) -> str:
-        tables = [table.as_latex_tabular() for table in self.tables]
+        tables = [table.as_latex_tabular() for table in self._tables()]
         return "\n\n".join([*tables, *map(_latex, self._notes())])
 
     def as_csv(self) -> str:
         notes = [Table([[note, ""] for note in self._notes()], "ll")] if self.extra_txt else []
-        return "\n".join(table.as_csv() for table in [*self.tables, *notes])
+        return "\n".join(table.as_csv() for table in [*self._tables(), *notes])

@@ -9,8 +9,7 @@ import pandas as pd
 
 from distreg.constraints.base import flag, number, whole_number
 from distreg.constraints.isotonic import Isotonic
-from distreg.design.tables.levels import quote
-from distreg.design.tables.table import Table, is_dask
+from distreg.design.tables.table import Table, is_dask, quote
 from distreg.errors import DistregError
 from distreg.likelihood.choice import is_categorical
 from distreg.model import GLM, glm

@@ -1,7 +1,7 @@
 """Designs given as arrays or tables of numbers, with no formula."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -52,7 +52,7 @@ class Exog:
             raise DistregError("Dask data need a formula: use glm(formula, dask_frame).")
         if isinstance(exog, pd.Series):
             exog = exog.to_frame("x1" if exog.name is None else exog.name)
-        if is_frame(exog) or isinstance(exog, dict):
+        if is_frame(exog) or (isinstance(exog, dict) and not sparse.issparse(exog)):
             return cls._of_table(exog, wanted)
         if sparse.issparse(exog):
             values = exog.reshape(-1, 1) if exog.ndim == 1 else exog
@@ -153,12 +153,18 @@ class Exog:
 
 @dataclass(frozen=True, eq=False)
 class ArrayEncoder(Encoder):
-    """Checks new arrays against the fitted columns. Tables are matched by name if those had any."""
+    """Checks new arrays against the fitted columns. Tables are matched by name if those had any.
+
+    With `adds_intercept`, the last column is one of ones, which new data may leave out.
+    """
+
+    NOT_SAVED: ClassVar = ("adds_intercept",)
 
     names: list[str]
     named: bool
     shape: tuple[int, int] | None
     shifts: dict[str, str | None]
+    adds_intercept: bool = False
 
     def encode_term(self, term_name: str, values: Any) -> Floats:
         if term_name not in self.names:
@@ -169,9 +175,20 @@ class ArrayEncoder(Encoder):
         raise DistregError("Only a model fitted from a formula keeps the range of its variables.")
 
     def to_state(self) -> dict[str, Any]:
-        return {"encoder": pack(self, (ArrayEncoder,)), "needs": []}
+        encoder = pack(self, (ArrayEncoder,))
+        return {"encoder": encoder, "needs": [], "adds_intercept": self.adds_intercept}
 
     def _read(self, data: Any) -> tuple[Table, Builder]:
+        width = len(self.names)
+        by_name = self.named and (is_frame(data) or isinstance(data, dict | pd.Series))
+        if self.adds_intercept and (by_name or np.shape(data)[-1:] != (width,)):
+            exog = replace(self, names=self.names[:-1], adds_intercept=False)._exog(data)
+            exog = replace(exog, values=with_ones(exog.values))
+        else:
+            exog = self._exog(data)
+        return exog.table, exog.new_rows
+
+    def _exog(self, data: Any) -> Exog:
         width = len(self.names)
         if isinstance(data, pd.Series) and width > 1:
             data = data.to_frame().T
@@ -185,4 +202,12 @@ class ArrayEncoder(Encoder):
                 f"fitted to rows of shape {self.shape or (width,)}. Give the same columns, "
                 "including any constant."
             )
-        return exog.table, exog.new_rows
+        return exog
+
+
+def with_ones(values: Matrix) -> Matrix:
+    """Append a column of ones."""
+    ones = np.ones((values.shape[0], 1))
+    if sparse.issparse(values):
+        return sparse.csr_array(sparse.hstack([values, ones], format="csr"))
+    return np.hstack([values, ones])

@@ -42,7 +42,7 @@ class Encoder(ABC):
     def encode(self, data: Any, *, offset: Any = None, exposure: Any = None) -> NewRows:
         """Encode new data. An offset or exposure passed here overrides the data's column."""
         table, build = self._read(data)
-        extras, shifted = {}, np.ones(len(table), dtype=bool)
+        extras, sources, shifted = {}, {}, np.ones(len(table), dtype=bool)
         for role, source in (("offset", offset), ("exposure", exposure)):
             if source is None and role in self.shifts:
                 source = self.shifts[role]
@@ -53,10 +53,10 @@ class Encoder(ABC):
                         f"Pass {role}={column}."
                     )
             if source is not None:
-                extras[role] = read_extra(table, role, source)
+                extras[role], sources[role] = read_extra(table, role, source), source
                 shifted &= ~np.isnan(extras[role])
         design, complete = build(shifted)
-        shift = total_offset(extras, complete, table.index)
+        shift = total_offset(extras, sources, complete, table.index)
         shift = None if shift is None else np.where(complete, shift, 0.0)
         return NewRows(design, shift, table.index, complete)
 

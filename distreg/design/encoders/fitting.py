@@ -2,18 +2,20 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
 from distreg.arrays import Floats, Mask
-from distreg.design.encoders.formula import FormulaEncoder
+from distreg.design.encoders.formula import FormulaEncoder, opened
+from distreg.design.formulas.arguments import argument_of
 from distreg.design.formulas.assembly import Coder
 from distreg.design.formulas.distributed_column import DistributedColumn
 from distreg.design.formulas.expression import Expression, Scope
 from distreg.design.formulas.parser import FormulaFactor, Parsed
+from distreg.design.formulas.rowwise import pools_rows
 from distreg.design.formulas.transforms import State, Transform
 from distreg.design.formulas.values import Columns, Value, as_rows, input_gaps, read_value
 from distreg.design.sample import Sample
@@ -139,6 +141,11 @@ class Part:
             self._ranges(counted) if counted.any() else {},
         )
 
+    def pooling(self, states: Mapping[str, State]) -> list[Expression]:
+        """List the factors whose value in one row depends on the other rows."""
+        expressions = (self.predictors | self.responses).values()
+        return [e for e in expressions if pools_rows(e, self.table, self.recipe.scope, states)]
+
     def complete(self, states: Mapping[str, State]) -> Mask:
         """Mark the rows that lack nothing."""
         gaps = {factor.text: self.value(factor, states).gaps for factor in self.predictors}
@@ -240,6 +247,19 @@ def fit_encoder(recipe: Recipe, parts: Parts) -> FittedEncoder:
     return FittedEncoder(encoder, classes, n_complete, n_rows - sum(n_complete))
 
 
+def with_habits(fitted: FittedEncoder, table: Table) -> FittedEncoder:
+    """Add to an encoder what any fair sample of the rows shows of its code and its columns."""
+    encoder, arguments, kinds = fitted.encoder, {}, {}
+    for factor in (factor for factor in encoder.coders if factor.is_code):
+        expression = encoder.scope.compile(factor)
+        if argument := argument_of(expression, table, encoder.scope, encoder.states):
+            arguments[factor] = argument
+        for name in expression.columns:
+            if (kind := table[name].dtype.kind) in "iuf":
+                kinds[name] = "f" if kind == "f" else "i"
+    return replace(fitted, encoder=replace(encoder, arguments=arguments, kinds=kinds))
+
+
 def _fit_transform_state(
     parts: Parts, expression: Expression, factor: FormulaFactor, key: str, states: dict[str, State]
 ) -> State:
@@ -267,4 +287,4 @@ def _agree(expression: Expression, found: Sequence[Labels | Columns]) -> Coder:
             f"{expression.text} is numbers in some partitions and text in others. Convert it."
         )
     variable = expression.columns[0] if len(expression.columns) == 1 else ""
-    return Levels.fit(expression.text, variable, labels)
+    return opened(Levels.fit(expression.text, variable, labels), expression)

@@ -1,9 +1,9 @@
 """Encode any table as a fitted formula encoded its data."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,23 @@ import pandas as pd
 from distreg.arrays import Floats, Mask
 from distreg.design.encoders.base import Builder, Encoder
 from distreg.design.formulas.assembly import Coder, Run, assemble, make_layout, plan_runs
-from distreg.design.formulas.expression import Scope
+from distreg.design.formulas.expression import Expression, Scope
+from distreg.design.formulas.functions import FORMER
+from distreg.design.formulas.operands import like_fitted
 from distreg.design.formulas.parser import FormulaFactor, Product
+from distreg.design.formulas.syntax import names_in
 from distreg.design.formulas.transforms import State
 from distreg.design.formulas.values import Columns, Value, input_gaps, read_value
-from distreg.design.layout import Layout
+from distreg.design.layout import Argument, Layout
 from distreg.design.matrices.base import Design
-from distreg.design.packing import Unstorable, pack
+from distreg.design.packing import Unstorable, n_values, pack
 from distreg.design.tables.levels import Levels
 from distreg.design.tables.outcomes import refuse, refuse_infinite
 from distreg.design.tables.table import Table, as_numbers, is_dask
 from distreg.errors import DistregError, suggest, warn
+
+# A variable with more values than this may be data rather than a constant.
+_FEW_VALUES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +42,14 @@ class FormulaEncoder(Encoder):
         The least and greatest value of each numeric column that a term reads alone.
     pooling
         The factors whose value in one row depends on the other rows.
+    arguments
+        For a curve or a factor of a computed argument, how that moves with its variable.
+    kinds
+        For each numeric column that code reads, "i" if it held integers and otherwise "f". None
+        in a model that was saved before these were kept.
     """
+
+    NOT_SAVED: ClassVar = ("arguments", "kinds")
 
     terms: tuple[Product, ...]
     scope: Scope
@@ -45,6 +58,8 @@ class FormulaEncoder(Encoder):
     ranges: dict[str, tuple[float, float]]
     shifts: dict[str, str | None]
     pooling: tuple[str, ...] = ()
+    arguments: dict[FormulaFactor, Argument] = field(default_factory=dict)
+    kinds: dict[str, str] | None = None
 
     @cached_property
     def _runs(self) -> list[Run]:
@@ -53,7 +68,7 @@ class FormulaEncoder(Encoder):
     def layout(self) -> Layout:
         """Describe the columns."""
         variables = {factor: self.scope.compile(factor).columns for factor in self.coders}
-        return make_layout(self._runs, self.coders, variables)
+        return make_layout(self._runs, self.coders, variables, self.arguments)
 
     def design(
         self,
@@ -80,7 +95,9 @@ class FormulaEncoder(Encoder):
         encoded, usable = {}, np.ones(len(index), dtype=bool)
         rows = None if kept is None or kept.all() else np.flatnonzero(kept)
         for factor, value in values.items():
-            array, bad = _encode_factor(self.coders[factor], value, index, needed)
+            columns = self.scope.compile(factor).columns
+            variable = columns[0] if len(columns) == 1 else ""
+            array, bad = _encode_factor(self.coders[factor], variable, value, index, needed)
             usable &= ~bad
             if rows is not None:
                 array, bad = array[rows], bad[rows]
@@ -115,14 +132,26 @@ class FormulaEncoder(Encoder):
                 pack(value)
                 stored[name] = value
             except Unstorable:
-                lacking.append(name)
-        try:
-            encoder = pack(replace(self, scope=Scope(self.scope.columns, stored)), RECORDS)
-        except Unstorable as error:
-            raise DistregError(
-                f"A transform in the formula keeps a {error}, which cannot be saved. Use pickle."
-            ) from error
-        return {"encoder": encoder, "needs": lacking}
+                lacking += [name] * (value is not FORMER.get(name))
+        self._warn_of_rows(stored)
+        encoder = pack(replace(self, scope=Scope(self.scope.columns, stored)), RECORDS)
+        return {"encoder": encoder, "needs": lacking, "kinds": self.kinds}
+
+    def _warn_of_rows(self, stored: Mapping[str, Any]) -> None:
+        """Warn of long variables, other than knots and levels, that would go into a file."""
+        code = (factor.text for factor in self.coders if factor.is_code)
+        uses = (use for text in code for use in names_in(text, self.scope.columns))
+        kept = {name: stored[name] for name, role in uses if role == "value" and name in stored}
+        for factor in self.coders:
+            for key, _ in self.scope.compile(factor).calls:
+                if key.partition("(")[0] in self.scope.context:
+                    kept[key] = self.states[key]
+        for name, value in kept.items():
+            if (size := n_values(value)) > _FEW_VALUES:
+                warn(
+                    f"The file holds all {size:,} values of {name}, which the formula needs. If "
+                    "they are private, compute the term as a column of the data, and fit again."
+                )
 
     def _single_variable(self, term_name: str) -> tuple[Product, str]:
         terms = {term.name: term for term in self.terms}
@@ -138,6 +167,9 @@ class FormulaEncoder(Encoder):
         self, factors: Iterable[FormulaFactor], table: Table
     ) -> dict[FormulaFactor, Value]:
         values = {}
+        for name, kind in (self.kinds or {}).items():
+            if name in table:
+                table.add(name, like_fitted(table[name], kind))
         for factor in factors:
             if factor.text in self.pooling:
                 warn(
@@ -163,7 +195,12 @@ class FormulaEncoder(Encoder):
                 "New data must be in memory. For a Dask frame, use "
                 "frame.map_partitions(results.predict, meta=(None, float))."
             )
-        table = Table(data.to_dict() if isinstance(data, pd.Series) else data)
+        if isinstance(data, pd.Series):
+            # A Series is the column that it is named after, or else one row.
+            is_row = self.scope.columns <= set(map(str, data.index[: 10 * len(self.scope.columns)]))
+            is_column = str(data.name) in self.scope.columns and not is_row
+            data = data.to_frame() if is_column else data.to_dict()
+        table = Table(data)
         return table, partial(self._build, table)
 
     def _build(self, table: Table, wanted: Mask) -> tuple[Design, Mask]:
@@ -176,12 +213,21 @@ class FormulaEncoder(Encoder):
 RECORDS = (FormulaEncoder, Scope, Product, FormulaFactor, Levels, Columns)
 
 
-def _encode_factor(coder: Coder, value: Value, index: pd.Index, needed: Mask) -> tuple[Any, Mask]:
+def opened(coder: Coder, expression: Expression) -> Coder:
+    """Let a hashed factor take buckets that no fitted row had."""
+    if isinstance(coder, Levels) and expression.outer == "hashed":
+        return replace(coder, open=True)
+    return coder
+
+
+def _encode_factor(
+    coder: Coder, variable: str, value: Value, index: pd.Index, needed: Mask
+) -> tuple[Any, Mask]:
     """Give a factor's level codes or numbers, and mark the rows in which they mean nothing."""
     if isinstance(coder, Levels):
         if value.labels is None:
             return np.zeros(len(index), dtype=np.intp), value.gaps
-        codes = coder.locate(value.labels)
+        codes = coder.locate(value.labels, variable)
         unknown = codes < 0
         if (unknown & needed).any():
             raise coder.unknown(value.labels, unknown & needed)

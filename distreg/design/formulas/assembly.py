@@ -1,7 +1,7 @@
 """Multiply encoded factors out into named columns, stored in the leanest form."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import compress
 from math import prod
@@ -14,7 +14,7 @@ from scipy import sparse
 from distreg.arrays import Floats, Matrix, to_dense
 from distreg.design.formulas.parser import FormulaFactor, Piece, Product, full_rank_pieces
 from distreg.design.formulas.values import Columns
-from distreg.design.layout import DeferredLayout, Layout, Term, TermKind
+from distreg.design.layout import Argument, DeferredLayout, Layout, Term, TermKind
 from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.matrices.blocks import SMALL_CELLS, Block, BlockDesign, Indicators, SparseDesign
 from distreg.design.memory import require_dense, require_memory
@@ -57,6 +57,7 @@ def make_layout(
     runs: Sequence[Run],
     coders: Mapping[FormulaFactor, Coder],
     variables: Mapping[FormulaFactor, Sequence[str]],
+    arguments: Mapping[FormulaFactor, Argument],
 ) -> Layout:
     """Name the columns and describe the terms."""
     by_term: dict[Product, list[Run]] = {}
@@ -64,7 +65,7 @@ def make_layout(
         by_term.setdefault(run.term, []).append(run)
     if not runs or not runs[-1].stop:
         raise DistregError("The formula has no coefficient to fit. Add a term or the intercept.")
-    terms = tuple(_term(own, coders, variables) for own in by_term.values())
+    terms = tuple(_term(own, coders, variables, arguments) for own in by_term.values())
     # Times are distinct, so their names can clash with no others.
     long = {term.name for term in terms if term.kind == "steps" and term.stop - term.start > 1000}
     short = [run for run in runs if run.term.name not in long]
@@ -97,6 +98,7 @@ def _term(
     runs: list[Run],
     coders: Mapping[FormulaFactor, Coder],
     variables: Mapping[FormulaFactor, Sequence[str]],
+    arguments: Mapping[FormulaFactor, Argument],
 ) -> Term:
     term, span = runs[0].term, (runs[0].start, runs[-1].stop)
     used = tuple(dict.fromkeys(name for factor in term.factors for name in variables[factor]))
@@ -105,6 +107,7 @@ def _term(
     factor, reduced = runs[0].piece[0]
     coder = coders[factor]
     effects = coder.effects(reduced)
+    effects = effects and replace(effects, argument=arguments.get(factor))
     kind: TermKind = "numeric" if effects is None else "spline"
     if isinstance(coder, Levels):
         kind = "steps" if coder.is_steps else "factor"
@@ -137,7 +140,7 @@ def assemble(
         placement = _placement(np.arange(run.start, run.stop), width) * run.term.scale
         if isinstance(first, Levels) and len(run.piece) == 1:
             factor, reduced = run.piece[0]
-            blocks.append(Indicators(encoded[factor], len(first.levels)))
+            blocks.append(Indicators(encoded[factor], len(first.levels) + first.open))
             codings.append(first.coding(reduced) @ placement)
         else:
             parts = [_columns(coders[f], encoded[f], reduced, False) for f, reduced in run.piece]

@@ -1,7 +1,8 @@
 """Exact statistics of a numeric column that may lie in many parts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from distreg.arrays import Floats, Indices
 from distreg.errors import DistregError
 
 _BINS = 4096
+_FEW_DISTINCT = 1000
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,26 @@ class DistributedColumn:
     def has_distinct(self, count: int) -> bool:
         """Tell whether there are at least `count` distinct values."""
         return len(np.unique(np.concatenate(self.map(_first_distinct, count)))) >= count
+
+    def spread(self, shares: Floats, lower: float, upper: float) -> Floats:
+        """Give quantiles that differ from each other and from the bounds, however many are tied.
+
+        If ties would pile them up, they are those of the distinct values; or, where those are
+        many, of the values that are left without the ones on which they pile up.
+        """
+        piles, column = np.array([lower, upper]), self
+        while True:
+            found = column.quantiles(shares, lower, upper)
+            repeated = np.r_[found[:-1][np.diff(found) <= 0], found[np.isin(found, piles)]]
+            if len(repeated) == 0:
+                return found
+            distinct = np.unique(np.concatenate(self.map(_distinct_within, lower, upper)))
+            if len(distinct) < _FEW_DISTINCT:
+                return np.quantile(np.union1d(distinct, [lower, upper]), shares)
+            if column is not self and np.isin(repeated, piles).all():
+                return found
+            piles = np.union1d(piles, repeated)
+            column = replace(self, map=partial(self.map, _without, piles))
 
     def values(self, purpose: str, remedy: str) -> Floats:
         """Give all the values, if they are in this process."""
@@ -90,6 +112,16 @@ def _first_distinct(values: Floats, _: Floats, count: int) -> Floats:
     return (early if len(early) >= count else np.unique(values))[:count]
 
 
+def _distinct_within(values: Floats, _: Floats, lower: float, upper: float) -> Floats:
+    return np.unique(values[(values >= lower) & (values <= upper)])[:_FEW_DISTINCT]
+
+
+def _without(
+    values: Floats, counts: Floats, dropped: Floats, function: Callable[..., Any], *args: Any
+) -> Any:
+    return function(values, np.where(np.isin(values, dropped), 0.0, counts), *args)
+
+
 def _count_about(values: Floats, counts: Floats, lower: float, upper: float) -> Indices:
     return np.array([counts @ (values < lower), counts @ ((values >= lower) & (values <= upper))])
 
@@ -97,6 +129,7 @@ def _count_about(values: Floats, counts: Floats, lower: float, upper: float) -> 
 def _histogram(values: Floats, counts: Floats, edges: Floats) -> tuple[Floats, Floats, Floats]:
     """For each edge, count the values up to it, and give its neighbours on either side."""
     order = np.argsort(values)
+    order = order[counts[order] > 0]
     padded = np.concatenate([[-np.inf], values[order], [np.inf]])
     places = np.searchsorted(padded[1:-1], edges, side="right")
     return np.r_[0, np.cumsum(counts[order])][places], padded[places], padded[places + 1]

@@ -2,10 +2,8 @@
 
 import ast
 import builtins
-import re
-import unicodedata
+import sys
 from collections.abc import Callable, Container, Iterable, Mapping
-from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -14,52 +12,41 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
 from distreg.arrays import Floats
+from distreg.design.formulas.functions import BUILT_IN, MAKES_LEVELS, is_built_in
+from distreg.design.formulas.operands import Integers, exactly, operand
 from distreg.design.formulas.parser import FormulaFactor
+from distreg.design.formulas.syntax import (
+    column_name,
+    dotted_names,
+    has_caret_power,
+    names_in,
+    new_tree,
+)
 from distreg.design.formulas.transforms import STATEFUL, Basis, Foreign, Scale, State, Transform
 from distreg.design.tables import levels
-from distreg.design.tables.table import (
-    Column,
-    Table,
-    as_column,
-    as_numbers,
-    is_dask,
-    is_frame,
-    is_numeric,
-)
+from distreg.design.tables.table import Table, as_column, as_numbers, is_dask, is_frame, is_numeric
 from distreg.errors import DistregError, suggest
 
-
-def _hashed(data: Any, levels_: int = 0, contrasts: Any = None, **options: Any) -> levels.Labels:
-    count = options.pop("levels", levels_)
-    buckets = np.asarray(TRANSFORMS["hashed"](data, count, **options).__wrapped__)
-    spans = options.get("spans_intercept", False)
-    return levels.factor(buckets, contrasts, spans_intercept=spans)
-
-
-_BUILT_IN = {**TRANSFORMS, "C": levels.factor, "steps": levels.steps, "hashed": _hashed}
 _MUTABLE = (list, dict, set, np.ndarray, pd.Series)
-_MAKES_LEVELS = ("C", "steps", "hashed")
 _FILLS_GAPS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "isfinite", "nan_to_num"}
 _FILLS_GAPS |= {"ffill", "bfill", "interpolate", "lag", "shift"}
-KNOWN_ROW_WISE = frozenset(
-    {*_BUILT_IN, *(name for name, value in vars(np).items() if isinstance(value, np.ufunc))}
-    - {"lag"}
-)
 _FROM_R = {
     "offset": "Pass offset= or exposure= beside the formula.",
     "factor": "Write C(...) for a factor.",
     "cbind": "Write 'successes + failures ~ ...'.",
     "ns": "Write cr(...) for a natural cubic spline.",
 }
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+CARET = "Python reads ^ as exclusive or. For a power, write **."
 
 
 @dataclass(frozen=True)
 class Scope:
-    """What the names in a formula stand for: columns, or the caller's variables."""
+    """What the names in a formula stand for: columns, or the caller's variables.
+
+    A dotted key in `context` is a submodule, kept only so that it is imported again on loading.
+    """
 
     columns: frozenset[str]
     context: dict[str, Any]
@@ -86,15 +73,16 @@ class Scope:
                 elif role == "column":
                     table[name]
                 elif name in context and (role != "function" or callable(value)):
-                    if not _is_built_in(name, value):
+                    if not is_built_in(name, value):
                         kept[name] = copy(value) if isinstance(value, _MUTABLE) else value
-                elif name not in _BUILT_IN and not hasattr(builtins, name):
-                    known = [*_BUILT_IN, *context] if role == "function" else table.names
+                elif name not in BUILT_IN and not hasattr(builtins, name):
+                    known = [*BUILT_IN, *context] if role == "function" else table.names
                     kind = "function" if role == "function" else "column or variable"
                     raise DistregError(
                         f"There is no {kind} {name!r}, which {factor.text} uses. "
                         f"{_FROM_R.get(name) or suggest(name, known)}"
                     )
+            kept |= _submodules(factor, kept)
         return cls(frozenset(columns), kept)
 
     def compile(self, factor: FormulaFactor) -> "Expression":
@@ -109,7 +97,8 @@ class Scope:
     def narrowed(self, factors: Iterable[FormulaFactor]) -> "Scope":
         """Keep only what some factors use."""
         used = {name for factor in factors for name, _ in _names(factor, self.columns)}
-        return Scope(self.columns & used, {k: v for k, v in self.context.items() if k in used})
+        context = {k: v for k, v in self.context.items() if k.partition(".")[0] in used}
+        return Scope(self.columns & used, context)
 
     def stateful(self, name: str) -> Callable[..., Transform] | None:
         """Give the transform that a function's name stands for, if that is stateful."""
@@ -125,10 +114,19 @@ class Scope:
         return _restore_scope, (self.columns, others, modules)
 
 
-def _is_built_in(name: str, value: Any) -> bool:
-    """Tell whether the caller merely imported formulaic's or patsy's version of one of ours."""
-    from_patsy = str(getattr(value, "__module__", "")).startswith("patsy")
-    return name in TRANSFORMS and (value is TRANSFORMS[name] or from_patsy)
+def _names(factor: FormulaFactor, columns: Container[str]) -> list[tuple[str, str]]:
+    return names_in(factor.text, columns) if factor.is_code else [(factor.text, "column")]
+
+
+def _submodules(factor: FormulaFactor, context: Mapping[str, Any]) -> dict[str, ModuleType]:
+    """Find the modules that a factor reaches through a package, which may not import them."""
+    found = {}
+    for dotted in dotted_names(factor.text) if factor.is_code else ():
+        root, _, rest = dotted.partition(".")
+        package = context.get(root)
+        if isinstance(package, ModuleType) and f"{package.__name__}.{rest}" in sys.modules:
+            found[dotted] = sys.modules[f"{package.__name__}.{rest}"]
+    return found
 
 
 def _restore_scope(columns: frozenset[str], others: dict, modules: dict[str, str]) -> Scope:
@@ -183,7 +181,8 @@ class Expression:
 
     def failure(self, error: Exception) -> DistregError:
         """Word an error that arose in this factor."""
-        return DistregError(f"{self.text} cannot be evaluated: {str(error).rstrip('.')}.")
+        hint = f" {CARET}" if has_caret_power(self.text, ()) else ""
+        return DistregError(f"{self.text} cannot be evaluated: {str(error).rstrip('.')}.{hint}")
 
     def _run(self, code: CodeType, table: Table, scope: Scope, states: Mapping[str, State]) -> Any:
         def bind(name: str, values: Any, /, *args: Any, **kwargs: Any) -> tuple[Transform, Floats]:
@@ -203,24 +202,21 @@ class Expression:
                 result.values[np.isinf(values)] = np.inf  # or it would pass for a gap
             return result
 
-        def run(as_floats: bool) -> Any:
-            names = {**_BUILT_IN, **scope.context, "__bind": bind, "__apply": apply}
+        def run(integers: Integers) -> Any:
+            names = {**BUILT_IN, **scope.context, "__bind": bind, "__apply": apply}
             for k, name in enumerate(self.columns):
-                names[f"__column{k}"] = _operand(table[name], as_floats, self.passes_gaps_on)
+                names[f"__column{k}"] = operand(
+                    table, name, integers, fill_gaps=self.passes_gaps_on
+                )
             with np.errstate(all="ignore"):
                 return eval(code, names)
 
         try:
-            # Integers overflow in silence, so they stay integers only as levels or if floats fail.
-            if self.outer in _MAKES_LEVELS:
-                return run(as_floats=False)
-            if not any(table[name].dtype.kind in "iub" for name in self.columns):
-                return run(as_floats=True)
-            with suppress(Exception):
-                result = run(as_floats=True)
-                if getattr(getattr(result, "dtype", None), "kind", "f") not in "OU":
-                    return result
-            return run(as_floats=False)
+            if self.outer in MAKES_LEVELS:
+                return run(Integers.AS_GIVEN)
+            if self.direct and self.outer in STATEFUL and self.outer not in scope.context:
+                return run(Integers.FLOATS)
+            return exactly(run, [table[name] for name in self.columns])
         except Exception as error:
             for name in self.columns:
                 if not is_numeric(table[name]) and table[name].dtype.kind == "O":
@@ -228,82 +224,11 @@ class Expression:
             raise self.failure(error) from error
 
 
-def _operand(column: Column, as_floats: bool, fill_gaps: bool) -> Any:
-    if as_floats and is_numeric(column):
-        column = as_numbers(column, "")
-    elif is_numeric(column):
-        if fill_gaps and not isinstance(column, np.ndarray):
-            # NumPy cannot work with pd.NA, and these rows are marked as gaps afterwards.
-            column = column.to_numpy(column.dtype.numpy_dtype, na_value=column.dropna()[:1].sum())
-        if column.dtype.kind in "iu" and column.dtype.itemsize < 8:
-            column = column.astype(np.int64 if isinstance(column, np.ndarray) else "Int64")
-    if isinstance(column, np.ndarray):
-        column = column.view()
-        column.flags.writeable = False
-    if column.ndim > 1:
-        return column
-    return pd.Series(column, dtype=object if column.dtype == object else None, copy=False)
-
-
 def _has_rows(value: Any, n_rows: int) -> bool:
     if isinstance(value, list | tuple):
         return len(value) == n_rows
     shape = None if is_dask(value) else getattr(value, "shape", None)
     return isinstance(shape, tuple) and shape[:1] == (n_rows,)
-
-
-def _tree(text: str) -> ast.expr:
-    """Parse code in which a name may be quoted as `name` or Q("name")."""
-    code = _QUOTED.sub(lambda match: match[1] or f" Q({match[2]!r}) ", text)
-    return ast.parse(code.strip(), mode="eval").body
-
-
-_cached_tree = lru_cache(maxsize=256)(_tree)
-
-
-def _column_name(node: ast.AST, columns: Container[str]) -> str | None:
-    """Give the column that a node names, if it is quoted or is one of `columns`."""
-    match node:
-        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
-            return str(name)
-        case ast.Name(id=name) if name in columns:
-            return name
-        case ast.Name(id=name) if not name.isascii():
-            # Python normalises identifiers, so that the micro sign arrives as a Greek mu.
-            known: Any = getattr(columns, "names", columns)
-            return next((c for c in known if unicodedata.normalize("NFKC", c) == name), None)
-        case ast.Attribute() if (dotted := ast.unparse(node)) in columns:
-            return dotted
-    return None
-
-
-def _names(factor: FormulaFactor, columns: Container[str]) -> list[tuple[str, str]]:
-    """List the names in a factor, each as a column, function, setting or other value."""
-    if not factor.is_code:
-        return [(factor.text, "column")]
-    found: list[tuple[str, str]] = []
-    local: set[str] = set()
-
-    def visit(node: ast.AST, role: str) -> None:
-        if isinstance(node, ast.arg):
-            local.add(node.arg)
-        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
-            local.add(node.id)
-        elif role != "function" and (column := _column_name(node, columns)) is not None:
-            found.append((column, "column"))
-        elif isinstance(node, ast.Name):
-            found.append((node.id, role))
-        elif isinstance(node, ast.Call):
-            visit(node.func, "function")
-            ours = isinstance(node.func, ast.Name) and node.func.id in (*STATEFUL, *_MAKES_LEVELS)
-            for k, argument in enumerate([*node.args, *node.keywords]):
-                visit(argument, "setting" if ours and k else role)
-        else:
-            for child in ast.iter_child_nodes(node):
-                visit(child, "value" if role == "function" else role)
-
-    visit(_cached_tree(factor.text), "value")
-    return [(name, role) for name, role in found if name not in local or role == "column"]
 
 
 class _Rewriter(ast.NodeTransformer):
@@ -317,7 +242,7 @@ class _Rewriter(ast.NodeTransformer):
         self._n_calls = 0
 
     def visit(self, node: ast.AST) -> Any:
-        if (column := _column_name(node, self.columns)) is not None:
+        if (column := column_name(node, self.columns)) is not None:
             return ast.Name(f"__column{self.columns.index(column)}", ast.Load())
         if not isinstance(node, ast.Call):
             return self.generic_visit(node)
@@ -344,11 +269,11 @@ def _code(node: ast.expr) -> CodeType:
 
 @lru_cache(maxsize=256)
 def _compile(text: str, columns: tuple[str, ...], stateful: frozenset[str]) -> Expression:
-    tree, rewriter = _tree(text), _Rewriter(columns, stateful)
+    tree, rewriter = new_tree(text), _Rewriter(columns, stateful)
     outer, direct = None, False
     if isinstance(tree, ast.Call) and tree.args:
         outer = getattr(tree.func, "id", None)
-        direct = _column_name(tree.args[0], columns) is not None
+        direct = column_name(tree.args[0], columns) is not None
     code = _code(rewriter.visit(tree))
     calls, functions = tuple(rewriter.calls.items()), frozenset(rewriter.functions)
     return Expression(

@@ -1,7 +1,9 @@
 """Parse a formula into terms, and decide which factors each term codes in full."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+import keyword
+import re
+from collections.abc import Collection, Container, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product, takewhile
 from typing import Any, ClassVar, TypeAlias
@@ -10,7 +12,11 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos import tokenize
 
+from distreg.design.formulas.misreadings import misreadings
+from distreg.design.formulas.syntax import QUOTED, names_in
 from distreg.errors import DistregError
+
+_STAND_IN = re.compile(r"stand-in (\d+) for a name")
 
 
 @dataclass(frozen=True)
@@ -34,10 +40,11 @@ class Product:
 
 @dataclass(frozen=True)
 class Parsed:
-    """The two sides of a formula."""
+    """The two sides of a formula, and warnings of what it may have been meant to say."""
 
     responses: tuple[FormulaFactor, ...]
     terms: tuple[Product, ...]
+    doubts: tuple[str, ...] = ()
 
     @property
     def predictors(self) -> list[FormulaFactor]:
@@ -54,54 +61,120 @@ class Parsed:
 Piece: TypeAlias = tuple[tuple[FormulaFactor, bool], ...]
 
 
-def parse(formula: str, columns: Iterable[str]) -> Parsed:
-    """Parse a formula in which ``.`` stands for the `columns` that the response does not use."""
+def parse(formula: str, columns: Sequence[str], known: Container[str]) -> Parsed:
+    """Parse a formula in which ``.`` stands for the `columns` that the response does not use.
+
+    `known` holds the names of all columns and variables.
+    """
     if not isinstance(formula, str):
         raise DistregError(
             f"The formula must be text such as 'y ~ x', not {type(formula).__name__}. "
             "For arrays, use GLM(endog, exog)."
         )
-    return _parse(formula, tuple(columns) if "." in formula else ())
+    parsed = _parse(formula, ())
+    if "." not in formula:
+        return parsed
+    used = {
+        name
+        for factor in _with_attributes(parsed, known).responses
+        for name, role in (
+            names_in(factor.text, columns) if factor.is_code else [(factor.text, "")]
+        )
+        if role != "function"
+    }
+    return _with_attributes(_parse(formula, tuple(c for c in columns if c not in used)), known)
+
+
+def _with_attributes(parsed: Parsed, known: Container[str]) -> Parsed:
+    """Read a name such as ``date.dt.year`` as code, unless a column is called just that."""
+
+    def read(factor: FormulaFactor) -> FormulaFactor:
+        parts = factor.text.split(".")
+        reachable = factor.text not in known and parts[0] in known
+        is_code = reachable and all(map(str.isidentifier, parts))
+        return replace(factor, is_code=True) if is_code else factor
+
+    terms = (replace(term, factors=tuple(map(read, term.factors))) for term in parsed.terms)
+    return replace(parsed, responses=tuple(map(read, parsed.responses)), terms=tuple(terms))
+
+
+class _StandIns:
+    """Hides from formulaic the names that it would refuse, or take for the intercept."""
+
+    def __init__(self) -> None:
+        self.names: dict[str, int] = {}
+
+    def _hidden(self, name: str) -> str:
+        return f"stand-in {self.names.setdefault(name, len(self.names))} for a name"
+
+    def hide(self, formula: str) -> str:
+        def quoted(match: re.Match[str]) -> str:
+            name = match[2] or ""
+            odd = (
+                name == "1"
+                or keyword.iskeyword(name)
+                or not (name.isascii() or name.isidentifier())
+            )
+            return f"`{self._hidden(name)}`" if odd else match[0]
+
+        return QUOTED.sub(quoted, formula)
+
+    def column(self, name: str) -> str:
+        return self._hidden(name) if name == "1" or name in self.names else name
+
+    def show(self, text: str) -> str:
+        return _STAND_IN.sub(lambda match: list(self.names)[int(match[1])], text)
 
 
 @lru_cache(maxsize=32)
 def _parse(formula: str, columns: tuple[str, ...]) -> Parsed:
-    try:
-        parsed = Formula.from_spec(formula, context={"__formulaic_variables_available__": columns})
-    except (FormulaicError, SyntaxError, ValueError, KeyError, RecursionError) as error:
-        # formulaic marks the place with terminal colours, which a notebook or log would garble.
-        reason = str(error).replace("\x1b[1;31m", "").replace("\x1b[0m", "")
-        raise DistregError(f"The formula {formula!r} cannot be read: {reason}") from error
-    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    stand_ins = _StandIns()
+    text = stand_ins.hide(formula)
+
+    def sides(text: str, columns: Sequence[str]) -> tuple[Any, Any]:
+        try:
+            found = Formula.from_spec(text, context={"__formulaic_variables_available__": columns})
+        except (FormulaicError, SyntaxError, ValueError, KeyError, RecursionError) as error:
+            # formulaic marks the place with terminal colours, which a notebook or log would garble.
+            reason = stand_ins.show(str(error).replace("\x1b[1;31m", "").replace("\x1b[0m", ""))
+            raise DistregError(f"The formula {formula!r} cannot be read: {reason}") from error
+        return getattr(found, "lhs", None), getattr(found, "rhs", None)
+
+    # Until its columns are known, "." needs one to stand for.
+    left, right = sides(text, ["all the others"])
     if not left or right is None:
         raise DistregError(f"The formula {formula!r} needs a response, as in 'y ~ x'.")
     if isinstance(left, tuple) or isinstance(right, tuple):
         raise DistregError(f"The formula {formula!r} has several parts. Remove the '|'.")
-    responses, terms = [_product(term) for term in left], [_product(term) for term in right]
+    tokens = list(tokenize(text))
+    operators = [token for token in tokens if token.kind is token.Kind.OPERATOR]
+    before = list(takewhile(lambda token: "~" not in token.token, operators))
+    if "all the others" in str(right):
+        # formulaic would leave out columns whose names merely resemble the response.
+        tilde = text.index("~", operators[len(before)].source_start)
+        right = sides(f"`the response` {text[tilde:]}", list(map(stand_ins.column, columns)))[1]
+    responses, terms = ([_product(term, stand_ins) for term in side] for side in (left, right))
     # formulaic reads "y - x ~" as "y, without the term x", which nobody means.
-    tokens = takewhile(lambda token: "~" not in token, _operators(formula))
-    subtracts = any("-" in token for token in tokens)
+    subtracts = any("-" in token.token for token in before)
     if subtracts or any(len(term.factors) != 1 or term.scale != 1 for term in responses):
         raise DistregError(
             f"The response of {formula!r} must be one column, or 'successes + failures'. "
             "Put arithmetic inside I(...)."
         )
-    return Parsed(tuple(term.factors[0] for term in responses), tuple(terms))
+    doubts = tuple(map(stand_ins.show, misreadings(tokens)))
+    return Parsed(tuple(term.factors[0] for term in responses), tuple(terms), doubts)
 
 
-def _operators(formula: str) -> Iterator[str]:
-    return (token.token for token in tokenize(formula) if token.kind is token.Kind.OPERATOR)
-
-
-def _product(term: Any) -> Product:
+def _product(term: Any, stand_ins: _StandIns) -> Product:
     factors, scale = [], 1.0
     for part in term.factors:
         if part.eval_method.value == "literal":
             scale *= float(part.expr)
         else:
-            factors.append(FormulaFactor(part.expr, part.eval_method.value == "python"))
+            is_code = part.eval_method.value == "python"
+            factors.append(FormulaFactor(stand_ins.show(part.expr), is_code))
     name = ":".join(part.expr for part in term.factors) if factors else "Intercept"
-    return Product(name, tuple(factors), scale)
+    return Product(stand_ins.show(name), tuple(factors), scale)
 
 
 def full_rank_pieces(

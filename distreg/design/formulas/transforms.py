@@ -169,7 +169,7 @@ class BasisSpline:
             if self.df < least:
                 raise ValueError(f"df must be at least {least}, or the degree lower")
             shares = np.linspace(0, 1, self.df - least + 2)[1:-1]
-            inner = column.quantiles(shares, lower, upper)
+            inner = column.spread(shares, lower, upper)
         if np.any((inner < lower) | (inner > upper)):
             raise ValueError(f"the knots must lie between {lower:g} and {upper:g}")
         return {"knots": np.pad(np.r_[lower, inner, upper], self.degree, mode="edge")}

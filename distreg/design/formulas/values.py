@@ -12,13 +12,14 @@ from distreg.design.formulas.expression import Expression
 from distreg.design.formulas.transforms import Basis
 from distreg.design.layout import Effects
 from distreg.design.memory import require_dense
-from distreg.design.tables.levels import Labels, identity_without, quote
+from distreg.design.tables.levels import Labels, identity_without
 from distreg.design.tables.table import (
     Table,
     as_column,
     as_numbers,
     is_numeric,
     missing_rows,
+    quote,
     unusable_rows,
 )
 from distreg.errors import DistregError
@@ -99,6 +100,8 @@ def as_rows(result: Any, expression: Expression, table: Table) -> Any:
     result = getattr(result, "__wrapped__", result)
     if isinstance(result, Mapping):
         result = pd.DataFrame({key: np.asarray(value) for key, value in result.items()})
+    if isinstance(result, pd.Series | pd.DataFrame) and _is_reordered(result.index, table.index):
+        result = result.reindex(table.index)
     if expression.code is not None and not isinstance(result, Labels):
         result = as_column(result, expression.text)
     shape = result.codes.shape if isinstance(result, Labels) else result.shape
@@ -108,6 +111,14 @@ def as_rows(result: Any, expression: Expression, table: Table) -> Any:
             f"{len(table):,} rows, but it has shape {shape}."
         )
     return result
+
+
+def _is_reordered(found: pd.Index, index: pd.Index) -> bool:
+    """Tell whether a result has the data's labels in another order. A new Series has none."""
+    if isinstance(found, pd.RangeIndex) and found.step > 0:
+        return False
+    same_size = len(found) == len(index) and not found.equals(index)
+    return same_size and found.is_unique and index.is_unique and bool(found.isin(index).all())
 
 
 def read_value(result: Any, expression: Expression, table: Table, as_labels: bool = False) -> Value:

@@ -1,9 +1,8 @@
 """Factors: which levels there are, in what order, and how they are coded."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,14 +12,17 @@ from scipy import sparse
 from distreg.arrays import Floats, Indices, Mask
 from distreg.design.layout import Effects
 from distreg.design.memory import require_memory
-from distreg.design.tables.table import as_column
-from distreg.design.tables.times import elapsed, format_times, last_known, read_times
-from distreg.errors import DistregError, list_names, suggest, warn
-
-_NUMBER_LIKE = re.compile(
-    r"[(<>~]?\s*[-+\u2212]?[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£¥)]?"
+from distreg.design.tables import text
+from distreg.design.tables.contrasts import Sum, position_of
+from distreg.design.tables.table import as_column, quote
+from distreg.design.tables.times import (
+    elapsed,
+    format_times,
+    last_known,
+    read_times,
+    undo_rounding,
 )
-_GAP_WORDS = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "nd", "null", "none", "missing"}
+from distreg.errors import DistregError, list_names, suggest
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +66,10 @@ class Labels:
         """Mark the column as meant to be a factor, whatever its values look like."""
         return replace(self, kind="factor")
 
-    def refuse_numbers_as_text(self, name: str) -> None:
+    def refuse_numbers_as_text(self, name: str, *, may_be_factor: bool = True) -> None:
         """Raise a DistregError if this is text that was probably meant as numbers."""
         if self.kind == "text":
-            _refuse_numbers_as_text(name, self.distinct)
+            text.refuse_numbers(name, self.distinct, f"C({quote(name)})" * may_be_factor)
 
     def present(self, rows: Mask) -> "Labels":
         """Keep the distinct values of some complete rows, and nothing row-sized."""
@@ -111,7 +113,11 @@ class Levels:
         What stands in brackets in the name of each column of `contrast`.
     spelling
         How text dates were read.
+    open
+        Whether a new level is allowed, as a bucket of ``hashed`` is. It has no effect.
     """
+
+    NOT_SAVED: ClassVar = ("open",)
 
     name: str
     levels: pd.Index
@@ -123,6 +129,7 @@ class Levels:
     fields: tuple[str, ...] = ()
     always_contrast: bool = False
     spelling: str | None = None
+    open: bool = False
 
     @classmethod
     def fit(cls, name: str, variable: str, parts: Sequence[Labels]) -> "Levels":
@@ -139,25 +146,27 @@ class Levels:
             distinct = np.append(True, times.array[1:] != times.array[:-1])
             return cls(name, times[distinct], is_steps=True, spelling=spelling)
         if first.kind == "text":
-            _refuse_numbers_as_text(name, found, is_column=name == variable)
+            text.check_implied_factor(name, found, is_column=name == variable)
         listed = _agreed_listing(name, parts)
         levels = found.sort_values() if listed is None else _in_listed_order(name, found, listed)
-        _warn_of_near_twins(name, levels)
+        text.warn_of_near_twins(name, levels)
         fitted = cls(name, levels, declared=first.ordered, spans_intercept=first.spans_intercept)
         return fitted if first.contrasts is None else fitted._with(first.contrasts, listed)
 
-    def locate(self, labels: Labels) -> Indices:
+    def locate(self, labels: Labels, variable: str = "") -> Indices:
         """Give each row's level number; -1 for a gap or an unknown level."""
         used = labels.distinct
         if used.empty:
             return np.full(len(labels.codes), -1)
         if self.is_steps:
-            times = read_times(used, self.name, self.spelling)[0]
+            times = read_times(used, variable or self.name, self.spelling)[0]
             positions = last_known(self.levels, times, self.name)
         else:
             if used.dtype == object and isinstance(self.levels, pd.DatetimeIndex):
-                used = read_times(used, self.name)[0]  # pandas would guess at day and month
+                # pandas would guess at day and month.
+                used = read_times(used, variable or self.name)[0]
             positions = _match(self.levels, used)
+            positions[(positions < 0) & self.open] = len(self.levels)
         return np.append(positions, -1).take(labels.codes)
 
     def unknown(self, labels: Labels, rows: Mask) -> DistregError:
@@ -178,7 +187,10 @@ class Levels:
         return len(self.levels) - reduced
 
     def coding(self, reduced: bool) -> sparse.csr_array:
-        """Give the row of the design for each level."""
+        """Give the row of the design for each level, and if `open` one more for new levels."""
+        if self.open:
+            closed = replace(self, open=False).coding(reduced)
+            return sparse.vstack([closed, sparse.csr_array((1, closed.shape[1]))], format="csr")
         if self.contrast is not None and (reduced or self.always_contrast):
             return sparse.csr_array(self.contrast)
         return identity_without(len(self.levels), self.reference if reduced else None)
@@ -195,7 +207,7 @@ class Levels:
 
     def effects(self, reduced: bool) -> Effects:
         """Give the level effects in their natural order."""
-        matrix, labels = self.coding(reduced), self.levels
+        matrix, labels = replace(self, open=False).coding(reduced), self.levels
         positions = np.arange(len(labels), dtype=float)
         if labels.dtype == object:
             return Effects(matrix, labels, positions, self.declared)
@@ -208,6 +220,10 @@ class Levels:
                 return Effects(matrix, labels, signed, True)
         return Effects(matrix, labels, positions, True)
 
+    def _position(self, level: Any) -> int:
+        found = int(_match(self.levels, _plain(as_column([level], self.name)))[0])
+        return found if found >= 0 else position_of(level, self.levels.tolist(), self.name)
+
     def _with(self, contrasts: Any, listed: pd.Index | None) -> "Levels":
         """Fix a formulaic contrast as plain numbers."""
         levels = self.levels.tolist()
@@ -217,10 +233,7 @@ class Levels:
                 contrasts = CustomContrasts(contrasts)
             if isinstance(contrasts, TreatmentContrasts):
                 base = contrasts.get_drop_field(levels, reduced_rank=False)
-                reference = int(_match(self.levels, _plain(as_column([base], self.name)))[0])
-                if reference < 0:
-                    raise ValueError(f"no row has the level {base!r}. {suggest(base, levels)}")
-                return replace(self, reference=reference)
+                return replace(self, reference=self._position(base))
             require_memory(
                 24 * len(levels) ** 2, f"A contrast of {len(levels):,} levels", "Use the default."
             )
@@ -236,6 +249,8 @@ class Levels:
                 matrix = np.asarray(contrasts.get_coding_matrix(levels), dtype=float)
             form = contrasts.get_factor_format(levels)
             names = contrasts.get_coding_column_names(levels)
+            if isinstance(contrasts, Sum) and contrasts.omit is not None:
+                matrix, names = contrasts.coding(levels, self._position(contrasts.omit))
         except (TypeError, ValueError) as error:
             raise DistregError(f"The contrast of {self.name} cannot be used: {error}") from error
         fields = tuple(form.format(name="", field=field)[1:-1] for field in names)
@@ -257,8 +272,8 @@ def _plain(values: Any) -> pd.Index:
         column = column.astype(str).astype(float)  # 0.1 stays 0.1
     elif column.dtype.kind in "iu" and column.dtype.itemsize < 8:
         column = column.astype(np.int64)
-    text = column.dtype == object or isinstance(column.dtype, pd.StringDtype)
-    return pd.Index(column, dtype=object if text else None)
+    words = column.dtype == object or isinstance(column.dtype, pd.StringDtype)
+    return pd.Index(column, dtype=object if words else None)
 
 
 def _match(levels: pd.Index, values: pd.Index) -> Indices:
@@ -268,7 +283,7 @@ def _match(levels: pd.Index, values: pd.Index) -> Indices:
         levels, values = levels.astype(float), values.astype(float)
     if isinstance(levels, pd.IntervalIndex):
         levels, values = levels.astype(object), values.astype(object)
-    return levels.get_indexer(values)
+    return levels.get_indexer(undo_rounding(levels, values))
 
 
 def _agreed_listing(name: str, parts: Sequence[Labels]) -> pd.Index | None:
@@ -296,34 +311,3 @@ def _in_listed_order(name: str, found: pd.Index, listed: pd.Index) -> pd.Index:
     if listed.dtype == object:
         return found[np.argsort(positions)]
     return listed[np.sort(positions)]
-
-
-def _refuse_numbers_as_text(name: str, levels: pd.Index, is_column: bool = True) -> None:
-    words = [word for word in levels[:10_000] if word.strip().lower() not in _GAP_WORDS]
-    numbers = [word for word in words if _NUMBER_LIKE.fullmatch(word.strip())]
-    if numbers and 2 * len(numbers) >= len(words):
-        written = quote(name) if is_column else name
-        unreadable = np.isnan(pd.to_numeric(levels, errors="coerce"))
-        raise DistregError(
-            f"{name!r} looks like numbers but holds text, such as {levels[unreadable.argmax()]!r}. "
-            f"Convert it with pd.to_numeric, or write C({written}) if a factor is meant."
-        )
-
-
-def quote(name: str) -> str:
-    """Write a column's name as a formula needs it."""
-    return name if name.isidentifier() else f"`{name}`"
-
-
-def _warn_of_near_twins(name: str, levels: pd.Index) -> None:
-    if levels.dtype != object:
-        return
-    seen: dict[str, str] = {}
-    for level in levels.tolist():
-        twin = seen.setdefault(level.strip().casefold(), level)
-        if twin != level:
-            warn(
-                f"{name} has the levels {twin!r} and {level!r}, which differ only by case or "
-                "surrounding spaces. They are fitted as different levels."
-            )
-            return

@@ -48,10 +48,18 @@ class Options:
         }
 
 
+def label(role: str, source: Any) -> str:
+    """Name weights, an offset or an exposure as the user knows them: by the column, if any."""
+    name = source if isinstance(source, str) else getattr(source, "name", None)
+    return name if isinstance(name, str) and name else role
+
+
 def read_extra(table: Table, role: str, source: Any) -> Floats:
     """Read weights, an offset or an exposure from a column's name or an array."""
     named = isinstance(source, str)
-    values = as_numbers(table[source] if named else table.conform(source, role), role)
+    values = as_numbers(
+        table[source] if named else table.conform(source, role), label(role, source)
+    )
     if values.size != len(table):
         raise DistregError(f"{role} must have one number for each row, not shape {values.shape}.")
     return values.reshape(-1)
@@ -70,14 +78,18 @@ def refuse_infinite(bad: Mask, index: pd.Index, name: str) -> None:
     refuse(bad, index, f"{name!r} is infinite", "Correct such values, or set them to NaN.")
 
 
-def total_offset(extras: Mapping[str, Floats], rows: Mask, index: pd.Index) -> Floats | None:
+def total_offset(
+    extras: Mapping[str, Floats], sources: Mapping[str, Any], rows: Mask, index: pd.Index
+) -> Floats | None:
     """Add the offset and the log of the exposure. Outside `rows`, bad values become NaN."""
     offset, exposure = extras.get("offset"), extras.get("exposure")
     if offset is not None:
-        refuse_infinite(np.isinf(offset) & rows, index, "offset")
+        refuse_infinite(np.isinf(offset) & rows, index, label("offset", sources["offset"]))
     if exposure is not None:
-        refuse_infinite(np.isinf(exposure) & rows, index, "exposure")
-        remedy = "It must be positive, since its log is the offset; remove those rows."
+        name = label("exposure", sources["exposure"])
+        refuse_infinite(np.isinf(exposure) & rows, index, name)
+        subject = "It" if name == "exposure" else repr(name)
+        remedy = f"{subject} must be positive, since its log is the offset; remove those rows."
         refuse((exposure <= 0) & rows, index, "The exposure is zero or negative", remedy)
         with np.errstate(divide="ignore", invalid="ignore"):
             offset = np.log(exposure) if offset is None else offset + np.log(exposure)
@@ -125,9 +137,10 @@ class Outcomes:
         }
         self.weighted = np.ones(len(table), dtype=bool)
         for role in self._extras.keys() & _WEIGHTS:
-            weights = self._extras[role]
-            refuse_infinite(np.isinf(weights), self.index, role)
-            refuse(weights < 0, self.index, f"{role} is negative", "Weights must be zero or more.")
+            weights, name = self._extras[role], label(role, options.extras[role])
+            refuse_infinite(np.isinf(weights), self.index, name)
+            remedy = f"{'Weights' if name == role else repr(name)} must be zero or more."
+            refuse(weights < 0, self.index, f"{role} is negative", remedy)
             self.weighted &= weights > 0
         if self.classes is not None:
             self.gaps[self.name] = self.classes.codes < 0
@@ -158,7 +171,8 @@ class Outcomes:
         self, design: Design, complete: Mask, encoded: Mask, classes: Levels | None
     ) -> Sample:
         """Join the complete rows to their design. `encoded` is False where that is a stand-in."""
-        offset = total_offset(self._extras, complete & self.weighted, self.index)
+        sources = self._options.extras
+        offset = total_offset(self._extras, sources, complete & self.weighted, self.index)
         trials = None
         if classes is not None and self.classes is not None:
             codes = classes.locate(self.classes)
@@ -199,5 +213,6 @@ class Outcomes:
 
     def _read_classes(self, values: Any) -> None:
         self.classes = values if isinstance(values, Labels) else Labels.of(values, self.name)
-        if self._options.categorical_response:
-            self.classes = self.classes.as_factor()
+        if not self._options.categorical_response:
+            self.classes.refuse_numbers_as_text(self.name, may_be_factor=False)
+        self.classes = self.classes.as_factor()

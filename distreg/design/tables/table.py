@@ -1,13 +1,15 @@
 """The user's data as named columns of a few plain types, whichever library held it."""
 
-from collections.abc import Mapping
+import keyword
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from distreg.arrays import Floats, Mask
+from distreg.arrays import Floats, Indices, Mask
+from distreg.design.tables.numerals import how_to_convert
 from distreg.errors import DistregError, suggest
 
 Column: TypeAlias = Any  # a NumPy array whose first axis is the row, or a pandas extension array
@@ -76,6 +78,12 @@ class Table:
     def add(self, name: str, values: Any) -> None:
         """Take values that came from outside the data as one more column."""
         self._columns[name] = self.conform(values, name)
+
+    def take(self, rows: Indices, names: Iterable[str]) -> "Table":
+        """Give some rows of some columns, with their labels."""
+        piece = Table({name: self[name][rows] for name in names})
+        piece.index = self.index[rows]
+        return piece
 
     def label(self, index: pd.Index) -> None:
         """Take these row labels, unless the data came with their own."""
@@ -151,6 +159,11 @@ def as_column(values: Any, name: str) -> Column:
     return values
 
 
+def quote(name: str) -> str:
+    """Write a column's name as a formula needs it."""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
 def is_numeric(column: Column) -> bool:
     """Tell whether a column holds numbers or bools."""
     return column.dtype.kind in "fiub"
@@ -171,7 +184,7 @@ def as_numbers(column: Column, name: str) -> Floats:
             unreadable = pd.to_numeric(pd.Series(strange, dtype=str), errors="coerce").isna()
             raise DistregError(
                 f"{name!r} must hold numbers, but it has the value "
-                f"{strange[unreadable.argmax()]!r}. Convert it to numbers first."
+                f"{strange[unreadable.argmax()]!r}. {how_to_convert(name, strange)}"
             )
     return np.where(present, cells, np.nan).astype(float)
 

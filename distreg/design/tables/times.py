@@ -73,11 +73,40 @@ def last_known(known: pd.Index, times: pd.Index, name: str) -> Indices:
                 f"{name} was fitted to {_describe(known)}, but is now given {_describe(times)}. "
                 "Convert the new times to match."
             )
+    times = undo_rounding(known, times)
     if known.equals(times):
         return np.arange(len(known))
     if getattr(known, "tz", None) is not None:
         known, times = known.tz_convert(None), times.tz_convert(None)
     return np.maximum(np.searchsorted(known.to_numpy(), times.to_numpy(), side="right") - 1, 0)
+
+
+def undo_rounding(known: pd.Index, values: pd.Index) -> pd.Index:
+    """Give as the known number itself each value that only a detour through float32 has changed.
+
+    The float32 nearest to 0.7 is 0.699999988 as a float64, and stands for either.
+    """
+    if not (known.dtype == values.dtype == np.float64) or known.equals(values):
+        return values
+    levels, given = np.sort(known.to_numpy()), values.to_numpy(copy=True)
+    above = np.searchsorted(levels, given).clip(max=len(levels) - 1)
+    with np.errstate(over="ignore"):
+        for neighbours in (levels[above], levels[np.maximum(above - 1, 0)]):
+            short = neighbours.astype(np.float32)
+            rows = np.flatnonzero((short == given.astype(np.float32)) & (given != levels[above]))
+            forms = short[rows].astype(float), short[rows].astype(str).astype(float)
+            pairs = np.sort([neighbours[rows], given[rows]], axis=0)
+            rows = rows[np.all(pairs == np.sort(forms, axis=0), axis=0)]
+            given[rows] = neighbours[rows]
+    return pd.Index(given)
+
+
+def look_like_dates(words: list[str]) -> bool:
+    """Tell whether some distinct words, but for a few strays, are dates in one spelling."""
+    dated = [word for word in words if not word.isdigit() and any(map(str.isdigit, word))]
+    if len(dated) < max(2, 0.8 * len(words)) or len(dated[0]) < 6:
+        return False
+    return any(_read(pd.Index(dated), spelling) is not None for spelling in _candidates(dated[0]))
 
 
 def format_times(times: pd.Index) -> list[str]:
@@ -142,13 +171,17 @@ def _candidates(first: str) -> list[str]:
 def _only_reading(text: pd.Index, name: str) -> tuple[pd.Index, str]:
     candidates = _candidates(text[0])
     readings = [(times, form) for form in candidates if (times := _read(text, form)) is not None]
-    remedy = f"Convert it with pd.to_datetime(data[{name!r}], format=...)."
+    convert = f"Convert it with pd.to_datetime(data[{name!r}], format="
+    remedy = f"Correct that value, or write all dates alike. {convert}...)."
     if not readings:
         if (numbers := _read(text, "number")) is not None:
             return numbers, "number"
+        misfit = _first_misfit(text, candidates or _candidates(text[len(text) // 2]))
+        if not any(map(str.isdigit, misfit)):
+            remedy = f"If that is a total or a note, drop the rows where {name!r} is {misfit!r}."
         raise DistregError(
             f"{name!r} cannot be read as times: no one spelling of a date fits all of it, "
-            f"including {_first_misfit(text, candidates)!r}. {remedy}"
+            f"including {misfit!r}. {remedy}"
         )
     times, spelling = readings[0]
     for other, rival in readings[1:]:
@@ -159,7 +192,8 @@ def _only_reading(text: pd.Index, name: str) -> tuple[pd.Index, str]:
                 f"The dates in {name!r} are ambiguous, since "
                 f"{'day and month' if same_years else 'day, month and year'} could be swapped: "
                 f"{text[at]!r} is {times[at]:%d %B %Y} as {spelling!r}, but "
-                f"{other[at]:%d %B %Y} as {rival!r}. {remedy}"
+                f"{other[at]:%d %B %Y} as {rival!r}. {convert}{spelling!r}), or with "
+                f"format={rival!r}."
             )
     if "%y" in spelling and times.max().year - times.min().year > 60:
         raise DistregError(

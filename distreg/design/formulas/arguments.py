@@ -1,0 +1,52 @@
+"""How the argument of a curve or a factor moves with its variable, as ``1/x`` in ``bs(1/x)``."""
+
+import ast
+from collections.abc import Mapping
+
+import numpy as np
+
+from distreg.design.formulas.expression import Expression, Scope
+from distreg.design.formulas.parser import FormulaFactor
+from distreg.design.formulas.rowwise import PROBE_ROWS
+from distreg.design.formulas.syntax import tree_of
+from distreg.design.formulas.transforms import State
+from distreg.design.formulas.values import as_rows
+from distreg.design.layout import Argument
+from distreg.design.tables.levels import Labels
+from distreg.design.tables.table import Table, as_numbers, is_numeric
+
+
+def argument_of(
+    expression: Expression, table: Table, scope: Scope, states: Mapping[str, State]
+) -> Argument | None:
+    """Describe a computed first argument of ``bs``, ``C`` or ``steps``, for a shape."""
+    if expression.direct or expression.outer not in ("bs", "C", "steps"):
+        return None
+    call, curve = tree_of(expression.text), expression.outer == "bs"
+    assert isinstance(call, ast.Call)
+    inner = scope.compile(FormulaFactor(ast.unparse(call.args[0]), is_code=True))
+    if len(inner.columns) != 1:
+        return Argument(inner.text, 0, bent=True) if curve else None
+    variable = table[inner.columns[0]]
+    values = as_rows(inner.evaluate(table, scope, states), inner, table)
+    if isinstance(values, Labels) or not all(
+        is_numeric(c) and c.ndim == 1 for c in (variable, values)
+    ):
+        return None
+    x, u = as_numbers(variable, ""), as_numbers(values, "")
+    rows = np.flatnonzero(np.isfinite(x) & np.isfinite(u))
+    rows = np.r_[
+        rows[:: len(rows) // (8 * PROBE_ROWS) + 1], rows[[x[rows].argmin(), x[rows].argmax()]]
+    ]
+    x, first = np.unique(x[rows], return_index=True)
+    u = u[rows][first]
+    if len(x) < 2:
+        return None
+    rises = np.diff(u)
+    direction = 1 if np.all(rises >= 0) else -1 if np.all(rises <= 0) else 0
+    chord = u[0] + (u[-1] - u[0]) * (x - x[0]) / (x[-1] - x[0])
+    bent = not np.allclose(u, chord, rtol=1e-12, atol=1e-9 * np.ptp(u))
+    if curve or (direction and rises.all()):
+        return Argument(inner.text, direction, bent)
+    # The levels of a binned or cyclic variable are what is meant, and keep their own spacing.
+    return Argument(inner.text, direction or 1, bent=False)
