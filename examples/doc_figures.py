@@ -1,5 +1,9 @@
-"""Draw the pictures of the README and of the manual's page on constraints, into docs/images."""
+"""Draw the pictures of the README and of the manual's page on constraints, into docs/images.
 
+python examples/doc_figures.py [another folder] [points along each side of a shaded set]
+"""
+
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -36,9 +40,9 @@ SEQUENCES = {
 }
 
 
-def planar(ax, constraint):
+def planar(ax, constraint, n_points):
     """Shade the set, and join some points to their projections."""
-    axis = np.linspace(-2, 2, 130)
+    axis = np.linspace(-2, 2, n_points)
     inside = np.array([constraint.project([x, y]) for x in axis for y in axis])
     ax.plot(*inside.T, "s", color="#c6dbef", markersize=1.6)
     for point in ([1.6, 1.3], [-1.4, 1.5], [-1.3, -1.4], [1.5, -1.2]):
@@ -63,30 +67,31 @@ def rank(ax):
     ax.imshow(both, cmap="RdBu_r", vmin=-1, vmax=1)
 
 
-def save(name, draw, *arguments):
+def save(folder, name, draw, *arguments):
     figure, ax = plt.subplots(figsize=(2.2, 1.7), layout="constrained")
     draw(ax, *arguments)
     if name != "rank":
         ax.axhline(0, color="0.7", linewidth=0.6)
     ax.axis("off")
-    figure.savefig(IMAGES / f"set-{name}.png", dpi=100)
+    figure.savefig(folder / f"set-{name}.png", dpi=100)
     plt.close(figure)
 
 
-def main():
+def main(folder=IMAGES, n_points=130):
+    folder = Path(folder)
     for name, constraint in PLANAR.items():
-        save(name, planar, constraint)
+        save(folder, name, planar, constraint, int(n_points))
     for name, arguments in SEQUENCES.items():
-        save(name, sequence, *arguments)
-    save("rank", rank)
+        save(folder, name, sequence, *arguments)
+    save(folder, "rank", rank)
     data = sm.datasets.randhie.load_pandas().data.round({"lncoins": 2})
     falling = d.Isotonic("lncoins", increasing=False)
     model = d.glm("mdvis ~ C(lncoins)", data, d.Poisson(), falling)
-    model.fit().path().plot().savefig(IMAGES / "path.png", dpi=100)
+    model.fit().path().plot().savefig(folder / "path.png", dpi=100)
     nile = sm.datasets.nile.load_pandas().data.astype({"year": int})
     trend = d.isotonic_trend(nile, "volume", time="year", increasing=False, jumps="bic")
-    trend.plot().savefig(IMAGES / "trend-nile.png", dpi=90)
+    trend.plot().savefig(folder / "trend-nile.png", dpi=90)
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

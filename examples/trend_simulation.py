@@ -86,7 +86,7 @@ def sizes_with_drift(n_times, scatter, count):
     return np.mean(np.array(pvalues) < 0.05, axis=0)
 
 
-def pivot_quantiles(alphas, count=2500, n_times=40_000):
+def pivot_quantiles(alphas, count, n_times=40_000):
     """Give the quantiles of a plateau's error over its standard error, on a long rising line."""
     rng, means = np.random.default_rng(0), 20 * np.arange(n_times) / n_times
     times, pivots = np.arange(n_times // 20, n_times - n_times // 20, 100), []
@@ -110,7 +110,7 @@ def main(count=2000):
     ignored = size("Gaussian", 500, 0.5, count // 4, autocorrelation=0)
     print(f"\nWith autocorrelation 0.5 taken for 0, the test rejects {ignored:.1%}.")
     alphas = np.array([0.9, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.001, 0.0001])
-    ratios = pivot_quantiles(alphas) / -special.ndtri(alphas / 2)
+    ratios = pivot_quantiles(alphas, count * 5 // 4) / -special.ndtri(alphas / 2)
     print("\nThe band's quantiles over the normal ones, by alpha:")
     print(dict(zip(alphas.tolist(), ratios.round(3).tolist(), strict=True)))
     for n_times, scatter in ((60, 0.3), (60, 1.0), (500, 1.0)):

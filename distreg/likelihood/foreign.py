@@ -132,7 +132,8 @@ def _by_class(link: Any) -> Link | None:
 def exact_link(link: Any) -> Link:
     """Give the tail-accurate form of a link, if it behaves as one that is known."""
     known = _by_class(link)
-    if known and type(link).__module__ == links.__name__ and "inverse" not in vars(link):
+    replaceable = "inverse" in vars(link) or "dbn" in vars(link)
+    if known and type(link).__module__ == links.__name__ and not replaceable:
         return known
     means, eta = _probe(link)
     with np.errstate(all="ignore"):

@@ -23,10 +23,10 @@ PARTITION_ROWS = 100_000
 COLUMNS = [f"x{k}" for k in range(20)]
 
 
-def write_partition(folder, number):
+def write_partition(folder, number, n_rows):
     rng = np.random.default_rng(number)
-    data = pd.DataFrame(rng.normal(size=(PARTITION_ROWS, len(COLUMNS))), columns=COLUMNS)
-    data["dose"] = rng.integers(0, 12, PARTITION_ROWS)
+    data = pd.DataFrame(rng.normal(size=(n_rows, len(COLUMNS))), columns=COLUMNS)
+    data["dose"] = rng.integers(0, 12, n_rows)
     data["y"] = rng.poisson(np.exp(0.2 * data["x0"] - 0.1 * data["x1"] + 0.1 * (data["dose"] // 3)))
     data.to_parquet(Path(folder, f"part.{number}.parquet"))
     return data.memory_usage().sum()
@@ -41,10 +41,11 @@ def timed_fit(data):
 
 
 def main(millions=10.0):
-    count = round(millions * 1e6 / PARTITION_ROWS)
+    count = max(round(millions * 1e6 / PARTITION_ROWS), WORKERS)
+    n_rows = round(millions * 1e6 / count)
     with tempfile.TemporaryDirectory() as folder:
-        size = sum(write_partition(folder, number) for number in range(count))
-        print(f"{count * PARTITION_ROWS:,} rows, {size / 1e9:.2f} GB in memory")
+        size = sum(write_partition(folder, number, n_rows) for number in range(count))
+        print(f"{count * n_rows:,} rows, {size / 1e9:.2f} GB in memory")
         cluster = LocalCluster(
             n_workers=WORKERS,
             threads_per_worker=1,

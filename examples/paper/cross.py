@@ -23,9 +23,10 @@ def fit(y, matrices, constraint):
 def main():
     arguments = parser(__doc__, "cross.png")
     arguments.add_argument("signal", help="a CSV file of the true matrix, with no header")
+    arguments.add_argument("--rows", type=int, default=N_ROWS)
     options = arguments.parse_args()
     truth, rng = np.loadtxt(options.signal, delimiter=","), np.random.default_rng(0)
-    matrices, errors = rng.normal(size=(N_ROWS, *truth.shape)), rng.normal(size=N_ROWS)
+    matrices, errors = rng.normal(size=(options.rows, *truth.shape)), rng.normal(size=options.rows)
     signal = np.tensordot(matrices, truth)
 
     def error(matrix):

@@ -31,7 +31,7 @@ PENALTIES = {
 
 
 def draw(family, truth, n_rows, rng):
-    design = rng.normal(scale=SPREAD, size=(n_rows, N_COLUMNS))
+    design = rng.normal(scale=SPREAD, size=(n_rows, len(truth)))
     eta = design @ truth
     if family == "Gaussian":
         return design, eta + rng.normal(size=n_rows)
@@ -68,7 +68,7 @@ def relaxed(path, design, y):
     """Give blends of each lasso fit with least squares on its support."""
     blends = []
     for intercept, slopes in path:
-        support, refit = np.flatnonzero(slopes), np.zeros(N_COLUMNS)
+        support, refit = np.flatnonzero(slopes), np.zeros(len(slopes))
         columns = np.column_stack([np.ones(len(y)), design[:, support]])
         first, *refit[support] = np.linalg.lstsq(columns, y, rcond=None)[0]
         for share in np.linspace(0, 1, 5):
@@ -76,7 +76,7 @@ def relaxed(path, design, y):
     return blends
 
 
-def estimates(family, training, validation):
+def estimates(family, concave, training, validation):
     """Give each method's slopes."""
     (design, y), (ours, _, peer) = training, FAMILIES[family]
     model = distreg.GLM(y, np.column_stack([np.ones(len(y)), design]), ours, distreg.Sparse(N_TRUE))
@@ -88,7 +88,7 @@ def estimates(family, training, validation):
     flatness = 1 / float(ours.variance(np.array([y.mean()]))[0])
     lasso = shrinkage_path(family, "lasso", design, y, flatness)
     found["lasso"] = best_on(validation, family, lasso)
-    for penalty in ("MCP", "SCAD"):
+    for penalty in concave:
         paths = [shrinkage_path(family, penalty, design, y, times * flatness) for times in (1, 2)]
         found[penalty] = best_on(validation, family, paths[0] + paths[1])
     if family == "Gaussian":
@@ -96,15 +96,15 @@ def estimates(family, training, validation):
     return found
 
 
-def simulate(rows, n_trials):
+def simulate(rows, n_columns, n_trials, concave):
     records = []
     cases = [(name, n, trial) for name in FAMILIES for n in rows for trial in range(n_trials)]
     for family, n_rows, trial in tqdm(cases, leave=False):
-        rng, truth = np.random.default_rng(trial), np.zeros(N_COLUMNS)
-        true = rng.choice(N_COLUMNS, N_TRUE, replace=False)
+        rng, truth = np.random.default_rng(trial), np.zeros(n_columns)
+        true = rng.choice(n_columns, N_TRUE, replace=False)
         truth[true] = rng.uniform(0.5, 2, N_TRUE) * rng.choice([-1, 1], N_TRUE)
         samples = [draw(family, truth, n_rows, rng) for _ in range(2)]
-        for method, slopes in estimates(family, *samples).items():
+        for method, slopes in estimates(family, concave, *samples).items():
             error, bias = np.sum((slopes - truth) ** 2), slopes[true] / truth[true] - 1
             records.append((family, method, n_rows, error, bias))
     return pd.DataFrame(records, columns=["family", "method", "rows", "error", "bias"])
@@ -113,9 +113,11 @@ def simulate(rows, n_trials):
 def main():
     arguments = parser(__doc__, "sparse_regression.png")
     arguments.add_argument("--rows", type=int, nargs="+", default=[400, 700, 1000])
+    arguments.add_argument("--columns", type=int, default=N_COLUMNS)
     arguments.add_argument("--trials", type=int, default=2)
+    arguments.add_argument("--concave", nargs="*", default=["MCP", "SCAD"], help="peers to run")
     options = arguments.parse_args()
-    records = simulate(options.rows, options.trials)
+    records = simulate(options.rows, options.columns, options.trials, options.concave)
     errors = records.groupby(["family", "method", "rows"], sort=False)["error"].mean().unstack()
     longest = records[records["rows"] == max(options.rows)]
     biases = longest.groupby(["family", "method"], sort=False)["bias"].apply(

@@ -58,16 +58,26 @@ def exactly(run: Callable[[Integers], Any], columns: Sequence[Column]) -> Any:
         return run(Integers.AS_GIVEN)
     if getattr(getattr(rounded, "dtype", None), "kind", "f") in "OU":
         return run(Integers.AS_GIVEN)
-    best = rounded
-    # Code that takes only floats, such as a logarithm or a negative power, ends the attempt.
+    whole = [as_numbers(column, "") for column in columns if column.dtype.kind in "iu"]
+    if not whole or _attempt(lambda _: rounded, Integers.FLOATS) is None:
+        return rounded
+    large = any(np.any(np.abs(values) >= 2**53) for values in whole)
+    bounded = _attempt(run, Integers.INT64)
+    if (not large) if bounded is None else _agree(rounded, bounded):
+        return rounded
+    # A power that overflows a float could take unlimited integers for ever.
+    unlimited = None if np.isinf(_cells(rounded)).any() else _attempt(run, Integers.UNLIMITED)
+    return next(
+        each for each in (unlimited, bounded if large else None, rounded) if each is not None
+    )
+
+
+def _attempt(run: Callable[[Integers], Any], integers: Integers) -> Any:
+    """Give a result that is numbers, or None for code that takes only floats, as a logarithm."""
     with suppress(Exception):
-        if kinds & set("iu") and not _agree(rounded, bounded := run(Integers.INT64)):
-            sizes = (np.nanmax(np.abs(as_numbers(c, ""))) for c in columns if c.dtype.kind in "iu")
-            best = bounded if max(sizes) >= 2**53 else rounded
-            if not np.isinf(_cells(rounded)).any():
-                _cells(unlimited := run(Integers.UNLIMITED))
-                best = unlimited
-    return best
+        _cells(result := run(integers))
+        return result
+    return None
 
 
 def _cells(result: Any) -> Floats:
@@ -78,6 +88,8 @@ def _cells(result: Any) -> Floats:
 
 def _agree(rounded: Any, bounded: Any) -> bool:
     first, second = _cells(rounded), _cells(bounded)
+    if first.shape != second.shape:
+        return True
     return bool(np.all(np.isclose(first, second, rtol=1e-13, atol=0) | np.isnan(first)))
 
 

@@ -137,7 +137,9 @@ def _parse(formula: str, columns: tuple[str, ...]) -> Parsed:
         except (FormulaicError, SyntaxError, ValueError, KeyError, RecursionError) as error:
             # formulaic marks the place with terminal colours, which a notebook or log would garble.
             reason = stand_ins.show(str(error).replace("\x1b[1;31m", "").replace("\x1b[0m", ""))
-            raise DistregError(f"The formula {formula!r} cannot be read: {reason}") from error
+            hint = ". Put arithmetic, or a chain of methods, inside I(...)."
+            hint *= isinstance(error, SyntaxError) or "Numeric literals" in reason
+            raise DistregError(f"The formula {formula!r} cannot be read: {reason}{hint}") from error
         return getattr(found, "lhs", None), getattr(found, "rhs", None)
 
     # Until its columns are known, "." needs one to stand for.

@@ -57,7 +57,10 @@ def how_to_convert(name: str, values: Sequence[Any]) -> str:
             readings["the comma is the decimal mark"] = f"{column}.replace(',', '.', regex=True)"
     elif pd.to_numeric(pd.Series(usable, dtype=object), errors="coerce").isna().any():
         readings = {}
-    if not (readings and usable):
+    # A value with digits in it, such as "(8.5)", must not be advised away as a gap.
+    if not readings or len(usable) < max(
+        1, sum(any(map(str.isdigit, w)) and w[0] != "#" for w in words)
+    ):
         return "Correct such values, and convert the column with pd.to_numeric."
     lost = len(usable) < len(values)
     calls = {

@@ -1,5 +1,6 @@
 """Check text that is about to become a factor, for signs that it was meant otherwise."""
 
+import html
 import re
 import unicodedata
 
@@ -11,7 +12,9 @@ from distreg.design.tables.table import quote
 from distreg.design.tables.times import look_like_dates
 from distreg.errors import DistregError, warn
 
-_INVISIBLE = re.compile(r"[\u200b-\u200f\u2060\ufeff\xad]")
+# Terminal colours, HTML tags, control characters, and characters of no width.
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|</?[a-z]+ ?/?>|[\x00-\x1f\u200b-\u200f\u2060\ufeff\xad]")
+_EMPHASIS = re.compile(r"([*_`]+)(.+)\1")
 _TYPESET = str.maketrans("\u2010\u2011\u2013\u2014\u2212\u2018\u2019", "-----''")
 
 
@@ -40,9 +43,11 @@ def check_implied_factor(name: str, levels: pd.Index, *, is_column: bool) -> Non
 
 
 def _plainest(level: str) -> str:
-    if not level.isascii():
-        level = _INVISIBLE.sub("", unicodedata.normalize("NFKC", level)).translate(_TYPESET)
-    return " ".join(level.split()).rstrip(". ").casefold() or level.strip()
+    if level.isascii() and level.isalnum():
+        return level.lower()
+    plain = _INVISIBLE.sub("", unicodedata.normalize("NFKC", html.unescape(level)))
+    plain = "".join(plain.translate(_TYPESET).split()).rstrip(".").casefold()
+    return emphasised[2] if (emphasised := _EMPHASIS.fullmatch(plain)) else plain or level.strip()
 
 
 def warn_of_near_twins(name: str, levels: pd.Index) -> None:
@@ -52,7 +57,11 @@ def warn_of_near_twins(name: str, levels: pd.Index) -> None:
         if (twin := seen.setdefault(_plainest(level), level)) == level:
             continue
         simple = twin.strip().casefold() == level.strip().casefold()
-        how = "case or surrounding spaces" if simple else "Unicode form, spacing or a full stop"
+        how = (
+            "case or surrounding spaces"
+            if simple
+            else "Unicode form, spacing, markup or a full stop"
+        )
         show = repr if simple else ascii
         warn(
             f"{name} has the levels {show(twin)} and {show(level)}, which differ only by {how}. "
