@@ -26,7 +26,7 @@ N_LEVELS, N_SLOPES = 5, 8
 WORSE, WORSE_THAN_NOTHING = 1e-6, 1e-8
 # A fit is at the optimum if its coefficients are this close to those of one that converged.
 SAME_FIT = 1e-10
-# The most that rounding in the linear predictor may move the objective.
+# The most that rounding in the linear predictor may move the objective, as a share of its size.
 DRIFTED = 1e-3
 
 
@@ -355,7 +355,7 @@ def _judge_fit(case, fit, value, rounding, feasible, best, agreed):
         return "false: not converged at the optimum" if at_optimum else "not converged"
     if not feasible:
         return "false: converged outside the sets or the valid means"
-    if rounding > DRIFTED * case.powers[1]:
+    if rounding > DRIFTED * (value + case.powers[1]):
         return "false: converged where the coefficients have lost the fit to rounding"
     if abs(fit.objective - value) > WORSE * value + slack:
         return "false: converged with another objective than it reports"

@@ -248,8 +248,9 @@ def solve(problem: Problem, settings: Settings, start: Start) -> Solution:
         rounds.history,
         rounds.n_iter,
         status,
-        rounds.decrement if settled else np.inf,
-        min(rounds.history),
+        rounds.decrement
+        + (0 if settled else np.sum((rounds.scales * (params - rounds.params)) ** 2)),
+        np.inf if rounds.barrier.needed else min(rounds.history),
         edges.boundary() if edges else 0.0,
         augmented_lagrangian.rounding(rounds.terms, rounds.params),
         rounds.loss if rounds.barrier.needed else None,

@@ -19,8 +19,9 @@ import numpy as np
 from distreg.arrays import EPS, Floats
 from distreg.constraints.sets import Set
 from distreg.likelihood.boundary import BARRIER_GAP
+from distreg.likelihood.loss import Loss
 from distreg.solvers.descent import Precision
-from distreg.solvers.problem import Penalty, Problem, Solution
+from distreg.solvers.problem import Iterate, Penalty, Problem, Solution
 from distreg.solvers.status import Status
 
 # Objectives this close, for their size, are equal: sets are met only to about 1e-12.
@@ -91,6 +92,14 @@ def measured(problem: Problem, solution: Solution, tol: float) -> Solution:
     return replace(solution, residual=ratio, barrier=None, scales=scales, evaluated=evaluated)
 
 
+def _has_drifted(loss: Loss, here: Iterate) -> bool:
+    """Tell whether coefficients have grown until rounding in the linear predictor hides the fit."""
+    if np.abs(here.params).max(initial=0.0) < 1e6:
+        return False
+    terms = loss.scales(here.params, "prior") @ np.abs(here.params) * np.sqrt(loss.usual_row[0])
+    return bool(EPS * terms > 1e-5 * (np.sqrt(here.objective) + (loss.data_size or 1.0)))
+
+
 def check(problem: Problem, solution: Solution, tol: float) -> Solution:
     """Give the solution with its true objective, and with the verdict as its status."""
     if solution.residual is None:
@@ -113,6 +122,8 @@ def check(problem: Problem, solution: Solution, tol: float) -> Solution:
         assert solution.residual is not None
         if not meets(problem.only(problem.hard).penalties, params, error):
             status = status if status is Status.ITERATION_LIMIT else Status.UNMET
+        elif _has_drifted(problem.loss, here):
+            status = Status.INEXACT
         elif solution.residual <= 1 and here.objective <= solution.lowest + slack:
             status = status if status is Status.SEARCH_LIMIT else Status.CONVERGED
         elif status is Status.CONVERGED:
