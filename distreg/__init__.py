@@ -30,6 +30,8 @@ from distreg.likelihood.generators import Bregman, Mahalanobis
 from distreg.loading import load
 from distreg.model import GLM, glm
 from distreg.results.bootstrap import Bootstrap
+from distreg.results.hypothesis_weights import goric
+from distreg.results.margins import MarginalEffects
 from distreg.results.path import Path
 from distreg.results.prediction import Prediction
 from distreg.results.results import Results
@@ -64,6 +66,7 @@ __all__ = [
     "Isotonic",
     "Linear",
     "Mahalanobis",
+    "MarginalEffects",
     "Multinomial",
     "NegativeBinomial",
     "NonNegative",
@@ -82,6 +85,7 @@ __all__ = [
     "Tweedie",
     "Unimodal",
     "glm",
+    "goric",
     "isotonic_trend",
     "links",
     "load",

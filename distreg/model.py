@@ -8,18 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from distreg.constraints.base import Constraint
+from distreg.arrays import Floats
+from distreg.constraints.base import Constraint, flag
 from distreg.constraints.text import as_constraints
 from distreg.design.build import from_arrays, from_formula
 from distreg.design.dataset import Dataset
 from distreg.design.sample import Sample
+from distreg.design.tables.subset import take_subset
 from distreg.errors import DistregError, warn
 from distreg.inference.cov_options import read_covariance
 from distreg.likelihood.choice import is_categorical, pair
 from distreg.likelihood.family import Likelihood
+from distreg.results import splitting
 from distreg.results.fit import Fit, estimate, report
+from distreg.results.model_data import ModelData, predict_with
 from distreg.results.options import (
     Options,
+    read_conf_method,
     read_ridge,
     read_scale,
     read_settings,
@@ -30,6 +35,16 @@ from distreg.results.results import Results
 from distreg.results.specification import Specification
 from distreg.results.validation import CrossValidation, cross_validate
 from distreg.solvers.problem import Start
+
+_LEFT_OUT = {
+    "fit_constrained": "Pass constraints='x1 = x2' or the like to glm or GLM, and call fit().",
+    "fit_regularized": "For a ridge use fit(ridge=...). For the lasso pass "
+    "constraints=Ball(radius, norm=1), and for the best k predictors constraints=Sparse(k).",
+}
+
+
+class _LeftOutError(DistregError, AttributeError):
+    """A name of statsmodels' that has no place here."""
 
 
 def _check_response(sample: Sample, likelihood: Likelihood, name: str) -> None:
@@ -113,6 +128,26 @@ class GLM:
         )
 
     @classmethod
+    def from_formula(cls, formula: str, data: Any, subset: Any = None, **arguments: Any) -> "GLM":
+        """Make a model from a formula, as `glm` does.
+
+        Parameters
+        ----------
+        formula, data, subset, **arguments
+            As for `glm`.
+
+        Returns
+        -------
+        GLM
+        """
+        return glm(formula, data, subset=subset, **arguments)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _LEFT_OUT:
+            raise _LeftOutError(f"distreg has no {name}. {_LEFT_OUT[name]}")
+        raise AttributeError(f"'GLM' object has no attribute {name!r}")
+
+    @classmethod
     def _like(cls, specification: Specification) -> "GLM":
         model = cls.__new__(cls)
         model._specification = specification
@@ -143,6 +178,44 @@ class GLM:
         """The name of the response."""
         return self._specification.dataset.response_name
 
+    @property
+    def exog(self) -> Floats:
+        """The design of the complete rows, as a new dense array."""
+        return np.array(self._specification.dataset.rows.in_memory("exog").design.toarray())
+
+    @property
+    def endog(self) -> Floats:
+        """The response of the complete rows: proportions for binomial counts, or class numbers."""
+        return self._specification.dataset.rows.in_memory("endog").response.copy()
+
+    @property
+    def offset(self) -> Floats | None:
+        """The complete rows' offset plus the log of their exposure; None if there is neither."""
+        offset = self._specification.dataset.rows.in_memory("offset").offset
+        return None if offset is None else offset.copy()
+
+    @property
+    def data(self) -> ModelData:
+        """The fitted rows as ``data.frame``, and what packages built on statsmodels look for."""
+        return ModelData(self._specification)
+
+    def predict(self, params: Any, exog: Any = None) -> Floats:
+        """Give the means under any coefficients. To predict from a fit, use `Results.predict`.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+        exog : array_like, optional
+            Rows of the design; by default the fitted ones. If the model has an offset or an
+            exposure, one more column holds the offset plus the log of the exposure.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return predict_with(self._specification, params, exog)
+
     def fit_distance_penalized(
         self,
         v: Any = np.inf,
@@ -156,6 +229,9 @@ class GLM:
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
         seed: int | None = None,
+        conf_method: str | None = None,
+        use_t: bool | None = None,
+        disp: Any = None,
     ) -> Results:
         """Minimise the mean divergence plus ``v / 2`` times each squared distance to a set.
 
@@ -187,6 +263,14 @@ class GLM:
             ``maxlags`` and ``kernel``. For both, ``use_correction``.
         seed : int, default 0
             Seeds the restarts of a search over a set that is not convex.
+        conf_method : {"clr", "wald", "profile"}, optional
+            The method of all intervals and p-values; see `Results.conf_int`. Left out, `summary`,
+            `effects` and the plots use "clr" where it applies, and the other calls "wald".
+        use_t : bool, default False
+            Whether to refer to Student's t and F, with the residual degrees of freedom or one
+            less than the number of clusters.
+        disp : optional
+            Accepted as in statsmodels. Nothing is printed.
 
         Returns
         -------
@@ -197,20 +281,84 @@ class GLM:
         InfeasibleError
             If the constraints cannot all hold, whatever `v` is.
         """
+        solving = {"method": method, "tol": tol, "maxiter": maxiter, "seed": seed}
+        errors = {"scale": scale, "cov_type": cov_type, "cov_kwds": cov_kwds}
+        options = self._options(v, ridge, **solving, **errors, conf_method=conf_method, use_t=use_t)
+        start = read_start(start_params, self._specification.layout)
+        fit = estimate(self._specification, options, None if start is None else Start(start))
+        report(fit)
+        return Results(self, fit)
+
+    fit = fit_distance_penalized
+
+    def _options(
+        self,
+        v: Any = np.inf,
+        ridge: Any = 0.0,
+        *,
+        method: Any = "auto",
+        tol: Any = None,
+        maxiter: Any = None,
+        seed: Any = None,
+        scale: Any = None,
+        cov_type: Any = "nonrobust",
+        cov_kwds: Any = None,
+        conf_method: Any = None,
+        use_t: Any = None,
+    ) -> Options:
         specification = self._specification
-        options = Options(
+        return Options(
             read_v(v, len(specification.constraints)),
             read_ridge(ridge),
             read_settings(method, tol, maxiter, seed),
             read_scale(scale),
             *read_covariance(cov_type, cov_kwds, specification.dataset, specification.likelihood),
+            None if conf_method is None else read_conf_method(conf_method),
+            use_t is not None and flag(use_t, "use_t"),
         )
-        start = read_start(start_params, specification.layout)
-        fit = estimate(specification, options, None if start is None else Start(start))
-        report(fit)
-        return Results(self, fit)
 
-    fit = fit_distance_penalized
+    def fit_split(
+        self,
+        train: float = 0.5,
+        seed: int = 0,
+        *,
+        k: Any = None,
+        rank: Any = None,
+        jumps: Any = None,
+        **options: Any,
+    ) -> Results:
+        """Search on some of the rows, and estimate on the rest, so that intervals are valid.
+
+        The support of a sparse fit, or the places of jumps or a peak, come from the training rows
+        alone. Under ``cov_type="cluster"`` whole clusters are split, and under "HAC" the first
+        rows train.
+
+        Parameters
+        ----------
+        train : float, default 0.5
+            The share of the rows for the search.
+        seed : int, default 0
+            Seeds the split and the search.
+        k, rank, jumps : int or sequence of int, optional
+            Values for the one constraint that has this argument. The training rows choose among
+            them by the extended BIC.
+        **options
+            As for `fit`, without ``start_params``.
+
+        Returns
+        -------
+        Results
+            The fit to the other rows, of the model that was chosen.
+        """
+        options.pop("disp", None)
+        if unknown := options.keys() - inspect.signature(self._options).parameters.keys():
+            raise DistregError(f"fit_split takes no {min(unknown)}=. Leave it out.")
+        settings = {"k": k, "rank": rank, "jumps": jumps}
+        given = {name: values for name, values in settings.items() if values is not None}
+        checked = self._options(seed=seed, **options)
+        fit = splitting.fit_split(self._specification, checked, train, given, self._results)
+        report(fit)
+        return self._results(fit)
 
     def cross_validate(
         self,
@@ -306,6 +454,7 @@ def glm(
     var_weights: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
+    subset: Any = None,
 ) -> GLM:
     """Make a generalized linear model with constraints from a formula.
 
@@ -332,6 +481,8 @@ def glm(
         What to do with a row that has a missing value.
     context : dict, optional
         Variables and functions that the formula uses beside `data`; by default the caller's.
+    subset : array_like, optional
+        The rows to use: a mask, or labels of the index.
 
     Returns
     -------
@@ -343,13 +494,14 @@ def glm(
     >>> float(glm("y ~ x", data, constraints="x <= 0.5").fit().params["x"])
     0.5
     """
+    extras = {"offset": offset, "exposure": exposure}
+    extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
+    if subset is not None:
+        data, extras = take_subset(data, subset, extras)
     dataset = from_formula(
         formula,
         data,
-        offset=offset,
-        exposure=exposure,
-        freq_weights=freq_weights,
-        var_weights=var_weights,
+        **extras,
         missing=missing,
         context=caller_variables() if context is None else context,
         categorical_response=is_categorical(family),

@@ -18,6 +18,7 @@ SCRIPTS = {
     "co2.py": ("", "co2.html"),
     "doc_figures.py": (". 6", "trend-nile.png"),
     "inference_simulation.py": ("--intervals 2 --tests 2", "beside many bounds"),
+    "interval_simulation.py": ("--samples 1 --splits 1", "Coverage of the chosen slopes"),
     "nile.py": ("", "nile.html"),
     "paper/cross.py": ("signal.csv --rows 100", "cross.png"),
     "paper/eeg.py": ("eeg.npz", "eeg.png"),

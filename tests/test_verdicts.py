@@ -21,7 +21,7 @@ LOG_BINOMIAL, IDENTITY_POISSON = d.Binomial(links.Log()), d.Poisson(links.Identi
 undetermined = pytest.mark.filterwarnings("ignore::distreg.IdentificationWarning")
 
 
-# The last have a straight loss, timestamps beside a curved set, a huge ridge term, and MM's barrier.
+# The last have a straight loss, timestamps beside a curved set, a huge ridge, and MM's barrier.
 @pytest.mark.parametrize("seed", [*range(54), 1610, 820, 1876, 4522, 3381])
 def test_each_route_against_cvxpy(seed):
     outcomes = verdicts.judge(verdicts.draw(seed), verdicts.routes_for(seed))

@@ -29,6 +29,8 @@ class Constraint(ABC):
     # Whether it puts effects in an order, and whether it bends them.
     _orders: ClassVar[bool] = False
     _bends: ClassVar[bool] = False
+    # A sentence for the summary.
+    _note: ClassVar[str] = ""
 
     @abstractmethod
     def _build(self, selection: Selection) -> Set:

@@ -71,6 +71,12 @@ class Polyhedron:
     lower: Floats
     upper: Floats
 
+    @property
+    def n_inequalities(self) -> int:
+        """The number of rows that have a bound, and are no equalities."""
+        bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        return int(np.count_nonzero(bounded & (self.lower < self.upper)))
+
     def one_sided(self) -> tuple[Floats, Floats, Mask]:
         """Give dense rows and limits with ``rows @ x <= limits``, and mark the equalities."""
         n_rows, n_columns = self.rows.shape

@@ -69,6 +69,7 @@ class Sample(Rows):
     freq_weights: Floats | None = None
     var_weights: Floats | None = None
     trials: Floats | None = None
+    exposure: Floats | None = None
 
     @property
     def n_columns(self) -> int:  # type: ignore[override]
@@ -100,7 +101,7 @@ class Sample(Rows):
 
     def take(self, rows: Indices | slice) -> "Sample":
         """Give some of the rows, in the order given."""
-        names = ("response", "index", "offset", "freq_weights", "var_weights", "trials")
+        names = ("response", "index", "offset", "freq_weights", "var_weights", "trials", "exposure")
         arrays = {name: getattr(self, name) for name in names}
         taken = {name: values[rows] for name, values in arrays.items() if values is not None}
         return replace(self, design=self.design.take_rows(rows), **taken)

@@ -23,10 +23,14 @@ _MOST_SIMULATED = 300
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """A weight for each number of rows that hold, from none on, and whether none was simulated."""
+    """A weight for each number of rows that hold, from none on, and whether none was simulated.
+
+    `n_equalities` counts the equalities that the rows imply, which always hold.
+    """
 
     weights: Floats
     exact: bool
+    n_equalities: int = 0
 
 
 def mixture(normals: Floats, slack: Floats, n_draws: int | None, seed: int) -> Mixture:
@@ -42,7 +46,7 @@ def mixture(normals: Floats, slack: Floats, n_draws: int | None, seed: int) -> M
         if part is None:
             part, exact = _simulated(rows, limits, n_draws, generator), False
         weights = np.convolve(weights, part)
-    return Mixture(weights, exact)
+    return Mixture(weights, exact, n_equalities)
 
 
 def sum_of_coins(chances: Floats) -> Floats:

@@ -52,7 +52,7 @@ class Outcomes:
 
 
 @dataclass(frozen=True, eq=False)
-class _System:
+class System:
     """All constraints as ``rows @ params <= limits``, with the equalities marked."""
 
     rows: Floats
@@ -61,8 +61,9 @@ class _System:
     scales: Floats
 
     @classmethod
-    def of(cls, geometry: Geometry) -> "_System":
-        parts = []
+    def of(cls, geometry: Geometry) -> "System":
+        """Collect the rows of a fit whose sets are all polyhedra."""
+        parts = [(np.empty((0, geometry.problem.loss.n_params)), np.empty(0), np.empty(0, bool))]
         for penalty in geometry.problem.penalties:
             assert penalty.region.polyhedron is not None
             own, limits, equality = penalty.region.polyhedron.one_sided()
@@ -118,7 +119,7 @@ class _System:
         return Penalty(columns, PolyhedralSet(flat), np.inf)
 
 
-def _walk_to_a_corner(normals: Floats, slack: Floats) -> tuple[Indices, Floats]:
+def walk_to_a_corner(normals: Floats, slack: Floats) -> tuple[Indices, Floats]:
     """Move to the nearest face again and again; give the rows met, and the slack that is left."""
     normals, slack, sizes = normals.copy(), slack.clip(0), 1 + np.abs(slack)
     pivots: list[int] = []
@@ -160,7 +161,7 @@ def _deviance(geometry: Geometry) -> float:
 
 
 @dataclass(frozen=True)
-class _Reference:
+class Reference:
     """How a fall in deviance is judged. `df_resid` is infinite for a known dispersion."""
 
     scale: float
@@ -169,6 +170,7 @@ class _Reference:
 
     @property
     def name(self) -> str:
+        """The name of the null distribution."""
         if np.isinf(self.df_resid):
             return "chi-bar-square"
         return "E-bar-square" if self.gaussian else "F-bar"
@@ -187,11 +189,11 @@ class _Reference:
         return Outcome(statistic, pvalue, weights, found.exact)
 
 
-def _reference(free: Geometry, rank: int, scale: str | float | None) -> _Reference:
+def _reference(free: Geometry, rank: int, scale: str | float | None) -> Reference:
     loss = free.problem.loss
     found = statistics(loss, free.solution.params, _deviance(free), rank, scale)
     if not is_estimated(scale, loss.likelihood):
-        return _Reference(found.scale, np.inf, gaussian=False)
+        return Reference(found.scale, np.inf, gaussian=False)
     if not found.scale > 0:
         raise DistregError(
             "The fit without constraints leaves no residuals from which to estimate the "
@@ -199,7 +201,7 @@ def _reference(free: Geometry, rank: int, scale: str | float | None) -> _Referen
             "trend_test() of isotonic_trend."
         )
     gaussian = loss.likelihood.name == "Gaussian" and loss.likelihood.unit.constant_curvature
-    return _Reference(found.scale, found.df_resid, gaussian)
+    return Reference(found.scale, found.df_resid, gaussian)
 
 
 def compare_fits(
@@ -213,7 +215,7 @@ def compare_fits(
             f"The tests need a fit without constraints, which is limited to {_MOST_COEFFICIENTS:,} "
             f"coefficients, and there are {n_params:,}. For a long series use trend_test()."
         )
-    system = _System.of(constrained)
+    system = System.of(constrained)
     by_design = system.whitened(constrained, "prior")
     if by_design is None:
         raise DistregError(
@@ -232,7 +234,7 @@ def compare_fits(
     normals, lengths = at_fit or by_design
     error = np.sqrt(reference.scale / n_obs)
     gaps = (system.limits - system.rows @ params)[system.inequalities]
-    pivots, slack = _walk_to_a_corner(normals, gaps / (lengths * error))
+    pivots, slack = walk_to_a_corner(normals, gaps / (lengths * error))
     gaps, tight = slack * lengths * error, slack == 0
     corner = _fit_at(system.corner(pivots), problem) if len(pivots) else constrained
     at_corner = None if corner is None else system.regular(corner)

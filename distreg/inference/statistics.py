@@ -64,6 +64,17 @@ def statistics(
     return Statistics(n_effective, df_resid, pearson, scale, llf)
 
 
+def null_loglike(
+    likelihood: Likelihood, n_obs: float, found: Statistics, fitted: float, null: float
+) -> float:
+    """Give the log-likelihood at the `null` deviance, under the dispersion of a fit."""
+    if likelihood.profiles_scale:
+        # `llf` is at the variance `fitted / n_obs`, and statsmodels takes this one at `scale`.
+        saturated = found.llf + n_obs / 2 * (1 + np.log(fitted / n_obs / found.scale))
+        return float(saturated - null / found.scale / 2)
+    return found.llf - (null - fitted) / likelihood.loglike_scale(found.scale, fitted, n_obs) / 2
+
+
 def _on_ones(sample: Sample, function: Callable[..., T], *args: Any) -> T:
     return function(replace(sample, design=DenseDesign(np.ones((len(sample.response), 1)))), *args)
 

@@ -13,10 +13,10 @@ from distreg.errors import DistregError, warn
 from distreg.inference.resampling import Draw, resampler, simulator
 from distreg.results.estimates import Estimates
 from distreg.results.fit import Fit, estimate
+from distreg.results.intervals import critical_value
 from distreg.results.options import Options
 from distreg.results.parallel import parallel_map
 from distreg.results.specification import Specification
-from distreg.results.uncertainty import critical_value
 from distreg.solvers.problem import Start
 
 

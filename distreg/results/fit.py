@@ -8,12 +8,14 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from distreg.arrays import Floats, Mask
+from distreg.design.exposures import level_exposures
 from distreg.design.layout import Layout
 from distreg.errors import DistregError, IdentificationWarning, InfeasibleError, list_names, warn
 from distreg.inference import statistics as measures
 from distreg.inference.covariance import Covariance, Sensitivity, sensitivity
 from distreg.inference.geometry import Geometry
 from distreg.inference.identification import Identification, identify
+from distreg.inference.normal_model import IrregularError, NormalModel, normal_model
 from distreg.inference.sandwich import covariance_of
 from distreg.inference.size_warnings import size_warnings
 from distreg.results.options import Options
@@ -24,6 +26,7 @@ from distreg.solvers.problem import ConflictError, Penalty, Problem, Solution, S
 from distreg.solvers.status import Optimum, Status
 from distreg.solvers.verdict import meets
 
+MOST_FOR_CLR = 1000
 _DROP_A_COLUMN = "Drop a column, add a constraint, or use ridge=."
 SEARCH_NOTES = {
     Optimum.GLOBAL: "Every placement of the jumps or the peak was ruled out, so the optimum is "
@@ -76,7 +79,7 @@ class Fit:
 
     @cached_property
     def geometry(self) -> Geometry:
-        """The active face and its stiffness."""
+        """The directions that the active constraints leave, and their stiffness."""
         return Geometry(self.problem, self.solution)
 
     @cached_property
@@ -117,6 +120,43 @@ class Fit:
         """The covariance of the kind asked for; None if it is too large to compute."""
         kind, settings = self.options.cov_type, self.options.cov_kwds
         return covariance_of(self.geometry, self.sensitivity, self.statistics.scale, kind, settings)
+
+    @cached_property
+    def has_inequality(self) -> bool:
+        """Whether some constraint is not a linear equality."""
+        sets = (each.region.plain.polyhedron for each in self.problem.penalties)
+        return any(each is None or each.n_inequalities for each in sets)
+
+    @cached_property
+    def n_inequalities(self) -> int:
+        """The number of linear conditions with a bound on either side."""
+        sets = (each.region.plain.polyhedron for each in self.problem.penalties)
+        return sum(each.n_inequalities for each in sets if each is not None)
+
+    @cached_property
+    def normal(self) -> NormalModel | str:
+        """The fit as a normal estimate under inequalities, or a sentence on why it is not one."""
+        penalties, options = self.problem.penalties, self.options
+        if options.ridge or not all(each.hard for each in penalties):
+            return f"{'A ridge' if options.ridge else 'A finite v'} biases the estimates."
+        if not self.problem.convex:
+            return "A constraint set is not convex; for valid intervals use model.fit_split()."
+        if any(each.region.plain.polyhedron is None for each in penalties):
+            return "A constraint set is not given by linear inequalities."
+        if not self.solution.converged:
+            return "The fit did not converge."
+        if max(len(self.params), self.n_inequalities) > MOST_FOR_CLR:
+            return f"There are more than {MOST_FOR_CLR:,} coefficients or inequalities."
+        try:
+            scale = self.statistics.scale
+            return normal_model(self.geometry, scale, options.cov_type, options.cov_kwds)
+        except IrregularError as error:
+            return str(error)
+
+    @cached_property
+    def exposures(self) -> dict[str, Floats]:
+        """For each factor's main effect, by its name, every level's exposure or else its rows."""
+        return level_exposures(self.specification.dataset)
 
     @cached_property
     def status(self) -> ConstraintStatus:
@@ -181,6 +221,9 @@ class Fit:
                 f"A constraint set is not convex, so {local}the standard errors ignore the "
                 "selection that the data made."
             )
+        notes += list(
+            dict.fromkeys(each._note for each in self.specification.constraints if each._note)
+        )
         domains = self.geometry.faces[np.count_nonzero(self.status.v) :]
         if any(face.active for _, face in domains):
             notes.append(

@@ -5,21 +5,43 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults
+from scipy import sparse
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from distreg.arrays import Floats
 from distreg.constraints.base import flag, whole_number
-from distreg.errors import DistregError, warn
+from distreg.constraints.selection import select
+from distreg.design.matrices.classes import ClassLayout
+from distreg.errors import DistregError, suggest, warn
 from distreg.inference.contrasts import Hypothesis
-from distreg.inference.inequalities import compare_fits
+from distreg.inference.inequalities import Outcomes, System, compare_fits
+from distreg.inference.wald_inequalities import compare_estimate
 from distreg.results.estimates import Estimates
 from distreg.results.fit import Fit, estimate
+from distreg.results.intervals import NAMES, Contrasts, denominator_df, for_contrasts, reference_df
 from distreg.results.uncertainty import known_covariance, why_no_likelihood_ratio
 from distreg.solvers.problem import Settings
 
 
-def _denominator_df(fit: Fit) -> float:
-    n_clusters = known_covariance(fit).n_clusters
-    return fit.statistics.df_resid if n_clusters is None else n_clusters - 1
+class _ContrastResults(ContrastResults):
+    """statsmodels' results of a t test, with intervals and p-values by any method."""
+
+    def __init__(self, contrasts: Contrasts, values: Floats, df_denom: float) -> None:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio = (contrasts.estimates - values) / contrasts.errors
+        law = (
+            {"statistic": ratio, "distribution": "norm"} if np.isinf(contrasts.df) else {"t": ratio}
+        )
+        super().__init__(effect=contrasts.estimates, sd=contrasts.errors, df_denom=df_denom, **law)
+        self._contrasts, self.method = contrasts, contrasts.method
+        self.pvalue = np.squeeze(contrasts.pvalues(values))
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        return self._contrasts.limits(alpha)
+
+    def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Any:
+        named = f"Test for Constraints ({NAMES[self.method]})"
+        return super().summary(xname, alpha, named if title is None else title)
 
 
 def _fully_constrained(fit: Fit) -> Fit:
@@ -33,7 +55,8 @@ def _fully_constrained(fit: Fit) -> Fit:
                 f"Only linear equalities and inequalities can be tested, and {label} is not given "
                 "by a list of them. Leave it out of the model that is tested."
             )
-    if reason := why_no_likelihood_ratio(fit):
+    if fit.options.ridge:
+        reason = why_no_likelihood_ratio(fit)
         raise DistregError(f"The constraints cannot be tested from this fit. {reason}")
     if not all(penalty.hard for penalty in fit.penalties):
         options = replace(fit.options, v=np.array(np.inf), settings=Settings())
@@ -43,11 +66,22 @@ def _fully_constrained(fit: Fit) -> Fit:
     return fit
 
 
+def _by_wald(fit: Fit, n_draws: int | None, seed: int) -> Outcomes:
+    """Test the constraints from the free fit and its robust covariance."""
+    free = estimate(fit.specification, replace(fit.options, v=np.array(0.0)), fit.start)
+    if free.failure:
+        raise DistregError(f"The fit without constraints did not converge. {free.failure}")
+    system = System.of(fit.geometry)
+    return compare_estimate(system, free.params, known_covariance(free), n_draws, seed)
+
+
 class Hypotheses(Estimates):
     """The part of Results that tests."""
 
-    def t_test(self, r_matrix: Any, *, use_t: bool = False) -> ContrastResults:
-        """Test linear functions of the coefficients one by one, conditional on the active face.
+    def t_test(
+        self, r_matrix: Any, *, use_t: bool | None = None, conf_method: str | None = None
+    ) -> ContrastResults:
+        """Test linear functions of the coefficients one by one.
 
         Parameters
         ----------
@@ -55,34 +89,35 @@ class Hypotheses(Estimates):
             Equalities such as ``"x1 = x2, x3 = 1"``, where a bare ``"x1 - x2"`` is compared with
             zero; or a matrix R with a column for each coefficient; or ``(R, q)``, for
             ``R @ params == q``. A DataFrame's columns name the coefficients.
-        use_t : bool, default False
-            Whether to refer to Student's t rather than the normal distribution.
+        use_t : bool, optional
+            Whether to refer to Student's t rather than the normal law; by default as the fit does.
+        conf_method : {"clr", "wald"}, optional
+            The method of the p-values and intervals; by default "clr" if that is the fit's.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
-            With ``effect``, ``sd``, ``tvalue``, ``pvalue``, ``conf_int()`` and ``summary()``. All
-            but the effect are NaN for a row that the constraints hold or that is not identified.
+            With ``effect``, ``sd``, ``tvalue``, ``pvalue``, ``conf_int()``, ``summary()`` and
+            ``method``. Wald's numbers are NaN for a row that is held or not identified.
         """
-        fit = self._fit
+        fit, method = self._fit, for_contrasts(self._fit, conf_method, automatic=False)
         hypothesis = Hypothesis.read(r_matrix, fit.specification.layout)
         effect, errors = hypothesis.rows @ fit.params, hypothesis.errors(known_covariance(fit))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = (effect - hypothesis.values) / errors
-        law = {"t": ratio} if flag(use_t, "use_t") else {"statistic": ratio, "distribution": "norm"}
-        return ContrastResults(effect=effect, sd=errors, df_denom=_denominator_df(fit), **law)
+        df = reference_df(fit, None if use_t is None else flag(use_t, "use_t"))
+        contrasts = Contrasts(fit, method.name, effect, errors, hypothesis.rows, df)
+        return _ContrastResults(contrasts, hypothesis.values, denominator_df(fit))
 
     def wald_test(
-        self, r_matrix: Any, *, use_f: bool = False, scalar: bool = True
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
     ) -> ContrastResults:
-        """Test several linear equalities together, conditional on the active face.
+        """Test several linear equalities together, given which constraints are active.
 
         Parameters
         ----------
         r_matrix : str, list of str, array_like or tuple
             The hypothesis, as for `t_test`. Redundant rows are ignored.
-        use_f : bool, default False
-            Whether to refer to the F rather than the chi-square distribution.
+        use_f : bool, optional
+            Whether to refer to F rather than chi-square; by default if the fit has ``use_t``.
         scalar : bool, default True
             If False the statistic is a 1 x 1 array, as in older versions of statsmodels.
 
@@ -100,12 +135,81 @@ class Hypotheses(Estimates):
         hypothesis = Hypothesis.read(r_matrix, fit.specification.layout)
         value, df = hypothesis.wald(fit.params, known_covariance(fit))
         statistic: Any = value if flag(scalar, "scalar") else np.array([[value]])
-        if flag(use_f, "use_f"):
-            return ContrastResults(F=statistic / df, df_num=df, df_denom=_denominator_df(fit))
+        if fit.options.use_t if use_f is None else flag(use_f, "use_f"):
+            return ContrastResults(F=statistic / df, df_num=df, df_denom=denominator_df(fit))
         return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
 
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """Test several linear equalities together, as ``wald_test(use_f=True)`` does.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array_like or tuple
+            The hypothesis, as for `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self.wald_test(r_matrix, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test for each term that all its coefficients are zero, by `wald_test`.
+
+        Parameters
+        ----------
+        skip_single : bool, default False
+            Whether to leave out the terms of one coefficient.
+        extra_constraints : list of (str, hypothesis), optional
+            More rows for the table, each with its name.
+        combine_terms : list of str, optional
+            For each, one more test of all terms whose names contain it.
+        scalar : bool, default True
+            Accepted as in statsmodels. The table always holds numbers.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            With ``table``. A term that the active constraints hold in part, or that is not
+            identified, has NaN and a warning; `test_constraints` tests an order as a whole.
+        """
+        layout, use_f = self._fit.specification.layout, self._fit.options.use_t
+        terms = layout.predictors.terms if isinstance(layout, ClassLayout) else layout.terms
+        chosen = {term.name: select(term.name, layout).columns for term in terms}
+        groups = {name: own for name, own in chosen.items() if len(own) > skip_single}
+        for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+            if not (found := [own for name, own in chosen.items() if part in name]):
+                raise DistregError(f"No term's name contains {part!r}. {suggest(part, chosen)}")
+            groups[part] = np.concatenate(found)
+        identity = sparse.eye_array(layout.size, format="csr")
+        rows = {}
+        for name, columns in groups.items():
+            try:
+                rows[name] = self.wald_test(identity[columns].toarray())
+            except DistregError as error:
+                warn(f"The test of {name} is NaN. {error}")
+                rows[name] = None
+        rows |= {name: self.wald_test(given) for name, given in extra_constraints or ()}
+        cells = [
+            (np.nan,) * 3 if test is None else
+            (test.statistic, float(test.pvalue), test.df_num if use_f else test.df_denom)
+            for test in rows.values()
+        ]  # fmt: skip
+        table = pd.DataFrame(cells, list(rows), ["statistic", "pvalue", "df_constraint"])
+        if use_f:
+            table["df_denom"] = denominator_df(self._fit)
+        return WaldTestResults(None, "F" if use_f else "chi2", None, table=table)
+
     def test_constraints(self, *, n_draws: int | None = None, seed: int = 0) -> pd.DataFrame:
-        """Test linear constraints by the likelihood ratio, whatever `v` the fit used.
+        """Test linear constraints, whatever `v` the fit used.
+
+        The tests are by the likelihood ratio, or under a robust covariance by Wald statistics.
 
         Row ``"equality"`` has the null hypothesis that every inequality holds as an equality, and
         the constraints as its alternative. Row ``"violation"`` has the constraints as its null
@@ -131,11 +235,14 @@ class Hypotheses(Estimates):
         Raises
         ------
         DistregError
-            For a constraint that is not linear, a ridge or a robust covariance.
+            For a constraint that is not linear, or a ridge.
         """
         n_draws = None if n_draws is None else whole_number(n_draws, "n_draws", 100)
         seed, fit = whole_number(seed, "seed"), _fully_constrained(self._fit)
-        found = compare_fits(fit.geometry, fit.options.scale, n_draws, seed)
+        if fit.options.cov_type == "nonrobust":
+            found = compare_fits(fit.geometry, fit.options.scale, n_draws, seed)
+        else:
+            found = _by_wald(fit, n_draws, seed)
         for caution in found.cautions:
             warn(caution)
         tests = {"equality": found.equality, "violation": found.violation}

@@ -25,6 +25,8 @@ class Options:
         One weight for all constraints, as a 0-D array, or one each.
     scale
         "X2", "dev", a number, or None for the family's default.
+    conf_method
+        The method of every interval and p-value, or None for each call's own default.
     """
 
     v: Floats = field(default_factory=lambda: np.array(np.inf))
@@ -33,6 +35,15 @@ class Options:
     scale: str | float | None = None
     cov_type: str = "nonrobust"
     cov_kwds: dict[str, Any] = field(default_factory=dict)
+    conf_method: str | None = None
+    use_t: bool = False
+
+
+def read_conf_method(method: Any) -> str:
+    """Check the name of a method for intervals."""
+    if not isinstance(method, str) or method not in ("clr", "wald", "profile"):
+        raise DistregError(f"Intervals are by 'clr', 'wald' or 'profile', not by {method!r}.")
+    return method
 
 
 def read_v(v: Any, n_constraints: int) -> Floats:

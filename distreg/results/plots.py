@@ -7,6 +7,7 @@ import pandas as pd
 
 from distreg.arrays import Floats, Mask
 from distreg.errors import import_extra
+from distreg.results.intervals import NAMES
 
 _MOST_LABELS = 10
 _MOST_LINES = 200
@@ -84,21 +85,42 @@ def path(params: pd.DataFrame, ax: Any) -> Any:
     return ax.figure
 
 
-def coefficients(params: pd.Series, limits: Floats, held: Mask, undetermined: Mask, ax: Any) -> Any:
+def caption(method: str) -> str:
+    """Say what the intervals in a plot are."""
+    return f"95% {NAMES[method]} intervals"
+
+
+def ratio_axis(axis: Any) -> None:
+    """Label a logarithmic axis of ratios with plain numbers."""
+    ticker = import_extra("matplotlib.ticker", "plot")
+    low, high = axis.get_view_interval()
+    wide = ticker.LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,))
+    axis.set_major_locator(wide if high / low > 8 else ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def coefficients(
+    table: pd.DataFrame, held: Mask, undetermined: Mask, intervals: str, ax: Any, *, ratios: bool
+) -> Any:
     """Draw estimates with their intervals. One that is not determined is only named."""
-    ax = axes(ax, (7.0, 1.2 + 0.28 * len(params)))
-    rows, held = np.arange(len(params)), held & ~undetermined
+    ax = axes(ax, (7.0, 1.2 + 0.28 * len(table)))
+    table = np.exp(table.where(table.abs() < 700)) if ratios else table
+    rows, held, params = np.arange(len(table)), held & ~undetermined, table["estimate"]
     usual = ~(held | undetermined)
-    ax.axvline(0, color="0.8", linewidth=0.8)
-    ax.hlines(rows, limits[:, 0], limits[:, 1], color="C0")
+    ax.axvline(float(ratios), color="0.8", linewidth=0.8)
+    ax.hlines(rows, table["lower"], table["upper"], color="C0")
     ax.plot(params[usual], rows[usual], "o", color="C0")
     ax.plot(params[held], rows[held], "s", color="C3", fillstyle="none")
+    if ratios:
+        ax.set_xscale("log")
+        ratio_axis(ax.xaxis)
     marks = np.select([held, undetermined], [" (held)", " (not determined)"], "")
     ax.set_yticks(
         rows, [plain(name) + mark for name, mark in zip(params.index, marks, strict=True)]
     )
     ax.set_ylim(len(params) - 0.5, -0.5)
-    ax.set_xlabel("coefficient, with 95% interval on the active face")
+    ax.set_xlabel(f"{'ratio' if ratios else 'coefficient'}, with {intervals}")
     return ax.figure
 
 
@@ -109,5 +131,5 @@ def heat_map(matrix: Floats, title: str, ax: Any) -> Any:
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="coefficient")
     ax.locator_params(integer=True)
-    ax.set(title=plain(title), xlabel="column", ylabel="row")
+    ax.set(title=ax.get_title() or plain(title), xlabel="column", ylabel="row")
     return ax.figure

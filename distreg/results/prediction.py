@@ -15,7 +15,8 @@ from distreg.inference.covariance import Covariance
 from distreg.likelihood.family import Likelihood
 from distreg.likelihood.unit import UnitLoss
 from distreg.results.estimates import Estimates
-from distreg.results.uncertainty import critical_value, known_covariance
+from distreg.results.intervals import NAMES, Contrasts, Method, for_contrasts, reference_df
+from distreg.results.uncertainty import known_covariance, named
 
 
 class Prediction:
@@ -28,20 +29,28 @@ class Prediction:
     predicted, predicted_mean : numpy.ndarray
         The predictions.
     se, se_mean : numpy.ndarray
-        Their standard errors by the delta method, conditional on the active face. They are NaN
+        Their standard errors by the delta method, given which constraints are active. They are NaN
         where the constraints hold a prediction or the data do not identify it.
+    method : str
+        That of the intervals: "clr" or "wald".
     """
 
-    def __init__(self, labelled: Any, eta: Floats, errors: Floats, unit: UnitLoss | None) -> None:
-        """Keep predictions whose linear predictors, under `unit` if given, have these errors."""
-        self._labelled, self._eta, self._errors, self._unit = labelled, eta, errors, unit
+    def __init__(self, labelled: Any, linear: Contrasts, unit: UnitLoss | None) -> None:
+        """Keep predictions whose linear predictors, under `unit` if given, are `linear`."""
+        self._labelled, self._linear, self._unit, self.method = (
+            labelled,
+            linear,
+            unit,
+            linear.method,
+        )
+        eta, errors = (each.reshape(labelled.shape) for each in (linear.estimates, linear.errors))
         self.predicted = self.predicted_mean = labelled.to_numpy(copy=True)
         with np.errstate(all="ignore"):
             slope = 1.0 if unit is None else np.abs(unit.link.derivatives(eta)[0])
             self.se = self.se_mean = slope * errors
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
-        """Give Wald intervals for the linear predictor, carried over to the scale of the mean.
+        """Give intervals for the linear predictor, carried over to the scale of the mean.
 
         Parameters
         ----------
@@ -53,7 +62,7 @@ class Prediction:
         numpy.ndarray
             The lower and upper limits along the last axis, within the range of the mean.
         """
-        ends = self._eta[..., None] + critical_value(alpha) * self._errors[..., None] * [-1, 1]
+        ends = self._linear.limits(alpha).reshape(*self.predicted.shape, 2)
         if self._unit is None:
             return ends
         with np.errstate(all="ignore"):
@@ -85,17 +94,17 @@ class Prediction:
         if self.predicted.ndim == 2:
             columns = pd.MultiIndex.from_product([names, self._labelled.columns])
         values = np.column_stack([self.predicted, self.se, limits[..., 0], limits[..., 1]])
-        return pd.DataFrame(values, self._labelled.index, columns)
+        return named(pd.DataFrame(values, self._labelled.index, columns), Method(self.method))
 
     def __repr__(self) -> str:
-        return f"Prediction with 95% intervals\n{self.summary_frame()}"
+        return f"Prediction with 95% intervals ({NAMES[self.method]})\n{self.summary_frame()}"
 
     def _repr_html_(self) -> str:
         return self.summary_frame()._repr_html_()
 
 
 def _errors(design: Design, covariance: Covariance, held: Mask) -> Floats:
-    """Give each row's standard error; NaN if the active face fixes a row that is not all zeros."""
+    """Give each row's standard error; NaN if the constraints fix a row that is not all zeros."""
     errors = np.sqrt(covariance.of_rows(design))
     if covariance.basis.shape[1] < len(held):
         # Uneven weights show how large a row's terms are, without letting them cancel.
@@ -106,16 +115,29 @@ def _errors(design: Design, covariance: Covariance, held: Mask) -> Floats:
     return errors
 
 
+def _differentiated(sample: Sample, likelihood: Likelihood, params: Floats) -> Design:
+    """Give the gradient of each linear predictor; for classes, that of each log-probability."""
+    if likelihood.name == "Multinomial":
+        return likelihood.curvature(sample, params, "expected")[0]
+    return sample.design
+
+
+def _gradients(sample: Sample, likelihood: Likelihood, params: Floats) -> pd.DataFrame:
+    return pd.DataFrame(_differentiated(sample, likelihood, params).toarray())
+
+
 def _predictor_errors(
     sample: Sample, likelihood: Likelihood, params: Floats, covariance: Covariance, held: Mask
 ) -> pd.DataFrame:
-    """Give the error of each linear predictor; for classes, that of each log-probability."""
-    design = sample.design
-    if likelihood.name == "Multinomial":
-        # The rows of this curvature are the gradients of the classes' log-probabilities.
-        design = likelihood.curvature(sample, params, "expected")[0]
-    errors = _errors(design, covariance, held)
+    errors = _errors(_differentiated(sample, likelihood, params), covariance, held)
     return pd.DataFrame(errors.reshape(len(sample.index), -1 if len(errors) else 1))
+
+
+def new_data(data: Any, exog: Any) -> Any:
+    """Give the new rows, under our name for them or under statsmodels'."""
+    if data is not None and exog is not None:
+        raise DistregError("exog is another name for data. Pass only one of them.")
+    return exog if data is None else data
 
 
 class Predictions(Estimates):
@@ -124,21 +146,31 @@ class Predictions(Estimates):
     predict: Callable[..., Any]
 
     def get_prediction(
-        self, data: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
+        self,
+        data: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+        conf_method: str | None = None,
+        exog: Any = None,
     ) -> Prediction:
         """Predict with standard errors and confidence intervals for the mean.
 
         Parameters
         ----------
-        data, offset, exposure, which
+        data, offset, exposure, which, exog
             As for `predict`.
+        conf_method : {"clr", "wald"}, optional
+            The method of the intervals; by default "clr" if that is the fit's.
 
         Returns
         -------
         Prediction
             With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
         """
-        fit = self._fit
+        fit, data = self._fit, new_data(data, exog)
+        method = for_contrasts(fit, conf_method, automatic=False).name
         dataset, likelihood = fit.specification.dataset, fit.specification.likelihood
         covariance, unit = known_covariance(fit), likelihood.unit
         labelled = self.predict(data, offset=offset, exposure=exposure, which=which)
@@ -153,8 +185,17 @@ class Predictions(Estimates):
             rows = Sample(new.design, np.zeros(len(new.index)), new.index, new.offset)
         errors = rows.collect(_predictor_errors, likelihood, fit.params, covariance, fit.held)
         errors = np.where(np.isnan(values), np.nan, errors.to_numpy().reshape(values.shape))
+        design = None
+        if method == "clr":
+            design = rows.collect(_gradients, likelihood, fit.params).to_numpy()
+            design = design.reshape(values.size, len(fit.params))
         if values.ndim == 2:
             with np.errstate(all="ignore"):
-                return Prediction(labelled, special.logit(values), errors / (1 - values), unit)
-        eta = self.predict(data, offset=offset, exposure=exposure, which="linear").to_numpy()
-        return Prediction(labelled, eta, errors, unit if which == "mean" else None)
+                eta, errors = special.logit(values), errors / (1 - values)
+                design = (
+                    None if design is None else np.nan_to_num(design / (1 - values.reshape(-1, 1)))
+                )
+        else:
+            eta = self.predict(data, offset=offset, exposure=exposure, which="linear").to_numpy()
+        linear = Contrasts(fit, method, eta.ravel(), errors.ravel(), design, reference_df(fit))
+        return Prediction(labelled, linear, unit if which == "mean" else None)

@@ -10,20 +10,19 @@ from distreg.design.packing import Unstorable, pack
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
 from distreg.likelihood.family import Likelihood
-from distreg.results import archive, plots
+from distreg.results import archive
 from distreg.results.bootstrap import Resampling
-from distreg.results.estimates import find_matrix, label_rows, matrices, valid_mean
+from distreg.results.estimates import label_rows, valid_mean
 from distreg.results.fit import Fit
+from distreg.results.habits import Habits
 from distreg.results.hypotheses import Hypotheses
+from distreg.results.interpretation import Interpretation
 from distreg.results.path import Path, trace
-from distreg.results.prediction import Predictions
+from distreg.results.prediction import Predictions, new_data
 from distreg.results.saving import fit_to_state
 from distreg.results.specification import Specification
 from distreg.results.summary import Summaries
-from distreg.results.term_plot import names_matrix, plot_term
 from distreg.results.tuning import default_weights, values_of
-
-_MOST_PLOTTED = 40
 
 
 class Model(Protocol):
@@ -32,7 +31,22 @@ class Model(Protocol):
     def _like(self, specification: Specification) -> Any: ...
 
 
-class Results(Summaries, Hypotheses, Predictions, Resampling):
+class _StatsmodelsLike(type):
+    """The marginaleffects package knows a model of statsmodels' kind by how its class prints."""
+
+    def __repr__(cls) -> str:
+        return f"<class '{cls.__module__}.{cls.__qualname__}', with statsmodels' interface>"
+
+
+class Results(
+    Summaries,
+    Interpretation,
+    Hypotheses,
+    Predictions,
+    Habits,
+    Resampling,
+    metaclass=_StatsmodelsLike,
+):
     """A fitted constrained GLM, in the vocabulary of statsmodels and labelled with pandas.
 
     Attributes
@@ -49,7 +63,13 @@ class Results(Summaries, Hypotheses, Predictions, Resampling):
         self._fit = fit
 
     def predict(
-        self, data: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
+        self,
+        data: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+        exog: Any = None,
     ) -> pd.Series:
         """Predict for new rows, or for the fitted ones.
 
@@ -62,6 +82,8 @@ class Results(Summaries, Hypotheses, Predictions, Resampling):
             if it was given an array, one must be passed.
         which : {"mean", "linear"}, default "mean"
             The mean, or the linear predictor with its offset.
+        exog : optional
+            statsmodels' name for `data`.
 
         Returns
         -------
@@ -71,7 +93,7 @@ class Results(Summaries, Hypotheses, Predictions, Resampling):
         """
         if which not in ("mean", "linear"):
             raise DistregError(f"which must be 'mean' or 'linear', not {which!r}.")
-        if data is None:
+        if (data := new_data(data, exog)) is None:
             if offset is not None or exposure is not None:
                 raise DistregError("An offset or exposure applies to new rows. Pass data as well.")
             if which == "mean":
@@ -125,36 +147,6 @@ class Results(Summaries, Hypotheses, Predictions, Resampling):
 
     def _sibling(self, fit: Fit) -> "Results":
         return Results(self.model._like(fit.specification), fit)
-
-    def plot(self, term: Any = None, *, ax: Any = None) -> Any:
-        """Draw the coefficients with their intervals, or the fitted effect of one term.
-
-        Parameters
-        ----------
-        term : str, optional
-            A factor, ``steps``, a curve such as ``bs``, or a matrix term, which is drawn as a heat
-            map. By default the model's matrix term if it has one, and otherwise the
-            coefficients: all but the intercept, or of very many the largest.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        fit, layout = self._fit, self._fit.specification.layout
-        if term is not None and not names_matrix(fit, term):
-            return plot_term(fit, term, ax)
-        if matrices(fit):
-            title, matrix = find_matrix(fit, next(iter(matrices(fit))) if term is None else term)
-            return plots.heat_map(matrix, title, ax)
-        shown = layout.slopes if len(layout.slopes) else layout.intercepts
-        if len(shown) > _MOST_PLOTTED:
-            largest = shown[np.argsort(-np.abs(fit.projected[shown]))[:_MOST_PLOTTED]]
-            shown = np.sort(largest[fit.projected[largest] != 0])
-        params = pd.Series(fit.params[shown], layout.names[shown])
-        limits, undetermined = self.conf_int().to_numpy(), fit.identification.undetermined
-        return plots.coefficients(params, limits[shown], fit.held[shown], undetermined[shown], ax)
 
     def save(self, path: Any) -> None:
         """Write what `summary` and `predict` need, and no training rows, for `distreg.load`.

@@ -24,12 +24,14 @@ from distreg.design.sample import Rows
 from distreg.errors import DistregError
 from distreg.inference.covariance import Covariance
 from distreg.inference.identification import Identification
+from distreg.inference.normal_model import NormalModel
 from distreg.inference.plateau_covariance import PlateauCovariance
 from distreg.inference.statistics import Statistics
 from distreg.likelihood.choice import pair
 from distreg.likelihood.loss import Totals
 from distreg.likelihood.state import family_to_state
 from distreg.results.fit import ConstraintStatus, Fit
+from distreg.results.intervals import is_small_for_clr
 from distreg.results.options import Options
 from distreg.results.specification import Specification
 from distreg.solvers.problem import Penalty, Problem, Settings, Solution
@@ -110,6 +112,34 @@ def _without_rows(covariance: Covariance, n_rows: int) -> Covariance:
     )
 
 
+def _inference_to_state(fit: Fit) -> dict[str, Any]:
+    """Give what intervals and effects need. The first files of format 1 lack it."""
+    normal: Any = "A model of this size is saved with it only after fit(conf_method='clr')."
+    if is_small_for_clr(fit) or fit.options.conf_method == "clr":
+        normal = fit.normal
+    return {
+        "options": {"conf_method": fit.options.conf_method, "use_t": fit.options.use_t},
+        "normal": vars(normal) if isinstance(normal, NormalModel) else normal,
+        "has_inequality": bool(fit.has_inequality),
+        "n_inequalities": fit.n_inequalities,
+        "exposures": fit.exposures,
+    }
+
+
+def _inference_from_state(values: dict[str, Any]) -> dict[str, Any]:
+    lacking = {
+        "options": {},
+        "normal": "The model was saved by a version that lacked that method; fit it again.",
+        "has_inequality": bool(values["constraints"]),
+        "n_inequalities": 0,
+        "exposures": {},
+    }
+    found = lacking | values.get("inference", {})
+    if isinstance(found["normal"], dict):
+        found["normal"] = NormalModel(**found["normal"])
+    return found
+
+
 def fit_to_state(fit: Fit) -> dict[str, Any]:
     """Give what a summary and a prediction need, as nested JSON values and arrays."""
     specification, options, solution = fit.specification, fit.options, fit.solution
@@ -143,6 +173,7 @@ def fit_to_state(fit: Fit) -> dict[str, Any]:
         "projected": None if fit.projected is fit.params else fit.projected,
         "solver": [np.array(solution.history), solution.n_iter, solution.advice or None],
         "computed": computed,
+        "inference": _inference_to_state(fit),
     }
     return {
         "values": pack(values, _RECORDS),
@@ -189,7 +220,8 @@ def fit_from_state(
     ]
     vars(specification).update(totals=values["totals"], bound=bound)
 
-    options, computed = Options(*values["options"]), values["computed"]
+    inference, computed = _inference_from_state(values), values["computed"]
+    options = Options(*values["options"], **inference.pop("options"))
     penalties = tuple(
         Penalty(chosen.columns, region, v)
         for (chosen, region), v in zip(specification.bound, computed["status"].v, strict=True)
@@ -208,5 +240,5 @@ def fit_from_state(
         Solution(params, [], history.tolist(), n_iter, status),
         params if values["projected"] is None else values["projected"],
     )
-    vars(fit).update({name: computed[key] for key, name in _COMPUTED.items()})
+    vars(fit).update({name: computed[key] for key, name in _COMPUTED.items()}, **inference)
     return fit

@@ -1,18 +1,21 @@
 """The summary of a fit: its statistics, coefficients, constraints and caveats."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from distreg.arrays import Floats, Indices
+from distreg.arrays import Indices
 from distreg.constraints.base import flag
+from distreg.constraints.chosen import CHOSEN_NOTE
 from distreg.errors import DistregError
 from distreg.likelihood.links import CLogLogLink, LogitLink, LogLink
 from distreg.results.fit import Fit
-from distreg.results.tables import Report, Table
-from distreg.results.uncertainty import Uncertainty, why_no_profile
+from distreg.results.intervals import Method, choose, conditional_tests, reference_df
+from distreg.results.tables import FramedReport, Report, Table
+from distreg.results.uncertainty import Uncertainty, named, why_no_profile
 
 # Up to this many coefficients are all listed.
 _LIST_ALL = 100
@@ -52,6 +55,7 @@ def facts(results: Uncertainty, labels: Sequence[str]) -> list[tuple[str, str]]:
         "No. Iterations": lambda: results.n_iter,
         "Converged": lambda: results.converged,
         "Covariance Type": lambda: options.cov_type,
+        "Reference Law": lambda: f"t({_count(reference_df(fit))})" if options.use_t else "normal",
         "No. Observations": lambda: results.nobs,
         "Df Residuals": lambda: _count(results.df_resid),
         "Df Model": lambda: _count(results.df_model),
@@ -65,20 +69,34 @@ def facts(results: Uncertainty, labels: Sequence[str]) -> list[tuple[str, str]]:
     return [(f"{label}:", str(writers[label]()) or "n/a") for label in labels]
 
 
-def overview_table(pairs: Sequence[tuple[str, str]], title: str) -> Table:
-    """Set an even number of facts in two columns."""
+def overview_table(pairs: Sequence[tuple[str, str]], title: str, yname: Any = None) -> Table:
+    """Set an even number of facts in two columns. The first is the response, or `yname`."""
+    pairs = pairs if yname is None else [(pairs[0][0], str(yname)), *pairs[1:]]
     halves = zip(pairs[: len(pairs) // 2], pairs[len(pairs) // 2 :], strict=True)
     return Table([[*left, *right] for left, right in halves], "lrlr", title=title)
 
 
-def _overview(results: Uncertainty, title: str) -> Table:
+def _overview(results: Uncertainty, method: str) -> list[tuple[str, str]]:
     weight = "Penalty weight v" if results._fit.specification.constraints else "Constraints"
-    labels = (
+    left = (
         *("Dep. Variable", "Model Family", "Link Function", "Method", weight, "Ridge"),
-        *("No. Iterations", "Converged", "Covariance Type", "No. Observations", "Df Residuals"),
-        *("Df Model", "Scale", "Log-Likelihood", "Deviance", "Pearson chi2", "AIC", "BIC"),
+        *("No. Iterations", "Converged", "Covariance Type"),
     )
-    return overview_table(facts(results, labels), title)
+    right = (
+        *("No. Observations", "Df Residuals", "Df Model", "Scale", "Log-Likelihood", "Deviance"),
+        *("Pearson chi2", "AIC", "BIC", "Reference Law"),
+    )
+    shown = {"clr": "CLR", "wald": "Wald", "profile": "profile"}[method]
+    return [*facts(results, left), ("Intervals:", shown), *facts(results, right)]
+
+
+def read_names(xname: Any, names: pd.Index) -> pd.Index:
+    """Give the user's names for some coefficients, or else their own."""
+    if xname is None:
+        return names
+    if isinstance(xname, str) or not np.iterable(xname) or len(given := list(xname)) != len(names):
+        raise DistregError(f"xname must list {len(names):,} name(s), one for each coefficient.")
+    return pd.Index([str(name) for name in given])
 
 
 def _listed(fit: Fit) -> tuple[Indices, list[str]]:
@@ -119,17 +137,22 @@ def _listed(fit: Fit) -> tuple[Indices, list[str]]:
 def _marks(fit: Fit, listed: Indices) -> list[str]:
     found = fit.identification
     moved = np.abs(fit.params - fit.projected) > 1e-12 * np.abs(fit.params)
-    dropped = fit.held & (fit.params == 0) & (not fit.problem.convex)
+    selected = not fit.problem.convex or CHOSEN_NOTE in fit.notes
+    dropped = fit.held & (fit.params == 0) & selected
     conditions = [found.diverging, found.aliased, dropped, fit.held, moved]
     labels = ["diverges", "not identified", "held at zero", "held at bound", "penalised"]
     return np.select([condition[listed] for condition in conditions], labels, "").tolist()
 
 
-def coefficient_table(results: Uncertainty, listed: Indices, limits: Floats, alpha: float) -> Table:
-    """Tabulate some coefficients, with these limits for their intervals."""
-    fit = results._fit
-    errors, tvalues, pvalues = results._wald_errors, results._z, results._p
-    names, marks = fit.specification.layout.names_of(listed), _marks(fit, listed)
+def coefficient_table(
+    results: Uncertainty, listed: Indices, names: pd.Index, method: str, alpha: float
+) -> Table:
+    """Tabulate some coefficients, with intervals and p-values by one method."""
+    fit, errors, tvalues = results._fit, results._wald_errors, results._z
+    limits, marks = results._limits(alpha, method, listed), _marks(fit, listed)
+    pvalues = np.full(len(fit.params), np.nan)
+    pvalues[listed] = results._contrasts(method, listed).pvalues()
+    letter = "t" if fit.options.use_t else "z"
     rows = [
         [
             str(name),
@@ -147,8 +170,8 @@ def coefficient_table(results: Uncertainty, listed: Indices, limits: Floats, alp
         "",
         "coef",
         "std err",
-        "z",
-        "P>|z|",
+        letter,
+        "p-value" if method == "clr" else f"P>|{letter}|",
         f"[{alpha / 2:g}",
         f"{1 - alpha / 2:g}]",
         "status",
@@ -177,14 +200,14 @@ def _constraints(fit: Fit) -> Table:
     return Table(rows, "lrrrl", ["Constraint", "v", "distance", "multiplier", "status"])
 
 
-def _error_notes(fit: Fit) -> list[str]:
+def _error_notes(fit: Fit, method: str) -> list[str]:
     status, notes = fit.status, []
     hard = np.isinf(status.v)
     if fit.covariance is None:
         return [
             "With so many coefficients there are no standard errors, nor a check for collinearity."
         ]
-    if np.any(status.active & hard):
+    if method != "clr" and np.any(status.active & hard):
         notes.append(
             "Standard errors are conditional on the active constraints holding as equalities, and "
             "ignore that the data chose which are active."
@@ -195,7 +218,7 @@ def _error_notes(fit: Fit) -> list[str]:
             "Standard errors are the sandwich errors of the penalised estimator, conditional on "
             "the penalty weights and on which constraints are active. They ignore its bias."
         )
-    if len(hard) and not status.active.any():
+    if method != "clr" and len(hard) and not status.active.any():
         notes.append(
             "No constraint is active. Standard errors are conditional on that, and an interval "
             "may cross a bound."
@@ -207,8 +230,26 @@ def _error_notes(fit: Fit) -> list[str]:
     return [*notes, *fit.covariance.notes]
 
 
-def _interval_notes(fit: Fit, method: str) -> list[str]:
-    if method == "profile":
+def _clr_notes(fit: Fit) -> list[str]:
+    notes = [
+        "Intervals and p-values are by the conditional likelihood ratio (CLR), which allows for "
+        "the constraints."
+    ]
+    if fit.status.active.any():
+        notes[0] += " Standard errors take the active constraints as known."
+    if (pvalue := conditional_tests(fit, reference_df(fit)).violation()) < 0.05:
+        shown = "< 0.001" if pvalue < 0.001 else f"= {pvalue:.3f}"
+        notes.append(
+            f"The data contradict the constraints (p {shown}). The intervals assume that they "
+            "hold, so check them, or loosen them with a finite v."
+        )
+    return notes
+
+
+def _interval_notes(fit: Fit, method: Method) -> list[str]:
+    if method.name == "clr":
+        return _clr_notes(fit)
+    if method.name == "profile":
         caveat = (
             " An interval covers too seldom if many other coefficients lie at bounds that all push "
             "it one way, as at the end of a long flat order."
@@ -217,9 +258,29 @@ def _interval_notes(fit: Fit, method: str) -> list[str]:
             "The intervals invert the likelihood ratio within the constraints; z and its p-value "
             f"remain Wald's.{caveat if fit.status.labels else ''}"
         ]
-    if (fit.status.active.any() or fit.identification.diverging.any()) and not why_no_profile(fit):
-        return ["For intervals that respect the constraints, use summary(conf_method='profile')."]
-    return []
+    notes = [method.fallback] if method.fallback else []
+    at_edge = fit.status.active.any() or fit.identification.diverging.any()
+    if (
+        at_edge
+        and not method.fallback
+        and choose(fit, None, automatic=True, quiet=True).name == "clr"
+    ):
+        notes.append("For intervals that allow for the constraints, use conf_method='clr'.")
+    elif at_edge and not why_no_profile(fit):
+        notes.append("For intervals that respect the constraints, use conf_method='profile'.")
+    return notes
+
+
+def check_ratios(fit: Fit, exponentiate: Any) -> bool:
+    """Tell whether ratios are wanted, which only a link that multiplies can give."""
+    likelihood = fit.specification.likelihood
+    multiplies = isinstance(likelihood.unit.link, LogLink | LogitLink | CLogLogLink)
+    if flag(exponentiate, "exponentiate") and not multiplies:
+        raise DistregError(
+            f"Under the {likelihood.link_name} link, the exponential of a coefficient is no "
+            "ratio. Leave out exponentiate, or use a log or logit link."
+        )
+    return bool(exponentiate)
 
 
 class Summaries(Uncertainty):
@@ -232,7 +293,13 @@ class Summaries(Uncertainty):
         return []
 
     def summary(
-        self, alpha: float = 0.05, title: str | None = None, *, conf_method: str = "wald"
+        self,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        conf_method: str | None = None,
+        xname: Any = None,
+        yname: str | None = None,
     ) -> Summary:
         """Tabulate the fit, its coefficients and its constraints.
 
@@ -242,30 +309,74 @@ class Summaries(Uncertainty):
             One less the confidence level of the intervals.
         title : str, optional
             Replaces the heading.
-        conf_method : {"wald", "profile"}, default "wald"
-            The kind of interval; see `conf_int`.
+        conf_method : {"clr", "wald", "profile"}, optional
+            The method of the intervals and p-values; see `conf_int`. By default the fit's, or else
+            "clr" wherever there is an inequality and it applies. A note says why if it does not.
+        xname : list of str, optional
+            A name for each coefficient.
+        yname : str, optional
+            A name for the response.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             Print it, or call ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        fit = self._fit
-        listed, omissions = _listed(fit)
+        fit, method = self._fit, choose(self._fit, conf_method, automatic=True, quiet=True)
+        (listed, omissions), layout = _listed(fit), fit.specification.layout
+        names = (
+            layout.names_of(listed) if xname is None else read_names(xname, layout.names)[listed]
+        )
+        heading = self._title if title is None else str(title)
         tables = [
-            _overview(self, self._title if title is None else str(title)),
-            coefficient_table(self, listed, self._limits(alpha, conf_method, listed), alpha),
+            overview_table(_overview(self, method.name), heading, yname),
+            coefficient_table(self, listed, names, method.name, alpha),
         ]
         if fit.status.labels:
             tables.append(_constraints(fit))
         notes = [message for message, _ in fit.warnings()] + omissions
         if n_dropped := fit.specification.dataset.n_dropped:
             notes.append(f"{n_dropped:,} row(s) with a missing value were dropped.")
-        notes += _error_notes(fit) + _interval_notes(fit, conf_method)
+        notes += _interval_notes(fit, method) + _error_notes(fit, method.name)
         return Report(tables, [*notes, *fit.notes, *self._more_notes()])
 
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Any = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        *,
+        conf_method: str | None = None,
+    ) -> FramedReport:
+        """Give the summary in statsmodels' second form, whose ``tables`` are DataFrames.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha, conf_method
+            As for `summary`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+            ``tables[1]`` has the coefficients as numbers, under statsmodels' column names.
+        """
+        report = self.summary(alpha, title, conf_method=conf_method, xname=xname, yname=yname)
+        method = choose(self._fit, conf_method, automatic=True, quiet=True)
+        table, letter = self.summary_frame(alpha, conf_method=method.name), "zt"[self.use_t]
+        columns = [
+            "Coef.",
+            "Std.Err.",
+            letter,
+            f"P>|{letter}|",
+            f"[{alpha / 2}",
+            f"{1 - alpha / 2}]",
+        ]
+        table = table.iloc[:, :6].set_axis(columns, axis=1).set_axis(read_names(xname, table.index))
+        return FramedReport(report, table)
+
     def summary_frame(
-        self, alpha: float = 0.05, *, conf_method: str = "wald", exponentiate: bool = False
+        self, alpha: float = 0.05, *, conf_method: str | None = None, exponentiate: bool = False
     ) -> pd.DataFrame:
         """Give the table of coefficients as numbers, with a row for every coefficient.
 
@@ -273,8 +384,9 @@ class Summaries(Uncertainty):
         ----------
         alpha : float, default 0.05
             One less the confidence level of the intervals.
-        conf_method : {"wald", "profile"}, default "wald"
-            The kind of interval; see `conf_int`.
+        conf_method : {"clr", "wald", "profile"}, optional
+            The method of the intervals and p-values; see `conf_int`. By default the fit's, or else
+            "wald".
         exponentiate : bool, default False
             Whether to add ``ratio``, ``ratio_lower`` and ``ratio_upper``: rate or risk ratios
             under the log link, odds ratios under the logit, and hazard ratios under the
@@ -284,22 +396,20 @@ class Summaries(Uncertainty):
         -------
         pandas.DataFrame
             Columns ``coef``, ``std_err``, ``z``, ``pvalue``, ``ci_lower``, ``ci_upper`` and
-            ``status``, which is "free" or else says why a number is NaN.
+            ``status``, which is "free" or else says why a number is NaN. ``attrs["method"]`` names
+            the method.
         """
-        fit, likelihood = self._fit, self._fit.specification.likelihood
-        multiplies = isinstance(likelihood.unit.link, LogLink | LogitLink | CLogLogLink)
-        if flag(exponentiate, "exponentiate") and not multiplies:
-            raise DistregError(
-                f"Under the {likelihood.link_name} link, the exponential of a coefficient is no "
-                "ratio. Leave out exponentiate, or use a log or logit link."
-            )
+        fit, method = self._fit, choose(self._fit, conf_method, automatic=False)
+        check_ratios(fit, exponentiate)
         everything = np.arange(len(fit.params))
-        lower, upper = self._limits(alpha, conf_method, everything).T
+        lower, upper = self._limits(alpha, method.name, everything).T
+        pvalues = self._contrasts(method.name, everything).pvalues()
         columns = {"coef": fit.params, "std_err": self._wald_errors, "z": self._z}
-        columns |= {"pvalue": self._p, "ci_lower": lower, "ci_upper": upper}
+        columns |= {"pvalue": pvalues, "ci_lower": lower, "ci_upper": upper}
         if exponentiate:
             with np.errstate(over="ignore"):
                 ratios = np.exp([fit.params, lower, upper])
             columns |= dict(zip(("ratio", "ratio_lower", "ratio_upper"), ratios, strict=True))
         status = [mark or "free" for mark in _marks(fit, everything)]
-        return pd.DataFrame(columns, fit.specification.layout.names).assign(status=status)
+        table = pd.DataFrame(columns, fit.specification.layout.names).assign(status=status)
+        return named(table, method)

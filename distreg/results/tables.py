@@ -8,6 +8,8 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
+from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
@@ -182,3 +184,38 @@ class Report(Summary):
     def as_csv(self) -> str:
         notes = [Table([[note, ""] for note in self._notes()], "ll")] if self.extra_txt else []
         return "\n".join(table.as_csv() for table in [*self._tables(), *notes])
+
+
+class FramedReport(summary2.Summary):
+    """A `Report` as statsmodels' second kind of summary, with its tables as DataFrames too."""
+
+    def __init__(self, report: Report, coefficients: pd.DataFrame) -> None:
+        super().__init__()
+        self._report = report
+        self.add_df(pd.DataFrame(report.tables[0]._rows), index=False, header=False)
+        self.add_df(coefficients)
+        self.title, self.extra_txt = report.tables[0].title, report._notes()
+
+    def add_title(self, title: str | None = None, results: Any = None) -> None:
+        self.title = self._report.tables[0].title = _one_line(str(title or ""))
+
+    def _shown(self) -> Report:
+        """Give the report with whatever notes and tables have been added since."""
+        added = [
+            Table(
+                [[str(label), *map(str, row)] for label, *row in table.itertuples()],
+                "l" + "r" * table.shape[1],
+                ["", *map(str, table.columns)],
+            )
+            for table in self.tables[2:]
+        ]
+        return Report([*self._report.tables, *added], self.extra_txt)
+
+    def as_text(self) -> str:
+        return self._shown().as_text()
+
+    def as_html(self) -> str:
+        return self._shown().as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        return self._shown().as_latex()

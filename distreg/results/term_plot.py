@@ -1,26 +1,28 @@
-"""Draw the fitted effect of one term."""
+"""Draw the effects of one variable."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from distreg.arrays import Floats, Matrix, run_starts
+from distreg.arrays import Floats, run_starts
 from distreg.constraints.selection import select
 from distreg.design.layout import Term
-from distreg.design.matrices.base import DenseDesign
-from distreg.design.matrices.classes import ClassLayout
 from distreg.design.tables.times import format_times
-from distreg.errors import DistregError, import_extra
+from distreg.errors import import_extra
+from distreg.results.effects import COLUMNS, effects, effects_of, find_variable, main_effect, shown
 from distreg.results.estimates import matrices
 from distreg.results.fit import Fit
-from distreg.results.plots import axes, plain
-from distreg.results.uncertainty import critical_value
+from distreg.results.intervals import Method
+from distreg.results.plots import axes, caption, plain, ratio_axis
 
-_GRID = 200
-_MOST_TICKS = 30
-_MOST_CORNERS = 2000
+_GRID = 100
+_MOST_TICKS, _MOST_ENTRIES, _MOST_CORNERS = 30, 12, 500
+_MARKS = {
+    "reference": ("reference", "D"),
+    "tied": ("tied to another level by a constraint", "o"),
+    "held": ("held by a constraint", "s"),
+}
 
 
 def time_axis(ax: Any, times: pd.Index) -> Floats:
@@ -45,79 +47,121 @@ def time_axis(ax: Any, times: pd.Index) -> Floats:
 def names_matrix(fit: Fit, name: Any) -> bool:
     """Tell whether a name picks a matrix of coefficients, which is drawn as a heat map instead."""
     found = matrices(fit)
-    if isinstance(name, str) and name in found:
-        return True
+    if not found or (isinstance(name, str) and name in found):
+        return bool(found)
     columns = select(name, fit.specification.layout).columns
     return any(np.isin(own, columns).all() for own, _ in found.values())
 
 
-def plot_term(fit: Fit, name: Any, ax: Any) -> Any:
-    """Draw a factor's levels, a step function or a curve, on the scale of the link."""
-    layout = fit.specification.layout
-    if isinstance(layout, ClassLayout):
-        raise DistregError(
-            "A Multinomial term has an effect for each class. Plot predict() instead."
-        )
-    columns = select(name, layout).columns
-    term = next((each for each in layout.terms if np.array_equal(each.columns, columns)), None)
-    if term is None or term.kind in ("intercept", "interaction") or len(term.variables) != 1:
-        raise DistregError(
-            f"{name!r} is not a term of one variable, so it has no effect to draw. Name a factor, "
-            "a curve or a matrix term, or call plot() for the coefficients."
-        )
+def plot_effects(
+    fit: Fit, name: Any, at: Any, reference: Any, method: Method, ax: Any, *, ratios: bool
+) -> Any:
+    """Draw a variable's levels, steps or curve; one for each value of those it interacts with."""
+    variable = find_variable(fit, name)
+    term = main_effect(fit, variable)
+    kind = (
+        "curve"
+        if variable.levels is None
+        else "steps"
+        if term and term.kind == "steps"
+        else "levels"
+    )
+    if at is None and kind != "levels":
+        at = _corners(fit, term) if term else variable.span and np.linspace(*variable.span, _GRID)
+    if reference is None and term and at is None and len(variable.terms) == 1 and _is_centred(term):
+        table = effects_of(fit, variable, None, None, 0.05, method, centred=True)
+    else:
+        table = effects(fit, variable.name, at, reference, 0.05, method)
+    if ratios:
+        numbers = table[["estimate", "lower", "upper"]]
+        table[numbers.columns] = np.exp(numbers.where(numbers.abs() < 700))
+    others = list(table.columns[len(COLUMNS) :])
+    curves = list(table.groupby(others, sort=False)) if others else [((), table)]
     ax = axes(ax)
-    ax.axhline(0, color="0.8", linewidth=0.8)
-    {"factor": _levels, "steps": _steps}.get(term.kind, _curve)(fit, term, ax)
-    likelihood = fit.specification.likelihood
-    scale = "" if likelihood.link_name == "Identity" else f", {likelihood.link_name.lower()} scale"
-    ax.set_ylabel(f"effect on {plain(fit.specification.dataset.response_name)}{scale}")
-    ax.set_title(f"{plain(term.name)}, with 95% intervals on the active face", fontsize="medium")
+    ax.axhline(float(ratios), color="0.8", linewidth=0.8)
+    for number, (key, curve) in enumerate(curves):
+        label = ", ".join(
+            f"{name} = {shown(pd.Index([value]))}" for name, value in zip(others, key, strict=True)
+        )
+        style = {"color": f"C{number % 10}", "label": plain(label) or None}
+        if kind == "levels":
+            ordered = bool(term and term.effects and term.effects.ordered)
+            _levels(ax, curve, (number - (len(curves) - 1) / 2) / (2 + len(curves)), ordered, style)
+        else:
+            _band(ax, curve, style, steps=kind == "steps")
+    _label(ax, fit, table, method, ratios=ratios)
     return ax.figure
 
 
-def _effects(fit: Fit, term: Term, rows: Matrix) -> tuple[Floats, Floats]:
-    """Give the values of some rows of a term's columns, and their margins of error."""
-    rows, errors = sparse.csr_array(rows), np.full(rows.shape[0], np.nan)
-    if fit.covariance is not None and rows.shape[0] * len(fit.params) <= 2e7:
-        widened = np.zeros((rows.shape[0], len(fit.params)))
-        widened[:, term.columns] = rows.toarray()
-        errors = np.sqrt(fit.covariance.of_rows(DenseDesign(widened)))
-    elif fit.covariance is not None and np.diff(rows.indptr).max() <= 1:
-        errors = abs(rows) @ np.sqrt(fit.covariance.variances()[term.columns])
-    return rows @ fit.params[term.columns], critical_value(0.05) * errors
+def _is_centred(term: Term) -> bool:
+    """Tell whether a factor's coding has no reference level."""
+    return (
+        term.effects is not None
+        and bool(np.diff(term.effects.matrix.indptr).all())
+        and term.effects.matrix.shape[0] > len(term.columns)
+    )
 
 
-def _levels(fit: Fit, term: Term, ax: Any) -> None:
+def _corners(fit: Fit, term: Term) -> pd.Index | None:
+    """Of very many times, give those at which the effect changes."""
     assert term.effects is not None
-    labels = term.effects.labels.rename(term.variables[0])
-    values, margins = _effects(fit, term, term.effects.matrix)
+    levels = term.effects.matrix @ fit.params[term.columns]
+    if len(levels) <= _MOST_CORNERS:
+        return None
+    corners = np.union1d(run_starts(np.diff(levels) != 0), [len(levels) - 1])
+    corners = corners[np.unique(np.linspace(0, len(corners) - 1, _MOST_CORNERS).astype(np.intp))]
+    return term.effects.labels[corners]
+
+
+def _levels(ax: Any, curve: pd.DataFrame, shift: float, ordered: bool, style: dict) -> None:
+    labels = pd.Index(curve["value"], name=curve["variable"].iloc[0])
     if labels.dtype.kind in "iuf" or (labels.dtype.kind in "mM" and len(labels) > _MOST_TICKS):
         places = time_axis(ax, labels)
+        if len(places) <= 12 and np.abs(np.diff(places)).min(initial=np.inf) > np.ptp(places) / 25:
+            ax.set_xticks(places)
     else:
         places, stride = np.arange(len(labels)), -(-len(labels) // _MOST_TICKS)
         texts = [plain(text, 20) for text in format_times(labels[::stride])]
         slanted = {"rotation": 45, "ha": "right"} if sum(map(len, texts)) > 50 else {}
         ax.set_xticks(places[::stride], texts, **slanted)
         ax.set_xlabel(plain(labels.name))
-    ax.vlines(places, values - margins, values + margins, color="C0", alpha=0.6)
-    ax.plot(places, values, "o-" if term.effects.ordered else "o", color="C0", ms=4, lw=1)
+    places = places + shift * np.abs(np.diff(places)).min(initial=1.0)
+    ax.vlines(places, curve["lower"], curve["upper"], color=style["color"], alpha=0.6)
+    ax.plot(places, curve["estimate"], "o-" if ordered else "o", ms=4, lw=1, **style)
+    words = curve["status"].str.partition(" ")[0].to_numpy()
+    for word, (label, marker) in _MARKS.items():
+        if (marked := words == word).any():
+            look = {"marker": marker, "facecolors": "white", "edgecolors": style["color"]}
+            ax.scatter(places[marked], curve["estimate"][marked], 45, zorder=3, label=label, **look)
 
 
-def _steps(fit: Fit, term: Term, ax: Any) -> None:
-    assert term.effects is not None
-    levels = term.effects.matrix @ fit.params[term.columns]
-    corners = np.union1d(run_starts(np.diff(levels) != 0), [len(levels) - 1])
-    corners = corners[np.unique(np.linspace(0, len(corners) - 1, _MOST_CORNERS).astype(np.intp))]
-    places = time_axis(ax, term.effects.labels[corners].rename(term.variables[0]))
-    values, margins = _effects(fit, term, term.effects.matrix[corners])
-    ax.step(places, values, where="post", color="C0")
-    ax.fill_between(places, values - margins, values + margins, step="post", alpha=0.2, lw=0)
+def _band(ax: Any, curve: pd.DataFrame, style: dict, *, steps: bool) -> None:
+    places = time_axis(ax, pd.Index(curve["value"], name=curve["variable"].iloc[0]))
+    shading = {"step": "post" if steps else None, "color": style["color"], "alpha": 0.2, "lw": 0}
+    ax.fill_between(places, curve["lower"], curve["upper"], **shading)
+    ax.plot(places, curve["estimate"], drawstyle="steps-post" if steps else "default", **style)
 
 
-def _curve(fit: Fit, term: Term, ax: Any) -> None:
-    encoder = fit.specification.dataset.encoder
-    grid = np.linspace(*encoder.term_range(term.name), _GRID)
-    values, margins = _effects(fit, term, encoder.encode_term(term.name, grid))
-    ax.plot(grid, values, color="C0")
-    ax.fill_between(grid, values - margins, values + margins, alpha=0.2, lw=0)
-    ax.set_xlabel(plain(term.variables[0]))
+def _label(ax: Any, fit: Fit, table: pd.DataFrame, method: Method, *, ratios: bool) -> None:
+    likelihood, response = fit.specification.likelihood, fit.specification.dataset.response_name
+    if ratios:
+        words = {"Logit": "odds ratio", "CLogLog": "hazard ratio"}
+        usual = "relative risk" if likelihood.name == "Binomial" else "ratio"
+        usual = "rate ratio" if fit.specification.dataset.has_exposure else usual
+        ax.set_yscale("log")
+        ratio_axis(ax.yaxis)
+        ax.set_ylabel(f"{words.get(likelihood.link_name, usual)} for {plain(response)}")
+    else:
+        scale = (
+            "" if likelihood.link_name == "Identity" else f", {likelihood.link_name.lower()} scale"
+        )
+        ax.set_ylabel(f"effect on {plain(response)}{scale}")
+    if not any(ax.get_title(side) for side in ("left", "center", "right")):
+        against = table.attrs.get("reference")
+        heading = plain(table["variable"].iloc[0]) + (
+            "" if against is None else f", against {plain(against)}"
+        )
+        ax.set_title(f"{heading}\nwith {caption(method.name)}", fontsize="medium")
+    entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+    if 0 < len(entries) <= _MOST_ENTRIES:
+        ax.legend(entries.values(), entries, frameon=False, fontsize="small")

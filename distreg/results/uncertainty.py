@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from distreg.arrays import Floats, Indices
-from distreg.constraints.base import number
 from distreg.constraints.selection import select
 from distreg.errors import DistregError, list_names, warn
 from distreg.inference.covariance import Covariance
@@ -16,14 +15,8 @@ from distreg.inference.profile import Profile
 from distreg.inference.statistics import is_estimated
 from distreg.results.estimates import Estimates
 from distreg.results.fit import Fit
+from distreg.results.intervals import Contrasts, Method, choose, critical_value, reference_df
 from distreg.results.parallel import parallel_map
-
-
-def critical_value(alpha: float) -> float:
-    """Give the two-sided normal quantile for a level `alpha`, which is checked."""
-    if isinstance(alpha, str) or not 0 < number(alpha, "alpha") < 1:
-        raise DistregError(f"alpha must lie between 0 and 1, not {alpha!r}. For 95%, pass 0.05.")
-    return float(-special.ndtri(alpha / 2))
 
 
 def known_covariance(fit: Fit) -> Covariance:
@@ -93,6 +86,14 @@ def _profile_limits(fit: Fit, columns: Indices, alpha: float) -> Floats:
     return limits + 0.0
 
 
+def named(table: Any, method: Method) -> Any:
+    """Record in a Series or a DataFrame the method of its intervals or p-values."""
+    table.attrs["method"] = method.name
+    if method.fallback:
+        table.attrs["fallback"] = method.fallback
+    return table
+
+
 class Uncertainty(Estimates):
     """The part of Results that says how sure the estimates are."""
 
@@ -114,12 +115,31 @@ class Uncertainty(Estimates):
 
     @cached_property
     def _p(self) -> Floats:
-        return 2 * special.ndtr(-np.abs(self._z))
+        return self._contrasts("wald", np.arange(len(self._fit.params))).pvalues()
+
+    @cached_property
+    def _known_contrasts(self) -> dict[tuple[str, bytes], Contrasts]:
+        return {}
+
+    def _contrasts(self, method: str, columns: Indices) -> Contrasts:
+        """Give some coefficients as contrasts, which keep their work for the next call."""
+        fit, key = self._fit, (method, columns.tobytes())
+        if method == "clr" and key in self._known_contrasts:
+            return self._known_contrasts[key]
+        rows = sparse.eye_array(len(fit.params), format="csr")[columns] if method == "clr" else None
+        estimates, errors = fit.params[columns], self._wald_errors[columns]
+        found = Contrasts(fit, method, estimates, errors, rows, reference_df(fit))
+        return self._known_contrasts.setdefault(key, found) if method == "clr" else found
 
     @cached_property
     def bse(self) -> pd.Series:
-        """The standard errors on the active face: 0 where held, NaN where not identified."""
-        return self._by_name(self._errors)
+        """The standard errors, given which constraints are active; NaN where not identified.
+
+        That of a held coefficient is 0. After ``fit(conf_method="clr")`` it is NaN instead, so that
+        a table does not show the coefficient as known.
+        """
+        honest = self._fit.options.conf_method == "clr"
+        return self._by_name(self._wald_errors if honest else self._errors)
 
     @cached_property
     def tvalues(self) -> pd.Series:
@@ -128,8 +148,20 @@ class Uncertainty(Estimates):
 
     @cached_property
     def pvalues(self) -> pd.Series:
-        """Two-sided normal p-values, conditional on the active face; NaN for a held coefficient."""
-        return self._by_name(self._p)
+        """Two-sided p-values: Wald's, unless the fit has ``conf_method="clr"``.
+
+        Wald's take the active constraints as known, and are NaN for a held coefficient.
+        ``attrs["method"]`` names the method.
+        """
+        method = choose(self._fit, None, automatic=False)
+        method = Method("wald") if method.name == "profile" else method
+        everything = np.arange(len(self._fit.params))
+        return named(self._by_name(self._contrasts(method.name, everything).pvalues()), method)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals refer to Student's t rather than the normal distribution."""
+        return self._fit.options.use_t
 
     @property
     def cov_type(self) -> str:
@@ -137,7 +169,7 @@ class Uncertainty(Estimates):
         return self._fit.options.cov_type
 
     def cov_params(self) -> pd.DataFrame:
-        """Give the covariance of the coefficients, conditional on the active face.
+        """Give the covariance of the coefficients, given which constraints are active.
 
         Returns
         -------
@@ -148,7 +180,7 @@ class Uncertainty(Estimates):
         return pd.DataFrame(matrix, index=names, columns=names)
 
     def conf_int(
-        self, alpha: float = 0.05, method: str = "wald", *, on: Any = None
+        self, alpha: float = 0.05, method: str | None = None, *, on: Any = None
     ) -> pd.DataFrame:
         """Give confidence intervals for the coefficients.
 
@@ -156,33 +188,31 @@ class Uncertainty(Estimates):
         ----------
         alpha : float, default 0.05
             One less the confidence level.
-        method : {"wald", "profile"}, default "wald"
-            Wald intervals are conditional on the active face, and NaN for a coefficient that is
-            held. Profile intervals invert the likelihood ratio within the constraints, so they
-            stay feasible and exist at a bound. They cost several refits for each coefficient,
-            and cover too seldom where many bounds on other coefficients all push it one way.
+        method : {"clr", "wald", "profile"}, optional
+            By default the fit's ``conf_method``, or else "wald". "clr", the conditional likelihood
+            ratio, covers at, near and far from linear bounds, under any covariance. Wald intervals
+            take the active constraints as known, and are NaN for a coefficient that is held.
+            Profile intervals cost several refits for each coefficient and allow curved sets, but
+            cover too seldom where many bounds on other coefficients all push it one way.
         on : str, int or list, optional
             The coefficients, chosen as for a constraint; by default all.
 
         Returns
         -------
         pandas.DataFrame
-            The lower and upper limits in columns 0 and 1.
+            The lower and upper limits in columns 0 and 1. ``attrs["method"]`` names the method.
 
         Raises
         ------
         DistregError
-            For profile intervals with a finite `v`, a ridge, a robust covariance or a set that is
-            not convex.
+            If the method that is named does not apply to the fit.
         """
-        layout = self._fit.specification.layout
+        layout, chosen = self._fit.specification.layout, choose(self._fit, method, automatic=False)
         columns = np.arange(len(layout.names)) if on is None else select(on, layout).columns
-        return pd.DataFrame(self._limits(alpha, method, columns), index=layout.names[columns])
+        limits = self._limits(alpha, chosen.name, columns)
+        return named(pd.DataFrame(limits, index=layout.names[columns]), chosen)
 
     def _limits(self, alpha: float, method: str, columns: Indices) -> Floats:
         if method == "profile":
             return _profile_limits(self._fit, columns, alpha)
-        if method != "wald":
-            raise DistregError(f"Intervals are by 'wald' or 'profile', not by {method!r}.")
-        margins = critical_value(alpha) * self._wald_errors[columns]
-        return self._fit.params[columns, None] + np.outer(margins, [-1, 1])
+        return self._contrasts(method, columns).limits(alpha)

@@ -9,7 +9,7 @@ from scipy import special
 
 from distreg.arrays import Floats
 from distreg.likelihood.unit import SquaredLoss, UnitLoss
-from distreg.results.uncertainty import critical_value
+from distreg.results.intervals import critical_value
 
 # The quantiles of that law over the normal ones, as examples/trend_simulation.py prints them.
 _ALPHAS = np.array([0.9, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.001, 0.0001])

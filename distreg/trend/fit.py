@@ -231,6 +231,10 @@ class TrendFit(Fit):
         return self.plateaus.covariance(self.noise, self._slope_root)
 
     @cached_property
+    def normal(self) -> str:
+        return "The errors of a trend allow for autocorrelation, which that method does not."
+
+    @cached_property
     def failure(self) -> str | None:
         return self.solution.advice or None
 

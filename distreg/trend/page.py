@@ -11,8 +11,8 @@ import numpy as np
 
 from distreg.errors import import_extra
 from distreg.likelihood.links import LogitLink, LogLink
+from distreg.results.intervals import critical_value
 from distreg.results.tables import Table
-from distreg.results.uncertainty import critical_value
 from distreg.trend import figures
 from distreg.trend.fit import TrendFit
 from distreg.trend.summary import overview, plateau_table

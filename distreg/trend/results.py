@@ -10,6 +10,8 @@ from statsmodels.iolib.summary import Summary
 
 from distreg.files import replacing
 from distreg.results.fit import Fit
+from distreg.results.intervals import choose
+from distreg.results.prediction import new_data
 from distreg.results.results import Model, Results
 from distreg.trend import figures, page, summary
 from distreg.trend.findings import Findings, TrendTest
@@ -99,7 +101,13 @@ class TrendResults(Results):
         return TrendTest(self._findings.statistic, self._findings.pvalue)
 
     def summary(
-        self, alpha: float = 0.05, title: str | None = None, *, conf_method: str = "wald"
+        self,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        conf_method: str | None = None,
+        xname: Any = None,
+        yname: str | None = None,
     ) -> Summary:
         """Tabulate the fit, its plateaus and its covariates, and say what was assumed.
 
@@ -109,16 +117,21 @@ class TrendResults(Results):
             One less the confidence level of the intervals.
         title : str, optional
             Replaces the heading.
-        conf_method : {"wald", "profile"}, default "wald"
-            The kind of interval for the covariates; see `conf_int`.
+        conf_method : {"wald", "profile"}, optional
+            The kind of interval for the covariates, by default "wald"; see `conf_int`.
+        xname : list of str, optional
+            Names for the covariates' coefficients.
+        yname : str, optional
+            A name for the response.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
         """
-        return summary.summarize(self._view, alpha, title, conf_method)
+        method = choose(self._fit, conf_method, automatic=False).name
+        return summary.summarize(self._view, alpha, title, method, xname, yname)
 
-    def plot(self, term: Any = None, *, ax: Any = None) -> Any:
+    def plot(self, term: Any = None, *, ax: Any = None, **options: Any) -> Any:
         """Draw the data with the trend and its 95% band, or the effect of one term.
 
         Parameters
@@ -127,13 +140,15 @@ class TrendResults(Results):
             A covariate to draw in place of the trend.
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default a new figure.
+        **options
+            For a covariate, as for `Results.plot`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         if term is not None:
-            return super().plot(term, ax=ax)
+            return super().plot(term, ax=ax, **options)
         return figures.trend(self._view, 0.05, ax)
 
     def report(self, path: Any, *, title: str | None = None, alpha: float = 0.05) -> None:
@@ -152,20 +167,24 @@ class TrendResults(Results):
             file.write(page.render(self._view, title, alpha).encode(errors="xmlcharrefreplace"))
 
     def predict(
-        self, data: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
+        self,
+        data: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+        exog: Any = None,
     ) -> pd.Series:
         """Predict as `Results.predict` does, each time taking the last level at or before it.
 
         Where new rows have no column of times, an unnamed index of the same kind is read.
         """
-        return super().predict(self._timed(data), offset=offset, exposure=exposure, which=which)
+        data = self._timed(new_data(data, exog))
+        return super().predict(data, offset=offset, exposure=exposure, which=which)
 
-    def get_prediction(
-        self, data: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
-    ) -> Any:
+    def get_prediction(self, data: Any = None, *, exog: Any = None, **options: Any) -> Any:
         """Predict with Wald intervals, which take the plateaus as known. `band` does not."""
-        data = self._timed(data)
-        return super().get_prediction(data, offset=offset, exposure=exposure, which=which)
+        return super().get_prediction(self._timed(new_data(data, exog)), **options)
 
     def _timed(self, data: Any) -> Any:
         name = self._view.times.name

@@ -1,8 +1,10 @@
 """The tables of a trend, as text, for its summary and its report."""
 
+from typing import Any
+
 import numpy as np
 
-from distreg.results.summary import coefficient_table, facts, figure, overview_table
+from distreg.results.summary import coefficient_table, facts, figure, overview_table, read_names
 from distreg.results.tables import Report, Table
 from distreg.trend.view import View
 from distreg.trend.wording import digits_for, limit_names, number, p_value
@@ -50,13 +52,15 @@ def plateau_table(view: View, alpha: float) -> tuple[Table, list[str]]:
     return Table(rows, "llrrrr", header), [omitted] * (len(shown) < len(sizes))
 
 
-def summarize(view: View, alpha: float, title: str | None, conf_method: str) -> Report:
+def summarize(
+    view: View, alpha: float, title: str | None, method: str, xname: Any, yname: str | None
+) -> Report:
     """Build the summary."""
     plateaus, omitted = plateau_table(view, alpha)
     heading = "Isotonic Trend" if title is None else str(title)
-    tables = [overview_table(overview(view), heading), plateaus]
-    limits = view.results._limits(alpha, conf_method, view.covariates)
-    if len(view.covariates):
-        tables.append(coefficient_table(view.results, view.covariates, limits, alpha))
+    tables = [overview_table(overview(view), heading, yname), plateaus]
+    if len(shown := view.covariates):
+        names = read_names(xname, view.fit.specification.layout.names_of(shown))
+        tables.append(coefficient_table(view.results, shown, names, method, alpha))
     warnings = [message for message, _ in view.fit.warnings()]
     return Report(tables, [view.finding(alpha), *warnings, *omitted, *view.notes()])

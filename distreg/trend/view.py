@@ -10,7 +10,8 @@ from distreg.arrays import Floats, Indices
 from distreg.design.layout import Term
 from distreg.design.tables.times import format_times
 from distreg.results.fit import Fit
-from distreg.results.uncertainty import Uncertainty, critical_value
+from distreg.results.intervals import critical_value
+from distreg.results.uncertainty import Uncertainty
 from distreg.trend import wording
 from distreg.trend.findings import Findings
 from distreg.trend.fit import TrendFit

@@ -65,12 +65,12 @@ def test_a_splines_effects_are_its_control_points(right):
     x = np.random.default_rng(0).exponential(size=50)
     built, term = last_term(right, x=x)
     assert term.kind == "spline"
-    assert built.encoder.term_range(term.name) == (x.min(), x.max())
+    assert built.encoder.ranges["x"] == (x.min(), x.max())
     params = np.random.default_rng(1).normal(size=len(term.columns))
     points = term.effects.matrix @ params
     knots = np.pad(np.quantile(x, np.linspace(0, 1, len(points) - 2)), 3, "edge")
     grid = np.linspace(x.min(), x.max(), 30)
-    curve = built.encoder.encode_term(term.name, grid) @ params
+    curve = built.encoder.encode({"x": grid}).design.toarray()[:, term.columns] @ params
     assert_allclose(curve, BSpline(knots, points, 3)(grid), atol=1e-12)
     # Control points at the Greville abscissae reproduce the identity.
     assert_allclose(BSpline(knots, term.effects.positions, 3)(grid), grid)
@@ -96,12 +96,3 @@ def test_matrix_and_wide_terms():
     assert_array_equal(built.rows.design.toarray()[:, term.columns], np.arange(24).reshape(4, 6))
     with pytest.raises(DistregError, match=r"shape \(2, 3\).*shape \(3, 2\)"):
         built.encoder.encode({"wide": np.eye(4, 2), "eeg": eeg.transpose(0, 2, 1)})
-
-
-def test_only_terms_of_one_variable_can_be_drawn():
-    built = last_term("a:b + C(a)", a=[1, 2, 3], b=[1.0, 0, 2])[0]
-    assert_array_equal(built.encoder.encode_term("C(a)", [3, 1]), [[0, 1], [0, 0]])
-    with pytest.raises(DistregError, match="one variable"):
-        built.encoder.encode_term("a:b", [1])
-    with pytest.raises(DistregError, match="Did you mean 'C"):
-        built.encoder.term_range("c(a)")

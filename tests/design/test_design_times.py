@@ -90,7 +90,7 @@ def test_steps_carry_the_last_level_forward(line):
     assert built.layout.terms[0].kind == "steps"
     assert_array_equal(built.rows.design.toarray(), np.eye(3)[[2, 0, 1, 0]])
     assert_array_equal(
-        built.encoder.encode_term("steps(t)", line), np.eye(3)[[0, 0, 0, 1, 1, 2, 2]]
+        built.encoder.encode({"t": line}).design.toarray(), np.eye(3)[[0, 0, 0, 1, 1, 2, 2]]
     )
     # One date alone may be ambiguous; it is read as the fitted ones were.
     assert_array_equal(built.encoder.encode({"t": line[[3]]}).design.toarray(), [[0, 1, 0]])

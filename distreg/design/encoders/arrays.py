@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from distreg.arrays import Floats, Mask, Matrix, to_dense
+from distreg.arrays import Mask, Matrix, to_dense
 from distreg.design.encoders.base import Builder, Encoder
 from distreg.design.layout import Layout, Term
 from distreg.design.matrices.base import DenseDesign, Design
@@ -23,7 +23,7 @@ from distreg.design.tables.table import (
     is_frame,
     unusable_rows,
 )
-from distreg.errors import DistregError, list_names, suggest
+from distreg.errors import DistregError, list_names
 
 _MATRIX_NAME = "x"
 
@@ -165,14 +165,6 @@ class ArrayEncoder(Encoder):
     shape: tuple[int, int] | None
     shifts: dict[str, str | None]
     adds_intercept: bool = False
-
-    def encode_term(self, term_name: str, values: Any) -> Floats:
-        if term_name not in self.names:
-            raise DistregError(f"There is no term {term_name!r}. {suggest(term_name, self.names)}")
-        return as_numbers(as_column(values, term_name), term_name).reshape(-1, 1)
-
-    def term_range(self, term_name: str) -> tuple[float, float]:
-        raise DistregError("Only a model fitted from a formula keeps the range of its variables.")
 
     def to_state(self) -> dict[str, Any]:
         encoder = pack(self, (ArrayEncoder,))

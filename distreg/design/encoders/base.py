@@ -61,14 +61,6 @@ class Encoder(ABC):
         return NewRows(design, shift, table.index, complete)
 
     @abstractmethod
-    def encode_term(self, term_name: str, values: Any) -> Floats:
-        """Give the columns of a term of one variable, at some values of that variable."""
-
-    @abstractmethod
-    def term_range(self, term_name: str) -> tuple[float, float]:
-        """Give the least and greatest value in the fit of a term's one numeric variable."""
-
-    @abstractmethod
     def to_state(self) -> dict[str, Any]:
         """Give nested JSON values and plain NumPy arrays, for `encoder_from_state`."""
 

@@ -46,6 +46,7 @@ class Survey:
     factors: dict[FormulaFactor, Labels | Columns]
     classes: Labels | None
     ranges: dict[str, tuple[float, float]]
+    binary: set[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +139,7 @@ class Part:
             {name: int(np.sum(rows & outcomes.weighted)) for name, rows in undefined.items()},
             factors,
             None if outcomes.classes is None else outcomes.classes.present(counted),
-            self._ranges(counted) if counted.any() else {},
+            *(self._ranges(counted) if counted.any() else ({}, set())),
         )
 
     def pooling(self, states: Mapping[str, State]) -> list[Expression]:
@@ -189,19 +190,17 @@ class Part:
                 outcomes.gaps[outcomes.name] |= input_gaps(expression, self.table)
         return outcomes
 
-    def _ranges(self, counted: Mask) -> dict[str, tuple[float, float]]:
-        ranges, rows = {}, slice(None) if counted.all() else counted
-        for factor, expression in self.predictors.items():
-            if len(expression.columns) == 1 and self._values[factor].labels is None:
-                name = expression.columns[0]
-                if (
-                    name not in ranges
-                    and self.table[name].ndim == 1
-                    and is_numeric(self.table[name])
-                ):
-                    values: Floats = as_numbers(self.table[name], name)[rows]
-                    ranges[name] = (float(np.fmin.reduce(values)), float(np.fmax.reduce(values)))
-        return ranges
+    def _ranges(self, counted: Mask) -> tuple[dict[str, tuple[float, float]], set[str]]:
+        """Give the range of each numeric column, and the names of those with only 0 and 1."""
+        ranges, binary, rows = {}, set(), slice(None) if counted.all() else counted
+        numeric = (e for f, e in self.predictors.items() if self._values[f].labels is None)
+        for name in dict.fromkeys(name for expression in numeric for name in expression.columns):
+            if self.table[name].ndim == 1 and is_numeric(self.table[name]):
+                values: Floats = as_numbers(self.table[name], name)[rows]
+                ranges[name] = (float(np.fmin.reduce(values)), float(np.fmax.reduce(values)))
+                if {*ranges[name]} <= {0, 1} and not np.any((values > 0) & (values < 1)):
+                    binary.add(name)
+        return ranges, binary
 
 
 class Parts(Protocol):
@@ -240,7 +239,8 @@ def fit_encoder(recipe: Recipe, parts: Parts) -> FittedEncoder:
         for name, (low, high) in survey.ranges.items():
             ranges[name] = (min(low, ranges[name][0]), max(high, ranges[name][1]))
     kept, shifts = scope.narrowed(predictors), recipe.options.shifts
-    encoder = FormulaEncoder(formula.terms, kept, states, coders, ranges, shifts)
+    binary = tuple(sorted(set.intersection(*(survey.binary for survey in telling))))
+    encoder = FormulaEncoder(formula.terms, kept, states, coders, ranges, shifts, binary=binary)
     name = formula.responses[0].text
     labels = [survey.classes for survey in telling if survey.classes is not None]
     classes = Levels.fit(name, name, labels) if labels else None

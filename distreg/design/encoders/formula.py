@@ -1,6 +1,6 @@
 """Encode any table as a fitted formula encoded its data."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from distreg.arrays import Floats, Mask
+from distreg.arrays import Mask
 from distreg.design.encoders.base import Builder, Encoder
 from distreg.design.formulas.assembly import Coder, Run, assemble, make_layout, plan_runs
 from distreg.design.formulas.expression import Expression, Scope
@@ -24,7 +24,7 @@ from distreg.design.packing import Unstorable, n_values, pack
 from distreg.design.tables.levels import Levels
 from distreg.design.tables.outcomes import refuse, refuse_infinite
 from distreg.design.tables.table import Table, as_numbers, is_dask
-from distreg.errors import DistregError, suggest, warn
+from distreg.errors import DistregError, warn
 
 # A variable with more values than this may be data rather than a constant.
 _FEW_VALUES = 20
@@ -39,7 +39,7 @@ class FormulaEncoder(Encoder):
     states
         Each transform's fitted state, by the text of its call.
     ranges
-        The least and greatest value of each numeric column that a term reads alone.
+        The least and greatest value of each numeric column that a numeric factor reads.
     pooling
         The factors whose value in one row depends on the other rows.
     arguments
@@ -47,9 +47,11 @@ class FormulaEncoder(Encoder):
     kinds
         For each numeric column that code reads, "i" if it held integers and otherwise "f". None
         in a model that was saved before these were kept.
+    binary
+        The numeric columns that held just 0 and 1.
     """
 
-    NOT_SAVED: ClassVar = ("arguments", "kinds")
+    NOT_SAVED: ClassVar = ("arguments", "kinds", "binary")
 
     terms: tuple[Product, ...]
     scope: Scope
@@ -60,6 +62,7 @@ class FormulaEncoder(Encoder):
     pooling: tuple[str, ...] = ()
     arguments: dict[FormulaFactor, Argument] = field(default_factory=dict)
     kinds: dict[str, str] | None = None
+    binary: tuple[str, ...] = ()
 
     @cached_property
     def _runs(self) -> list[Run]:
@@ -107,23 +110,22 @@ class FormulaEncoder(Encoder):
             encoded[factor] = array
         return encoded, usable
 
-    def encode_term(self, term_name: str, values: Any) -> Floats:
-        term, variable = self._single_variable(term_name)
-        table = Table({variable: values})
-        found = self._evaluate(term.factors, table)
-        gaps = np.logical_or.reduce([value.gaps for value in found.values()])
-        encoded = self._encoded(found, table.index, ~gaps, None)[0]
-        own = [run for run in self._runs if run.term == term]
-        first = own[0].start
-        runs = [Run(term, run.piece, run.start - first, run.stop - first) for run in own]
-        columns = assemble(runs, self.coders, encoded, len(table)).toarray()
-        return np.where(gaps[:, None], np.nan, columns)
-
-    def term_range(self, term_name: str) -> tuple[float, float]:
-        variable = self._single_variable(term_name)[1]
-        if variable not in self.ranges:
-            raise DistregError(f"The term {term_name!r} is not a function of a number.")
-        return self.ranges[variable]
+    def encode_terms(
+        self, terms: Sequence[Product], table: Table, fixed: Mapping[FormulaFactor, Value]
+    ) -> Design:
+        """Give the columns of some terms alone. The values of some factors may be `fixed`."""
+        factors = dict.fromkeys(f for term in terms for f in term.factors if f not in fixed)
+        values, everywhere = (
+            {**self._evaluate(factors, table), **fixed},
+            np.ones(len(table), dtype=bool),
+        )
+        for factor, value in values.items():
+            refuse(value.gaps, table.index, f"{factor.text} is not defined", "Choose other values.")
+        runs, start = [], 0
+        for run in (run for run in self._runs if run.term in terms):
+            runs.append(Run(run.term, run.piece, start, start := start + run.stop - run.start))
+        encoded = self._encoded(values, table.index, everywhere, None)[0]
+        return assemble(runs, self.coders, encoded, len(table))
 
     def to_state(self) -> dict[str, Any]:
         stored, lacking = {}, []
@@ -135,7 +137,7 @@ class FormulaEncoder(Encoder):
                 lacking += [name] * (value is not FORMER.get(name))
         self._warn_of_rows(stored)
         encoder = pack(replace(self, scope=Scope(self.scope.columns, stored)), RECORDS)
-        return {"encoder": encoder, "needs": lacking, "kinds": self.kinds}
+        return {"encoder": encoder, "needs": lacking, "kinds": self.kinds, "binary": self.binary}
 
     def _warn_of_rows(self, stored: Mapping[str, Any]) -> None:
         """Warn of long variables, other than knots and levels, that would go into a file."""
@@ -152,16 +154,6 @@ class FormulaEncoder(Encoder):
                     f"The file holds all {size:,} values of {name}, which the formula needs. If "
                     "they are private, compute the term as a column of the data, and fit again."
                 )
-
-    def _single_variable(self, term_name: str) -> tuple[Product, str]:
-        terms = {term.name: term for term in self.terms}
-        if term_name not in terms:
-            raise DistregError(f"There is no term {term_name!r}. {suggest(term_name, terms)}")
-        factors = terms[term_name].factors
-        variables = {name for factor in factors for name in self.scope.compile(factor).columns}
-        if len(variables) != 1:
-            raise DistregError(f"The term {term_name!r} is not a function of one variable.")
-        return terms[term_name], variables.pop()
 
     def _evaluate(
         self, factors: Iterable[FormulaFactor], table: Table

@@ -188,7 +188,7 @@ class Outcomes:
         if (complete & ~encoded).any():
             offset = np.where(encoded, 0.0 if offset is None else offset, np.nan)
         arrays = {"response": response, "offset": offset, "trials": trials}
-        arrays |= {role: self._extras.get(role) for role in _WEIGHTS}
+        arrays |= {role: self._extras.get(role) for role in (*_WEIGHTS, "exposure")}
         # Indexing copies, so a later change to the caller's data does not reach the model.
         taken: dict[str, Any] = {k: v[complete] for k, v in arrays.items() if v is not None}
         return Sample(design, index=self.index if complete.all() else self.index[complete], **taken)

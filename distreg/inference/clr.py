@@ -1,0 +1,209 @@
+"""Intervals and p-values by the conditional likelihood ratio (Ketz 2018).
+
+Let ``b ~ N(beta, S)`` be an estimate without the inequalities. In coordinates that make S the
+identity and b the origin, a function ``a'beta`` is the position along a unit vector e. The part of
+b across e is independent of the part along it, and is held fixed. If b were moved by u along e, the
+constrained estimate of the function would be ``f(u) = e'P(u e)``, for the projection P onto the
+constraints. The likelihood ratio for the value t is then convex in u, with slope ``2 (f(u) - t)``.
+
+So it is as large at r as at the observed 0 just if t is m(r), the mean of f between 0 and r. The
+p-value of t is the mass of N(t, 1) outside those two points. f is piecewise linear, and is traced
+exactly by following the active rows of P as u changes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import special
+from scipy.optimize import brentq
+
+from distreg.arrays import Floats, Indices
+from distreg.inference.normal_model import NormalModel
+from distreg.linalg.quadratic import Quadratic, QuadraticProgram
+
+# Rates, slopes and distances below this, in standard errors, are rounding.
+_ZERO = 1e-9
+# Beyond this many standard errors no mass matters, and a path is not followed.
+_FAR = 40.0
+# Where the data contradict the constraints, conditioning alone can leave one point. So an interval
+# also takes in the values whose likelihood ratio is below this, the median of chi-square.
+_LEAST_RATIO = 0.455
+
+
+@dataclass(frozen=True, eq=False)
+class _Ray:
+    """f for u >= 0: its `values` at some `knots`, and its slope beyond the last."""
+
+    knots: Floats
+    values: Floats
+    slope: float
+
+    @cached_property
+    def _areas(self) -> Floats:
+        rises = self.values - self.values[0]
+        return np.r_[0.0, np.cumsum(np.diff(self.knots) * (rises[1:] + rises[:-1]) / 2)]
+
+    @property
+    def end(self) -> float:
+        """The greatest value that the constraints allow."""
+        return np.inf if self.slope else float(self.values[-1])
+
+    def at(self, u: float) -> float:
+        return float(
+            np.interp(u, self.knots, self.values) + self.slope * max(u - self.knots[-1], 0)
+        )
+
+    def mean(self, r: float) -> float:
+        """Give m(r)."""
+        last, first = int(np.searchsorted(self.knots, r, side="right")) - 1, self.values[0]
+        rest = (r - self.knots[last]) * ((self.values[last] + self.at(r)) / 2 - first)
+        return float(first + (self._areas[last] + rest) / r) if r else float(first)
+
+    def _reach(self, rising: Callable[[float], float]) -> float | None:
+        """Give the root of a function that is negative at 0, if it has one."""
+        low, high = 0.0, 4.0
+        while rising(high) < 0:
+            if (low := high) > 1e13:
+                return None
+            high *= 8
+        return brentq(rising, low, high, xtol=1e-13, rtol=1e-14)
+
+    def pvalue(self, value: float, cdf: Callable[[float], float]) -> float:
+        """Test a value that is not below the constrained estimate."""
+        if value <= self.values[0] + _ZERO:
+            return 1.0
+        if value > self.end + _ZERO:
+            return 0.0
+        root = None if value > self.end - _ZERO else self._reach(lambda r: self.mean(r) - value)
+        return float(cdf(-value) + (0.0 if root is None else cdf(value - root)))
+
+    def limit(self, alpha: float, cdf: Callable[[float], float]) -> float:
+        """Give the greatest value whose p-value is at least `alpha`."""
+        root = self._reach(lambda r: alpha - cdf(-(m := self.mean(r))) - cdf(m - r))
+        if root is None:
+            return self.end
+        least = min(_LEAST_RATIO, special.ndtri(alpha / 2) ** 2 / 8)
+        near = self._reach(lambda u: 2 * u * (self.at(u) - self.mean(u)) - least)
+        return max(self.mean(root), self.end if near is None else self.at(near))
+
+
+@dataclass(frozen=True, eq=False)
+class Conditional:
+    """What the test of one function needs. `centre` and `error` are those of its free estimate.
+
+    `marks` are values on which a limit may lie exactly: the fitted one, and any bounds.
+    """
+
+    centre: float
+    error: float
+    rays: tuple[_Ray, _Ray] | None
+    marks: Floats
+    cdf: Callable[[float], float]
+
+    def limits(self, alpha: float) -> tuple[float, float]:
+        """Give the values that are not rejected at the level `alpha`, and the fitted one."""
+        fitted = float(self.marks[0])
+        if self.rays is None:
+            return fitted, fitted
+        below, above = (ray.limit(alpha, self.cdf) for ray in self.rays)
+        lower, upper = (self._exact(self.centre + self.error * each) for each in (-below, above))
+        return min(lower, fitted), max(upper, fitted)
+
+    def _exact(self, value: float) -> float:
+        gaps = np.abs(self.marks - value)
+        close = gaps.min() <= _ZERO * (self.error + abs(self.centre - value))
+        return float(self.marks[gaps.argmin()]) if close else value
+
+    def pvalue(self, value: float) -> float:
+        """Test that the function has some value; NaN if the equalities fix it."""
+        if self.rays is None:
+            return np.nan
+        if abs(value - self.marks[0]) <= _ZERO * self.error:
+            return 1.0
+        t, (below, above) = (value - self.centre) / self.error, self.rays
+        found = above.pvalue(t, self.cdf) if t > above.values[0] else below.pvalue(-t, self.cdf)
+        return min(found, 1.0)
+
+
+class ConditionalTests:
+    """The tests of linear functions in one model, whose variance has `df` degrees of freedom."""
+
+    def __init__(self, model: NormalModel, df: float = np.inf) -> None:
+        self.model, self.df = model, df
+        self.cdf = special.ndtr if np.isinf(df) else partial(special.stdtr, df)
+        normals = model.rows @ model.root
+        lengths = np.linalg.norm(normals, axis=1)
+        self._normals = normals / lengths[:, None]
+        self._slack = (model.limits - model.rows @ model.estimate) / lengths
+        self._row_squares = np.sum(model.rows**2, axis=1)
+        self._gram = self._normals @ self._normals.T
+        self._program = QuadraticProgram(self._normals, self._slack, np.zeros(len(lengths), bool))
+        self._nearest, self._active = self._project(np.zeros(model.root.shape[1]))
+
+    def _project(self, point: Floats) -> tuple[Floats, Indices]:
+        if np.all(self._normals @ point <= self._slack):
+            return point, np.empty(0, dtype=np.intp)
+        found = self._program.minimize(Quadratic(np.eye(len(point)), 0 * point, point))
+        return found.point, found.active
+
+    def violation(self) -> float:
+        """Give the p-value of the inequalities themselves, by the test of Cox and Shi (2023)."""
+        if not (rank := len(self._active)):
+            return 1.0
+        distance = float(self._nearest @ self._nearest)
+        if np.isinf(self.df):
+            return float(special.chdtrc(rank, distance))
+        return float(special.fdtrc(rank, self.df, distance / rank))
+
+    def profile(self, row: Floats, fitted: float) -> Conditional:
+        """Prepare the tests of ``row @ params``, which the constrained fit puts at `fitted`."""
+        model = self.model
+        direction, size = row @ model.root, np.abs(row) @ np.linalg.norm(model.root, axis=1)
+        centre, error = float(row @ model.estimate), float(np.linalg.norm(direction))
+        if not error > 1e-13 * size:
+            return Conditional(centre, 0.0, None, np.array([fitted]), self.cdf)
+        direction /= error
+        parallel = (model.rows @ row) ** 2 > (1 - 1e-14) * self._row_squares * (row @ row)
+        bounds = model.limits[parallel] / (model.rows[parallel] @ row / (row @ row))
+        rays = self._trace(-direction), self._trace(direction)
+        return Conditional(centre, error, rays, np.r_[fitted, 0.0, bounds] + 0.0, self.cdf)
+
+    def _trace(self, direction: Floats) -> _Ray:
+        """Follow ``direction @ P(u * direction)`` from u = 0 on."""
+        gram, slack, pull = self._gram, self._slack, self._normals @ direction
+        active = np.zeros(len(slack), dtype=bool)
+        active[self._active] = True
+        knots, values, u, n_stuck = [0.0], [float(direction @ self._nearest)], 0.0, 0
+        while True:
+            # The active rows' multipliers, and the others' slack, are linear in u.
+            held = np.flatnonzero(active)
+            columns, sides = gram[:, held], np.column_stack([pull * u - slack, pull])
+            try:
+                multipliers = np.linalg.solve(columns[held], sides[held])
+            except np.linalg.LinAlgError:
+                multipliers, n_stuck = np.zeros((len(held), 2)), 2 * len(slack) + 1
+            margins = columns @ multipliers - sides
+            margins[held] = multipliers
+            slope = 1 - float(pull[held] @ multipliers[:, 1])
+            size = 1 + np.abs(multipliers[:, 1]).max(initial=0.0)
+            slope = slope if slope > 1e-13 * size else 0.0
+            closing = np.flatnonzero(margins[:, 1] < -1e-11 * size)
+            if n_stuck > 2 * len(slack):
+                # Redundant rows have led round in a circle, so step past them and project afresh.
+                u, n_stuck = u + 1e-3 * (1 + u), 0
+                point, held = self._project(u * direction)
+                active = np.isin(np.arange(len(slack)), held)
+                value = float(direction @ point)
+            elif len(closing) == 0 or values[-1] > _FAR or u > 1e9:
+                return _Ray(np.array(knots), np.array(values), slope)
+            else:
+                lengths = np.maximum(margins[closing, 0], 0.0) / -margins[closing, 1]
+                length = float(lengths.min())
+                active[closing[lengths.argmin()]] ^= True
+                n_stuck = 0 if length > _ZERO else n_stuck + 1
+                u, value = u + length, values[-1] + slope * length
+            if u > knots[-1]:
+                knots.append(u)
+                values.append(max(value, values[-1]))

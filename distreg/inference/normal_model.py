@@ -1,0 +1,82 @@
+"""A constrained fit, seen as a normal estimate that ignores the inequalities.
+
+That estimate is one Newton step from the fit, along the equalities, and its covariance is the one
+that the user asked for, with the scores and the information taken at the fit.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distreg.arrays import Floats, to_dense
+from distreg.constraints.linear import PolyhedralSet
+from distreg.constraints.sets import Polyhedron
+from distreg.inference.covariance import sensitivity
+from distreg.inference.geometry import Geometry
+from distreg.inference.identification import identify
+from distreg.inference.inequalities import System
+from distreg.inference.sandwich import covariance_of
+from distreg.solvers.problem import Penalty
+
+
+@dataclass(frozen=True, eq=False)
+class NormalModel:
+    """``estimate ~ N(params, root @ root.T)``, where ``rows @ params <= limits``."""
+
+    estimate: Floats
+    root: Floats
+    rows: Floats
+    limits: Floats
+
+
+class IrregularError(Exception):
+    """The estimate without the inequalities is not roughly normal. The message says why."""
+
+
+def normal_model(
+    geometry: Geometry, scale: float, kind: str, settings: Mapping[str, Any]
+) -> NormalModel:
+    """Build the model of a fit whose constraints are all hard and polyhedral.
+
+    `kind` and `settings` describe the covariance, as for `covariance_of`.
+    """
+    problem, params, system = geometry.problem, geometry.solution.params, System.of(geometry)
+    if geometry.boundary[0]:
+        raise IrregularError("Some fitted means lie on the boundary of their range.")
+    rows, limits = system.rows[system.equality], system.limits[system.equality]
+    level = PolyhedralSet(Polyhedron(rows, limits, limits))
+    penalties = (Penalty(np.arange(len(params)), level, np.inf),) * bool(len(rows))
+    solution = replace(geometry.solution, multipliers=[0 * params] * len(penalties), definite=False)
+    free = Geometry(replace(problem, penalties=penalties), solution)
+    identification = identify(free)
+    if identification.undetermined.any():
+        raise IrregularError(
+            "Without the inequalities some coefficients are not identified, or have no finite "
+            "estimate."
+        )
+    response = sensitivity(free, identification)
+    covariance = covariance_of(free, response, scale, kind, settings)
+    if covariance is None or response.bread is None or not scale > 0:
+        raise IrregularError("The fit leaves no residuals from which to estimate a variance.")
+    bread, root = free.basis @ response.bread, to_dense(covariance.basis @ covariance.root)
+    if covariance.unknown is not None or not _has_full_rank(response.bread, covariance.root):
+        raise IrregularError(
+            "Without the inequalities the covariance is singular, as with fewer clusters than "
+            "coefficients."
+        )
+    gradient = problem.at(params, geometry.solution.evaluated).gradient
+    kept = system.inequalities
+    return NormalModel(
+        params - bread @ (gradient @ bread), root, system.rows[kept], system.limits[kept]
+    )
+
+
+def _has_full_rank(bread: Floats, root: Floats) -> bool:
+    """Tell whether a covariance is positive definite beside the inverse information."""
+    if not np.isfinite(root).all():
+        return False
+    sizes = np.linalg.norm(bread, axis=1)[:, None]
+    values = np.linalg.svd(np.linalg.solve(bread / sizes, root / sizes), compute_uv=False)
+    return bool(values.min(initial=np.inf) > 1e-6 * values.max(initial=0.0))

@@ -1,0 +1,235 @@
+"""How the linear predictor changes with one variable, against a reference value."""
+
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from distreg.arrays import Floats, Indices, Matrix
+from distreg.constraints.base import numbers
+from distreg.constraints.selection import select
+from distreg.design.encoders.formula import FormulaEncoder
+from distreg.design.encoders.variables import Variable, design_at, partners, variables_of
+from distreg.design.layout import Term
+from distreg.design.matrices.base import DenseDesign
+from distreg.design.matrices.classes import ClassLayout
+from distreg.design.tables.times import format_times
+from distreg.errors import DistregError, list_names, suggest
+from distreg.inference.geometry import place
+from distreg.results.fit import Fit
+from distreg.results.intervals import Contrasts, Method, reference_df
+
+COLUMNS = ("variable", "value", "estimate", "lower", "upper", "exposure", "status")
+_GRID, _MOST_CURVES, _BLOCK_CELLS = 50, 500, 2**22
+
+
+def all_variables(fit: Fit) -> dict[str, Variable]:
+    """Describe a model's variables. Those of an array are its columns, from 0 to 1."""
+    layout, encoder = fit.specification.layout, fit.specification.dataset.encoder
+    if isinstance(layout, ClassLayout):
+        raise DistregError(
+            "A Multinomial term has an effect for each class. Use params, or get_prediction()."
+        )
+    if isinstance(encoder, FormulaEncoder):
+        return variables_of(encoder)
+    names = (term.name for term in layout.terms if term.kind == "numeric")
+    return {name: Variable(name, (), pd.Index([0, 1]), 0, (0.0, 1.0)) for name in names}
+
+
+def find_variable(fit: Fit, name: Any) -> Variable:
+    """Find a variable by its name, or by that of a term in which it stands alone."""
+    variables, layout = all_variables(fit), fit.specification.layout
+    if isinstance(name, str) and name.strip("`") in variables:
+        return variables[name.strip("`")]
+    try:
+        columns = select(name, layout).columns
+    except DistregError:
+        raise DistregError(
+            f"The model has no variable {name!r}. {suggest(name, variables)}"
+        ) from None
+    term = next((each for each in layout.terms if np.array_equal(each.columns, columns)), None)
+    if term is not None and term.kind != "interaction":
+        names = [key for key in (term.name, *term.variables) if key in variables]
+        if names and (len(term.variables) == 1 or names[0] == term.name):
+            return variables[names[0]]
+    raise DistregError(
+        f"{name!r} is not a term of one variable, so it has no effect of its own. Choose from "
+        f"{list_names(list(variables))}."
+    )
+
+
+def main_effect(fit: Fit, variable: Variable) -> Term | None:
+    """Give the term whose effects are a variable's levels, if there is one."""
+    names = {term.name for term in variable.terms}
+    terms = (t for t in fit.specification.layout.terms if t.name in names and t.kind != "spline")
+    levels = variable.levels
+    return next(
+        (t for t in terms if t.effects and levels is not None and t.effects.labels.equals(levels)),
+        None,
+    )
+
+
+def _values(variable: Variable, given: Any, count: int) -> pd.Index:
+    if given is not None:
+        values = pd.Index(given if np.iterable(given) and not isinstance(given, str) else [given])
+        if values.empty or values.hasnans:
+            raise DistregError(f"Give at least one value of {variable.name!r}, and no missing one.")
+        return values
+    if variable.levels is not None:
+        return variable.levels
+    if variable.span is None:
+        raise DistregError(
+            f"{variable.name!r} has no levels and no known range. Give values in at=."
+        )
+    return pd.Index(np.linspace(*variable.span, count))
+
+
+def _rows(fit: Fit, variable: Variable, values: pd.Index, others: Mapping[Variable, Any]) -> Matrix:
+    """Give the design at some values of a variable, in the terms that it enters."""
+    layout, encoder = fit.specification.layout, fit.specification.dataset.encoder
+    if not isinstance(encoder, FormulaEncoder):
+        column = select(variable.name, layout).columns
+        return place(numbers(values, variable.name)[:, None], column, layout.size)
+    settings = {variable: values} | {
+        v: pd.Index([at]).repeat(len(values)) for v, at in others.items()
+    }
+    names = {term.name for term in variable.terms}
+    columns = np.concatenate([term.columns for term in layout.terms if term.name in names])
+    term = main_effect(fit, variable)
+    if term and term.effects and len(names) == 1 and values is variable.levels:
+        return place(term.effects.matrix, columns, layout.size)
+    return place(design_at(encoder, settings, variable.terms).toarray(), columns, layout.size)
+
+
+def _errors(fit: Fit, rows: sparse.csr_array) -> Floats:
+    """Give Wald's standard errors, from a few dense rows at a time."""
+    if fit.covariance is None:
+        return np.full(rows.shape[0], np.nan)
+    if np.diff(rows.indptr).max() <= 1:
+        return abs(rows) @ np.sqrt(fit.covariance.variances())
+    size = max(_BLOCK_CELLS // rows.shape[1], 1)
+    blocks = (DenseDesign(rows[at : at + size].toarray()) for at in range(0, rows.shape[0], size))
+    return np.sqrt(np.concatenate([fit.covariance.of_rows(block) for block in blocks]))
+
+
+def _ties(fit: Fit, rows: sparse.csr_array) -> Indices:
+    """Give each row a number, which it shares with those that the constraints tie it to.
+
+    A row that is equal to zero gets 0, and one that is fixed at another value gets -1.
+    """
+    probe = fit.params
+    if fit.covariance is not None:
+        # Only rows that are tied stay equal under a random move along the constraints.
+        basis = fit.covariance.basis
+        probe = basis @ np.random.default_rng(0).uniform(1, 2, basis.shape[1])
+    moves, values = np.r_[0.0, rows @ probe], np.r_[0.0, rows @ fit.params]
+    slack = [1e-11 * (abs(rows) @ np.abs(each)).max() for each in (probe, fit.params)]
+    order = np.lexsort((values, moves))
+    apart = (np.diff(moves[order]) > slack[0]) | (np.abs(np.diff(values[order])) > slack[1])
+    groups = np.r_[0, np.cumsum(apart)][np.argsort(order)]
+    numbered = np.where(groups == groups[0], 0, groups + 1)
+    return np.where((np.abs(moves) <= slack[0]) & (numbered != 0), -1, numbered)[1:]
+
+
+def _status(values: pd.Index, reference: Any, ties: Indices, own: Any, *, levels: bool) -> Any:
+    """Say of each value whether it is the reference, is held, or is tied to an earlier one."""
+    first = np.unique(ties, return_index=True, return_inverse=True)
+    leader = first[1][first[2]]
+    tied = (leader != np.arange(len(ties))) & (ties > 0)
+    status = np.full(len(ties), "", dtype=object)
+    leaders, which = np.unique(leader[tied], return_inverse=True)
+    status[tied] = np.array([f"tied to {shown(values[[at]])}" for at in leaders], object)[which]
+    status[ties == 0] = f"tied to {shown(pd.Index([reference]))}" if levels else "held"
+    status[ties == -1] = "held"
+    status[own] = "reference"
+    return status
+
+
+def shown(value: pd.Index) -> str:
+    """Write the one value of an index briefly."""
+    return f"{value[0]:.6g}" if value.dtype.kind == "f" else format_times(value)[0]
+
+
+def effects_of(
+    fit: Fit,
+    variable: Variable,
+    at: Any,
+    reference: Any,
+    alpha: float,
+    method: Method,
+    *,
+    centred: bool = False,
+) -> pd.DataFrame:
+    """Tabulate one variable's effects. `at` may be a dict that sets its partners too.
+
+    If `centred`, they are its terms' own values, with no reference taken from them.
+    """
+    encoder = fit.specification.dataset.encoder
+    others = partners(variable, encoder) if isinstance(encoder, FormulaEncoder) else []
+    at = at if isinstance(at, Mapping) else {variable.name: at}
+    values = _values(variable, at.get(variable.name), _GRID)
+    if reference is None:
+        is_number = variable.levels is None
+        reference = (variable.span or values)[0] if is_number else variable.reference
+    grids = [_values(each, at.get(each.name), 3) for each in others]
+    if (n_curves := np.prod([len(grid) for grid in grids])) > _MOST_CURVES:
+        raise DistregError(
+            f"{variable.name!r} has an effect for each of {n_curves:,} values of "
+            f"{list_names([each.name for each in others])}. Choose some with a dict in at=."
+        )
+    if clash := [each.name for each in others if each.name in COLUMNS]:
+        raise DistregError(f"The table has its own column {clash[0]!r}. Rename that variable.")
+    base, exposure, tables = _values(variable, [reference], 1), np.nan, []
+    if (term := main_effect(fit, variable)) and term.name in fit.exposures:
+        exposure = pd.Series(fit.exposures[term.name], variable.levels).reindex(values).to_numpy()
+    for setting in product(*grids):
+        fixed = dict(zip(others, setting, strict=True))
+        rows, origin = (_rows(fit, variable, each, fixed) for each in (values, base))
+        rows = sparse.csr_array(
+            rows if centred else rows - origin[np.zeros(len(values), dtype=np.intp)]
+        )
+        rows.eliminate_zeros()
+        ties, estimates = _ties(fit, rows), rows @ fit.params
+        estimates[ties == 0] = 0.0
+        own, errors = np.diff(rows.indptr) == 0, _errors(fit, rows)
+        # Wald's interval for what the constraints fix would have no width, so it has none at all.
+        errors = np.where(own, 0.0, np.where(ties <= 0, np.nan, errors))
+        limits = Contrasts(fit, method.name, estimates, errors, rows, reference_df(fit)).limits(
+            alpha
+        )
+        status = _status(values, reference, ties, own, levels=variable.span is None)
+        cells = (variable.name, values, estimates, *limits.T, exposure, status)
+        labels = {each.name: value for each, value in fixed.items()}
+        tables.append(pd.DataFrame(dict(zip(COLUMNS, cells, strict=True)) | labels))
+    table = pd.concat(tables, ignore_index=True)
+    table.attrs = {} if centred else {"reference": shown(base)}
+    return table
+
+
+def effects(
+    fit: Fit, name: Any, at: Any, reference: Any, alpha: float, method: Method
+) -> pd.DataFrame:
+    """Tabulate the effects of one variable, or with no name those of all."""
+    variables = all_variables(fit)
+    for role, given in (("at", at), ("reference", reference)):
+        for key in given if isinstance(given, Mapping) else ():
+            if key not in variables:
+                raise DistregError(f"{role}= names {key!r}, no variable. {suggest(key, variables)}")
+        if name is None and given is not None and not isinstance(given, Mapping):
+            raise DistregError(f"For all variables at once, {role}= must be a dict by variable.")
+    chosen = list(variables.values()) if name is None else [find_variable(fit, name)]
+    if name is None:
+        chosen = [v for v in chosen if v.levels is not None or v.span or v.name in (at or ())]
+    if not chosen:
+        raise DistregError("The model has no factor and no number, so it has no effects.")
+    tables = []
+    for each in chosen:
+        own = reference.get(each.name) if isinstance(reference, Mapping) else reference
+        table = effects_of(fit, each, at, own, alpha, method)
+        tables.append(table)
+    if len(tables) == 1:
+        return tables[0]
+    return pd.concat([table.astype({"value": object}) for table in tables], ignore_index=True)
