@@ -28,6 +28,9 @@ plugins:
             show_source: false
 nav:
   - Getting started: index.md
+  - Worked analyses:
+      - dose-response.md
+      - tariff.md
   - Models:
       - constraints.md
       - families.md
@@ -38,6 +41,7 @@ nav:
   - Analysis:
       - tuning.md
       - trends.md
+      - effects.md
       - inference.md
   - Tools:
       - large-data.md
@@ -46,6 +50,7 @@ nav:
       - migrating.md
   - Reference:
       - method.md
+      - validation.md
       - paper.md
       - performance.md
       - api.md

@@ -1,8 +1,9 @@
-"""Draw the pictures of the README and of the manual's page on constraints, into docs/images.
+"""Draw the pictures of the README and of the manual, into docs/images.
 
 python examples/doc_figures.py [another folder] [points along each side of a shaded set]
 """
 
+import re
 import sys
 from pathlib import Path
 
@@ -77,6 +78,14 @@ def save(folder, name, draw, *arguments):
     plt.close(figure)
 
 
+def worked_analysis(page):
+    """Run a page of the manual, and give the figure that it ends with."""
+    variables, text = {}, (IMAGES.parent / f"{page}.md").read_text("utf-8")
+    for code in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        exec(code, variables)
+    return variables["figure"]
+
+
 def main(folder=IMAGES, n_points=130):
     folder = Path(folder)
     for name, constraint in PLANAR.items():
@@ -84,6 +93,8 @@ def main(folder=IMAGES, n_points=130):
     for name, arguments in SEQUENCES.items():
         save(folder, name, sequence, *arguments)
     save(folder, "rank", rank)
+    for page in ("dose-response", "tariff"):
+        worked_analysis(page).savefig(folder / f"{page}.png", dpi=90)
     data = sm.datasets.randhie.load_pandas().data.round({"lncoins": 2})
     falling = d.Isotonic("lncoins", increasing=False)
     model = d.glm("mdvis ~ C(lncoins)", data, d.Poisson(), falling)

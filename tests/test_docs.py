@@ -1,4 +1,4 @@
-"""The manual's code runs, and the README shows what it prints."""
+"""The manual's code runs, and the README and the worked analyses show what it prints."""
 
 import doctest
 import re
@@ -29,7 +29,7 @@ def test_page_runs(page, tmp_path, monkeypatch, capsys):
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), variables)
     plt.close("all")
-    if page.name == "README.md":
+    if page.name in ("README.md", "dose-response.md", "tariff.md"):
         assert capsys.readouterr().out == blocks(page, "text")[0]
 
 

@@ -32,7 +32,7 @@ SCRIPTS = {
     "verdict_simulation.py": ("2", "0 false verdicts"),
 }
 # The scripts above import these.
-MODULES = {"dense.py", "harness.py", "searches.py", "trend.py", "common.py"}
+MODULES = {"dense.py", "harness.py", "searches.py", "summaries.py", "trend.py", "common.py"}
 
 
 def test_every_script_is_listed():

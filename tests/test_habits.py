@@ -119,7 +119,7 @@ def test_a_name_that_is_left_out_says_what_to_use(name, advice):
 @pytest.mark.parametrize("extras", [{}, {"exposure": "t"}])
 def test_marginaleffects(extras):
     package = pytest.importorskip("marginaleffects")
-    results = d.glm("n ~ poly(x, 2) + z + g", DATA, d.Poisson(), "z <= 0", **extras).fit()
+    results = d.glm("n ~ x + I(x**2) + z + g", DATA, d.Poisson(), "z <= 0", **extras).fit()
     assert_allclose(package.predictions(results)["estimate"], results.fittedvalues)
     theirs = pl.concat(package.avg_slopes(results, variables=name) for name in "xz")
     ours = results.get_margeff()

@@ -15,6 +15,7 @@ from distreg.design.encoders.formula import FormulaEncoder
 from distreg.design.encoders.variables import Variable, design_at, partners, variables_of
 from distreg.design.layout import Term
 from distreg.design.matrices.base import DenseDesign
+from distreg.design.matrices.blocks import SparseDesign
 from distreg.design.matrices.classes import ClassLayout
 from distreg.design.tables.times import format_times
 from distreg.errors import DistregError, list_names, suggest
@@ -23,7 +24,7 @@ from distreg.results.fit import Fit
 from distreg.results.intervals import Contrasts, Method, reference_df
 
 COLUMNS = ("variable", "value", "estimate", "lower", "upper", "exposure", "status")
-_GRID, _MOST_CURVES, _BLOCK_CELLS = 50, 500, 2**22
+_GRID, _MOST_CURVES, _DENSE_CELLS = 50, 500, 2**22
 
 
 def all_variables(fit: Fit) -> dict[str, Variable]:
@@ -105,14 +106,15 @@ def _rows(fit: Fit, variable: Variable, values: pd.Index, others: Mapping[Variab
 
 
 def _errors(fit: Fit, rows: sparse.csr_array) -> Floats:
-    """Give Wald's standard errors, from a few dense rows at a time."""
-    if fit.covariance is None:
+    """Give Wald's standard errors, of very many rows without making them dense."""
+    if (covariance := fit.covariance) is None:
         return np.full(rows.shape[0], np.nan)
-    if np.diff(rows.indptr).max() <= 1:
-        return abs(rows) @ np.sqrt(fit.covariance.variances())
-    size = max(_BLOCK_CELLS // rows.shape[1], 1)
-    blocks = (DenseDesign(rows[at : at + size].toarray()) for at in range(0, rows.shape[0], size))
-    return np.sqrt(np.concatenate([fit.covariance.of_rows(block) for block in blocks]))
+    if rows.shape[0] * rows.shape[1] <= _DENSE_CELLS:
+        return np.sqrt(covariance.of_rows(DenseDesign(rows.toarray())))
+    moves, size = rows @ covariance.basis, max(_DENSE_CELLS // max(covariance.root.shape[1], 1), 1)
+    roots = (moves[at : at + size] @ covariance.root for at in range(0, rows.shape[0], size))
+    variances = np.concatenate([(root * root).sum(axis=1) for root in roots])
+    return np.where(covariance.unknown_rows(SparseDesign(rows)), np.nan, np.sqrt(variances))
 
 
 def _ties(fit: Fit, rows: sparse.csr_array) -> Indices:

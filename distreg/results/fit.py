@@ -134,8 +134,8 @@ class Fit:
         return sum(each.n_inequalities for each in sets if each is not None)
 
     @cached_property
-    def normal(self) -> NormalModel | str:
-        """The fit as a normal estimate under inequalities, or a sentence on why it is not one."""
+    def obstacle(self) -> str | None:
+        """What rules out a `normal` model, of all that can be seen without building one."""
         penalties, options = self.problem.penalties, self.options
         if options.ridge or not all(each.hard for each in penalties):
             return f"{'A ridge' if options.ridge else 'A finite v'} biases the estimates."
@@ -147,9 +147,16 @@ class Fit:
             return "The fit did not converge."
         if max(len(self.params), self.n_inequalities) > MOST_FOR_CLR:
             return f"There are more than {MOST_FOR_CLR:,} coefficients or inequalities."
+        return None
+
+    @cached_property
+    def normal(self) -> NormalModel | str:
+        """The fit as a normal estimate under inequalities, or a sentence on why it is not one."""
+        if self.obstacle:
+            return self.obstacle
         try:
-            scale = self.statistics.scale
-            return normal_model(self.geometry, scale, options.cov_type, options.cov_kwds)
+            errors = self.options.cov_type, self.options.cov_kwds
+            return normal_model(self.geometry, self.statistics.scale, *errors)
         except IrregularError as error:
             return str(error)
 

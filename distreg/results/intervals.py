@@ -16,7 +16,7 @@ from distreg.results.parallel import parallel_map
 
 NAMES = {"clr": "conditional likelihood ratio", "wald": "Wald", "profile": "profile likelihood"}
 # Up to this many coefficients and inequalities, "clr" is taken unasked.
-_MOST_BY_DEFAULT = 120
+_MOST_BY_DEFAULT = 200
 
 
 def critical_value(alpha: float, df: float = np.inf) -> float:
@@ -60,9 +60,9 @@ def choose(fit: Fit, asked: str | None, *, automatic: bool, quiet: bool = False)
     if wanted not in ("clr", None) or (wanted is None and not (automatic and fit.has_inequality)):
         return Method(wanted or "wald")
     if wanted is None and not is_small_for_clr(fit):
-        reason = (
-            f"Above {_MOST_BY_DEFAULT} coefficients or inequalities it is slow, and used only if "
-            "asked for as 'clr'."
+        reason = fit.obstacle or (
+            f"Above {_MOST_BY_DEFAULT} coefficients or inequalities it is slow, and tried only "
+            "after fit(conf_method='clr')."
         )
     elif isinstance(fit.normal, str):
         reason = fit.normal

@@ -115,11 +115,12 @@ def _without_rows(covariance: Covariance, n_rows: int) -> Covariance:
 def _inference_to_state(fit: Fit) -> dict[str, Any]:
     """Give what intervals and effects need. The first files of format 1 lack it."""
     normal: Any = "A model of this size is saved with it only after fit(conf_method='clr')."
-    if is_small_for_clr(fit) or fit.options.conf_method == "clr":
+    if fit.obstacle or is_small_for_clr(fit) or fit.options.conf_method == "clr":
         normal = fit.normal
     return {
         "options": {"conf_method": fit.options.conf_method, "use_t": fit.options.use_t},
         "normal": vars(normal) if isinstance(normal, NormalModel) else normal,
+        "obstacle": fit.obstacle,
         "has_inequality": bool(fit.has_inequality),
         "n_inequalities": fit.n_inequalities,
         "exposures": fit.exposures,
@@ -130,6 +131,7 @@ def _inference_from_state(values: dict[str, Any]) -> dict[str, Any]:
     lacking = {
         "options": {},
         "normal": "The model was saved by a version that lacked that method; fit it again.",
+        "obstacle": None,
         "has_inequality": bool(values["constraints"]),
         "n_inequalities": 0,
         "exposures": {},

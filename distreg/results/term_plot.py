@@ -164,4 +164,7 @@ def _label(ax: Any, fit: Fit, table: pd.DataFrame, method: Method, *, ratios: bo
         ax.set_title(f"{heading}\nwith {caption(method.name)}", fontsize="medium")
     entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
     if 0 < len(entries) <= _MOST_ENTRIES:
-        ax.legend(entries.values(), entries, frameon=False, fontsize="small")
+        # matplotlib's own choice of a corner would not see the intervals.
+        rising = table["estimate"].iloc[-1] >= table["estimate"].iloc[0]
+        corner = "upper left" if rising else "upper right"
+        ax.legend(entries.values(), entries, loc=corner, fontsize="small")

@@ -231,7 +231,7 @@ class TrendFit(Fit):
         return self.plateaus.covariance(self.noise, self._slope_root)
 
     @cached_property
-    def normal(self) -> str:
+    def obstacle(self) -> str:
         return "The errors of a trend allow for autocorrelation, which that method does not."
 
     @cached_property

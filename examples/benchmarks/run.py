@@ -14,7 +14,7 @@ from importlib.metadata import version
 
 from harness import HEADER, measure, table_row
 
-MODULES = ("dense", "searches", "trend")
+MODULES = ("dense", "searches", "summaries", "trend")
 PACKAGES = ("numpy", "scipy", "statsmodels", "glum", "abess", "cvxpy")
 
 

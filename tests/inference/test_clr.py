@@ -193,7 +193,7 @@ def test_where_it_does_not_apply_the_output_says_why(constraint, options, reason
         assert model.fit(conf_method="clr", **options).conf_int().attrs["method"] == "wald"
 
 
-@pytest.mark.parametrize(("size", "default"), [(120, "clr"), (121, "wald")])
+@pytest.mark.parametrize(("size", "default"), [(200, "clr"), (201, "wald")])
 def test_the_size_above_which_it_must_be_asked_for(size, default, tmp_path):
     y, X = sample(0, np.zeros(size - 1), 300)
     results = d.GLM(y, X, None, "x1 >= 0").fit()

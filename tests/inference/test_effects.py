@@ -91,6 +91,17 @@ def test_computed_factors_and_dates(data):
     assert results.effects().variable.nunique() == 3
 
 
+@pytest.mark.parametrize("size", [2000, 2100])
+def test_effects_of_a_long_series_are_its_contrasts(size):
+    rng = np.random.default_rng(0)
+    series = pd.Series(rng.normal(np.linspace(0, 3, size)))
+    trend = d.isotonic_trend(series)
+    table, row = trend.effects("time", reference=size // 2), np.zeros(size)
+    row[[size // 2, size - 1]] = -1, 1
+    assert "autocorrelation" in table.attrs["fallback"]
+    assert_allclose(table[["lower", "upper"]].iloc[-1], trend.t_test(row).conf_int()[0])
+
+
 def test_effects_survive_saving_pickling_and_dask(data, tmp_path):
     def fit(rows):
         return d.glm(
