@@ -14,7 +14,6 @@ from distreg.constraints.text import as_constraints
 from distreg.design.build import from_arrays, from_formula
 from distreg.design.dataset import Dataset
 from distreg.design.sample import Sample
-from distreg.design.tables.subset import take_subset
 from distreg.errors import DistregError, warn
 from distreg.inference.cov_options import read_covariance
 from distreg.likelihood.choice import is_categorical, pair
@@ -331,7 +330,8 @@ class GLM:
 
         The support of a sparse fit, or the places of jumps or a peak, come from the training rows
         alone. Under ``cov_type="cluster"`` whole clusters are split, and under "HAC" the first
-        rows train.
+        rows train. Where a factor has only a few rows for each level, Poisson and binomial counts
+        are split within each row instead.
 
         Parameters
         ----------
@@ -494,14 +494,14 @@ def glm(
     >>> float(glm("y ~ x", data, constraints="x <= 0.5").fit().params["x"])
     0.5
     """
-    extras = {"offset": offset, "exposure": exposure}
-    extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
-    if subset is not None:
-        data, extras = take_subset(data, subset, extras)
     dataset = from_formula(
         formula,
         data,
-        **extras,
+        offset=offset,
+        exposure=exposure,
+        freq_weights=freq_weights,
+        var_weights=var_weights,
+        subset=subset,
         missing=missing,
         context=caller_variables() if context is None else context,
         categorical_response=is_categorical(family),

@@ -220,5 +220,5 @@ def test_df_model_counts_every_slope_when_there_is_no_intercept():
 
 def test_a_model_has_no_method_that_would_ignore_its_constraints():
     fitters = {name for name in dir(distreg.GLM) if name.startswith("fit")}
-    assert fitters == {"fit", "fit_distance_penalized"}
+    assert fitters == {"fit", "fit_distance_penalized", "fit_split"}
     assert distreg.GLM.fit is distreg.GLM.fit_distance_penalized

@@ -51,7 +51,8 @@ def test_numbers(name):
     terms = terms if name == "gamma" else {"scalar": True}
     tables = [each.wald_test_terms(**terms).table.astype(float) for each in (ours, theirs)]
     assert_allclose(tables[0], tables[1][~tables[1].index.duplicated()], rtol=1e-5, atol=1e-30)
-    frames = (each.get_influence().summary_frame() for each in (ours, theirs))
+    frames = [each.get_influence().summary_frame() for each in (ours, theirs)]
+    frames[1]["dffits_internal"] /= extras.get("exposure", 1)
     pd.testing.assert_frame_equal(*frames, rtol=1e-6, atol=1e-8)
     pd.testing.assert_frame_equal(ours.summary2().tables[1], theirs.summary2().tables[1], rtol=1e-6)
 
@@ -94,6 +95,17 @@ def test_subset_by_labels():
     assert list(d.glm("n ~ x", DATA, subset=[9, 8, 20]).fit().fittedvalues.index) == [9, 8, 20]
     with pytest.raises(d.DistregError, match="labels"):
         d.glm("n ~ x", DATA, subset=[0, 8])
+
+
+def test_subset_reaches_variables_and_clusters():
+    mask, options = DATA.x > 0, {"cov_type": "cluster", "cov_kwds": {"groups": DATA.m}}
+    ours = d.glm("n ~ other", DATA, subset=mask, context={"other": DATA.z.to_numpy()}).fit(
+        **options
+    )
+    expected = d.glm("n ~ z", DATA[mask]).fit(cov_type="cluster", cov_kwds={"groups": "m"})
+    assert_allclose(ours.bse, expected.bse)
+    with pytest.raises(d.DistregError, match="True and False"):
+        d.glm("n ~ z", DATA, subset=1 * mask)
 
 
 def test_names_and_aliases():

@@ -1,4 +1,4 @@
-"""The convex piece of a set that a search chose on other rows, as a constraint of its own."""
+"""The convex piece of a set that a search chose on other data, as a constraint of its own."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from distreg.constraints.sets import Set
 from distreg.design.layout import Layout
 
 CHOSEN_NOTE = (
-    "What was searched for was chosen on other rows than these, so the intervals need not allow "
+    "What was searched for was chosen on another part of the data, so the intervals need not allow "
     "for the search. They are for the model that was chosen."
 )
 

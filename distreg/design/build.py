@@ -13,13 +13,14 @@ from distreg.design.encoders.fitting import FittedEncoder, Part, Recipe, fit_enc
 from distreg.design.formulas.expression import CARET, Scope
 from distreg.design.formulas.parser import parse
 from distreg.design.formulas.rowwise import is_lag
-from distreg.design.formulas.syntax import has_caret_power
+from distreg.design.formulas.syntax import adds_comparisons, has_caret_power
 from distreg.design.layout import Layout
 from distreg.design.partitions import empty_table, encode_partitions
 from distreg.design.sample import Rows
 from distreg.design.tables.levels import Levels
 from distreg.design.tables.outcomes import Options, Outcomes, no_rows
 from distreg.design.tables.source_rows import SourceRows
+from distreg.design.tables.subset import Subset, SubsetVariables
 from distreg.design.tables.table import Table, is_dask, is_frame, unusable_rows
 from distreg.errors import DistregError, warn
 
@@ -35,10 +36,15 @@ def from_formula(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     categorical_response: bool = False,
+    subset: Any = None,
 ) -> Dataset:
     """Encode a table by a formula. Of `context`, only what the formula names is kept."""
     extras = {"offset": offset, "exposure": exposure}
     extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
+    if subset is not None:
+        subset = Subset.of(data, subset)
+        data, extras = subset.of_data(data), subset.of_data(extras)
+        context = SubsetVariables(context or {}, subset)
     options = Options.of(missing, categorical_response, **extras)
     table = empty_table(data) if is_dask(data) else Table(data)
     free = [name for name in table.names if name not in options.columns]
@@ -51,6 +57,7 @@ def from_formula(
         fitted, layout, rows = encode_partitions(recipe, data)
     else:
         fitted, layout, rows, source = _encode_table(recipe, table)
+        source = replace(source, subset=subset)
     _warn_of_misreadings(recipe, table)
     return Dataset(
         rows,
@@ -67,7 +74,16 @@ def from_formula(
 def _warn_of_misreadings(recipe: Recipe, table: Table) -> None:
     for doubt in recipe.formula.doubts:
         warn(doubt)
+    for role, source in recipe.options.extras.items():
+        name = getattr(source, "name", None)
+        if isinstance(name, str) and name in recipe.formula.from_dot:
+            warn(f"'.' takes in {name!r}, though it is the {role}. Pass {role}={name!r}, by name.")
     for factor in recipe.formula.factors:
+        if factor.is_code and "+" in factor.text and adds_comparisons(factor.text):
+            warn(
+                f"In {factor.text}, + between comparisons means 'or', as in pandas. To count them, "
+                "write each as 1 * (...). For 'or', write |."
+            )
         if factor.is_code and "^" in factor.text:
             flags = [name for name in recipe.scope.columns if table[name].dtype.kind == "b"]
             if has_caret_power(factor.text, flags):

@@ -63,7 +63,7 @@ class Hypothesis:
         if len(eliminate(along, np.zeros(len(kept)), ones[: along.shape[1]]).kept) < len(kept):
             raise DistregError(
                 "The active constraints hold part of this hypothesis fixed, so it has no Wald "
-                "test. Use test_constraints(), or t_test(conf_method='clr') for one row."
+                "test. Use test_constraints()."
             )
         root = along @ covariance.root
         if np.isnan(root).any():

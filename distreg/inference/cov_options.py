@@ -137,6 +137,7 @@ def on_kept_rows(labels: Any, dataset: Dataset, sample: Sample) -> Column:
                 f"A model that was pickled no longer has the column {labels!r}. Pass an array."
             )
         return source.table[labels][source.complete]
+    labels = labels if source.subset is None else source.subset.of_values(labels)
     if dataset.n_dropped and hasattr(labels, "__len__") and len(labels) == len(sample.index):
         return Table(pd.DataFrame(index=sample.index)).conform(labels, "groups")
     table = Table({"kept": source.complete}) if source.table is None else source.table

@@ -17,8 +17,11 @@ from distreg.linalg.square_root import null_space, positive, unit_rows
 
 def compare_estimate(
     system: System, estimate: Floats, covariance: Covariance, n_draws: int | None, seed: int
-) -> Outcomes:
-    """Run both tests for a free estimate. With G clusters, the mixtures are of F with G - 1 df."""
+) -> tuple[Outcomes, Floats]:
+    """Run both tests for a free estimate, and give the corner too.
+
+    With G clusters, the mixtures are of F with G - 1 degrees of freedom.
+    """
     root = to_dense(covariance.basis @ covariance.root)
     involved = system.rows.any(axis=0)
     unknown = covariance.unknown is not None and covariance.unknown[involved].any()
@@ -55,4 +58,4 @@ def compare_estimate(
         found = mixture(own[left == 0], left[left == 0], n_draws, seed)
     dfs = len(pivots) - np.arange(len(found.weights))
     equality = reference.outcome(float(corner @ corner), distance, found, dfs)
-    return Outcomes(equality, violation, reference.name, [])
+    return Outcomes(equality, violation, reference.name, []), estimate + root @ corner

@@ -18,7 +18,7 @@ from distreg.design.matrices.base import DenseDesign
 from distreg.design.matrices.blocks import SparseDesign
 from distreg.design.matrices.classes import ClassLayout
 from distreg.design.tables.times import format_times
-from distreg.errors import DistregError, list_names, suggest
+from distreg.errors import DistregError, list_names, suggest, warn
 from distreg.inference.geometry import place
 from distreg.results.fit import Fit
 from distreg.results.intervals import Contrasts, Method, reference_df
@@ -54,7 +54,9 @@ def find_variable(fit: Fit, name: Any) -> Variable:
     term = next((each for each in layout.terms if np.array_equal(each.columns, columns)), None)
     if term is not None and term.kind != "interaction":
         names = [key for key in (term.name, *term.variables) if key in variables]
-        if names and (len(term.variables) == 1 or names[0] == term.name):
+        # A column must not be taken for a number that is computed from it.
+        computed = names and variables[names[0]].factor and name in term.variables
+        if names and not computed and (len(term.variables) == 1 or names[0] == term.name):
             return variables[names[0]]
     raise DistregError(
         f"{name!r} is not a term of one variable, so it has no effect of its own. Choose from "
@@ -86,6 +88,14 @@ def _values(variable: Variable, given: Any, count: int) -> pd.Index:
             f"{variable.name!r} has no levels and no known range. Give values in at=."
         )
     return pd.Index(np.linspace(*variable.span, count))
+
+
+def _whole_numbers(variable: Variable, encoder: Any) -> Any:
+    """Give every value of an integer column that code reads, if they are few; otherwise None."""
+    whole = (getattr(encoder, "kinds", None) or {}).get(variable.name) == "i"
+    if whole and variable.span and variable.levels is None and np.ptp(variable.span) < _GRID:
+        return np.arange(variable.span[0], variable.span[1] + 1).astype(np.int64)
+    return None
 
 
 def _rows(fit: Fit, variable: Variable, values: pd.Index, others: Mapping[Variable, Any]) -> Matrix:
@@ -136,8 +146,8 @@ def _ties(fit: Fit, rows: sparse.csr_array) -> Indices:
     return np.where((np.abs(moves) <= slack[0]) & (numbered != 0), -1, numbered)[1:]
 
 
-def _status(values: pd.Index, reference: Any, ties: Indices, own: Any, *, levels: bool) -> Any:
-    """Say of each value whether it is the reference, is held, or is tied to an earlier one."""
+def _status(values: pd.Index, reference: Any, ties: Indices, *, levels: bool) -> Any:
+    """Say of each value whether it is held, or is tied to an earlier one."""
     first = np.unique(ties, return_index=True, return_inverse=True)
     leader = first[1][first[2]]
     tied = (leader != np.arange(len(ties))) & (ties > 0)
@@ -146,7 +156,6 @@ def _status(values: pd.Index, reference: Any, ties: Indices, own: Any, *, levels
     status[tied] = np.array([f"tied to {shown(values[[at]])}" for at in leaders], object)[which]
     status[ties == 0] = f"tied to {shown(pd.Index([reference]))}" if levels else "held"
     status[ties == -1] = "held"
-    status[own] = "reference"
     return status
 
 
@@ -171,8 +180,8 @@ def effects_of(
     """
     encoder = fit.specification.dataset.encoder
     others = partners(variable, encoder) if isinstance(encoder, FormulaEncoder) else []
-    at = at if isinstance(at, Mapping) else {variable.name: at}
-    values = _values(variable, at.get(variable.name), _GRID)
+    at = at if isinstance(at, Mapping) else {} if at is None else {variable.name: at}
+    values = _values(variable, at.get(variable.name, _whole_numbers(variable, encoder)), _GRID)
     if reference is None:
         is_number = variable.levels is None
         reference = (variable.span or values)[0] if is_number else variable.reference
@@ -182,8 +191,6 @@ def effects_of(
             f"{variable.name!r} has an effect for each of {n_curves:,} values of "
             f"{list_names([each.name for each in others])}. Choose some with a dict in at=."
         )
-    if clash := [each.name for each in others if each.name in COLUMNS]:
-        raise DistregError(f"The table has its own column {clash[0]!r}. Rename that variable.")
     base, exposure, tables = _values(variable, [reference], 1), np.nan, []
     if (term := main_effect(fit, variable)) and term.name in fit.exposures:
         exposure = pd.Series(fit.exposures[term.name], variable.levels).reindex(values).to_numpy()
@@ -202,13 +209,20 @@ def effects_of(
         limits = Contrasts(fit, method.name, estimates, errors, rows, reference_df(fit)).limits(
             alpha
         )
-        status = _status(values, reference, ties, own, levels=variable.span is None)
+        status = _status(values, reference, ties, levels=variable.span is None)
+        status[own] = np.where((values[own] == reference) | (own.sum() == 1), "reference", "")
         cells = (variable.name, values, estimates, *limits.T, exposure, status)
-        labels = {each.name: value for each, value in fixed.items()}
+        labels = {each.name + "_" * (each.name in COLUMNS): value for each, value in fixed.items()}
         tables.append(pd.DataFrame(dict(zip(COLUMNS, cells, strict=True)) | labels))
     table = pd.concat(tables, ignore_index=True)
     table.attrs = {} if centred else {"reference": shown(base)}
     return table
+
+
+def warn_of_left_out(names: list[str]) -> None:
+    """Warn of variables that are neither a factor nor one number."""
+    if names:
+        warn(f"{list_names(names)} has no levels and no range of numbers, and is left out.")
 
 
 def effects(
@@ -224,7 +238,9 @@ def effects(
             raise DistregError(f"For all variables at once, {role}= must be a dict by variable.")
     chosen = list(variables.values()) if name is None else [find_variable(fit, name)]
     if name is None:
-        chosen = [v for v in chosen if v.levels is not None or v.span or v.name in (at or ())]
+        kept = [v for v in chosen if v.levels is not None or v.span or v.name in (at or ())]
+        warn_of_left_out([each.name for each in chosen if each not in kept] * bool(kept))
+        chosen = kept
     if not chosen:
         raise DistregError("The model has no factor and no number, so it has no effects.")
     tables = []

@@ -92,6 +92,7 @@ class Habits(Uncertainty):
             With ``hat_matrix_diag``, ``cooks_distance``, ``dfbetas`` and ``summary_frame()``.
         """
         fit = self._fit
+        fit.specification.dataset.rows.in_memory("Influence")
         if not all(each.hard for each in fit.problem.penalties) or fit.options.ridge:
             raise DistregError("Influence needs a fit at v=inf without a ridge. Use bootstrap().")
         if fit.specification.likelihood.name in ("Multinomial", "Quasi"):
@@ -101,6 +102,9 @@ class Habits(Uncertainty):
             raise DistregError("Influence needs a free coefficient, and all to be identified.")
         twin = _twin(fit, basis)
         influence = twin.get_influence(observed=observed)
+        # statsmodels would predict without the offset here, and so scale DFFITS by the exposure.
+        prediction = twin.get_prediction(twin.model.exog, offset=twin.model.offset)
+        influence._cache = {"_get_prediction": prediction}
         if basis.shape[0] > basis.shape[1]:
             _widen(influence, fit, basis, self._wald_errors)
         return influence
@@ -139,6 +143,9 @@ def _widen(influence: Any, fit: Fit, basis: Floats, errors: Floats) -> None:
     """Restate the changes in the coordinates as changes in the coefficients."""
     # What rests on the changes in the coordinates is computed first, and kept.
     _ = influence.d_fittedvalues, influence.d_fittedvalues_scaled
-    changes = influence.d_params @ basis.T
-    influence._cache["dfbetas"] = changes / errors
-    influence.results.model.data.xnames = fit.specification.layout.names.astype(str).tolist()
+    changes, model = influence.d_params @ basis.T, influence.results.model
+    influence._cache.update(
+        d_params=changes, dfbetas=changes / errors, params_one=fit.params - changes
+    )
+    model.exog = fit.specification.dataset.rows.in_memory("Influence").counted.design.toarray()
+    model.data.xnames = fit.specification.layout.names.astype(str).tolist()

@@ -1,6 +1,7 @@
 """Tests of linear hypotheses, and of the constraints themselves."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,8 +72,18 @@ def _by_wald(fit: Fit, n_draws: int | None, seed: int) -> Outcomes:
     free = estimate(fit.specification, replace(fit.options, v=np.array(0.0)), fit.start)
     if free.failure:
         raise DistregError(f"The fit without constraints did not converge. {free.failure}")
-    system = System.of(fit.geometry)
-    return compare_estimate(system, free.params, known_covariance(free), n_draws, seed)
+    compare = partial(compare_estimate, System.of(fit.geometry), free.params)
+    found, corner = compare(known_covariance(free), n_draws, seed)
+    if fit.options.cov_type != "cluster" or not np.isfinite(free.problem.objective(corner)):
+        return found
+
+    def with_scores_at(params: Floats) -> Outcomes:
+        null = replace(free, solution=replace(free.solution, params=params, scales=None))
+        return compare(known_covariance(null), n_draws, seed)[0]
+
+    # Residuals of the free fit understate the clusters' spread, so each test takes its null's.
+    equality, violation = with_scores_at(corner).equality, with_scores_at(fit.params).violation
+    return replace(found, equality=equality, violation=violation)
 
 
 class Hypotheses(Estimates):

@@ -1,7 +1,8 @@
 """Marginal effects on the mean, with errors by the delta method."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,12 @@ from statsmodels.iolib.summary import Summary
 
 from distreg.arrays import Floats
 from distreg.design.encoders.formula import FormulaEncoder
-from distreg.design.encoders.variables import Variable, design_at
+from distreg.design.encoders.variables import Variable, computed, design_at, own_values
 from distreg.design.matrices.base import DenseDesign, Design
-from distreg.design.tables.table import Table, as_numbers
+from distreg.design.tables.table import Table
 from distreg.errors import DistregError, suggest
 from distreg.inference.contrasts import Hypothesis
-from distreg.results.effects import all_variables
+from distreg.results.effects import all_variables, warn_of_left_out
 from distreg.results.fit import Fit
 from distreg.results.intervals import NAMES, Contrasts, Method, reference_df
 from distreg.results.summary import figure
@@ -173,13 +174,15 @@ class _Averager:
         """Put one typical value in the place of a column's own, unless effects are "overall"."""
         if self.at == "overall":
             return values
+        known = ~np.isnan(values)
+        present, weights = values[known], self.weights[known] / self.weights[known].sum()
         if self.at == "median":
-            order = np.argsort(values)
-            shares = np.cumsum(self.weights[order])
-            middle = values[order][np.searchsorted(shares, [0.5 - 1e-12, 0.5 + 1e-12])].mean()
+            order = np.argsort(present)
+            shares = np.cumsum(weights[order])
+            middle = present[order][np.searchsorted(shares, [0.5 - 1e-12, 0.5 + 1e-12])].mean()
         else:
-            middle = self.weights @ values if self.at == "mean" else 0.0
-        return np.full(len(values), middle)
+            middle = weights @ present if self.at == "mean" else 0.0
+        return np.where(known, middle, np.nan)
 
 
 _Effect = tuple[str, float, Floats]
@@ -205,42 +208,76 @@ def _by_column(averager: _Averager, design: Design, dummy: bool) -> Iterator[_Ef
             yield name, *averager.slope(DenseDesign(values), DenseDesign(unit), own)
 
 
+def _derivative(
+    design: Callable[[Floats], Design], values: Floats, span: tuple[float, float]
+) -> Floats:
+    """Differentiate each row of a design, leaving out jumps.
+
+    The slopes on the two sides are averaged. One that changes with the length of the step has met a
+    jump, and one that leaves the fitted range may find a curve cut off; neither counts.
+    """
+    (low, high), centre = span, design(values).toarray()
+    step = 1e-5 * np.minimum(high - low, np.abs(values) + 1e-3 * (high - low))
+    step = np.nan_to_num(step + 1e-9 * np.abs(values), nan=1.0)
+    total, count = np.zeros((2, *centre.shape))
+    for side in (-step, step):
+        leaves = (
+            (low <= values) & (values <= high) & ((values + side < low) | (values + side > high))
+        )
+        far, near = (
+            (design(np.where(leaves, values, values + own)).toarray() - centre) / own[:, None]
+            for own in (side, side / 4)
+        )
+        steady = np.isclose(far, near, rtol=0.1, atol=0) & ~leaves[:, None]
+        total, count = total + np.where(steady, near, 0.0), count + steady
+    return total / np.maximum(count, 1)
+
+
 def _by_variable(averager: _Averager, encoder: FormulaEncoder, table: Table) -> Iterator[_Effect]:
     variables = list(all_variables(averager.fit).values())
+    warn_of_left_out([each.name for each in variables if each.levels is None and not each.span])
     numeric = {
-        v: averager.typical(as_numbers(table[v.name], v.name))
-        for v in variables
-        if v.span and v.levels is None
+        each: averager.typical(own_values(encoder, each, table))
+        for each in variables
+        if each.span and each.levels is None
     }
 
-    def rows(variable: Variable, values: Any) -> Design:
-        return averager.rows(design_at(encoder, numeric | {variable: values}, encoder.terms, table))
+    def design(variable: Variable, values: Any) -> Design:
+        return design_at(encoder, numeric | {variable: values}, encoder.terms, table)
 
+    def differences(variable: Variable) -> Iterator[_Effect]:
+        assert variable.levels is not None
+        rows = (design(variable, pd.Index([at]).repeat(len(table))) for at in variable.levels)
+        means = dict(
+            zip(variable.levels, map(averager.level, map(averager.rows, rows)), strict=True)
+        )
+        for level in variable.levels.drop(variable.reference):
+            difference = means[level] - means[variable.reference]
+            name = variable.name if variable.span else f"{variable.name}[T.{level}]"
+            yield name, difference[0], difference[1:]
+
+    jumps: set[str] = set()
     for variable in variables:
         if variable.levels is not None:
-            means = {
-                at: averager.level(rows(variable, pd.Index([at]).repeat(len(table))))
-                for at in variable.levels
-            }
-            for level in variable.levels.drop(variable.reference):
-                difference = means[level] - means[variable.reference]
-                name = variable.name if variable.span else f"{variable.name}[T.{level}]"
-                yield name, difference[0], difference[1:]
+            yield from differences(variable)
         elif variable.span:
-            (low, high), values = variable.span, numeric[variable]
-            # Central differences, but one-sided at the ends, beyond which a curve may be cut off.
-            step = 1e-5 * np.minimum(
-                high - low, np.abs(values) + 1e-3 * (high - low)
-            ) + 1e-9 * np.abs(values)
-            below = np.where((values >= low) & (values - step < low), values, values - step)
-            above = np.where((values <= high) & (values + step > high), values, values + step)
-            sides = [
-                design_at(encoder, numeric | {variable: each}, encoder.terms, table).toarray()
-                for each in (below, above)
-            ]
-            change = DenseDesign((sides[1] - sides[0]) / np.maximum(above - below, 1e-300)[:, None])
-            own = values if averager.at == "overall" else values[:1]
-            yield variable.name, *averager.slope(rows(variable, values), averager.rows(change), own)
+            values = numeric[variable]
+            change = _derivative(partial(design, variable), values, variable.span)
+            if change.any():
+                rows, own = averager.rows(design(variable, values)), np.nan_to_num(values)
+                own = own if averager.at == "overall" else averager.weights @ own[:, None]
+                yield variable.name, *averager.slope(rows, averager.rows(DenseDesign(change)), own)
+            # What jumps with a number, such as I(age > 50), has a difference of its own.
+            for factor in dict.fromkeys(f for term in variable.terms for f in term.factors):
+                step, reads = computed(encoder, factor), encoder.scope.compile(factor).columns
+                if (
+                    step
+                    and step.levels is not None
+                    and variable.name in reads
+                    and step.name not in jumps
+                ):
+                    jumps.add(step.name)
+                    yield from differences(step)
 
 
 def marginal_effects(fit: Fit, at: Any, kind: Any, dummy: bool, method: Method) -> MarginalEffects:

@@ -128,7 +128,7 @@ def _inference_to_state(fit: Fit) -> dict[str, Any]:
 
 
 def _inference_from_state(values: dict[str, Any]) -> dict[str, Any]:
-    lacking = {
+    lacking: dict[str, Any] = {
         "options": {},
         "normal": "The model was saved by a version that lacked that method; fit it again.",
         "obstacle": None,

@@ -65,7 +65,12 @@ class Specification:
         pairs = list(zip(self.constraints, self.bound, strict=True))
         found = [doubt for each, (chosen, _) in pairs for doubt in each._doubts(chosen)]
         intercept = self.layout.intercepts[:1]
-        by_default = [each for each, (chosen, _) in pairs if chosen.columns is self.layout.slopes]
+        # A search ignores the units of columns, so to it any constant is as good as ones.
+        by_default = [
+            each
+            for each, (chosen, region) in pairs
+            if chosen.columns is self.layout.slopes and not region.sparsity
+        ]
         if by_default and self.formula is None and len(intercept):
             value = self.dataset.rows.map(_first_row, intercept)[0][0]
             if value != 1:

@@ -1,4 +1,4 @@
-"""Search on some of the rows, and estimate on the rest (Cox 1975)."""
+"""Search on one part of the data, and estimate on the rest."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -19,6 +19,9 @@ from distreg.results.path import Path
 from distreg.results.specification import Specification
 from distreg.results.tuning import Variant, follow, values_of, vary
 
+# With no more rows than this for each level, a split of the rows would leave levels empty.
+_FEW_ROWS = 8
+
 
 def fit_split(
     specification: Specification,
@@ -34,12 +37,10 @@ def fit_split(
         raise DistregError(f"fit_split chooses one setting, not {' and '.join(settings)}.")
     if not settings and all(region.convex for _, region in specification.bound):
         raise DistregError("No constraint calls for a search, so no split is needed. Use fit().")
-    sample = specification.dataset.rows.in_memory("A split")
-    repeats = sample.repeats * (sample.weights > 0)
-    first = _training_repeats(sample, options, share, np.random.default_rng(options.settings.seed))
-    if not (first.any() and (repeats - first).any()):
-        raise DistregError(f"train={share:g} leaves one part without a row. Choose another share.")
-    training, rest = (_part(specification, options, own) for own in (first, repeats - first))
+    rng = np.random.default_rng(options.settings.seed)
+    training, rest = _thinned(specification, options, share, rng) or _by_rows(
+        specification, options, share, rng
+    )
 
     variants = [
         vary(*training, name, v) for name in settings for v in values_of(name, settings[name])
@@ -53,6 +54,63 @@ def fit_split(
     pairs = zip(found.specification.constraints, found.specification.bound, strict=True)
     chosen = tuple(Chosen.at(each, *bound, found.projected) for each, bound in pairs)
     return estimate(replace(rest[0], constraints=chosen), rest[1])
+
+
+def _thinned(
+    specification: Specification, options: Options, share: float, rng: np.random.Generator
+) -> list[Variant] | None:
+    """Split each row's own events or trials, if a factor has too few rows for each level.
+
+    The parts of a Poisson or binomial count are independent, but only
+    without overdispersion.
+    """
+    sample, likelihood = specification.dataset.rows.in_memory("A split"), specification.likelihood
+    widths = (len(term.columns) for term in specification.layout.terms if term.effects)
+    trusted = options.scale is None and options.cov_type == "nonrobust"
+    unweighted = sample.freq_weights is None and sample.var_weights is None
+    if not (trusted and unweighted) or len(sample.response) > _FEW_ROWS * max(widths, default=0):
+        return None
+    counts = sample.response * (1 if sample.trials is None else sample.trials)
+    events = np.round(counts).astype(np.int64)
+    if not np.allclose(events, counts, rtol=0, atol=1e-6):
+        return None
+    if likelihood.name == "Poisson" and likelihood.logarithmic:
+        first, offset = rng.binomial(events, share), 0.0 if sample.offset is None else sample.offset
+        exposure = sample.exposure
+        parts = [
+            replace(
+                sample,
+                response=own * 1.0,
+                offset=offset + np.full(len(own), np.log(part)),
+                exposure=None if exposure is None else exposure * part,
+            )
+            for own, part in ((first, share), (events - first, 1 - share))
+        ]
+    elif sample.trials is not None and not (sample.trials % 1).any():
+        both = np.array([events, sample.trials.astype(np.int64) - events])
+        first = rng.binomial(both, share)
+        parts = [
+            replace(
+                sample,
+                response=own[0] / np.maximum(own.sum(axis=0), 1),
+                trials=own.sum(axis=0) * 1.0,
+            )
+            for own in (first, both - first)
+        ]
+    else:
+        return None
+    return [(specification.with_rows(part), options) for part in parts]
+
+
+def _by_rows(
+    specification: Specification, options: Options, share: float, rng: np.random.Generator
+) -> list[Variant]:
+    sample = specification.dataset.rows.in_memory("A split")
+    first = _training_repeats(sample, options, share, rng)
+    rest = sample.repeats * (sample.weights > 0) - first
+    if not (first.any() and rest.any()):
+        raise DistregError(f"train={share:g} leaves one part without a row. Choose another share.")
+    return [_part(specification, options, own) for own in (first, rest)]
 
 
 def _training_repeats(

@@ -163,6 +163,24 @@ def test_the_grammar_used_as_it_is_meant_gets_no_warning(data, right):
     assert len(distreg.glm(f"y ~ {right}", data).exog_names) >= 1
 
 
+def test_comparisons_do_not_add_up(data):
+    with pytest.warns(DistregWarning, match=r"means 'or'.*1 \* "):
+        distreg.glm("y ~ I((k > 9) + (x > 2))", data)
+    assert column("I(1 * (k > 9) + 1 * (x > 2))", data).max() == 2
+
+
+def test_dot_takes_in_an_exposure_that_is_not_given_by_name(data):
+    with pytest.warns(DistregWarning, match="Pass exposure='x'"):
+        distreg.glm("k ~ .", data, distreg.Poisson(), exposure=data.x)
+    assert "x" not in distreg.glm("k ~ .", data, distreg.Poisson(), exposure="x").exog_names
+    assert "x" in distreg.glm("k ~ x + .", data, distreg.Poisson(), exposure=data.x).exog_names
+
+
+def test_seasons_are_not_dates():
+    data = {"season": ["2008-09", "2009-10", "2010-11"], "y": [1, 2, 4]}
+    assert len(distreg.glm("y ~ season", data).exog_names) == 3
+
+
 def test_a_caret_is_no_power(data):
     with pytest.warns(DistregWarning, match=r"exclusive or.*write \*\*"):
         distreg.glm("y ~ I(k^2)", data)

@@ -85,7 +85,7 @@ def test_a_split_is_a_search_on_some_rows_and_least_squares_on_the_rest(options,
         options = options | {"cov_kwds": {"groups": rest // 5}}
     theirs = sm.OLS(y[rest], X[rest][:, kept]).fit(use_t=False, **options)
     assert_allclose(results.conf_int().iloc[kept], theirs.conf_int(), rtol=1e-8)
-    assert "chosen on other rows" in " ".join(str(results.summary()).split())
+    assert "chosen on another part" in " ".join(str(results.summary()).split())
     results.save(tmp_path / "m")
     for each in (results, d.load(tmp_path / "m")):
         assert set(each.summary_frame().status) == {"free", "held at zero"}
@@ -96,11 +96,18 @@ def test_a_split_chooses_k_and_places_jumps():
     data = {"t": np.arange(300), "y": np.random.default_rng(0).poisson(np.repeat([2, 9, 30], 100))}
     for constraint in (d.Fused(2), d.Isotonic(jumps=2)):
         results = d.glm("y ~ steps(t)", data, d.Poisson(), constraint).fit_split()
-        fitted = results.fittedvalues
-        assert_allclose(fitted.index[1:][np.diff(fitted) != 0], [100, 200], atol=8)
-        assert_allclose(
-            fitted, pd.Series(data["y"])[fitted.index].groupby(fitted).transform("mean")
-        )
+        table = results.get_prediction(data).summary_frame(0.001)
+        assert_allclose(np.flatnonzero(np.diff(table["mean"])) + 1, [100, 200], atol=1)
+        own = table.iloc[[50, 150, 250]]
+        assert ((own.mean_ci_lower < [2, 9, 30]) & (own.mean_ci_upper > [2, 9, 30])).all()
+
+
+def test_a_table_of_binomial_counts_keeps_every_level():
+    data = {"g": range(6), "s": [10, 12, 50, 48, 11, 9], "f": [90, 88, 50, 52, 89, 91]}
+    results = d.glm("s + f ~ C(g)", data, d.Binomial(), d.Fused(2)).fit_split()
+    table = results.effects("g")
+    assert table.status.tolist() == ["reference", "tied to 0", "", "tied to 2", "", "tied to 4"]
+    assert table.lower[2] < np.log(9) < table.upper[2]
 
 
 def test_split_intervals_cover_noise_where_the_usual_ones_do_not():

@@ -188,7 +188,6 @@ def test_a_corner_without_valid_means_spoils_only_the_equality_test():
         ((), {}, "no constraint"),
         (d.Ball(1), {}, r"Ball\(1\) is not"),
         (d.NonNegative(), {"ridge": 1}, "ridge"),
-        (d.NonNegative(), {"cov_type": "HC0"}, "HC0 errors"),
     ],
 )
 def test_refused_where_it_is_not_valid(linear, constraint, options, message):

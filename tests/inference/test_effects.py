@@ -208,6 +208,49 @@ def test_marginal_effects_by_variable_are_differences_of_predictions(data):
     assert "g[T.b]" in str(results.get_margeff("mean", "eydx").summary())
 
 
+@pytest.mark.parametrize(
+    "jump", ["I(band > 2)", "C(band == 3)", "np.floor(band / 2)", "I(band >= 0 * z + 1)"]
+)
+def test_a_derivative_leaves_out_jumps(data, jump):
+    results = d.glm(f"y ~ band + {jump} + g", data, d.Poisson()).fit()
+    found = results.get_margeff().summary_frame()["dy/dx"]
+    assert found["band"] == pytest.approx(results.params["band"] * data.y.mean(), rel=1e-7)
+    assert any(name.startswith(jump) for name in found.index) != jump.startswith("np")
+
+
+def test_numbers_computed_from_text_dates_and_gaps_have_effects(data):
+    frame = data.assign(
+        date=pd.date_range("2000", periods=600, freq="W"), w=data.x.where(data.z < 1)
+    )
+    results = d.glm(
+        "y ~ I(g == 'a') + date.dt.year + w.fillna(0) + w.isna() + C(band)", frame
+    ).fit()
+    found = results.get_margeff().summary_frame()["dy/dx"]
+    for name in ("I(g == 'a')", "date.dt.year", "w.isna()"):
+        assert found[name] == pytest.approx(results.params[name], rel=1e-7)
+    assert found["w"] == pytest.approx(results.params["w.fillna(0)"] * frame.w.notna().mean())
+    years = results.effects("date.dt.year", at=[2003], reference=2001)
+    assert years.estimate[0] == pytest.approx(2 * results.params["date.dt.year"])
+    with pytest.raises(d.DistregError, match=r"Choose from.*date\.dt\.year"):
+        results.effects("date")
+
+
+def test_a_bool_stays_a_bool_and_may_be_called_status(data):
+    results = d.glm("y ~ I(x * status) + I(x * ~status)", data.assign(status=data.flag > 0)).fit()
+    table = results.effects("x", at=[1], reference=0)
+    assert_allclose(table.estimate, results.params[:0:-1])
+    assert table.status_.tolist() == [0, 1]
+
+
+@pytest.mark.filterwarnings("ignore:.* is NaN in 1 rows")
+@pytest.mark.parametrize("term", ["I(x - x.mean())", "x.shift(1)"])
+def test_a_term_that_depends_on_other_rows_has_no_effect_at_a_point(data, term):
+    results = d.glm(f"y ~ {term} + g", data).fit()
+    for ask in (results.effects, results.get_margeff):
+        with pytest.raises(d.DistregError, match="depends on other rows"):
+            ask()
+
+
 def test_frequency_weights_count_in_marginal_effects(data):
     counts = data.band + 1
     weighted = d.glm("b ~ x + z", data, d.Binomial(), freq_weights=counts).fit()

@@ -42,15 +42,15 @@ def words(summary, label):
 
 
 def test_the_rows_show_the_numbers(bound):
-    summary, tidy = bound.summary(0.1), bound.summary_frame(0.1)
+    summary, tidy = bound.summary(0.1, conf_method="wald"), bound.summary_frame(0.1)
     assert isinstance(summary, Summary)
     assert_allclose(np.float64(words(summary, "x ")[1:]), tidy.iloc[1, :6].tolist(), atol=5e-4)
     assert words(summary, "z ") == ["z", "0.0000", "held", "at", "bound"]
     assert "[0.05" in str(summary)
 
 
-def test_profile_intervals_are_offered_when_a_constraint_binds(bound, data):
-    assert "conf_method='profile'" in str(bound.summary())
+def test_better_intervals_are_offered_when_a_constraint_binds(bound, data):
+    assert "conf_method='clr'" in str(bound.summary(conf_method="wald"))
     slack = d.glm("y ~ x + z", data, d.Poisson(), "x >= 0").fit()
     assert "conf_method" not in str(slack.summary())
     upper = bound.conf_int(method="profile").loc["z", 1]

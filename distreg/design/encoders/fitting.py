@@ -191,12 +191,16 @@ class Part:
         return outcomes
 
     def _ranges(self, counted: Mask) -> tuple[dict[str, tuple[float, float]], set[str]]:
-        """Give the range of each numeric column, and the names of those with only 0 and 1."""
+        """Give the range of each numeric column and computed number, and those of only 0 and 1."""
         ranges, binary, rows = {}, set(), slice(None) if counted.all() else counted
-        numeric = (e for f, e in self.predictors.items() if self._values[f].labels is None)
-        for name in dict.fromkeys(name for expression in numeric for name in expression.columns):
-            if self.table[name].ndim == 1 and is_numeric(self.table[name]):
-                values: Floats = as_numbers(self.table[name], name)[rows]
+        numeric = {f: e for f, e in self.predictors.items() if self._values[f].labels is None}
+        columns = {name: self.table[name] for each in numeric.values() for name in each.columns}
+        columns |= {
+            factor.text: self._values[factor].numbers for factor in numeric if factor.is_code
+        }
+        for name, column in columns.items():
+            if column.ndim == 1 and is_numeric(column):
+                values: Floats = as_numbers(column, name)[rows]
                 ranges[name] = (float(np.fmin.reduce(values)), float(np.fmax.reduce(values)))
                 if {*ranges[name]} <= {0, 1} and not np.any((values > 0) & (values < 1)):
                     binary.add(name)
@@ -255,8 +259,8 @@ def with_habits(fitted: FittedEncoder, table: Table) -> FittedEncoder:
         if argument := argument_of(expression, table, encoder.scope, encoder.states):
             arguments[factor] = argument
         for name in expression.columns:
-            if (kind := table[name].dtype.kind) in "iuf":
-                kinds[name] = "f" if kind == "f" else "i"
+            if (kind := table[name].dtype.kind) in "iufb":
+                kinds[name] = kind.replace("u", "i")
     return replace(fitted, encoder=replace(encoder, arguments=arguments, kinds=kinds))
 
 

@@ -39,16 +39,16 @@ class FormulaEncoder(Encoder):
     states
         Each transform's fitted state, by the text of its call.
     ranges
-        The least and greatest value of each numeric column that a numeric factor reads.
+        The least and greatest value of each numeric factor, and of each column that one reads.
     pooling
         The factors whose value in one row depends on the other rows.
     arguments
         For a curve or a factor of a computed argument, how that moves with its variable.
     kinds
-        For each numeric column that code reads, "i" if it held integers and otherwise "f". None
+        For each numeric column that code reads, its kind in NumPy's terms: "i", "f" or "b". None
         in a model that was saved before these were kept.
     binary
-        The numeric columns that held just 0 and 1.
+        Those of them that held just 0 and 1.
     """
 
     NOT_SAVED: ClassVar = ("arguments", "kinds", "binary")

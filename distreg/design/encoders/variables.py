@@ -1,18 +1,20 @@
 """A formula's variables, and the design when some of them are set to chosen values."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from distreg.arrays import Floats
 from distreg.design.encoders.formula import FormulaEncoder
 from distreg.design.formulas.parser import FormulaFactor, Product
-from distreg.design.formulas.values import Value
+from distreg.design.formulas.values import read_value
 from distreg.design.matrices.base import Design
-from distreg.design.tables.levels import Labels, Levels
-from distreg.design.tables.table import Table
+from distreg.design.tables.levels import Levels
+from distreg.design.tables.table import Table, as_numbers
+from distreg.errors import DistregError
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +44,8 @@ class Variable:
 def variables_of(encoder: FormulaEncoder) -> dict[str, Variable]:
     """Describe the variables, in the formula's order.
 
-    A column that enters only through computed factors gives way to those, each by its own name
-    unless it is the only one.
+    A column that is no number, or that enters only through computed factors, gives way to those
+    factors. Each has its own name, unless it is the only one and has levels.
     """
     expressions = {factor: encoder.scope.compile(factor) for factor in encoder.coders}
     found: dict[str, Variable] = {}
@@ -56,15 +58,30 @@ def variables_of(encoder: FormulaEncoder) -> dict[str, Variable]:
             found[name] = Variable(name, terms, *_levels(encoder.coders[direct[0]]))
         elif name in encoder.binary:
             found[name] = Variable(name, terms, pd.Index([0, 1]), 0, (0.0, 1.0))
-        elif len(labelled) < len(factors):
+        elif name in encoder.ranges or not all(computed(encoder, f) for f in factors):
             found[name] = Variable(name, terms, span=encoder.ranges.get(name))
         else:
-            for factor in labelled:
-                alone = len(labelled) == 1 and len(expressions[factor].columns) == 1
-                own = tuple(term for term in terms if factor in term.factors)
-                label, levels = name if alone else factor.text, _levels(encoder.coders[factor])
-                found[label] = Variable(label, own, *levels, factor=factor)
+            for each in filter(None, (computed(encoder, factor) for factor in factors)):
+                alone = (
+                    factors == labelled == [each.factor]
+                    and len(expressions[factors[0]].columns) == 1
+                )
+                found[name if alone else each.name] = replace(each, name=name) if alone else each
     return found
+
+
+def computed(encoder: FormulaEncoder, factor: FormulaFactor) -> Variable | None:
+    """Describe a computed factor as a variable of its own, if it has levels or is one number."""
+    coder, text = encoder.coders[factor], factor.text
+    terms = tuple(term for term in encoder.terms if factor in term.factors)
+    if not factor.is_code or _is_direct(encoder.scope.compile(factor)):
+        return None
+    if isinstance(coder, Levels):
+        return Variable(text, terms, *_levels(coder), factor=factor)
+    if text not in encoder.ranges:
+        return None
+    levels, reference = (pd.Index([0, 1]), 0) if text in encoder.binary else (None, None)
+    return Variable(text, terms, levels, reference, encoder.ranges[text], factor)
 
 
 def _is_direct(expression: Any) -> bool:
@@ -82,6 +99,16 @@ def partners(variable: Variable, encoder: FormulaEncoder) -> list[Variable]:
     return [v for v in others if v.name != variable.name and set(v.terms) & set(variable.terms)]
 
 
+def own_values(encoder: FormulaEncoder, variable: Variable, table: Table) -> Floats:
+    """Give a numeric variable's values in the rows of a table."""
+    if variable.factor is None:
+        return as_numbers(table[variable.name], variable.name)
+    expression = encoder.scope.compile(variable.factor)
+    return read_value(
+        expression.evaluate(table, encoder.scope, encoder.states), expression, table
+    ).numbers
+
+
 def design_at(
     encoder: FormulaEncoder,
     settings: Mapping[Variable, Any],
@@ -97,6 +124,17 @@ def design_at(
     fixed = {}
     for variable, values in settings.items():
         if variable.factor is not None:
-            labels = Labels.of(table.conform(values, variable.name), variable.name)
-            fixed[variable.factor] = Value(labels.codes < 0, labels=labels)
+            expression, column = (
+                encoder.scope.compile(variable.factor),
+                table.conform(values, variable.name),
+            )
+            plain = replace(expression, code=None)
+            fixed[variable.factor] = read_value(column, plain, table, variable.span is None)
+    for factor in {factor for term in terms for factor in term.factors} - fixed.keys():
+        lagged = encoder.scope.compile(factor).functions & {"lag", "shift", "diff"}
+        if factor.text in encoder.pooling or lagged:
+            raise DistregError(
+                f"{factor.text} depends on other rows than its own, so it has no value at a chosen "
+                "point. Use center() or scale(), or make it a column of the data, and fit again."
+            )
     return encoder.encode_terms(terms, table, fixed)

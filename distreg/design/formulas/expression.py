@@ -26,7 +26,14 @@ from distreg.design.formulas.syntax import (
 )
 from distreg.design.formulas.transforms import STATEFUL, Basis, Foreign, Scale, State, Transform
 from distreg.design.tables import levels
-from distreg.design.tables.table import Table, as_column, as_numbers, is_dask, is_frame, is_numeric
+from distreg.design.tables.table import (
+    Table,
+    as_column,
+    as_numbers,
+    has_rows,
+    is_frame,
+    is_numeric,
+)
 from distreg.errors import DistregError, suggest
 
 _MUTABLE = (list, dict, set, np.ndarray, pd.Series)
@@ -62,7 +69,7 @@ class Scope:
                 value = context.get(name)
                 if role != "function" and name in table:
                     columns.add(name)
-                elif role in ("column", "value") and _has_rows(value, len(table)):
+                elif role in ("column", "value") and has_rows(value, len(table)):
                     if is_frame(value) and role != "column":
                         raise DistregError(
                             f"{factor.text} reads from the frame {name!r}, so it could not be "
@@ -222,13 +229,6 @@ class Expression:
                 if not is_numeric(table[name]) and table[name].dtype.kind == "O":
                     levels.Labels.of(table[name], name).refuse_numbers_as_text(name)
             raise self.failure(error) from error
-
-
-def _has_rows(value: Any, n_rows: int) -> bool:
-    if isinstance(value, list | tuple):
-        return len(value) == n_rows
-    shape = None if is_dask(value) else getattr(value, "shape", None)
-    return isinstance(shape, tuple) and shape[:1] == (n_rows,)
 
 
 class _Rewriter(ast.NodeTransformer):

@@ -94,7 +94,12 @@ def _agree(rounded: Any, bounded: Any) -> bool:
 
 
 def like_fitted(column: Column, kind: str) -> Column:
-    """Give new numbers the fitted kind, "i" or "f", since a gap alone makes floats of integers."""
+    """Give new numbers the fitted kind, since a gap alone makes floats of integers."""
+    if kind == "b":
+        flags = (
+            isinstance(column, np.ndarray) and is_numeric(column) and np.isin(column, (0, 1)).all()
+        )
+        return column.astype(bool) if flags else column
     if (
         column.ndim > 1
         or column.dtype.kind not in "iuf"

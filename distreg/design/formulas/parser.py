@@ -40,11 +40,15 @@ class Product:
 
 @dataclass(frozen=True)
 class Parsed:
-    """The two sides of a formula, and warnings of what it may have been meant to say."""
+    """The two sides of a formula, and warnings of what it may have been meant to say.
+
+    `from_dot` holds the names of the terms that only ``.`` put there.
+    """
 
     responses: tuple[FormulaFactor, ...]
     terms: tuple[Product, ...]
     doubts: tuple[str, ...] = ()
+    from_dot: frozenset[str] = frozenset()
 
     @property
     def predictors(self) -> list[FormulaFactor]:
@@ -82,7 +86,9 @@ def parse(formula: str, columns: Sequence[str], known: Container[str]) -> Parsed
         )
         if role != "function"
     }
-    return _with_attributes(_parse(formula, tuple(c for c in columns if c not in used)), known)
+    whole = _parse(formula, tuple(column for column in columns if column not in used))
+    from_dot = frozenset(term.name for term in whole.terms) - {term.name for term in parsed.terms}
+    return _with_attributes(replace(whole, from_dot=from_dot), known)
 
 
 def _with_attributes(parsed: Parsed, known: Container[str]) -> Parsed:

@@ -89,3 +89,11 @@ def has_caret_power(text: str, flags: Container[str]) -> bool:
         and not (is_logical(node.left) and is_logical(node.right))
         for node in ast.walk(tree_of(text))
     )
+
+
+def adds_comparisons(text: str) -> bool:
+    """Tell whether some code adds one comparison to another."""
+    sums = (
+        n for n in ast.walk(tree_of(text)) if isinstance(n, ast.BinOp) and isinstance(n.op, ast.Add)
+    )
+    return any(isinstance(n.left, ast.Compare) and isinstance(n.right, ast.Compare) for n in sums)

@@ -159,6 +159,14 @@ def as_column(values: Any, name: str) -> Column:
     return values
 
 
+def has_rows(value: Any, n_rows: int) -> bool:
+    """Tell whether a variable has one value for each of so many rows."""
+    if isinstance(value, list | tuple):
+        return len(value) == n_rows
+    shape = None if is_dask(value) else getattr(value, "shape", None)
+    return isinstance(shape, tuple) and shape[:1] == (n_rows,)
+
+
 def quote(name: str) -> str:
     """Write a column's name as a formula needs it."""
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"

@@ -18,14 +18,17 @@ _EMPHASIS = re.compile(r"([*_`]+)(.+)\1")
 _TYPESET = str.maketrans("\u2010\u2011\u2013\u2014\u2212\u2018\u2019", "-----''")
 
 
-def refuse_numbers(name: str, levels: pd.Index, as_factor: str | None) -> None:
+def refuse_numbers(
+    name: str, levels: pd.Index, as_factor: str | None, *, is_column: bool = True
+) -> None:
     """Raise a DistregError for numbers as text. `as_factor` is the term to write instead."""
     if look_like_numbers(words_of(levels[:10_000])):
         unreadable = np.isnan(pd.to_numeric(levels, errors="coerce"))
         otherwise = f" If a factor is meant, write {as_factor}." if as_factor else ""
+        remedy = how_to_convert(name, levels) if is_column else f"Write I({name}.astype(float))."
         raise DistregError(
             f"{name!r} looks like numbers but holds text, such as {levels[unreadable.argmax()]!r}. "
-            f"{how_to_convert(name, levels)}{otherwise}"
+            f"{remedy}{otherwise}"
         )
 
 
@@ -39,7 +42,7 @@ def check_implied_factor(name: str, levels: pd.Index, *, is_column: bool) -> Non
             f"C({written}) to keep this. For a slope, convert the dates to days since the start."
         )
     else:
-        refuse_numbers(name, levels, f"C({written})")
+        refuse_numbers(name, levels, f"C({written})", is_column=is_column)
 
 
 def _plainest(level: str) -> str:

@@ -1,5 +1,6 @@
 """Read a column of times, and place new times among known ones."""
 
+import re
 from contextlib import suppress
 from datetime import datetime
 from itertools import product
@@ -104,6 +105,9 @@ def undo_rounding(known: pd.Index, values: pd.Index) -> pd.Index:
 def look_like_dates(words: list[str]) -> bool:
     """Tell whether some distinct words, but for a few strays, are dates in one spelling."""
     dated = [word for word in words if not word.isdigit() and any(map(str.isdigit, word))]
+    seasons = (re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", word) for word in dated)
+    if all(each and (int(each[1]) + 1) % 100 == int(each[2]) for each in seasons):
+        return False
     if len(dated) < max(2, 0.8 * len(words)) or len(dated[0]) < 6:
         return False
     return any(_read(pd.Index(dated), spelling) is not None for spelling in _candidates(dated[0]))
