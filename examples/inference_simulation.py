@@ -1,7 +1,7 @@
 """Measure the coverage of intervals and the size of tests, by seeded simulation.
 
 The model has an intercept and three correlated predictors whose slopes are non-negative.
-Run ``python examples/inference_simulation.py``; it prints the last tables of docs/validation.md.
+Run ``python examples/inference_simulation.py``; docs/validation.md quotes its tables.
 """
 
 import argparse
