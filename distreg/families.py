@@ -59,10 +59,15 @@ class _Standard(_Fitting):
     def __repr__(self) -> str:
         link = vars(self)["_link"]
         power = f"{link.power:g}" if type(link) is families.links.Power else ""
-        extras = [
-            f"{name}={vars(self)[name]:g}" for name in ("alpha", "var_power") if name in vars(self)
-        ]
+        values = {name: vars(self)[name] for name in ("alpha", "var_power") if name in vars(self)}
+        extras = [f"{k}={v!r}" if isinstance(v, str) else f"{k}={v:g}" for k, v in values.items()]
         return f"{type(self).__name__}({', '.join([f'{type(link).__name__}({power})', *extras])})"
+
+
+def _is_to_estimate(value: Any, name: str) -> bool:
+    if isinstance(value, str) and value != "estimate":
+        raise DistregError(f"{name} must be a number or 'estimate', not {value!r}.")
+    return isinstance(value, str)
 
 
 class Gaussian(_Standard, families.Gaussian):
@@ -123,12 +128,15 @@ class NegativeBinomial(_Standard, families.NegativeBinomial):
     ----------
     link : link object, optional
         Log (the default), CLogLog, Identity, NegativeBinomial or Power, from `distreg.links`.
-    alpha : float, default 1
-        The overdispersion, which is not estimated.
+    alpha : float or "estimate", default 1
+        The overdispersion. An estimate, by maximum likelihood, is in ``results.family.alpha``.
     """
 
-    def __init__(self, link: Any = None, alpha: float = 1.0, check_link: bool = True) -> None:
-        super().__init__(link, alpha, check_link=check_link)
+    def __init__(self, link: Any = None, alpha: float | str = 1.0, check_link: bool = True) -> None:
+        estimated = _is_to_estimate(alpha, "alpha")
+        super().__init__(link, 1.0 if estimated else alpha, check_link=check_link)
+        if estimated:
+            self.alpha = alpha
 
 
 class Tweedie(_Standard, families.Tweedie):
@@ -138,11 +146,26 @@ class Tweedie(_Standard, families.Tweedie):
     ----------
     link : link object, optional
         Log (the default) or Power, from `distreg.links`.
-    var_power : float, default 1
-        The power of the mean in the variance.
+    var_power : float or "estimate", default 1
+        The power of the mean in the variance. An estimate, by maximum likelihood between 1 and 2,
+        is in ``results.family.var_power``.
     eql : bool, default False
         Whether `llf` is the extended quasi-likelihood.
     """
+
+    def __init__(
+        self,
+        link: Any = None,
+        var_power: float | str = 1.0,
+        eql: bool = False,
+        check_link: bool = True,
+    ) -> None:
+        estimated = _is_to_estimate(var_power, "var_power")
+        if estimated and eql:
+            raise DistregError("The power is estimated from the exact likelihood. Leave out eql=.")
+        super().__init__(link, 1.5 if estimated else var_power, eql, check_link=check_link)
+        if estimated:
+            self.var_power = var_power
 
 
 class Quasi(_Fitting, QuasiFamily):

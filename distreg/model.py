@@ -1,5 +1,6 @@
 """Bind data, a family and constraints into a model, and fit it."""
 
+import copy
 import html
 import inspect
 from collections import ChainMap
@@ -19,7 +20,8 @@ from distreg.inference.cov_options import read_covariance
 from distreg.likelihood.choice import is_categorical, pair
 from distreg.likelihood.family import Likelihood
 from distreg.results import splitting
-from distreg.results.fit import Fit, estimate, report
+from distreg.results.estimation import estimate
+from distreg.results.fit import Fit, report
 from distreg.results.model_data import ModelData, predict_with
 from distreg.results.options import (
     Options,
@@ -154,8 +156,13 @@ class GLM:
 
     @property
     def family(self) -> Any:
-        """The model's own copy of the family."""
-        return self._specification.likelihood.family
+        """The model's own copy of the family. `Results.family` holds what a fit estimates of it."""
+        likelihood = self._specification.likelihood
+        if not (likelihood.estimates and likelihood.parameter_name):
+            return likelihood.family
+        family = copy.copy(likelihood.family)
+        setattr(family, likelihood.parameter_name, "estimate")
+        return family
 
     @property
     def constraints(self) -> tuple[Constraint, ...]:

@@ -17,14 +17,20 @@ from distreg.design.layout import Layout, Term
 from distreg.errors import DistregError, import_extra
 from distreg.families import Binomial, Multinomial
 from distreg.likelihood.choice import is_categorical, likelihood_for
-from distreg.model import GLM, specify
+from distreg.model import GLM, glm, specify
 from distreg.results.estimates import valid_mean
 
 import_extra("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+from sklearn.utils.validation import (  # noqa: E402
+    check_array,
+    check_consistent_length,
+    check_is_fitted,
+    column_or_1d,
+    validate_data,
+)
 
 __all__ = ["DistanceClassifier", "DistanceRegressor"]
 
@@ -39,12 +45,15 @@ class _DistanceEstimator(BaseEstimator):
         v: Any = np.inf,
         ridge: float = 0.0,
         fit_intercept: bool = True,
+        *,
+        formula: str | None = None,
     ) -> None:
         self.family = family
         self.constraints = constraints
         self.v = v
         self.ridge = ridge
         self.fit_intercept = fit_intercept
+        self.formula = formula
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters; ``constraints__k`` sets ``k`` of the one constraint that has it.
@@ -76,13 +85,17 @@ class _DistanceEstimator(BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse = self.formula is None
         return tags
+
+    @property
+    def _feature_names(self) -> list[str]:
+        default = [f"x{position}" for position in range(self.n_features_in_)]
+        return list(getattr(self, "feature_names_in_", default))
 
     def _layout(self) -> Layout:
         """Name the columns. The intercept comes last."""
-        default = [f"x{position}" for position in range(self.n_features_in_)]
-        names = list(getattr(self, "feature_names_in_", default))
+        names = self._feature_names
         terms = [Term(name, "numeric", at, at + 1, (name,)) for at, name in enumerate(names)]
         if self.fit_intercept:
             terms.append(Term(_INTERCEPT, "intercept", len(names), len(names) + 1))
@@ -117,13 +130,15 @@ class _DistanceEstimator(BaseEstimator):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, family: Any) -> Floats:
         """Fit, and give a row of coefficients for each linear predictor, the intercept last."""
-        X = with_ones(X) if self.fit_intercept else X
         if sample_weight is not None:
             sample_weight = np.asarray(sample_weight, dtype=float)
             if sample_weight.ndim == 0:
                 sample_weight = np.full(len(y), sample_weight)
             if not sample_weight.any():
                 raise DistregError("Every sample_weight is zero. At least one must be positive.")
+        if self.formula is not None:
+            return self._fit_formula(X, y, sample_weight, family)
+        X = with_ones(X) if self.fit_intercept else X
         dataset = from_arrays(
             y,
             X,
@@ -140,10 +155,40 @@ class _DistanceEstimator(BaseEstimator):
         params = self.results_._fit.params.reshape(-1, X.shape[1])
         return params.copy() if self.fit_intercept else np.pad(params, ((0, 0), (0, 1)))
 
+    def _fit_formula(self, X: pd.DataFrame, y: Any, sample_weight: Any, family: Any) -> Floats:
+        terms = str(self.formula).split("~", 1)[-1] + " - 1" * (not self.fit_intercept)
+        name = "y" + "_" * max(len(column) for column in X.columns) * ("y" in X)
+        options = {"freq_weights": sample_weight, "missing": "raise", "context": {}}
+        model = glm(f"{name} ~ {terms}", X.assign(**{name: y}), family, self.constraints, **options)
+        self.results_ = model.fit(self.v, ridge=self.ridge)
+        fit = self.results_._fit
+        params = fit.params.reshape(fit.specification.likelihood.n_predictors, -1)
+        # A formula puts its intercept first.
+        has_one = len(fit.specification.layout.intercepts)
+        return np.roll(params, -1, axis=1) if has_one else np.pad(params, ((0, 0), (0, 1)))
+
+    def _checked(self, X: Any, y: Any = "no_validation", **options: Any) -> Any:
+        """Validate X, or X and y. For a formula X becomes a frame, whose columns may be text."""
+        if self.formula is None:
+            return validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, **options)
+        frame = X if hasattr(X, "columns") else check_array(X)
+        validate_data(self, frame, skip_check_array=True, reset=options.get("reset", True))
+        frame = frame.to_pandas() if hasattr(frame, "to_pandas") else pd.DataFrame(frame)
+        frame = frame.set_axis(self._feature_names, axis=1)
+        if isinstance(y, str):
+            return frame
+        check_consistent_length(frame, y := column_or_1d(y, warn=True))
+        return frame, y
+
     def _linear(self, X: Any) -> Floats:
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        return X @ self.coef_.T + self.intercept_
+        X = self._checked(X, reset=False)
+        if self.formula is None:
+            return X @ self.coef_.T + self.intercept_
+        rows = self.results_._fit.specification.dataset.encoder.encode(X)
+        if not rows.complete.all():
+            raise DistregError("X has a missing value. Impute it, or drop the row.")
+        return rows.design.matvec(self.coef_.T) + self.intercept_
 
     def _mean(self, eta: Floats) -> Floats:
         return valid_mean(self.results_._fit, eta, np.abs(self.intercept_))
@@ -165,6 +210,9 @@ class DistanceRegressor(RegressorMixin, _DistanceEstimator):
         The weight of the sum of squared coefficients.
     fit_intercept : bool, default True
         Whether to add an intercept.
+    formula : str, optional
+        Terms in the columns, such as ``"s(age) + region"``, in place of a slope for each. `coef_`
+        then holds their coefficients.
 
     Attributes
     ----------
@@ -196,7 +244,7 @@ class DistanceRegressor(RegressorMixin, _DistanceEstimator):
         """
         if is_categorical(self.family):
             raise DistregError("Multinomial predicts classes. Use DistanceClassifier.")
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        X, y = self._checked(X, y, y_numeric=True)
         params = self._fit(X, y, sample_weight, self.family)[0]
         self.coef_, self.intercept_ = params[:-1], float(params[-1])
         return self
@@ -221,6 +269,9 @@ class DistanceClassifier(ClassifierMixin, _DistanceEstimator):
         The weight of the sum of squared coefficients. Separable classes need one above 0.
     fit_intercept : bool, default True
         Whether to add an intercept.
+    formula : str, optional
+        Terms in the columns, such as ``"s(age) + region"``, in place of a slope for each. `coef_`
+        then holds their coefficients.
 
     Attributes
     ----------
@@ -252,7 +303,7 @@ class DistanceClassifier(ClassifierMixin, _DistanceEstimator):
         -------
         self
         """
-        X, labels = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
+        X, labels = self._checked(X, y)
         check_classification_targets(labels)
         counted = np.asarray(1 if sample_weight is None else sample_weight) != 0
         weighted = counted.shape == labels.shape and counted.any()

@@ -18,7 +18,13 @@ def outcomes(seed):
     sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
     import verdicts
 
-    judged = verdicts.judge(verdicts.draw(seed), verdicts.routes_for(seed))
+    try:
+        judged = verdicts.judge(verdicts.draw(seed), verdicts.routes_for(seed))
+    except Exception as error:
+        judged = {"any": f"false: {error!r}"}
+    for route, outcome in judged.items():
+        if outcome.startswith("false"):
+            print(f"Seed {seed}, {route}: {outcome}", file=sys.stderr, flush=True)
     return [(seed, *each) for each in judged.items()]
 
 
@@ -31,7 +37,7 @@ def main(n_problems=5000, first=0):
     false = table[table.outcome.str.startswith("false")]
     print(f"\n{len(false)} false verdicts in {len(table):,} fits of {n_problems:,} problems")
     if len(false):
-        sys.exit(false.to_string(index=False))
+        sys.exit(1)
 
 
 if __name__ == "__main__":

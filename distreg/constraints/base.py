@@ -13,6 +13,7 @@ from distreg.arrays import Floats, to_dense
 from distreg.constraints.bregman import BregmanSet
 from distreg.constraints.selection import Selection, select
 from distreg.constraints.sets import Set
+from distreg.design.encoders.base import Encoder
 from distreg.design.layout import Layout, Term
 from distreg.errors import DistregError, InfeasibleError, list_names, suggest
 from distreg.likelihood.generators import NAMED, Generator
@@ -29,6 +30,8 @@ class Constraint(ABC):
     # Whether it puts effects in an order, and whether it bends them.
     _orders: ClassVar[bool] = False
     _bends: ClassVar[bool] = False
+    # Whether it means something for a smooth term, whose single coefficients do not.
+    _takes_smooths: ClassVar[bool] = False
     # A sentence for the summary.
     _note: ClassVar[str] = ""
 
@@ -36,12 +39,19 @@ class Constraint(ABC):
     def _build(self, selection: Selection) -> Set:
         """Give the set, for the selected coefficients."""
 
+    def _bind_in(self, layout: Layout, encoder: Encoder | None) -> tuple[Selection, Set]:
+        """Bind to a model, for a constraint that needs to know how its columns were made."""
+        return self._bind(layout)
+
     def _bind(self, layout: Layout) -> tuple[Selection, Set]:
-        selection = select(getattr(self, "on", None), layout)
+        on = getattr(self, "on", None)
+        selection = select(on, layout)
+        if not self._takes_smooths:
+            selection = selection.without_smooths(named=on is not None)
         return selection, self._measured(selection)
 
-    def _measured(self, selection: Selection) -> Set:
-        region = self._build(selection)
+    def _measured(self, selection: Selection, region: Set | None = None) -> Set:
+        region = region or self._build(selection)
         generator = NAMED[self.divergence] if isinstance(self.divergence, str) else self.divergence
         if generator is None:
             return region
@@ -50,16 +60,12 @@ class Constraint(ABC):
 
     def _doubts(self, selection: Selection) -> list[str]:
         """Give warnings that the constraint may hold for something other than what was meant."""
-        argument, term = selection.argument, selection.term
-        if not (argument and term and (self._orders or self._bends)):
-            return []
-        if argument.direction and not (self._bends and argument.bent):
-            return []
-        variable = " or ".join(term.variables)
-        return [
-            f"{self!r} holds along {argument.text}, which is not the same shape along {variable}. "
-            f"For that, use the variable itself in the term. To keep this, pass on={term.name!r}."
-        ]
+        return []
+
+    @property
+    def _shapes(self) -> bool:
+        """Whether it puts effects in an order, or bends them."""
+        return self._orders or self._bends
 
     def _store(self, **values: Any) -> None:
         """Keep checked copies of the arguments, out of reach of later changes by the caller."""
@@ -125,10 +131,12 @@ def _brief(value: Any) -> str:
     return getattr(value, "__name__", None) or repr(value)
 
 
-def bind(constraint: Constraint, layout: Layout) -> tuple[Selection, Set]:
+def bind(
+    constraint: Constraint, layout: Layout, encoder: Encoder | None = None
+) -> tuple[Selection, Set]:
     """Give the coefficients that a constraint acts on in a model, and its set."""
     try:
-        return constraint._bind(layout)
+        return constraint._bind_in(layout, encoder)
     except DistregError as error:
         raise type(error)(f"In the constraint {repr(constraint)[:120]}: {error}") from None
 

@@ -200,7 +200,7 @@ def shaped_effects(selection: Selection, *, named: bool) -> Effects:
     if named and effects.matrix.shape[0] < 2 and not (selection.term and selection.term.effects):
         raise DistregError(
             f"There is nothing to order in {describe(selection)}. For its sign use NonNegative or "
-            "NonPositive; for the shape of an effect put C(), steps() or bs() around the variable."
+            "NonPositive; for the shape of an effect put s(), C() or steps() around the variable."
         )
     if selection.argument is not None and selection.argument.direction < 0:
         backwards = np.arange(effects.matrix.shape[0])[::-1]

@@ -39,6 +39,10 @@ class Chosen(Constraint):
             return cls(original, selection, region.pieces.cover(region.pieces.guess(point)))
         return original
 
+    @property
+    def _shapes(self) -> bool:
+        return self.original._shapes
+
     def _bind(self, layout: Layout) -> tuple[Selection, Set]:
         return self.selection, self.region
 

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from distreg.arrays import Floats
-from distreg.constraints.base import Constraint, whole_number
+from distreg.constraints.base import whole_number
 from distreg.constraints.chain import chain_set, shaped_effects
 from distreg.constraints.changepoints import Changepoints
 from distreg.constraints.segments import StepsSet, refuse_spline, squared
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Divergence, Set, Windows
+from distreg.constraints.shapes import Shape
 
 
 class FusedSet(StepsSet):
@@ -39,7 +40,7 @@ class FusedSet(StepsSet):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fused(Constraint):
+class Fused(Shape):
     """The coefficients, or a term's effects, change at most k times between neighbours.
 
     A change may go either way, so this merges neighbouring levels of a factor, and finds the
@@ -51,7 +52,11 @@ class Fused(Constraint):
     k : int
         The most times that an effect may differ from the one before.
     on : str, int or list, optional
-        A term, or coefficients from first to last; by default all but the intercept.
+        A variable, through every term that uses it; one term; or coefficients from first to last.
+        By default all but the intercept.
+    where : dict, optional
+        Limits the shape to some values of the variables that this one interacts with, as in
+        ``{"g": "b"}`` or ``{"g": ["a", "b"]}``.
     divergence : str, default "euclidean"
         Only the Euclidean distance applies.
 

@@ -7,11 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from distreg.arrays import Floats
-from distreg.constraints.base import Constraint, flag, whole_number
+from distreg.constraints.base import flag, whole_number
 from distreg.constraints.chain import ChainSet, chain_set, is_chain, shaped_effects
+from distreg.constraints.linear import linear_set
 from distreg.constraints.segments import StepsSet, plateau_cuts, refuse_spline, squared
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Divergence, Set, Windows
+from distreg.constraints.shapes import Shape
 from distreg.errors import DistregError
 
 
@@ -44,21 +46,26 @@ class JumpsSet(StepsSet):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Isotonic(Constraint):
+class Isotonic(Shape):
     """The coefficients, or a term's effects, are in order.
 
     On a factor the order holds for the level effects, the reference level included, under any
-    contrast coding. On a ``bs()`` term it holds for the curve. Effects are on the link's scale,
-    so a decreasing link reverses the order of the means.
+    contrast coding. On ``s()``, ``te()`` or ``bs()`` it holds for the curve, and on a plain number
+    it is a sign. Effects are on the link's scale, so a decreasing link reverses the order of the
+    means.
 
     Parameters
     ----------
     on : str, int or list, optional
-        A term, or coefficients from first to last; by default all but the intercept.
+        A variable, through every term that uses it; one term; or coefficients from first to last.
+        By default all but the intercept.
     increasing : bool, default True
         Whether the effects never fall, or never rise.
     jumps : int, optional
         The most times that an effect may differ from the one before. The set is then not convex.
+    where : dict, optional
+        Limits the shape to some values of the variables that this one interacts with, as in
+        ``{"g": "b"}`` or ``{"g": ["a", "b"]}``.
     divergence : str, Mahalanobis or Bregman, default "euclidean"
         How the distance to the set is measured. With `jumps`, only the Euclidean one applies.
 
@@ -87,8 +94,11 @@ class Isotonic(Constraint):
             self._store(jumps=whole_number(self.jumps, "jumps"))
 
     def _build(self, selection: Selection) -> Set:
+        sign = 1.0 if self.increasing else -1.0
+        if isinstance(self.on, str) and self.jumps is None and selection.is_slope:
+            return linear_set(np.array([[sign]]), np.zeros(1), np.full(1, np.inf))
         effects = shaped_effects(selection, named=self.on is not None).matrix
-        sign, n_gaps = 1.0 if self.increasing else -1.0, effects.shape[0] - 1
+        n_gaps = effects.shape[0] - 1
         if self.jumps is not None:
             refuse_spline(selection, "Leave out jumps=")
         if self.jumps is None or self.jumps >= n_gaps:

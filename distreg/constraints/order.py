@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from distreg.constraints.base import Constraint, describe
+from distreg.constraints.base import describe
 from distreg.constraints.linear import linear_set
 from distreg.constraints.selection import Selection, select
 from distreg.constraints.sets import Set
+from distreg.constraints.shapes import Shape
 from distreg.design.layout import Layout, Term
 from distreg.design.memory import require_memory
 from distreg.errors import DistregError, list_names, suggest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Order(Constraint):
+class Order(Shape):
     """For each edge ``(a, b)`` of a directed graph, the effect of a is at most that of b.
 
     The graph may be a tree, an umbrella, a grid or any other. The nodes of a cycle are equal.
@@ -30,6 +31,9 @@ class Order(Constraint):
     on : str, int or list, optional
         A factor, or some coefficients. By default the coefficients that the edges name, or else
         the one factor that has all the nodes as levels, or else all but the intercept.
+    where : dict, optional
+        Limits the shape to some values of the variables that this one interacts with, as in
+        ``{"g": "b"}`` or ``{"g": ["a", "b"]}``.
     divergence : str, Mahalanobis or Bregman, default "euclidean"
         How the distance to the set is measured.
 

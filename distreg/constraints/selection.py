@@ -35,6 +35,14 @@ class Selection:
         return self.terms[0] if whole else None
 
     @property
+    def is_slope(self) -> bool:
+        """Whether it is the one coefficient of a numeric term."""
+        slopes = (t.start for t in self.layout.terms if t.kind == "numeric" and len(t.columns) == 1)
+        return (
+            len(self) == 1 and not (self.term and self.term.effects) and self.columns[0] in slopes
+        )
+
+    @property
     def shape(self) -> tuple[int, int] | None:
         """The matrix that the coefficients form row by row, if they form one by themselves.
 
@@ -53,6 +61,21 @@ class Selection:
         """What the effects follow, if that is not the variable that was picked."""
         effects = self.term and self.term.effects
         return effects.argument if effects and self.by_variable else None
+
+    def without_smooths(self, *, named: bool) -> "Selection":
+        """Leave out the smooth terms of a default selection, and refuse any that is `named`."""
+        smooths = [term for term in self.terms if term.kind == "smooth"]
+        if not smooths:
+            return self
+        columns = self.columns[~self.layout.in_smooths[self.columns]]
+        if named or len(columns) == 0:
+            raise DistregError(
+                f"The single coefficients of {smooths[0].name} mean nothing. Shape it with "
+                "Isotonic, Convex, Concave or Unimodal, or keep or drop it with GroupSparse."
+            )
+        return replace(
+            self, columns=columns, terms=tuple(t for t in self.terms if t not in smooths)
+        )
 
     def effects(self, *, ordered: bool = True) -> Effects:
         """Give what an order or a shape refers to: level effects, or else the coefficients."""
@@ -84,13 +107,16 @@ class Selection:
 def _check_sequence(term: Term) -> None:
     """Refuse an order or shape on coefficients that are not the term's effects, in sequence."""
     several = term.stop - term.start > 1
-    if term.effects is not None:
+    if term.kind == "smooth":
+        problem = "stands beside other terms. Name its variable alone in on="
+    elif term.effects is not None:
         problem = "stands beside other terms, which would leave out its reference. Put the "
         problem += "constraint on one factor alone with on="
     elif several and term.kind == "interaction":
-        problem = "is an interaction, whose coefficients have no one order. List them in on="
+        problem = "is an interaction, whose coefficients have no one order. For a shape in every "
+        problem += f"group, name its variable in on=, such as {term.variables[-1]!r}"
     elif several and term.kind == "numeric" and term.name.endswith(")"):
-        problem = "has coefficients whose order says nothing of its curve. Use bs() for the curve"
+        problem = "has coefficients whose order says nothing of its curve. Name its variable"
     else:
         return
     raise DistregError(f"An order or shape cannot be put on {term.name!r}: it {problem}.")

@@ -119,6 +119,7 @@ class GroupSparse(Constraint):
     k: int
     on: Any = None
     groups: Any = None
+    _takes_smooths = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

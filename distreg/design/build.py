@@ -11,6 +11,7 @@ from distreg.design.dataset import Dataset
 from distreg.design.encoders.arrays import ArrayEncoder, Exog
 from distreg.design.encoders.fitting import FittedEncoder, Part, Recipe, fit_encoder, with_habits
 from distreg.design.formulas.expression import CARET, Scope
+from distreg.design.formulas.grouping import with_groups
 from distreg.design.formulas.parser import parse
 from distreg.design.formulas.rowwise import is_lag
 from distreg.design.formulas.syntax import adds_comparisons, has_caret_power
@@ -49,7 +50,7 @@ def from_formula(
     table = empty_table(data) if is_dask(data) else Table(data)
     free = [name for name in table.names if name not in options.columns]
     known = {*table.names, *table.index.names, *(context or {})} if "." in str(formula) else set()
-    parsed = parse(formula, free, known)
+    parsed = with_groups(parse(formula, free, known), table, context or {})
     recipe = Recipe(parsed, Scope.resolve(parsed.factors, table, context or {}), options)
     rows: Rows
     source = None

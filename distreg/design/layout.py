@@ -1,7 +1,7 @@
 """What each column of a design means: its name, its term, and a factor's levels."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Literal
 
@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from distreg.arrays import Floats, Indices
+from distreg.arrays import Floats, Indices, Mask
 
-TermKind = Literal["intercept", "numeric", "factor", "steps", "spline", "matrix", "interaction"]
+TermKind = Literal[
+    "intercept", "numeric", "factor", "steps", "spline", "smooth", "matrix", "interaction"
+]
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,20 @@ class Effects:
 
 
 @dataclass(frozen=True, eq=False)
+class Curve:
+    """One penalised curve or surface of a smooth term.
+
+    Its penalty on the deviance is ``weights @ roughness @ params[columns]**2``, with a weight for
+    each of its variables. A weight of NaN is for the data to choose.
+    """
+
+    name: str
+    columns: Indices
+    roughness: Floats
+    weights: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Term:
     """One term of a formula, or one column of an array.
 
@@ -78,7 +94,11 @@ class Term:
         Set for the kinds factor, steps and spline.
     shape
         Set for the kind matrix, whose coefficients run row by row.
+    curves
+        Set for the kind smooth. Their columns count from `start`.
     """
+
+    NOT_SAVED: ClassVar = ("curves",)
 
     name: str
     kind: TermKind
@@ -87,6 +107,7 @@ class Term:
     variables: tuple[str, ...] = ()
     effects: Effects | None = None
     shape: tuple[int, int] | None = None
+    curves: tuple[Curve, ...] = ()
 
     @property
     def columns(self) -> Indices:
@@ -116,6 +137,21 @@ class Layout:
     def slopes(self) -> Indices:
         """The positions of every coefficient but the intercept."""
         return np.delete(np.arange(self.size), self.intercepts)
+
+    @cached_property
+    def in_smooths(self) -> Mask:
+        """Marks the coefficients of the smooth terms."""
+        widths = [term.stop - term.start for term in self.terms]
+        return np.repeat([term.kind == "smooth" for term in self.terms], widths)
+
+    @cached_property
+    def curves(self) -> list[Curve]:
+        """The curves of all smooth terms, with their columns among all coefficients."""
+        return [
+            replace(curve, columns=term.start + curve.columns)
+            for term in self.terms
+            for curve in term.curves
+        ]
 
     def names_of(self, positions: Indices) -> pd.Index:
         """Give the names of some coefficients."""

@@ -18,6 +18,7 @@ from distreg.inference.geometry import Geometry
 from distreg.inference.identification import identify
 from distreg.inference.inequalities import System
 from distreg.inference.sandwich import covariance_of
+from distreg.inference.smooths import Smoother
 from distreg.solvers.problem import Penalty
 
 
@@ -36,11 +37,16 @@ class IrregularError(Exception):
 
 
 def normal_model(
-    geometry: Geometry, scale: float, kind: str, settings: Mapping[str, Any]
+    geometry: Geometry,
+    scale: float,
+    kind: str,
+    settings: Mapping[str, Any],
+    smoother: Smoother | None = None,
 ) -> NormalModel:
     """Build the model of a fit whose constraints are all hard and polyhedral.
 
-    `kind` and `settings` describe the covariance, as for `covariance_of`.
+    `kind` and `settings` describe the covariance, as for `covariance_of`. Smooth terms take
+    the penalty of a `smoother`, and allow for its bias.
     """
     problem, params, system = geometry.problem, geometry.solution.params, System.of(geometry)
     if geometry.boundary[0]:
@@ -49,6 +55,9 @@ def normal_model(
     level = PolyhedralSet(Polyhedron(rows, limits, limits))
     penalties = (Penalty(np.arange(len(params)), level, np.inf),) * bool(len(rows))
     solution = replace(geometry.solution, multipliers=[0 * params] * len(penalties), definite=False)
+    if smoother is not None:
+        problem = smoother.geometry.problem
+        solution = replace(solution, root=None, scales=None, evaluated=None)
     free = Geometry(replace(problem, penalties=penalties), solution)
     identification = identify(free)
     if identification.undetermined.any():
@@ -58,6 +67,8 @@ def normal_model(
         )
     response = sensitivity(free, identification)
     covariance = covariance_of(free, response, scale, kind, settings)
+    if smoother is not None:
+        covariance = smoother.with_bias(covariance, response.bread, scale, shift=False)
     if covariance is None or response.bread is None or not scale > 0:
         raise IrregularError("The fit leaves no residuals from which to estimate a variance.")
     bread, root = free.basis @ response.bread, to_dense(covariance.basis @ covariance.root)
@@ -66,7 +77,7 @@ def normal_model(
             "Without the inequalities the covariance is singular, as with fewer clusters than "
             "coefficients."
         )
-    gradient = problem.at(params, geometry.solution.evaluated).gradient
+    gradient = problem.at(params, solution.evaluated).gradient
     kept = system.inequalities
     return NormalModel(
         params - bread @ (gradient @ bread), root, system.rows[kept], system.limits[kept]

@@ -10,11 +10,12 @@ from statsmodels.genmod import families
 from distreg.design.dataset import Dataset
 from distreg.design.matrices.classes import ClassLayout
 from distreg.errors import DistregError
-from distreg.likelihood.family import Likelihood, unit_loss
+from distreg.likelihood.family import PARAMETERS, Likelihood, unit_loss
 from distreg.likelihood.multinomial import MultinomialFamily, MultinomialLikelihood
 from distreg.likelihood.quasi import QuasiFamily, QuasiLikelihood
 
 _FIXED_SCALE = (families.Poisson, families.Binomial, families.NegativeBinomial)
+_FIRST_VALUES = {"alpha": 0.0, "var_power": 1.5}
 _STANDARD = (
     *_FIXED_SCALE,
     families.Gaussian,
@@ -36,13 +37,32 @@ def likelihood_for(family: Any) -> Likelihood:
         else:
             remedy = "Pass, for example, family=distreg.Poisson()."
         raise DistregError(f"family must be a GLM family object, not {family!r}. {remedy}")
-    family = copy.deepcopy(family)
+    family, name = copy.deepcopy(family), PARAMETERS.get(kind.__name__, "")
+    if isinstance(value := getattr(family, name, None), str):
+        return _estimating(family, kind.__name__, _FIRST_VALUES[name])
+    if value == 0 and getattr(family, "_fitted", False):
+        return _estimating(family, kind.__name__, 0.0).held()
     if (standard := _standard_variance(kind, family)) is None:
         # statsmodels would solve these equations too, but report the parent's likelihood.
         quasi = QuasiFamily(family.variance, family.link)
         return QuasiLikelihood(quasi, fixed_scale=kind in _FIXED_SCALE)
     unit = unit_loss(standard, family.link)
     return Likelihood(family, unit, kind.__name__, fixed_scale=kind in _FIXED_SCALE)
+
+
+def with_parameter(likelihood: Likelihood, value: float) -> Likelihood:
+    """Give a likelihood that estimates its family's own parameter, with that at some value."""
+    return _estimating(copy.copy(likelihood.family), likelihood.name, value)
+
+
+def _estimating(family: Any, name: str, value: float) -> Likelihood:
+    functions, counts = families.varfuncs, name == "NegativeBinomial"
+    variance = functions.NegativeBinomial(value) if counts else functions.Power(value)
+    vars(family).update({PARAMETERS[name]: value, "variance": variance, "_fitted": True})
+    unit = unit_loss(variance if value else functions.Power(1.0), family.link)
+    likelihood = Likelihood(family, unit, name, fixed_scale=counts)
+    likelihood.estimates = True
+    return likelihood
 
 
 def _standard_variance(kind: type, family: Any) -> Any:

@@ -26,6 +26,7 @@ from distreg.likelihood.unit import (
 Curvature = Literal["observed", "expected", "prior"]
 Residual = Literal["response", "pearson", "deviance"]
 
+PARAMETERS = {"NegativeBinomial": "alpha", "Tweedie": "var_power"}
 # A linear predictor is on the boundary within these shares of its size, and of that of its terms.
 _BOUNDARY_ROUNDING, _TERM_ROUNDING = 1e-11, 1e-13
 
@@ -41,9 +42,12 @@ class Likelihood:
         Whether the dispersion is one unless the user asks for an estimate.
     n_predictors
         How many linear predictors a row has.
+    estimates
+        Whether a fit is to estimate the family's own parameter, starting from its present value.
     """
 
     n_predictors = 1
+    estimates = False
 
     def __init__(self, family: Any, unit: UnitLoss, name: str, *, fixed_scale: bool) -> None:
         self.family, self.unit, self.name, self.fixed_scale = family, unit, name, fixed_scale
@@ -54,6 +58,23 @@ class Likelihood:
         return type(self.family.link).__name__
 
     @property
+    def parameter_name(self) -> str | None:
+        """The name of the family's own parameter, if it has one."""
+        return PARAMETERS.get(self.name)
+
+    @property
+    def parameter(self) -> float:
+        """The value of that parameter."""
+        return float(getattr(self.family, PARAMETERS[self.name]))
+
+    @property
+    def distribution(self) -> Any:
+        """The family whose formulas apply: Poisson's for a negative binomial with no excess."""
+        if self.parameter_name == "alpha" and self.parameter == 0:
+            return families.Poisson(self.family.link, check_link=False)
+        return self.family
+
+    @property
     def logarithmic(self) -> bool:
         """Whether the link is the logarithm, under which an exposure is an offset."""
         return isinstance(self.unit.link, LogLink)
@@ -62,6 +83,12 @@ class Likelihood:
     def profiles_scale(self) -> bool:
         """Whether the log-likelihood is the greatest over all dispersions, as in least squares."""
         return isinstance(self.family, families.Gaussian) and self.unit.constant_curvature
+
+    def held(self) -> "Likelihood":
+        """Give the likelihood with its family's own parameter fixed where it is."""
+        held = copy.copy(self)
+        held.estimates = False
+        return held
 
     def check_response(self, sample: Sample, name: str) -> None:
         """Raise a DistregError unless every response lies in the family's range."""
@@ -214,7 +241,7 @@ class Likelihood:
         def column(values: Floats | None) -> Floats:
             return np.ones(kept.sum()) if values is None else values[kept]
 
-        family = copy.copy(self.family)
+        family = copy.copy(self.distribution)
         family.n = column(sample.trials)
         y = y[kept]
         with np.errstate(all="ignore"):

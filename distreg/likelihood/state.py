@@ -8,7 +8,7 @@ from statsmodels.genmod.families import links
 
 from distreg.arrays import Floats
 from distreg.errors import DistregError
-from distreg.likelihood.family import Likelihood
+from distreg.likelihood.family import PARAMETERS, Likelihood
 from distreg.likelihood.quasi import IntegratedLoss
 from distreg.likelihood.unit import BinomialLoss
 
@@ -34,7 +34,12 @@ def family_to_state(likelihood: Likelihood) -> dict[str, Any]:
         )
         if isinstance(family.variance, families.varfuncs.NegativeBinomial):
             arguments = {"alpha": family.variance.alpha}
-    return {
+    fitted = {}
+    if likelihood.estimates:
+        arguments[PARAMETERS[name]], fitted = "estimate", {"fitted": likelihood.parameter}
+    elif likelihood.parameter_name and likelihood.distribution is not family:
+        name, arguments = "Poisson", {}
+    return fitted | {
         "name": name,
         "arguments": arguments,
         "link": kind if known else None,

@@ -12,7 +12,8 @@ from distreg.design.memory import require_memory
 from distreg.errors import DistregError, warn
 from distreg.inference.resampling import Draw, resampler, simulator
 from distreg.results.estimates import Estimates
-from distreg.results.fit import Fit, estimate
+from distreg.results.estimation import estimate
+from distreg.results.fit import Fit
 from distreg.results.intervals import critical_value
 from distreg.results.options import Options
 from distreg.results.parallel import parallel_map
@@ -122,7 +123,8 @@ def _doubt(fit: Fit) -> str | None:
     """Say why percentile intervals are not valid for a fit, if that is so."""
     if not fit.problem.convex:
         return "the data select among the parts of a set that is not convex"
-    if fit.geometry.stiffness and (fit.options.ridge or np.isfinite(fit.status.v).any()):
+    penalised = fit.problem.loss.ridge.any() or np.isfinite(fit.status.v).any()
+    if fit.geometry.stiffness and penalised:
         return "a penalty biases the fit"
     faces = [face for _, face in fit.geometry.faces]
     curved = any(

@@ -1,6 +1,7 @@
 """How the linear predictor changes with one variable, against a reference value."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -10,8 +11,9 @@ from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Matrix
 from distreg.constraints.base import numbers
-from distreg.constraints.selection import select
+from distreg.constraints.selection import compact, select
 from distreg.design.encoders.formula import FormulaEncoder
+from distreg.design.encoders.slices import smoothed_variables
 from distreg.design.encoders.variables import Variable, design_at, partners, variables_of
 from distreg.design.layout import Term
 from distreg.design.matrices.base import DenseDesign
@@ -24,7 +26,7 @@ from distreg.results.fit import Fit
 from distreg.results.intervals import Contrasts, Method, reference_df
 
 COLUMNS = ("variable", "value", "estimate", "lower", "upper", "exposure", "status")
-_GRID, _MOST_CURVES, _DENSE_CELLS = 50, 500, 2**22
+_GRID, _SURFACE_GRID, _MOST_CURVES, _DENSE_CELLS = 50, 10, 500, 2**22
 
 
 def all_variables(fit: Fit) -> dict[str, Variable]:
@@ -52,6 +54,8 @@ def find_variable(fit: Fit, name: Any) -> Variable:
             f"The model has no variable {name!r}. {suggest(name, variables)}"
         ) from None
     term = next((each for each in layout.terms if np.array_equal(each.columns, columns)), None)
+    if term is not None and len(smoothed := smooth_variables(fit, name)) == 1:
+        return smoothed[0]
     if term is not None and term.kind != "interaction":
         names = [key for key in (term.name, *term.variables) if key in variables]
         # A column must not be taken for a number that is computed from it.
@@ -62,6 +66,17 @@ def find_variable(fit: Fit, name: Any) -> Variable:
         f"{name!r} is not a term of one variable, so it has no effect of its own. Choose from "
         f"{list_names(list(variables))}."
     )
+
+
+def smooth_variables(fit: Fit, name: Any) -> list[Variable]:
+    """List what a smooth is a function of, if `name` is that of its term."""
+    layout, encoder = fit.specification.layout, fit.specification.dataset.encoder
+    smooths = (term for term in layout.terms if term.kind == "smooth")
+    term = next((each for each in smooths if compact(each.name) == compact(str(name))), None)
+    if term is None or not isinstance(encoder, FormulaEncoder):
+        return []
+    variables = all_variables(fit)
+    return [variables[key] for key in smoothed_variables(encoder, term.name) if key in variables]
 
 
 def main_effect(fit: Fit, variable: Variable) -> Term | None:
@@ -173,10 +188,12 @@ def effects_of(
     method: Method,
     *,
     centred: bool = False,
+    corner: Mapping[Variable, Any] | None = None,
 ) -> pd.DataFrame:
     """Tabulate one variable's effects. `at` may be a dict that sets its partners too.
 
-    If `centred`, they are its terms' own values, with no reference taken from them.
+    If `centred`, they are its terms' own values, with no reference taken from them. With a
+    `corner`, the reference has those values of its partners, whatever theirs are in a row.
     """
     encoder = fit.specification.dataset.encoder
     others = partners(variable, encoder) if isinstance(encoder, FormulaEncoder) else []
@@ -194,15 +211,20 @@ def effects_of(
     base, exposure, tables = _values(variable, [reference], 1), np.nan, []
     if (term := main_effect(fit, variable)) and term.name in fit.exposures:
         exposure = pd.Series(fit.exposures[term.name], variable.levels).reindex(values).to_numpy()
+    names = {each.name for each in variable.terms}
+    smooth = any(t.kind == "smooth" and t.name in names for t in fit.specification.layout.terms)
     for setting in product(*grids):
         fixed = dict(zip(others, setting, strict=True))
-        rows, origin = (_rows(fit, variable, each, fixed) for each in (values, base))
+        rows = _rows(fit, variable, values, fixed)
+        origin = _rows(fit, variable, base, {**fixed, **(corner or {})})
         rows = sparse.csr_array(
             rows if centred else rows - origin[np.zeros(len(values), dtype=np.intp)]
         )
         rows.eliminate_zeros()
         ties, estimates = _ties(fit, rows), rows @ fit.params
-        estimates[ties == 0] = 0.0
+        # The errors of a smooth leave a flat stretch free to move, so `ties` does not show it.
+        flat = smooth & (np.abs(estimates) <= 1e-11 * (abs(rows) @ np.abs(fit.params)))
+        estimates[(ties == 0) | flat] = 0.0
         own, errors = np.diff(rows.indptr) == 0, _errors(fit, rows)
         # Wald's interval for what the constraints fix would have no width, so it has none at all.
         errors = np.where(own, 0.0, np.where(ties <= 0, np.nan, errors))
@@ -210,6 +232,7 @@ def effects_of(
             alpha
         )
         status = _status(values, reference, ties, levels=variable.span is None)
+        status[flat] = "held"
         status[own] = np.where((values[own] == reference) | (own.sum() == 1), "reference", "")
         cells = (variable.name, values, estimates, *limits.T, exposure, status)
         labels = {each.name + "_" * (each.name in COLUMNS): value for each, value in fixed.items()}
@@ -225,6 +248,24 @@ def warn_of_left_out(names: list[str]) -> None:
         warn(f"{list_names(names)} has no levels and no range of numbers, and is left out.")
 
 
+def _surface(
+    fit: Fit, pair: list[Variable], at: Any, reference: Any, alpha: float, method: Method
+) -> pd.DataFrame:
+    """Tabulate a surface on a grid, against one point of it."""
+    first, second = pair
+    if not all(each is None or isinstance(each, Mapping) for each in (at, reference)):
+        raise DistregError("For a surface, at= and reference= must be dicts by variable.")
+    grids = {each.name: _values(each, None, _SURFACE_GRID) for each in (first, second)}
+    origin = {name: grid[0] for name, grid in grids.items()} | dict(reference or {})
+    corner = {second: origin[second.name]}
+    first = replace(first, terms=tuple(dict.fromkeys(first.terms + second.terms)))
+    table = effects_of(
+        fit, first, grids | dict(at or {}), origin[first.name], alpha, method, corner=corner
+    )
+    table.attrs["reference"] += f", {shown(pd.Index([origin[second.name]]))}"
+    return table
+
+
 def effects(
     fit: Fit, name: Any, at: Any, reference: Any, alpha: float, method: Method
 ) -> pd.DataFrame:
@@ -236,6 +277,8 @@ def effects(
                 raise DistregError(f"{role}= names {key!r}, no variable. {suggest(key, variables)}")
         if name is None and given is not None and not isinstance(given, Mapping):
             raise DistregError(f"For all variables at once, {role}= must be a dict by variable.")
+    if len(pair := smooth_variables(fit, name)) == 2:
+        return _surface(fit, pair, at, reference, alpha, method)
     chosen = list(variables.values()) if name is None else [find_variable(fit, name)]
     if name is None:
         kept = [v for v in chosen if v.levels is not None or v.span or v.name in (at or ())]

@@ -126,7 +126,7 @@ class Estimates:
 
     @property
     def objective(self) -> float:
-        """The value minimised: mean divergence, plus the penalties of finite `v` and the ridge."""
+        """The value minimised: mean divergence, plus the penalties of `v`, ridge and smooths."""
         return float(self._fit.solution.history[-1])
 
     @property
@@ -244,14 +244,14 @@ class Estimates:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting effective parameters."""
-        return -2 * self.llf + 2 * self._fit.statistics.n_effective
+        """Akaike's criterion, counting effective parameters and an estimated one of the family."""
+        return -2 * self.llf + 2 * self._fit.n_estimated
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, from the log-likelihood and counting effective parameters."""
         n_obs = self._fit.specification.totals.n_obs
-        return -2 * self.llf + float(np.log(n_obs)) * self._fit.statistics.n_effective
+        return -2 * self.llf + float(np.log(n_obs)) * self._fit.n_estimated
 
 
 def matrices(fit: Fit) -> dict[str, tuple[Any, tuple[int, int]]]:

@@ -1,8 +1,9 @@
 """One fit as unlabelled numbers. What costs a pass over the rows is computed when first needed."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -10,21 +11,21 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from distreg.arrays import Floats, Mask
 from distreg.design.exposures import level_exposures
 from distreg.design.layout import Layout
-from distreg.errors import DistregError, IdentificationWarning, InfeasibleError, list_names, warn
+from distreg.errors import IdentificationWarning, list_names, warn
 from distreg.inference import statistics as measures
 from distreg.inference.covariance import Covariance, Sensitivity, sensitivity
 from distreg.inference.geometry import Geometry
 from distreg.inference.identification import Identification, identify
 from distreg.inference.normal_model import IrregularError, NormalModel, normal_model
+from distreg.inference.reml import Smoothing
 from distreg.inference.sandwich import covariance_of
 from distreg.inference.size_warnings import size_warnings
+from distreg.inference.smooths import CurveTests, Smoother, effective_df
+from distreg.likelihood.parameter import ParameterProfile, notes_on_estimate
 from distreg.results.options import Options
 from distreg.results.specification import Specification
-from distreg.solvers import bregman
-from distreg.solvers.dispatch import project, solve
-from distreg.solvers.problem import ConflictError, Penalty, Problem, Solution, Start
-from distreg.solvers.status import Optimum, Status
-from distreg.solvers.verdict import meets
+from distreg.solvers.problem import Penalty, Problem, Solution, Start
+from distreg.solvers.status import Optimum
 
 MOST_FOR_CLR = 1000
 _DROP_A_COLUMN = "Drop a column, add a constraint, or use ridge=."
@@ -58,6 +59,10 @@ class Fit:
         for the domain of each divergence that has one.
     projected
         A nearest point that meets every constraint.
+    smoothing
+        The penalty of the smooth terms, which the problem's loss includes.
+    unsettled
+        A sentence on a weight or a family's parameter whose estimate did not converge.
     """
 
     specification: Specification
@@ -66,6 +71,8 @@ class Fit:
     problem: Problem
     solution: Solution
     projected: Floats
+    smoothing: Smoothing | None = field(default=None, kw_only=True)
+    unsettled: str | None = field(default=None, kw_only=True)
 
     @property
     def params(self) -> Floats:
@@ -83,6 +90,25 @@ class Fit:
         return Geometry(self.problem, self.solution)
 
     @cached_property
+    def smoother(self) -> Smoother | None:
+        """What the errors of smooth terms rest on, which take no flat stretch as known."""
+        if self.smoothing is None:
+            return None
+        specification, in_smooths = self.specification, self.specification.layout.in_smooths
+        pairs = zip(specification.constraints, self.penalties, strict=True)
+        imposed = enumerate(pair for pair in pairs if pair[1].v)
+        shapes = [
+            at for at, (each, own) in imposed if each._shapes and in_smooths[own.columns].any()
+        ]
+        plain = specification.loss(self.options.ridge)
+        return Smoother.of(self.geometry, self.smoothing, plain, shapes)
+
+    @property
+    def error_geometry(self) -> Geometry:
+        """The geometry in which errors are measured."""
+        return self.smoother.geometry if self.smoother else self.geometry
+
+    @cached_property
     def identification(self) -> Identification:
         """Which coefficients are not determined."""
         return identify(self.geometry)
@@ -90,12 +116,18 @@ class Fit:
     @cached_property
     def held(self) -> Mask:
         """Marks the coefficients that the active constraints fix."""
-        return self.geometry.held
+        return self.error_geometry.held
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
         """The covariance for a dispersion of one, and the effective number of parameters."""
         return sensitivity(self.geometry, self.identification)
+
+    @cached_property
+    def error_sensitivity(self) -> Sensitivity:
+        """The same in the `error_geometry`."""
+        geometry = self.error_geometry
+        return sensitivity(geometry, identify(geometry)) if self.smoother else self.sensitivity
 
     @cached_property
     def deviance(self) -> float:
@@ -115,11 +147,60 @@ class Fit:
             self.problem.loss, self.params, self.deviance, n_effective, scale
         )
 
+    @property
+    def n_estimated(self) -> float:
+        """The number of parameters that AIC and BIC count."""
+        return self.statistics.n_effective + self.specification.likelihood.estimates
+
+    @cached_property
+    def parameter_limits(self) -> tuple[float, float]:
+        """The 95% interval of a family's parameter that was estimated."""
+        value = self.specification.likelihood.parameter
+        return ParameterProfile(self.problem.loss, self.params).limits(value, 0.05)
+
+    @cached_property
+    def sampling_covariance(self) -> Covariance | None:
+        """The covariance of the kind asked for; None if it is too large to compute."""
+        errors = self.statistics.scale, self.options.cov_type, self.options.cov_kwds
+        return covariance_of(self.error_geometry, self.error_sensitivity, *errors)
+
     @cached_property
     def covariance(self) -> Covariance | None:
-        """The covariance of the kind asked for; None if it is too large to compute."""
-        kind, settings = self.options.cov_type, self.options.cov_kwds
-        return covariance_of(self.geometry, self.sensitivity, self.statistics.scale, kind, settings)
+        """The same, allowing for the bias of smoothing."""
+        if self.smoother is None:
+            return self.sampling_covariance
+        bread, scale = self.error_sensitivity.bread, self.statistics.scale
+        return self.smoother.with_bias(self.sampling_covariance, bread, scale, shift=True)
+
+    @cached_property
+    def smooths(self) -> list[tuple[str, float, tuple[float, ...], float]]:
+        """For each curve its name, effective degrees of freedom, weights and p-value."""
+        if self.smoothing is None:
+            return []
+        curves, weights = self.specification.layout.curves, iter(self.smoothing.weights.tolist())
+        edfs, tests = effective_df(self.geometry, self.sensitivity, curves), self._curve_tests()
+        return [
+            (
+                curve.name,
+                edf,
+                tuple(islice(weights, len(curve.weights))),
+                tests.pvalue(curve) if tests else np.nan,
+            )
+            for curve, edf in zip(curves, edfs.tolist(), strict=True)
+        ]
+
+    def _curve_tests(self) -> CurveTests | None:
+        covariance, response = self.sampling_covariance, self.error_sensitivity
+        if self.smoother is None or covariance is None or response.bread is None:
+            return None
+        df = np.inf
+        if covariance.n_clusters:
+            df = covariance.n_clusters - 1
+        elif self.options.use_t or measures.is_estimated(
+            self.options.scale, self.specification.likelihood
+        ):
+            df = self.statistics.df_resid
+        return CurveTests(self.smoother, response.bread, covariance, self.statistics.scale, df)
 
     @cached_property
     def has_inequality(self) -> bool:
@@ -156,7 +237,7 @@ class Fit:
             return self.obstacle
         try:
             errors = self.options.cov_type, self.options.cov_kwds
-            return normal_model(self.geometry, self.statistics.scale, *errors)
+            return normal_model(self.geometry, self.statistics.scale, *errors, self.smoother)
         except IrregularError as error:
             return str(error)
 
@@ -192,7 +273,7 @@ class Fit:
         if self.identification.n_separated == self.specification.totals.n_rows:
             return "The separation involves every row, so there is no finite optimum."
         if self.solution.converged:
-            return None
+            return self.unsettled
         slow = " MM slows as v grows; method='auto' does not."
         return self.solution.advice + slow * (self.options.settings.method != "auto")
 
@@ -213,7 +294,7 @@ class Fit:
                 f"Not identified: other values of {list_names(names[found.aliased], 20)} fit just "
                 "as well, because their columns are collinear or too many for the rows. These "
                 "estimates are one choice among many and have no standard error. "
-                + (_centring_advice(self.specification.layout, found.aliased) or _DROP_A_COLUMN)
+                + (_spline_advice(self.specification.layout, found.aliased) or _DROP_A_COLUMN)
             )
         return sentences
 
@@ -242,6 +323,8 @@ class Fit:
                 f"The fitted mean of {n_rows:,} row(s) lies on the boundary of its range. The "
                 "standard errors are conditional on that."
             )
+        notes += _smoothing_notes(self.specification.layout)
+        notes += notes_on_estimate(self.specification.likelihood)
         ordering = any(each._orders for each in self.specification.constraints)
         if ordering and not self.specification.likelihood.unit.increasing:
             notes.append(
@@ -259,8 +342,32 @@ class Fit:
         return found
 
 
-def _centring_advice(layout: Layout, aliased: Mask) -> str | None:
-    """Name the cure for a cubic spline whose columns add up to the intercept."""
+def _smoothing_notes(layout: Layout) -> list[str]:
+    if not layout.curves:
+        return []
+    chosen = any(np.isnan(curve.weights).any() for curve in layout.curves)
+    notes = [
+        "REML chose the weight of each smooth that was given none. " * chosen
+        + "Errors and intervals allow for the bias of smoothing, on average along each curve."
+    ]
+    plain = {name for term in layout.terms if term.kind != "smooth" for name in term.variables}
+    for term in layout.terms:
+        if len(term.curves) > 1 and term.variables[-1] not in plain and "by=" in term.name:
+            notes.append(
+                f"Each curve of {term.name} is centred, so all groups have the same average. To "
+                f"let them differ, add {term.variables[-1]} to the formula."
+            )
+    return notes
+
+
+def _spline_advice(layout: Layout, aliased: Mask) -> str | None:
+    """Name the cure for a spline whose constant or straight part is not identified."""
+    if names := [curve.name for curve in layout.curves if aliased[curve.columns].any()]:
+        return (
+            f"The straight part of {list_names(names)} is not determined. A smooth includes the "
+            "slope in its variable, so leave out any other term in just that variable; and merge "
+            "a level of by= that has fewer than two distinct values."
+        )
     for term in layout.terms:
         cubic = re.fullmatch(r"(c[rsc]\([^:]*)\)", term.name)
         if cubic and "constraints" not in term.name and aliased[term.columns].all():
@@ -275,64 +382,3 @@ def report(*fits: Fit) -> None:
     """Issue each distinct warning of some fits once."""
     for message, category in dict.fromkeys(item for fit in fits for item in fit.warnings()):
         warn(message, category)
-
-
-def estimate(specification: Specification, options: Options, start: Start | None = None) -> Fit:
-    """Solve a model, without issuing warnings."""
-    weights = np.broadcast_to(options.v, len(specification.constraints))
-    penalties = tuple(
-        Penalty(selection.columns, region, float(v))
-        for (selection, region), v in zip(specification.bound, weights, strict=True)
-    )
-    imposed = np.flatnonzero(weights)
-    confined, owners = bregman.confine(tuple(penalties[position] for position in imposed))
-    problem = Problem(specification.loss(options.ridge), confined, specification.constant)
-    try:
-        solution = solve(problem, options.settings, start)
-    except ConflictError as error:
-        positions = np.unique(imposed[[owners[position] for position in error.positions]])
-        raise _infeasible(specification, positions.tolist(), error) from None
-    if solution.status is Status.INVALID:
-        raise DistregError(
-            "No coefficients were found that meet the constraints and give every row a valid mean. "
-            "Add an intercept, loosen a constraint, pass start_params, or use another link."
-        )
-    # Only where its v is finite and positive does a divergence keep the fit inside its domain.
-    penalties = tuple(each if 0 < each.v < np.inf else each.euclidean() for each in penalties)
-    projected = solution.params
-    if not all(penalty.hard for penalty in penalties):
-        try:
-            projected = project(penalties, solution.params)
-        except ConflictError as error:
-            raise _infeasible(specification, error.positions, error) from None
-        if solution.converged and not meets(
-            penalties, projected, 1e-9 * np.abs(solution.params).max()
-        ):
-            solution = replace(solution, status=Status.UNMET)
-    return Fit(specification, options, penalties, problem, solution, projected)
-
-
-def _infeasible(
-    specification: Specification, positions: list[int], error: ConflictError
-) -> InfeasibleError:
-    constraints = [specification.constraints[position] for position in positions]
-    named = " and ".join(map(repr, constraints))
-    if not error.proved:
-        valid = " and gives every row a valid mean" * error.with_means
-        return InfeasibleError(
-            f"The search found no point that meets {named}{valid}. A set is not convex, so one may "
-            "still exist: pass it as start_params, try another seed, or loosen a constraint.",
-            proved=False,
-        )
-    if not error.with_means:
-        measured = any(each.divergence != "euclidean" for each in constraints)
-        where = " within the domain of the divergence" if measured else ""
-        return InfeasibleError(
-            f"The constraints {named} cannot all hold{where}. Loosen or drop one."
-        )
-    link = specification.likelihood.link_name
-    meeting = f" that meet {named}" if named else ""
-    return InfeasibleError(
-        f"No coefficients{meeting} give every row a valid mean under the {link} link. Add an "
-        "intercept, loosen a constraint, or use another link."
-    )

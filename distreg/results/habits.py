@@ -93,8 +93,10 @@ class Habits(Uncertainty):
         """
         fit = self._fit
         fit.specification.dataset.rows.in_memory("Influence")
-        if not all(each.hard for each in fit.problem.penalties) or fit.options.ridge:
-            raise DistregError("Influence needs a fit at v=inf without a ridge. Use bootstrap().")
+        if not all(each.hard for each in fit.problem.penalties) or fit.problem.loss.ridge.any():
+            raise DistregError(
+                "Influence needs a fit at v=inf without a ridge or a smooth. Use bootstrap()."
+            )
         if fit.specification.likelihood.name in ("Multinomial", "Quasi"):
             raise DistregError("Influence needs one of statsmodels' families. Use resid_pearson.")
         basis = to_dense(sparse.csr_array(fit.geometry.basis))
@@ -128,7 +130,7 @@ def _twin(fit: Fit, basis: Floats) -> Any:
         model = GLM(
             pd.DataFrame(y, sample.index),
             pd.DataFrame(sample.design.matvec(basis), sample.index, names).rename(columns=str),
-            copy.deepcopy(specification.likelihood.family),
+            copy.deepcopy(specification.likelihood.distribution),
             offset=fixed,
             freq_weights=sample.freq_weights,
             var_weights=sample.var_weights,

@@ -18,7 +18,8 @@ from distreg.inference.contrasts import Hypothesis
 from distreg.inference.inequalities import Outcomes, System, compare_fits
 from distreg.inference.wald_inequalities import compare_estimate
 from distreg.results.estimates import Estimates
-from distreg.results.fit import Fit, estimate
+from distreg.results.estimation import estimate
+from distreg.results.fit import Fit
 from distreg.results.intervals import NAMES, Contrasts, denominator_df, for_contrasts, reference_df
 from distreg.results.uncertainty import known_covariance, why_no_likelihood_ratio
 from distreg.solvers.problem import Settings
@@ -56,7 +57,7 @@ def _fully_constrained(fit: Fit) -> Fit:
                 f"Only linear equalities and inequalities can be tested, and {label} is not given "
                 "by a list of them. Leave it out of the model that is tested."
             )
-    if fit.options.ridge:
+    if fit.options.ridge or fit.smoothing:
         reason = why_no_likelihood_ratio(fit)
         raise DistregError(f"The constraints cannot be tested from this fit. {reason}")
     if not all(penalty.hard for penalty in fit.penalties):

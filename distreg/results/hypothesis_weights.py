@@ -17,7 +17,8 @@ from distreg.errors import DistregError
 from distreg.inference import statistics
 from distreg.inference.chibar import Mixture, mixture
 from distreg.inference.inequalities import System, walk_to_a_corner
-from distreg.results.fit import Fit, estimate
+from distreg.results.estimation import estimate
+from distreg.results.fit import Fit
 from distreg.results.results import Results
 from distreg.results.uncertainty import why_no_likelihood_ratio
 from distreg.solvers.dispatch import solve
@@ -113,6 +114,10 @@ def _why_not(fit: Fit, first: Fit) -> str | None:
         return "Its constraints must be linear equalities and inequalities, at v=inf."
     if np.isnan(fit.statistics.llf) or (likelihood.fixed_scale and fit.options.scale is not None):
         return "It has only a quasi-likelihood. Refit without scale=, or use NegativeBinomial."
+    if likelihood.estimates:
+        return (
+            f"All need one {likelihood.parameter_name}. Pass family=results.family of the free fit."
+        )
     other = first.specification
     same = fit.specification.layout.names.equals(other.layout.names) and (
         (fit.specification.totals, likelihood.name, likelihood.link_name, fit.options.scale)

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from distreg.constraints.base import flag
+from distreg.design.matrices.classes import ClassLayout
 from distreg.errors import DistregError
 from distreg.results import effects, plots
 from distreg.results.estimates import find_matrix, matrices
 from distreg.results.intervals import choose, for_contrasts
 from distreg.results.margins import MarginalEffects, marginal_effects
 from distreg.results.summary import check_ratios
-from distreg.results.term_plot import names_matrix, plot_effects
+from distreg.results.term_plot import names_matrix, plot_effects, plot_smooths
 from distreg.results.uncertainty import Uncertainty, named
 
 _MOST_PLOTTED = 40
@@ -39,7 +40,8 @@ class Interpretation(Uncertainty):
         Parameters
         ----------
         variable : str, optional
-            By default all variables, one after the other.
+            By default all variables, one after the other. A ``te()`` term gives its surface on a
+            grid, against one point.
         at : array_like or dict, optional
             The values; by default every level, or 50 values over the fitted range. A dict by
             variable may also set those that it interacts with, which by default take every level,
@@ -120,9 +122,9 @@ class Interpretation(Uncertainty):
         Parameters
         ----------
         term : str, optional
-            A variable or its term; a matrix term is drawn as a heat map. By default the model's
-            matrix term if it has one, and otherwise the coefficients: all but the intercept, or of
-            very many the largest.
+            A variable or its term. A ``te()`` term is drawn as contours, and a matrix term as a
+            heat map. By default the model's matrix term; or in a new figure its smooths; or else
+            the coefficients: all but the intercept, or of very many the largest.
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default a new figure. A title that it has is kept.
         reference, exponentiate, at, conf_method
@@ -143,7 +145,10 @@ class Interpretation(Uncertainty):
         if matrices(fit):
             title, matrix = find_matrix(fit, next(iter(matrices(fit))) if term is None else term)
             return plots.heat_map(matrix, title, ax)
-        shown = layout.slopes if len(layout.slopes) else layout.intercepts
+        if layout.in_smooths.any() and ax is None and not isinstance(layout, ClassLayout):
+            return plot_smooths(fit, for_contrasts(fit, conf_method, automatic=True), ratios=ratios)
+        slopes = layout.slopes[~layout.in_smooths[layout.slopes]]
+        shown = slopes if len(slopes) else layout.intercepts
         if len(shown) > _MOST_PLOTTED:
             largest = shown[np.argsort(-np.abs(fit.projected[shown]))[:_MOST_PLOTTED]]
             shown = np.sort(largest[fit.projected[largest] != 0])

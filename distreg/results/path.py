@@ -72,7 +72,8 @@ class Path(Generic[R]):
         likelihood, reference = fit.specification.likelihood, self._reference
         estimated = is_estimated(fit.options.scale, likelihood)
         # The normal likelihood is maximised over its variance, so its values compare as they are.
-        if (estimated and likelihood.profiles_scale) or not self.scale > 0:
+        # So do those of a family whose own parameter is estimated, and whose deviances do not.
+        if (estimated and likelihood.profiles_scale) or likelihood.estimates or not self.scale > 0:
             return fit.statistics.llf
         if fit.options.scale is None and not estimated and not np.isnan(fit.statistics.llf):
             return fit.statistics.llf
@@ -91,7 +92,7 @@ class Path(Generic[R]):
         rows = []
         for results in self:
             fit = results._fit
-            llf, df = self._llf(fit), fit.statistics.n_effective
+            llf, df = self._llf(fit), fit.n_estimated
             bic = -2 * llf + float(np.log(fit.specification.totals.n_obs)) * df
             rows.append(
                 {

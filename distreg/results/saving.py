@@ -27,7 +27,7 @@ from distreg.inference.identification import Identification
 from distreg.inference.normal_model import NormalModel
 from distreg.inference.plateau_covariance import PlateauCovariance
 from distreg.inference.statistics import Statistics
-from distreg.likelihood.choice import pair
+from distreg.likelihood.choice import pair, with_parameter
 from distreg.likelihood.loss import Totals
 from distreg.likelihood.state import family_to_state
 from distreg.results.fit import ConstraintStatus, Fit
@@ -124,6 +124,10 @@ def _inference_to_state(fit: Fit) -> dict[str, Any]:
         "has_inequality": bool(fit.has_inequality),
         "n_inequalities": fit.n_inequalities,
         "exposures": fit.exposures,
+        "smooths": fit.smooths,
+        "parameter_limits": fit.parameter_limits
+        if fit.specification.likelihood.estimates
+        else None,
     }
 
 
@@ -135,6 +139,7 @@ def _inference_from_state(values: dict[str, Any]) -> dict[str, Any]:
         "has_inequality": bool(values["constraints"]),
         "n_inequalities": 0,
         "exposures": {},
+        "smooths": [],
     }
     found = lacking | values.get("inference", {})
     if isinstance(found["normal"], dict):
@@ -212,6 +217,8 @@ def fit_from_state(
     likelihood, dataset = pair(
         make_family(values["family"]), Dataset(_NoRows(), layout, encoder, *values["data"])
     )
+    if likelihood.estimates:
+        likelihood = with_parameter(likelihood, values["family"]["fitted"])
     _check_lengths(values, dataset.layout)
     specification = Specification(
         dataset, likelihood, tuple(values["constraints"]), values["formula"]

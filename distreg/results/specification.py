@@ -43,7 +43,7 @@ class Specification:
     @cached_property
     def bound(self) -> list[tuple[Selection, Set]]:
         """The coefficients and the set of each constraint."""
-        return [bind(constraint, self.layout) for constraint in self.constraints]
+        return [bind(each, self.layout, self.dataset.encoder) for each in self.constraints]
 
     def loss(self, ridge: float) -> Loss:
         """Give the smooth part of the objective."""
@@ -92,6 +92,12 @@ class Specification:
             "many observations, and the standard errors mean nothing. Multiply the weights by the "
             "number of observations, or pass relative weights as var_weights."
         )
+
+    def with_likelihood(self, likelihood: Likelihood) -> "Specification":
+        """Give the same model with another value of the family's own parameter."""
+        other = replace(self, likelihood=likelihood)
+        vars(other).update(totals=self.totals, bound=self.bound)
+        return other
 
     def with_rows(self, rows: Rows) -> "Specification":
         """Give the same model for other rows, such as a fold or a resample."""

@@ -13,7 +13,8 @@ from distreg.constraints.chosen import Chosen
 from distreg.design.sample import Sample
 from distreg.errors import DistregError, warn
 from distreg.results.estimates import Estimates
-from distreg.results.fit import Fit, estimate
+from distreg.results.estimation import estimate
+from distreg.results.fit import Fit
 from distreg.results.options import Options
 from distreg.results.path import Path
 from distreg.results.specification import Specification

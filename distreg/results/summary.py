@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from distreg.arrays import Indices
+from distreg.arrays import Indices, Mask
 from distreg.constraints.base import flag
 from distreg.constraints.chosen import CHOSEN_NOTE
 from distreg.errors import DistregError
@@ -102,10 +102,12 @@ def read_names(xname: Any, names: pd.Index) -> pd.Index:
 def _listed(fit: Fit) -> tuple[Indices, list[str]]:
     """Choose the coefficients to list, and say what is left out."""
     layout, values = fit.specification.layout, fit.projected
-    if len(values) <= _LIST_ALL:
-        return np.arange(len(values)), []
-    listed = values != 0
-    n_zero, n_repeats = np.count_nonzero(~listed[layout.slopes]), 0
+    # The table of smooths stands for their coefficients.
+    plain = ~layout.in_smooths
+    if plain.sum() <= _LIST_ALL:
+        return np.flatnonzero(plain), []
+    listed = plain & (values != 0)
+    n_zero, n_repeats = np.count_nonzero((plain & ~listed)[layout.slopes]), 0
     for term in layout.terms:
         if term.kind == "steps":
             repeats = term.columns[1:][np.diff(values[term.columns]) == 0]
@@ -200,6 +202,38 @@ def _constraints(fit: Fit) -> Table:
     return Table(rows, "lrrrl", ["Constraint", "v", "distance", "multiplier", "status"])
 
 
+def _smooths(fit: Fit) -> list[Table]:
+    rows = [
+        [
+            name,
+            f"{edf:.2f}",
+            ", ".join(f"{w:.3g}" for w in weights),
+            "" if np.isnan(p) else f"{p:.3f}",
+        ]
+        for name, edf, weights, p in fit.smooths
+    ]
+    return [Table(rows, "lrrr", ["Smooth", "edf", "weight", "p-value"])] if rows else []
+
+
+def parameter_table(fit: Fit) -> list[Table]:
+    """Tabulate the family's own parameter, if it has one."""
+    likelihood = fit.specification.likelihood
+    if (name := likelihood.parameter_name) is None:
+        return []
+    value = likelihood.parameter
+    if not likelihood.estimates:
+        row = [name, figure(value), f'fixed; to estimate it, pass {name}="estimate"']
+        return [Table([row], "lrl", ["Family parameter", "value", "status"])]
+    row = [name, *map(figure, (value, *fit.parameter_limits)), "estimated"]
+    return [Table([row], "lrrrl", ["Family parameter", "value", "[0.025", "0.975]", "status"])]
+
+
+def _taken_as_known(fit: Fit) -> Mask:
+    """Mark the active constraints, but for those on curves, which the errors do not assume."""
+    on_curves = [fit.specification.layout.in_smooths[each.columns].all() for each in fit.penalties]
+    return fit.status.active & ~np.array(on_curves, dtype=bool)
+
+
 def _error_notes(fit: Fit, method: str) -> list[str]:
     status, notes = fit.status, []
     hard = np.isinf(status.v)
@@ -207,7 +241,7 @@ def _error_notes(fit: Fit, method: str) -> list[str]:
         return [
             "With so many coefficients there are no standard errors, nor a check for collinearity."
         ]
-    if method != "clr" and np.any(status.active & hard):
+    if method != "clr" and np.any(_taken_as_known(fit) & hard):
         notes.append(
             "Standard errors are conditional on the active constraints holding as equalities, and "
             "ignore that the data chose which are active."
@@ -235,7 +269,7 @@ def _clr_notes(fit: Fit) -> list[str]:
         "Intervals and p-values are by the conditional likelihood ratio (CLR), which allows for "
         "the constraints."
     ]
-    if fit.status.active.any():
+    if _taken_as_known(fit).any():
         notes[0] += " Standard errors take the active constraints as known."
     if (pvalue := conditional_tests(fit, reference_df(fit)).violation()) < 0.05:
         shown = "< 0.001" if pvalue < 0.001 else f"= {pvalue:.3f}"
@@ -330,10 +364,13 @@ class Summaries(Uncertainty):
         heading = self._title if title is None else str(title)
         tables = [
             overview_table(_overview(self, method.name), heading, yname),
-            coefficient_table(self, listed, names, method.name, alpha),
         ]
+        if len(listed) or not fit.smooths:
+            tables.append(coefficient_table(self, listed, names, method.name, alpha))
+        tables += _smooths(fit)
         if fit.status.labels:
             tables.append(_constraints(fit))
+        tables += parameter_table(fit)
         notes = [message for message, _ in fit.warnings()] + omissions
         if n_dropped := fit.specification.dataset.n_dropped:
             notes.append(f"{n_dropped:,} row(s) with a missing value were dropped.")

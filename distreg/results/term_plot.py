@@ -7,16 +7,26 @@ import pandas as pd
 
 from distreg.arrays import Floats, run_starts
 from distreg.constraints.selection import select
+from distreg.design.encoders.variables import Variable
 from distreg.design.layout import Term
 from distreg.design.tables.times import format_times
-from distreg.errors import import_extra
-from distreg.results.effects import COLUMNS, effects, effects_of, find_variable, main_effect, shown
+from distreg.errors import DistregError, import_extra
+from distreg.results.effects import (
+    COLUMNS,
+    effects,
+    effects_of,
+    find_variable,
+    main_effect,
+    shown,
+    smooth_variables,
+)
 from distreg.results.estimates import matrices
 from distreg.results.fit import Fit
 from distreg.results.intervals import Method
 from distreg.results.plots import axes, caption, plain, ratio_axis
+from distreg.results.smooth_plots import contours, rug
 
-_GRID = 100
+_GRID, _SURFACE_GRID = 100, 40
 _MOST_TICKS, _MOST_ENTRIES, _MOST_CORNERS = 30, 12, 500
 _MARKS = {
     "reference": ("reference", "D"),
@@ -57,6 +67,8 @@ def plot_effects(
     fit: Fit, name: Any, at: Any, reference: Any, method: Method, ax: Any, *, ratios: bool
 ) -> Any:
     """Draw a variable's levels, steps or curve; one for each value of those it interacts with."""
+    if len(pair := smooth_variables(fit, name)) == 2:
+        return _plot_surface(fit, name, pair, at, reference, ax, ratios=ratios)
     variable = find_variable(fit, name)
     term = main_effect(fit, variable)
     kind = (
@@ -89,8 +101,49 @@ def plot_effects(
             _levels(ax, curve, (number - (len(curves) - 1) / 2) / (2 + len(curves)), ordered, style)
         else:
             _band(ax, curve, style, steps=kind == "steps")
+    if kind == "curve":
+        rug(ax, fit, variable)
     _label(ax, fit, table, method, ratios=ratios)
     return ax.figure
+
+
+def _plot_surface(
+    fit: Fit, name: str, pair: list[Variable], at: Any, reference: Any, ax: Any, *, ratios: bool
+) -> Any:
+    if at is None or isinstance(at, dict):
+        at = {v.name: np.linspace(*v.span, _SURFACE_GRID) for v in pair if v.span} | (at or {})
+    table = effects(fit, name, at, reference, 0.05, Method("wald"))
+    others = [
+        column for column in table.columns[len(COLUMNS) :] if column.rstrip("_") != pair[1].name
+    ]
+    if varying := [column for column in others if table[column].nunique() > 1]:
+        raise DistregError(
+            f"There is a surface for each value of {varying[0]!r}. Choose one, as in "
+            f"at={{{varying[0]!r}: {table[varying[0]].tolist()[0]!r}}}."
+        )
+    against, table = table.attrs["reference"], table.drop(columns=others)
+    if ratios:
+        table["estimate"] = np.exp(table["estimate"].clip(upper=700))
+    ax = contours(fit, table, pair[1].name, _quantity(fit, ratios=ratios), ax)
+    _entitle(ax, f"{plain(name)}, against ({plain(against)})")
+    return ax.figure
+
+
+def plot_smooths(fit: Fit, method: Method, *, ratios: bool) -> Any:
+    """Draw each smooth term in a panel of its own."""
+    names = [term.name for term in fit.specification.layout.terms if term.kind == "smooth"]
+    # The terms in one variable add up to one curve.
+    names = list(
+        {str([v.name for v in smooth_variables(fit, name)]): name for name in names}.values()
+    )
+    n_columns = min(len(names), 3)
+    n_rows = -(-len(names) // n_columns)
+    figure = axes(None, (1.6 + 4.0 * n_columns, 3.8 * n_rows)).figure
+    figure.clear()
+    for at, name in enumerate(names):
+        ax = figure.add_subplot(n_rows, n_columns, at + 1)
+        plot_effects(fit, name, None, None, method, ax, ratios=ratios)
+    return figure
 
 
 def _is_centred(term: Term) -> bool:
@@ -142,26 +195,32 @@ def _band(ax: Any, curve: pd.DataFrame, style: dict, *, steps: bool) -> None:
     ax.plot(places, curve["estimate"], drawstyle="steps-post" if steps else "default", **style)
 
 
-def _label(ax: Any, fit: Fit, table: pd.DataFrame, method: Method, *, ratios: bool) -> None:
+def _quantity(fit: Fit, *, ratios: bool) -> str:
+    """Name what an effect is."""
     likelihood, response = fit.specification.likelihood, fit.specification.dataset.response_name
+    if not ratios:
+        link = likelihood.link_name.lower()
+        return f"effect on {plain(response)}" + f", {link} scale" * (link != "identity")
+    words = {"Logit": "odds ratio", "CLogLog": "hazard ratio"}
+    usual = "relative risk" if likelihood.name == "Binomial" else "ratio"
+    usual = "rate ratio" if fit.specification.dataset.has_exposure else usual
+    return f"{words.get(likelihood.link_name, usual)} for {plain(response)}"
+
+
+def _entitle(ax: Any, title: str) -> None:
+    if not any(ax.get_title(side) for side in ("left", "center", "right")):
+        ax.set_title(title, fontsize="medium")
+
+
+def _label(ax: Any, fit: Fit, table: pd.DataFrame, method: Method, *, ratios: bool) -> None:
     if ratios:
-        words = {"Logit": "odds ratio", "CLogLog": "hazard ratio"}
-        usual = "relative risk" if likelihood.name == "Binomial" else "ratio"
-        usual = "rate ratio" if fit.specification.dataset.has_exposure else usual
         ax.set_yscale("log")
         ratio_axis(ax.yaxis)
-        ax.set_ylabel(f"{words.get(likelihood.link_name, usual)} for {plain(response)}")
-    else:
-        scale = (
-            "" if likelihood.link_name == "Identity" else f", {likelihood.link_name.lower()} scale"
-        )
-        ax.set_ylabel(f"effect on {plain(response)}{scale}")
-    if not any(ax.get_title(side) for side in ("left", "center", "right")):
-        against = table.attrs.get("reference")
-        heading = plain(table["variable"].iloc[0]) + (
-            "" if against is None else f", against {plain(against)}"
-        )
-        ax.set_title(f"{heading}\nwith {caption(method.name)}", fontsize="medium")
+    ax.set_ylabel(_quantity(fit, ratios=ratios))
+    against = table.attrs.get("reference")
+    heading = plain(table["variable"].iloc[0])
+    heading += "" if against is None else f", against {plain(against)}"
+    _entitle(ax, f"{heading}\nwith {caption(method.name)}")
     entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
     if 0 < len(entries) <= _MOST_ENTRIES:
         # matplotlib's own choice of a corner would not see the intervals.

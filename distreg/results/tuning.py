@@ -9,7 +9,8 @@ import pandas as pd
 
 from distreg.arrays import Floats
 from distreg.errors import DistregError
-from distreg.results.fit import Fit, estimate
+from distreg.results.estimation import estimate
+from distreg.results.fit import Fit
 from distreg.results.options import Options, read_ridge, read_v
 from distreg.results.specification import Specification
 from distreg.solvers.problem import Start

@@ -32,6 +32,11 @@ def why_no_likelihood_ratio(fit: Fit) -> str | None:
     """Say why differences in deviance have no known distribution, if that is so."""
     if fit.options.ridge:
         return "A ridge biases the fit, so its deviance has no known distribution. Refit without."
+    if fit.specification.layout.in_smooths.any():
+        return (
+            "Smoothing biases the fit, so its deviance has no known distribution. Write "
+            "bs(x, df=6) in place of s(x), or see results.smooths."
+        )
     if fit.options.cov_type != "nonrobust":
         return (
             f"A likelihood ratio trusts the family's variance, and {fit.options.cov_type} errors "
@@ -157,6 +162,20 @@ class Uncertainty(Estimates):
         method = Method("wald") if method.name == "profile" else method
         everything = np.arange(len(self._fit.params))
         return named(self._by_name(self._contrasts(method.name, everything).pvalues()), method)
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """For each curve of ``s()`` and ``te()``: its ``edf``, ``weight`` and ``pvalue``.
+
+        ``edf`` counts the effective degrees of freedom: 1 for a line, and 0 for a curve that is
+        held flat. ``weight`` multiplies its squared second differences, beside the deviance; a
+        surface has a pair. ``pvalue`` tests that the curve is flat, against any shape it has.
+        """
+        rows = {
+            name: (edf, weights if len(weights) > 1 else weights[0], pvalue)
+            for name, edf, weights, pvalue in self._fit.smooths
+        }
+        return pd.DataFrame(list(rows.values()), list(rows), ["edf", "weight", "pvalue"])
 
     @property
     def use_t(self) -> bool:

@@ -14,7 +14,8 @@ from distreg.arrays import Floats
 from distreg.design.sample import Sample
 from distreg.errors import DistregError, warn
 from distreg.results import plots
-from distreg.results.fit import Fit, estimate, report
+from distreg.results.estimation import estimate
+from distreg.results.fit import Fit, report
 from distreg.results.folds import Fold, split
 from distreg.results.parallel import parallel_map
 from distreg.results.specification import Specification
@@ -188,7 +189,12 @@ def cross_validate(
         # Fits that differ only in v and ridge start from each other.
         runs.setdefault(tuple(sizes), []).append(len(variants))
         variants.append(variant)
-    scores = _score(variants, list(runs.values()), folds, n_jobs)
+    scored = variants
+    if model[0].likelihood.estimates:
+        # Deviances compare only under one variance, so the folds keep that of the whole data.
+        held = estimate(*model).specification.likelihood.held()
+        scored = [(each.with_likelihood(held), options) for each, options in variants]
+    scores = _score(scored, list(runs.values()), folds, n_jobs)
     return CrossValidation(grid, variants, scores, wrap)
 
 

@@ -46,6 +46,7 @@ def _by_one_weight(region: Set, here: Floats, others: Floats, metric: Floats) ->
         yield others + normal + weight * (near - foot) + metric * (here - foot)
 
 
+@np.errstate(over="ignore")
 def _squared_steps(
     problem: Problem, solution: Solution, gradient: Floats, metric: Floats
 ) -> Floats:

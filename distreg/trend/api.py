@@ -13,6 +13,7 @@ from distreg.design.tables.table import Table, is_dask, quote
 from distreg.errors import DistregError
 from distreg.likelihood.choice import is_categorical
 from distreg.model import GLM, glm
+from distreg.results.estimation import estimate
 from distreg.results.fit import report
 from distreg.results.options import Options, read_scale
 from distreg.trend.fit import fit_trend
@@ -111,8 +112,14 @@ def isotonic_trend(
             f"A trend needs at least two times, and the complete rows have only one value of "
             f"{time!r}. Check the column, and the rows with missing values."
         )
+    if specification.layout.curves:
+        raise DistregError(
+            "A trend's covariates cannot be smooth terms. Write bs(x, df=5) instead."
+        )
     order = Isotonic(term.name, increasing == specification.likelihood.unit.increasing)
     specification = replace(specification, constraints=(order,))
+    if specification.likelihood.estimates:
+        specification = estimate(specification, Options()).specification
     fit = fit_trend(specification, Options(scale=read_scale(scale)), autocorrelation)
     if jumps is not None:
         fit = fit.with_jumps(limit)

@@ -4,7 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from distreg.results.summary import coefficient_table, facts, figure, overview_table, read_names
+from distreg.results.summary import (
+    coefficient_table,
+    facts,
+    figure,
+    overview_table,
+    parameter_table,
+    read_names,
+)
 from distreg.results.tables import Report, Table
 from distreg.trend.view import View
 from distreg.trend.wording import digits_for, limit_names, number, p_value
@@ -62,5 +69,6 @@ def summarize(
     if len(shown := view.covariates):
         names = read_names(xname, view.fit.specification.layout.names_of(shown))
         tables.append(coefficient_table(view.results, shown, names, method, alpha))
+    tables += parameter_table(view.fit)
     warnings = [message for message, _ in view.fit.warnings()]
     return Report(tables, [view.finding(alpha), *warnings, *omitted, *view.notes()])

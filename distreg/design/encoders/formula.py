@@ -10,14 +10,22 @@ import pandas as pd
 
 from distreg.arrays import Mask
 from distreg.design.encoders.base import Builder, Encoder
-from distreg.design.formulas.assembly import Coder, Run, assemble, make_layout, plan_runs
+from distreg.design.formulas.assembly import (
+    Coder,
+    Run,
+    assemble,
+    make_layout,
+    plan_runs,
+    side_by_side,
+)
 from distreg.design.formulas.expression import Expression, Scope
 from distreg.design.formulas.functions import FORMER
 from distreg.design.formulas.operands import like_fitted
 from distreg.design.formulas.parser import FormulaFactor, Product
+from distreg.design.formulas.smooths import Margin, Smooth
 from distreg.design.formulas.syntax import names_in
 from distreg.design.formulas.transforms import State
-from distreg.design.formulas.values import Columns, Value, input_gaps, read_value
+from distreg.design.formulas.values import Columns, SmoothColumns, Value, input_gaps, read_value
 from distreg.design.layout import Argument, Layout
 from distreg.design.matrices.base import Design
 from distreg.design.packing import Unstorable, n_values, pack
@@ -65,13 +73,14 @@ class FormulaEncoder(Encoder):
     binary: tuple[str, ...] = ()
 
     @cached_property
-    def _runs(self) -> list[Run]:
+    def runs(self) -> list[Run]:
+        """The runs of columns."""
         return plan_runs(self.terms, self.coders)
 
     def layout(self) -> Layout:
         """Describe the columns."""
         variables = {factor: self.scope.compile(factor).columns for factor in self.coders}
-        return make_layout(self._runs, self.coders, variables, self.arguments)
+        return make_layout(self.runs, self.coders, variables, self.arguments)
 
     def design(
         self,
@@ -86,7 +95,7 @@ class FormulaEncoder(Encoder):
         """
         encoded, usable = self._encoded(values, index, needed, kept)
         n_rows = len(index) if kept is None else int(kept.sum())
-        return assemble(self._runs, self.coders, encoded, n_rows), usable
+        return assemble(self.runs, self.coders, encoded, n_rows), usable
 
     def _encoded(
         self,
@@ -115,17 +124,20 @@ class FormulaEncoder(Encoder):
     ) -> Design:
         """Give the columns of some terms alone. The values of some factors may be `fixed`."""
         factors = dict.fromkeys(f for term in terms for f in term.factors if f not in fixed)
-        values, everywhere = (
-            {**self._evaluate(factors, table), **fixed},
-            np.ones(len(table), dtype=bool),
-        )
+        encoded = self._encoded_everywhere({**self._evaluate(factors, table), **fixed}, table)
+        runs = side_by_side(run for run in self.runs if run.term in terms)
+        return assemble(runs, self.coders, encoded, len(table))
+
+    def encode_factor(self, factor: FormulaFactor, table: Table) -> Any:
+        """Give one factor's level codes or numbers."""
+        return self._encoded_everywhere(self._evaluate([factor], table), table)[factor]
+
+    def _encoded_everywhere(
+        self, values: Mapping[FormulaFactor, Value], table: Table
+    ) -> dict[FormulaFactor, Any]:
         for factor, value in values.items():
             refuse(value.gaps, table.index, f"{factor.text} is not defined", "Choose other values.")
-        runs, start = [], 0
-        for run in (run for run in self._runs if run.term in terms):
-            runs.append(Run(run.term, run.piece, start, start := start + run.stop - run.start))
-        encoded = self._encoded(values, table.index, everywhere, None)[0]
-        return assemble(runs, self.coders, encoded, len(table))
+        return self._encoded(values, table.index, np.ones(len(table), dtype=bool), None)[0]
 
     def to_state(self) -> dict[str, Any]:
         stored, lacking = {}, []
@@ -202,7 +214,8 @@ class FormulaEncoder(Encoder):
         return self.design(values, table.index, complete, None)[0], complete
 
 
-RECORDS = (FormulaEncoder, Scope, Product, FormulaFactor, Levels, Columns)
+RECORDS: tuple[type, ...] = (FormulaEncoder, Scope, Product, FormulaFactor, Levels, Columns)
+RECORDS += (SmoothColumns, Smooth, Margin)
 
 
 def opened(coder: Coder, expression: Expression) -> Coder:
@@ -227,9 +240,18 @@ def _encode_factor(
     if value.columns is None or value.infinite is None:
         if needed.any():
             raise DistregError(f"{coder.name} was numeric in the fit, but is now a factor.")
-        return np.zeros((len(index), coder.width(False))), ~needed
+        return np.zeros((len(index), coder.n_values)), ~needed
     _check_shape(coder, value.columns)
     refuse_infinite(value.infinite & needed, index, coder.name)
+    if isinstance(coder, SmoothColumns) and len(coder.smooth.margins) > 1:
+        lower, upper = np.array([(each.lower, each.upper) for each in coder.smooth.margins]).T
+        if n_rows := np.sum(
+            ((value.numbers < lower) | (value.numbers > upper))[needed].any(axis=1)
+        ):
+            warn(
+                f"{coder.name} is outside its fitted range in {n_rows:,} of {len(index):,} rows, "
+                "where the surface is held at its edge."
+            )
     basis = value.basis
     if basis is not None and basis.bounds is not None and basis.outside is not None:
         span = f"{basis.bounds[0]:g} to {basis.bounds[1]:g}"

@@ -52,7 +52,7 @@ def variables_of(encoder: FormulaEncoder) -> dict[str, Variable]:
     for name in dict.fromkeys(name for each in expressions.values() for name in each.columns):
         factors = [factor for factor, each in expressions.items() if name in each.columns]
         labelled = [f for f in factors if isinstance(encoder.coders[f], Levels)]
-        direct = [f for f in labelled if expressions[f].code is None or _is_direct(expressions[f])]
+        direct = [f for f in labelled if expressions[f].gives_own_levels]
         terms = tuple(term for term in encoder.terms if set(term.factors) & set(factors))
         if direct:
             found[name] = Variable(name, terms, *_levels(encoder.coders[direct[0]]))
@@ -74,7 +74,7 @@ def computed(encoder: FormulaEncoder, factor: FormulaFactor) -> Variable | None:
     """Describe a computed factor as a variable of its own, if it has levels or is one number."""
     coder, text = encoder.coders[factor], factor.text
     terms = tuple(term for term in encoder.terms if factor in term.factors)
-    if not factor.is_code or _is_direct(encoder.scope.compile(factor)):
+    if encoder.scope.compile(factor).gives_own_levels:
         return None
     if isinstance(coder, Levels):
         return Variable(text, terms, *_levels(coder), factor=factor)
@@ -82,10 +82,6 @@ def computed(encoder: FormulaEncoder, factor: FormulaFactor) -> Variable | None:
         return None
     levels, reference = (pd.Index([0, 1]), 0) if text in encoder.binary else (None, None)
     return Variable(text, terms, levels, reference, encoder.ranges[text], factor)
-
-
-def _is_direct(expression: Any) -> bool:
-    return expression.direct and expression.outer in ("C", "steps") and len(expression.columns) == 1
 
 
 def _levels(coder: Any) -> tuple[pd.Index, Any]:
@@ -131,8 +127,7 @@ def design_at(
             plain = replace(expression, code=None)
             fixed[variable.factor] = read_value(column, plain, table, variable.span is None)
     for factor in {factor for term in terms for factor in term.factors} - fixed.keys():
-        lagged = encoder.scope.compile(factor).functions & {"lag", "shift", "diff"}
-        if factor.text in encoder.pooling or lagged:
+        if factor.text in encoder.pooling or encoder.scope.compile(factor).looks_at_neighbours:
             raise DistregError(
                 f"{factor.text} depends on other rows than its own, so it has no value at a chosen "
                 "point. Use center() or scale(), or make it a column of the data, and fit again."

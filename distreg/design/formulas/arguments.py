@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from distreg.arrays import Floats
 from distreg.design.formulas.expression import Expression, Scope
 from distreg.design.formulas.parser import FormulaFactor
 from distreg.design.formulas.rowwise import PROBE_ROWS
@@ -42,11 +43,16 @@ def argument_of(
     u = u[rows][first]
     if len(x) < 2:
         return None
+    found = movement(inner.text, x, u)
+    if curve or (found.direction and np.diff(u).all()):
+        return found
+    # The levels of a binned or cyclic variable are what is meant, and keep their own spacing.
+    return Argument(inner.text, found.direction or 1, bent=False)
+
+
+def movement(text: str, x: Floats, u: Floats) -> Argument:
+    """Describe how the values `u` of some code move with the rising values `x` of its variable."""
     rises = np.diff(u)
     direction = 1 if np.all(rises >= 0) else -1 if np.all(rises <= 0) else 0
     chord = u[0] + (u[-1] - u[0]) * (x - x[0]) / (x[-1] - x[0])
-    bent = not np.allclose(u, chord, rtol=1e-12, atol=1e-9 * np.ptp(u))
-    if curve or (direction and rises.all()):
-        return Argument(inner.text, direction, bent)
-    # The levels of a binned or cyclic variable are what is meant, and keep their own spacing.
-    return Argument(inner.text, direction or 1, bent=False)
+    return Argument(text, direction, not np.allclose(u, chord, rtol=1e-12, atol=1e-9 * np.ptp(u)))

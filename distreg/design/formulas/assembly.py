@@ -1,6 +1,6 @@
 """Multiply encoded factors out into named columns, stored in the leanest form."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import compress
@@ -13,10 +13,17 @@ from scipy import sparse
 
 from distreg.arrays import Floats, Matrix, to_dense
 from distreg.design.formulas.parser import FormulaFactor, Piece, Product, full_rank_pieces
-from distreg.design.formulas.values import Columns
-from distreg.design.layout import Argument, DeferredLayout, Layout, Term, TermKind
+from distreg.design.formulas.values import Columns, SmoothColumns
+from distreg.design.layout import Argument, Curve, DeferredLayout, Layout, Term, TermKind
 from distreg.design.matrices.base import DenseDesign, Design
-from distreg.design.matrices.blocks import SMALL_CELLS, Block, BlockDesign, Indicators, SparseDesign
+from distreg.design.matrices.blocks import (
+    SMALL_CELLS,
+    Block,
+    BlockDesign,
+    Indicators,
+    SparseDesign,
+    cross_sparse,
+)
 from distreg.design.memory import require_dense, require_memory
 from distreg.design.tables.levels import Levels
 from distreg.errors import DistregError, list_names
@@ -40,8 +47,11 @@ def plan_runs(terms: Sequence[Product], coders: Mapping[FormulaFactor, Coder]) -
     """Lay the terms out as runs of columns that are not redundant by construction."""
     spanning = {factor for factor, coder in coders.items() if coder.spans_intercept}
     runs, start = [], 0
-    for term, pieces in zip(terms, full_rank_pieces(terms, spanning), strict=True):
-        for piece in pieces:
+    # A smooth with by= stands among the main effects, but is coded as the interaction that it is.
+    by_degree = sorted(terms, key=lambda term: len(term.factors))
+    pieces = dict(zip(by_degree, full_rank_pieces(by_degree, spanning), strict=True))
+    for term in terms:
+        for piece in pieces[term]:
             width = prod(coders[factor].width(reduced) for factor, reduced in piece)
             runs.append(Run(term, piece, start, start + width))
             start += width
@@ -51,6 +61,14 @@ def plan_runs(terms: Sequence[Product], coders: Mapping[FormulaFactor, Coder]) -
         "Remove the interaction of factors with many levels.",
     )
     return runs
+
+
+def side_by_side(runs: Iterable[Run]) -> list[Run]:
+    """Close the gaps between some runs, for a design of them alone."""
+    start, moved = 0, []
+    for run in runs:
+        moved.append(Run(run.term, run.piece, start, start := start + run.stop - run.start))
+    return moved
 
 
 def make_layout(
@@ -102,6 +120,9 @@ def _term(
 ) -> Term:
     term, span = runs[0].term, (runs[0].start, runs[-1].stop)
     used = tuple(dict.fromkeys(name for factor in term.factors for name in variables[factor]))
+    if any(isinstance(coders[factor], SmoothColumns) for factor in term.factors):
+        curves = tuple(curve for run in runs for curve in _curves(run, span[0], coders))
+        return Term(term.name, "smooth", *span, used, curves=curves)
     if len(term.factors) != 1:
         return Term(term.name, "interaction" if term.factors else "intercept", *span, used)
     factor, reduced = runs[0].piece[0]
@@ -116,6 +137,25 @@ def _term(
     return Term(term.name, kind, *span, used, effects)
 
 
+def _curves(run: Run, start: int, coders: Mapping[FormulaFactor, Coder]) -> list[Curve]:
+    """Give a smooth's curve for each column of what it is multiplied by."""
+    parts = [(coders[factor], reduced) for factor, reduced in run.piece]
+    smooths = [(at, each) for at, (each, _) in enumerate(parts) if isinstance(each, SmoothColumns)]
+    if len(smooths) > 1:
+        raise DistregError(
+            f"{run.term.name} multiplies two smooths. For a surface, write te(x, z)."
+        )
+    ((axis, own),) = smooths
+    names = [[own.name] if each is own else each.column_names(reduced) for each, reduced in parts]
+    widths = [each.width(reduced) for each, reduced in parts]
+    places = np.arange(run.start - start, run.stop - start).reshape(widths, order="F")
+    places = np.moveaxis(places, axis, 0).reshape(widths[axis], -1, order="F")
+    return [
+        Curve(name, columns, own.smooth.roughness, np.array(own.smooth.weights))
+        for name, columns in zip(reduce(_cross_names, names), places.T, strict=True)
+    ]
+
+
 def assemble(
     runs: Sequence[Run],
     coders: Mapping[FormulaFactor, Coder],
@@ -125,7 +165,8 @@ def assemble(
     """Build the design from each factor's numbers or level codes."""
     width = runs[-1].stop
     runs = [run for run in runs if run.stop > run.start]
-    labelled = [any(isinstance(coders[f], Levels) for f, _ in run.piece) for run in runs]
+    lean = Levels | SmoothColumns
+    labelled = [any(isinstance(coders[f], lean) for f, _ in run.piece) for run in runs]
     n_dummies = sum(run.stop - run.start for run in compress(runs, labelled))
     # Level codes repay their bookkeeping only in a large design with a fair share of dummies.
     all_dense = n_rows * width <= SMALL_CELLS or 8 * n_dummies <= width
@@ -136,16 +177,10 @@ def assemble(
         if all_dense or not has_levels or run.stop - run.start <= 2:
             dense.append(run)
             continue
-        first = coders[run.piece[0][0]]
+        block, coding = _block(run.piece, coders, encoded)
         placement = _placement(np.arange(run.start, run.stop), width) * run.term.scale
-        if isinstance(first, Levels) and len(run.piece) == 1:
-            factor, reduced = run.piece[0]
-            blocks.append(Indicators(encoded[factor], len(first.levels) + first.open))
-            codings.append(first.coding(reduced) @ placement)
-        else:
-            parts = [_columns(coders[f], encoded[f], reduced, False) for f, reduced in run.piece]
-            blocks.append(SparseDesign(reduce(_cross_sparse, map(sparse.csr_array, parts))))
-            codings.append(placement)
+        blocks.append(block)
+        codings.append(sparse.csr_array(coding) @ placement)
     if not blocks:
         return DenseDesign(_dense(dense, coders, encoded, n_rows, order="F"))
     if dense:
@@ -153,6 +188,26 @@ def assemble(
         positions = np.concatenate([np.arange(run.start, run.stop) for run in dense])
         codings.insert(0, _placement(positions, width))
     return BlockDesign(blocks, sparse.vstack(codings, format="csr"))
+
+
+def _block(
+    piece: Piece, coders: Mapping[FormulaFactor, Coder], encoded: Mapping[FormulaFactor, Any]
+) -> tuple[Block, Matrix]:
+    """Give a run as codes or a sparse matrix, and the map from that to its columns."""
+    (factor, reduced), first = piece[0], coders[piece[0][0]]
+    if len(piece) == 1 and isinstance(first, Levels):
+        return Indicators(encoded[factor], len(first.levels) + first.open), first.coding(reduced)
+    if len(piece) == 1 and isinstance(first, SmoothColumns):
+        return first.smooth.block(encoded[factor])
+    parts, coding = [], sparse.eye_array(1)
+    for factor, reduced in piece:
+        if isinstance(coder := coders[factor], SmoothColumns):
+            parts.append(coder.smooth.basis(encoded[factor]))
+            coding = sparse.kron(coder.smooth.controls, coding, format="csr")
+        else:
+            parts.append(sparse.csr_array(_columns(coder, encoded[factor], reduced, False)))
+            coding = sparse.kron(sparse.eye_array(parts[-1].shape[1]), coding, format="csr")
+    return SparseDesign(reduce(cross_sparse, parts)), coding
 
 
 def _placement(positions: Any, width: int) -> sparse.csr_array:
@@ -181,6 +236,8 @@ def _dense(
 
 
 def _columns(coder: Coder, encoded: Any, reduced: bool, dense: bool) -> Matrix:
+    if isinstance(coder, SmoothColumns):
+        return coder.smooth.basis(encoded) @ coder.smooth.controls
     if isinstance(coder, Columns):
         return encoded[:, None] if encoded.ndim == 1 else encoded[:, int(reduced) :]
     coding = coder.coding(reduced)
@@ -191,21 +248,3 @@ def _columns(coder: Coder, encoded: Any, reduced: bool, dense: bool) -> Matrix:
 
 def _cross_dense(fast: Floats, slow: Floats) -> Floats:
     return (slow[:, :, None] * fast[:, None, :]).reshape(len(fast), fast.shape[1] * slow.shape[1])
-
-
-def _cross_sparse(fast: sparse.csr_array, slow: sparse.csr_array) -> sparse.csr_array:
-    """Multiply every column of one matrix by every column of the other, row by row."""
-    fast_counts, slow_counts = (np.diff(part.indptr).astype(np.intp) for part in (fast, slow))
-    counts = fast_counts * slow_counts
-    starts = np.concatenate([[0], np.cumsum(counts)])
-    require_memory(
-        64 * int(starts[-1]),
-        f"An interaction with {starts[-1]:,} non-zero entries",
-        "Use treatment contrasts in it, or fewer levels.",
-    )
-    rows = np.repeat(np.arange(len(counts)), counts)
-    outer, inner = np.divmod(np.arange(starts[-1]) - starts[rows], fast_counts[rows])
-    left, right = fast.indptr[rows] + inner, slow.indptr[rows] + outer
-    columns = slow.indices[right].astype(np.intp) * fast.shape[1] + fast.indices[left]
-    shape = (len(counts), fast.shape[1] * slow.shape[1])
-    return sparse.csr_array((fast.data[left] * slow.data[right], columns, starts), shape=shape)

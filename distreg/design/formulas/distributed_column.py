@@ -43,9 +43,13 @@ class DistributedColumn:
         ends = np.array(self.map(lambda values, _: (values.min(), values.max())))
         return float(ends.min()), float(ends.max())
 
-    def has_distinct(self, count: int) -> bool:
-        """Tell whether there are at least `count` distinct values."""
-        return len(np.unique(np.concatenate(self.map(_first_distinct, count)))) >= count
+    def n_distinct(self, most: int) -> int:
+        """Count the distinct values, up to `most`."""
+        return min(len(np.unique(np.concatenate(self.map(_first_distinct, most)))), most)
+
+    def select(self, axis: int) -> "DistributedColumn":
+        """Give one of several columns that lie side by side."""
+        return replace(self, map=partial(self.map, _on_axis, axis))
 
     def spread(self, shares: Floats, lower: float, upper: float) -> Floats:
         """Give quantiles that differ from each other and from the bounds, however many are tied.
@@ -114,6 +118,12 @@ def _first_distinct(values: Floats, _: Floats, count: int) -> Floats:
 
 def _distinct_within(values: Floats, _: Floats, lower: float, upper: float) -> Floats:
     return np.unique(values[(values >= lower) & (values <= upper)])[:_FEW_DISTINCT]
+
+
+def _on_axis(
+    values: Floats, counts: Floats, axis: int, function: Callable[..., Any], *args: Any
+) -> Any:
+    return function(values[:, axis], counts, *args)
 
 
 def _without(

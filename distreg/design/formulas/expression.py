@@ -17,12 +17,14 @@ from distreg.arrays import Floats
 from distreg.design.formulas.functions import BUILT_IN, MAKES_LEVELS, is_built_in
 from distreg.design.formulas.operands import Integers, exactly, operand
 from distreg.design.formulas.parser import FormulaFactor
+from distreg.design.formulas.smooths import N_MARGINS
 from distreg.design.formulas.syntax import (
     column_name,
     dotted_names,
     has_caret_power,
     names_in,
     new_tree,
+    tree_of,
 )
 from distreg.design.formulas.transforms import STATEFUL, Basis, Foreign, Scale, State, Transform
 from distreg.design.tables import levels
@@ -82,8 +84,8 @@ class Scope:
                 elif name in context and (role != "function" or callable(value)):
                     if not is_built_in(name, value):
                         kept[name] = copy(value) if isinstance(value, _MUTABLE) else value
-                elif name not in BUILT_IN and not hasattr(builtins, name):
-                    known = [*BUILT_IN, *context] if role == "function" else table.names
+                elif not _is_provided(name, role):
+                    known = [*BUILT_IN, *STATEFUL, *context] if role == "function" else table.names
                     kind = "function" if role == "function" else "column or variable"
                     raise DistregError(
                         f"There is no {kind} {name!r}, which {factor.text} uses. "
@@ -119,6 +121,10 @@ class Scope:
         modules = {k: v.__name__ for k, v in self.context.items() if isinstance(v, ModuleType)}
         others = {k: v for k, v in self.context.items() if k not in modules}
         return _restore_scope, (self.columns, others, modules)
+
+
+def _is_provided(name: str, role: str) -> bool:
+    return name in BUILT_IN or hasattr(builtins, name) or (role == "function" and name in STATEFUL)
 
 
 def _names(factor: FormulaFactor, columns: Container[str]) -> list[tuple[str, str]]:
@@ -174,6 +180,22 @@ class Expression:
         sees_them = self.code is None or (self.direct and self.outer in ("C", "steps"))
         return not sees_them and not self.functions & _FILLS_GAPS
 
+    @property
+    def is_column(self) -> bool:
+        """Whether it is just the name of a column."""
+        return self.code is None or column_name(tree_of(self.text), self.columns) is not None
+
+    @property
+    def gives_own_levels(self) -> bool:
+        """Whether, as a factor, its levels are the values of its one column."""
+        wraps = self.direct and self.outer in ("C", "steps") and len(self.columns) == 1
+        return self.code is None or wraps
+
+    @property
+    def looks_at_neighbours(self) -> bool:
+        """Whether it takes a lag or a difference."""
+        return bool(self.functions & {"lag", "shift", "diff"})
+
     def evaluate(self, table: Table, scope: Scope, states: Mapping[str, State]) -> Any:
         """Give the factor's value for every row."""
         if self.code is None:
@@ -195,6 +217,10 @@ class Expression:
         def bind(name: str, values: Any, /, *args: Any, **kwargs: Any) -> tuple[Transform, Floats]:
             label = self.columns[0] if len(self.columns) == 1 else self.text
             make: Any = scope.stateful(name)
+            if name in N_MARGINS and name not in scope.context:
+                count = N_MARGINS[name]
+                variables = _side_by_side(name, [values, *args][:count], label)
+                return make(*args[count - 1 :], **kwargs), variables
             transform, numbers = make(*args, **kwargs), as_numbers(as_column(values, label), label)
             if numbers.ndim != 1 and (
                 numbers.ndim != 2 or not isinstance(transform, Scale | Foreign)
@@ -229,6 +255,24 @@ class Expression:
                 if not is_numeric(table[name]) and table[name].dtype.kind == "O":
                     levels.Labels.of(table[name], name).refuse_numbers_as_text(name)
             raise self.failure(error) from error
+
+
+def _side_by_side(name: str, variables: list[Any], label: str) -> Floats:
+    """Give the variables of a smooth as columns of numbers."""
+    if len(variables) < N_MARGINS[name]:
+        raise ValueError("te takes two variables. For one, write s(x)")
+    columns = [
+        each if isinstance(each, levels.Labels) else as_column(each, label) for each in variables
+    ]
+    for column in columns:
+        if not isinstance(column, levels.Labels) and column.dtype.kind in "mM":
+            raise ValueError("it takes numbers. Convert times, such as to days since the start")
+        if isinstance(column, levels.Labels) or not is_numeric(column) or column.ndim != 1:
+            raise ValueError(
+                "it smooths columns of numbers. For a curve at each level of a factor, write "
+                "g + s(x, by=g)"
+            )
+    return np.column_stack([as_numbers(column, label) for column in columns])
 
 
 class _Rewriter(ast.NodeTransformer):

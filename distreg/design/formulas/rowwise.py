@@ -14,6 +14,7 @@ import pandas as pd
 from distreg.arrays import Indices
 from distreg.design.formulas.expression import Expression, Scope
 from distreg.design.formulas.functions import BUILT_IN, MAKES_LEVELS
+from distreg.design.formulas.smooths import N_MARGINS
 from distreg.design.formulas.syntax import column_name, tree_of
 from distreg.design.formulas.transforms import STATEFUL, State
 from distreg.design.formulas.values import as_rows, input_gaps
@@ -41,10 +42,10 @@ def is_plain(expression: Expression, scope: Scope) -> bool:
                 return plain(operand)
             case ast.Compare(left=left, ops=[operator], comparators=[right]):
                 return not isinstance(operator, ast.In | ast.NotIn) and plain(left) and plain(right)
-            case ast.Call(func=ast.Name(id=name), args=[first, *_]) if (
+            case ast.Call(func=ast.Name(id=name), args=[_, *_] as arguments) if (
                 name in (*STATEFUL, *MAKES_LEVELS, "I") and name not in scope.context
             ):
-                return plain(first)
+                return all(map(plain, arguments[: N_MARGINS.get(name, 1)]))
             case ast.Call(func=function, args=arguments, keywords=[]):
                 return _is_ufunc(function, scope) and all(map(plain, arguments))
         return False
@@ -93,7 +94,7 @@ def pools_rows(
 
 def is_lag(expression: Expression, table: Table, scope: Scope, states: Mapping[str, State]) -> bool:
     """Tell whether a lag or a difference gives, on a run of rows, the same values or else gaps."""
-    if not expression.functions & {"lag", "shift", "diff"}:
+    if not expression.looks_at_neighbours:
         return False
     try:
         whole = _cells(expression, table, scope, states)

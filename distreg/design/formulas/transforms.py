@@ -14,6 +14,7 @@ from formulaic.transforms import TRANSFORMS
 from scipy.interpolate import BSpline
 
 from distreg.arrays import Floats
+from distreg.design.formulas import smooths
 from distreg.design.formulas.distributed_column import DistributedColumn
 from distreg.errors import DistregError
 
@@ -110,7 +111,7 @@ class Poly:
     def fit(self, column: DistributedColumn) -> State:
         if self.raw:
             return {}
-        if not column.has_distinct(self.degree + 1):
+        if column.n_distinct(self.degree + 1) <= self.degree:
             raise ValueError(f"degree {self.degree} needs {self.degree + 1} distinct values")
         means: list[float] = []
         norms: list[float] = []
@@ -286,4 +287,6 @@ STATEFUL: dict[str, Callable[..., Transform]] = {
     "cr": partial(CubicSpline, "cr"),
     "cs": partial(CubicSpline, "cr"),
     "cc": partial(CubicSpline, "cc"),
+    "s": smooths.s,
+    "te": smooths.te,
 }

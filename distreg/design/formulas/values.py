@@ -1,7 +1,8 @@
 """The value of one factor of a formula on a table, and what is kept of a numeric one."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from distreg.arrays import Floats, Mask
 from distreg.design.formulas.expression import Expression
+from distreg.design.formulas.smooths import Smooth, SmoothInput
 from distreg.design.formulas.transforms import Basis
 from distreg.design.layout import Effects
 from distreg.design.memory import require_dense
@@ -43,9 +45,14 @@ class Columns:
     spans_intercept: bool = False
     control_points: Floats | None = None
 
+    @property
+    def n_values(self) -> int:
+        """The number of values in a row."""
+        return prod(self.shape)
+
     def width(self, reduced: bool) -> int:
         """Count the columns."""
-        return int(np.prod(self.shape)) - reduced if self.shape else 1
+        return self.n_values - reduced if self.shape else 1
 
     def column_names(self, reduced: bool) -> list[str]:
         """Name the columns."""
@@ -55,7 +62,7 @@ class Columns:
             rows, columns = map(range, self.shape)
             return [f"{self.name}[{i},{j}]" for i in rows for j in columns]
         fields = self.fields or range(self.shape[0])
-        return [f"{self.name}[{field}]" for field in fields[reduced:]]
+        return [f"{self.name}[{each}]" for each in fields[reduced:]]
 
     def effects(self, reduced: bool) -> Effects | None:
         """Give the control points of a B-spline."""
@@ -64,6 +71,19 @@ class Columns:
         size = len(self.control_points)
         matrix = identity_without(size, None if self.width(reduced) == size else 0)
         return Effects(matrix, pd.RangeIndex(size), self.control_points, True)
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothColumns(Columns):
+    """A smooth, whose value in a row is its variables, and whose columns are its basis."""
+
+    smooth: Smooth = field(kw_only=True)
+
+    def width(self, reduced: bool) -> int:
+        return self.smooth.controls.shape[1]
+
+    def column_names(self, reduced: bool) -> list[str]:
+        return [f"{self.name}[{at + 1}]" for at in range(self.width(reduced))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,9 +151,9 @@ def read_value(result: Any, expression: Expression, table: Table, as_labels: boo
     else:
         columns = _describe(name, getattr(result, "__wrapped__", result), rows.shape[1:])
         if rows.ndim > 1:
-            require_dense(len(rows), columns.width(False))
+            require_dense(len(rows), columns.n_values)
             rows = np.asarray(rows, dtype=float, order="C" if rows.ndim == 3 else None)
-            rows = rows.reshape(len(rows), columns.width(False))
+            rows = rows.reshape(len(rows), columns.n_values)
         numbers = as_numbers(rows, name)
         gaps, infinite = unusable_rows(numbers)
         basis = result if isinstance(result, Basis) else None
@@ -155,6 +175,8 @@ def _implied_labels(column: Any, expression: Expression, known_factor: bool) -> 
 
 
 def _describe(name: str, result: Any, shape: tuple[int, ...]) -> Columns:
+    if isinstance(result, SmoothInput):
+        return SmoothColumns(name, shape, smooth=result.smooth)
     if isinstance(result, Basis):
         return Columns(name, shape, result.fields, result.spans_intercept, result.control_points)
     if isinstance(result, pd.DataFrame | Mapping):

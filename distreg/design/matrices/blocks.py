@@ -9,7 +9,7 @@ from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Matrix, to_dense
 from distreg.design.matrices.base import DenseDesign, Design
-from distreg.design.memory import require_dense
+from distreg.design.memory import require_dense, require_memory
 
 # Up to this many cells, a dense array beats the overhead of sparse bookkeeping.
 SMALL_CELLS = 2**16
@@ -22,6 +22,24 @@ def scale_rows(matrix: Matrix, weights: Floats) -> Matrix:
         return matrix * weights[:, None]
     data = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def cross_sparse(fast: sparse.csr_array, slow: sparse.csr_array) -> sparse.csr_array:
+    """Multiply every column of one matrix by every column of the other, row by row."""
+    fast_counts, slow_counts = (np.diff(part.indptr).astype(np.intp) for part in (fast, slow))
+    counts = fast_counts * slow_counts
+    starts = np.concatenate([[0], np.cumsum(counts)])
+    require_memory(
+        64 * int(starts[-1]),
+        f"An interaction with {starts[-1]:,} non-zero entries",
+        "Use treatment contrasts in it, or fewer levels.",
+    )
+    rows = np.repeat(np.arange(len(counts)), counts)
+    outer, inner = np.divmod(np.arange(starts[-1]) - starts[rows], fast_counts[rows])
+    left, right = fast.indptr[rows] + inner, slow.indptr[rows] + outer
+    columns = slow.indices[right].astype(np.intp) * fast.shape[1] + fast.indices[left]
+    shape = (len(counts), fast.shape[1] * slow.shape[1])
+    return sparse.csr_array((fast.data[left] * slow.data[right], columns, starts), shape=shape)
 
 
 class SparseDesign(Design):

@@ -27,8 +27,13 @@ class ClassLayout(Layout):
         size = len(predictors.names)
         names = [f"{label}:{name}" for label in classes[1:] for name in predictors.names]
         terms = tuple(
-            replace(term, start=term.start + shift, stop=term.stop + shift)
-            for shift in range(0, len(names), size)
+            replace(
+                term,
+                start=term.start + shift,
+                stop=term.stop + shift,
+                curves=tuple(replace(each, name=f"{label}:{each.name}") for each in term.curves),
+            )
+            for label, shift in zip(classes[1:], range(0, len(names), size), strict=True)
             for term in predictors.terms
         )
         return cls(pd.Index(names), terms, predictors, classes)

@@ -1,0 +1,253 @@
+"""Choose the weights of roughness penalties by REML, with the constraints in force.
+
+Let the columns of Z span the directions that the active constraints leave free, H be the
+information, S the penalty and D the deviance. The weights minimise (Wood 2011)
+
+    (D + b'Sb) / dispersion + log det Z'(H + S)Z - log pdet Z'SZ.
+
+Each round holds Z and H fixed, minimises that on a quadratic model of D, and refits (Gu 1992). New
+weights may change the active constraints, and those the weights. So a weight's longest step is
+halved whenever it turns back, which ends any such cycle.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import brentq, minimize
+
+from distreg.arrays import Floats, Mask, to_dense
+from distreg.design.layout import Curve
+from distreg.errors import DistregError
+from distreg.inference.geometry import Geometry, stiffness_rows
+from distreg.inference.identification import MAX_DIRECTIONS
+from distreg.inference.statistics import is_estimated
+from distreg.linalg.square_root import positive, solve_triangle, triangle
+from distreg.solvers.dispatch import solve
+from distreg.solvers.problem import ConflictError, Problem, Settings, Solution, Start
+
+_MOST_ROUNDS = 100
+# The weights have settled once a step gains less log-likelihood than this, or moves no log weight
+# by more than the next.
+_LEAST_GAIN, _LEAST_STEP = 1e-3, 0.01
+# The fits between rounds stop this many standard errors from their optima.
+_ROUGH = 1e-3
+# At its greatest weight, a penalised coefficient keeps this share of a degree of freedom.
+_LEAST_SHARE, _LEAST_WEIGHT = 1e-5, 1e-8
+# The fall in log-likelihood at a one-sided 95% limit.
+_HALF_QUANTILE = 1.645**2 / 2
+# Up to this many coefficients, a fit without the constraints on the smooths gives the start.
+_MOST_FOR_FREE_START = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothing:
+    """The penalty ``weights @ roughness @ params**2`` on the deviance, for all curves in turn.
+
+    `evidence` is the criterion of the weights that were chosen, and the place of its minimum.
+    """
+
+    roughness: Floats
+    weights: Floats
+    settled: bool = True
+    evidence: "tuple[_Criterion, Floats] | None" = None
+
+    @classmethod
+    def of(cls, curves: list[Curve], size: int) -> "Smoothing":
+        """Gather the penalties of some curves. A weight that is yet to be chosen is NaN."""
+        rows = [(curve.columns, row) for curve in curves for row in curve.roughness]
+        roughness = np.zeros((len(rows), size))
+        for at, (columns, row) in enumerate(rows):
+            roughness[at, columns] = row
+        weights = np.concatenate([curve.weights for curve in curves])
+        return cls(roughness, np.where(roughness.any(axis=1), weights, np.nan_to_num(weights)))
+
+    @property
+    def penalty(self) -> Floats:
+        """The diagonal of S."""
+        return self.weights @ self.roughness
+
+    @cached_property
+    def least(self) -> "Smoothing":
+        """The penalty with each chosen weight at its lower 95% limit."""
+        if self.evidence is None:
+            return self
+        criterion, logs = self.evidence
+        lower = criterion.search.at(criterion.lower_limits(logs)).weights
+        return Smoothing(self.roughness, np.minimum(lower, self.weights))
+
+    def added_to(self, problem: Problem) -> Problem:
+        """Give a problem with the penalty in its loss, which is the deviance over ``2 n``."""
+        loss = problem.loss
+        ridge = loss.ridge + self.penalty / (2 * loss.totals.n_obs)
+        return replace(problem, loss=replace(loss, ridge=ridge))
+
+
+def choose_weights(
+    problem: Problem,
+    curves: list[Curve],
+    scale: str | float | None,
+    settings: Settings,
+    start: Start | None,
+) -> tuple[Smoothing, Start | None]:
+    """Give the penalty of some curves, and coefficients near its fit. `problem` lacks it."""
+    given = Smoothing.of(curves, problem.loss.n_params)
+    if not (free := np.isnan(given.weights)).any():
+        return given, start and Start(start.params)
+    smooth = np.zeros(problem.loss.n_params, dtype=bool)
+    smooth[np.concatenate([curve.columns for curve in curves])] = True
+    search = _Search(problem, given, smooth, scale, Settings(tol=_ROUGH, seed=settings.seed))
+    logs, start, evidence = search.first, start and Start(start.params), None
+    others = [at for at, each in enumerate(problem.penalties) if not smooth[each.columns].any()]
+    if len(others) < len(problem.penalties) and problem.loss.n_params <= _MOST_FOR_FREE_START:
+        # A curve that the constraints hold flat, or drop, says nothing of its weight.
+        with suppress(ConflictError):
+            criterion, start = search.refit(problem.only(others), logs, start)
+            logs = criterion.minimum(logs)
+            evidence = criterion, logs
+    reach, last = np.full(free.sum(), np.inf), np.zeros(free.sum())
+    for _ in range(_MOST_ROUNDS):
+        criterion, start = search.refit(problem, logs, start)
+        step = criterion.minimum(logs) - logs
+        reach = np.where(step * last < 0, np.minimum(reach, np.abs(last)) / 2, reach)
+        last = np.clip(step, -reach, reach)
+        gain = criterion(logs)[0] - criterion(logs + last)[0]
+        logs = logs + last
+        if settled := bool(abs(gain) < _LEAST_GAIN or np.abs(last).max() < _LEAST_STEP):
+            break
+    return replace(search.at(logs), settled=settled, evidence=evidence or (criterion, logs)), start
+
+
+class _Search:
+    """What stays the same from round to round. `smooth` marks the curves' coefficients."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        given: Smoothing,
+        smooth: Mask,
+        scale: str | float | None,
+        settings: Settings,
+    ) -> None:
+        self.given, self.smooth, self.scale, self.settings = given, smooth, scale, settings
+        self.free, loss = np.isnan(given.weights), problem.loss
+        rows = given.roughness[self.free]
+        information = loss.scales(problem.constant, "prior") ** 2 * loss.usual_row[0]
+        usual = loss.totals.n_obs * np.where(rows > 0, information, 0.0).max(axis=1)
+        least = np.where(rows > 0, rows, np.inf).min(axis=1)
+        self.first = np.log(usual)
+        self.bounds = np.log([usual * _LEAST_WEIGHT, usual / least / _LEAST_SHARE]).T
+
+    def at(self, logs: Floats) -> Smoothing:
+        """Give the penalty whose free weights have these logarithms."""
+        weights = self.given.weights.copy()
+        weights[self.free] = np.exp(logs)
+        return replace(self.given, weights=weights)
+
+    def refit(
+        self, problem: Problem, logs: Floats, start: Start | None
+    ) -> tuple["_Criterion", Start]:
+        """Fit at some weights, and model the criterion there."""
+        solution = solve(self.at(logs).added_to(problem), self.settings, start)
+        return _Criterion(self, problem, solution, logs), Start(solution.params)
+
+
+class _Criterion:
+    """Half the REML criterion near a fit, as a function of the free log weights.
+
+    The free directions are reduced to coordinates w, in which the penalised coefficients are
+    ``placed @ w`` and the information, with all else fitted out, is ``root.T @ root``.
+    """
+
+    def __init__(self, search: _Search, problem: Problem, solution: Solution, logs: Floats) -> None:
+        self.search, loss, params = search, problem.loss, solution.params
+        geometry, penalty = Geometry(problem, solution), search.at(logs).penalty
+        basis, n_obs, self.rough = geometry.basis, loss.totals.n_obs, penalty > 0
+        if basis.shape[1] > MAX_DIRECTIONS:
+            raise DistregError(
+                f"REML cannot choose weights among more than {MAX_DIRECTIONS:,} free coefficients. "
+                "Give each smooth a fixed one, as in s(x, weight=100)."
+            )
+        touched = np.asarray(abs(basis[np.flatnonzero(self.rough)]).sum(axis=0) > 0)
+        self.placed = np.empty((self.rough.sum(), 0))
+        if not (touched.any() and np.isfinite(solution.history[-1])):
+            return
+        rows = np.vstack(
+            [geometry.information(basis).rows, stiffness_rows(geometry.stiffness, basis)]
+        )
+        own = to_dense(basis[:, np.flatnonzero(touched)][np.flatnonzero(search.smooth)])
+        lengths = np.linalg.norm(own, axis=0)
+        left, values, right = np.linalg.svd(own[self.rough[search.smooth]] / lengths)
+        rank, turned = int(np.sum(values > 1e-9)), rows[:, touched] / lengths @ right.T
+        penalised = turned[:, :rank] / values[:rank]
+        rest = np.hstack([turned[:, rank:], rows[:, ~touched]])
+        rest = rest / positive(np.linalg.norm(rest, axis=0))
+        fitted, _, n_unpenalised, _ = np.linalg.lstsq(rest, penalised, rcond=1e-10)
+        self.root = triangle(penalised - rest @ fitted) * np.sqrt(n_obs) if rank else own[:0]
+        self.placed = left[:, :rank]
+        self.here = params[self.rough] @ self.placed
+        # At the fit, the gradient of the rest of the objective balances that of the penalty.
+        self.pull = (penalty[self.rough] * (self.placed @ self.here)) @ self.placed
+        self.spread, self.df = None, max(n_obs - n_unpenalised, 1.0)
+        if is_estimated(search.scale, loss.likelihood):
+            self.spread = loss.rows.sum(loss.likelihood.pearson_chi2, params)
+            self.floor = 1e-3 * self.spread + n_obs * (1e-10 * (loss.data_size or 1.0)) ** 2
+
+    def __call__(self, logs: Floats) -> tuple[float, Floats]:
+        """Give the value and the gradient."""
+        placed, smoothing = self.placed, self.search.at(logs)
+        if placed.shape[1] == 0:
+            return 0.0, np.zeros(len(logs))
+        penalty = smoothing.penalty[self.rough]
+        rows = placed * np.sqrt(penalty)[:, None]
+        inverse, log_det = _inverse_root(np.vstack([self.root, rows]))
+        fit = inverse @ ((self.root @ self.here @ self.root + self.pull) @ inverse)
+        move, squares = fit - self.here, (rows @ fit) ** 2
+        change = np.sum((self.root @ move) ** 2) - 2 * self.pull @ move + squares.sum()
+        if self.spread is None:
+            scale = float(self.search.scale or 1.0)
+            value = change / scale
+        else:
+            # The dispersion is profiled out; below the floor, along the tangent.
+            total = max(self.spread + change, self.floor)
+            scale = total / self.df
+            value = self.df * (np.log(total) + (self.spread + change) / total)
+        prior_shares, log_pdet = np.ones(len(penalty)), np.log(penalty).sum()
+        if placed.shape[0] > placed.shape[1]:
+            prior_inverse, log_pdet = _inverse_root(rows)
+            prior_shares = np.sum((rows @ prior_inverse) ** 2, axis=1)
+        slopes = squares / scale + np.sum((rows @ inverse) ** 2, axis=1) - prior_shares
+        free = self.search.free
+        gradient = smoothing.roughness[free][:, self.rough] @ (slopes / penalty) * np.exp(logs)
+        return float(value + log_det - log_pdet) / 2, gradient / 2
+
+    def minimum(self, logs: Floats) -> Floats:
+        """Descend from some log weights. Those that do not matter stay as they are."""
+        origin, options = self(logs)[0], {"ftol": 1e-11, "gtol": 1e-7, "maxcor": 30}
+
+        def relative(point: Floats) -> tuple[float, Floats]:
+            value, gradient = self(point)
+            return value - origin, gradient
+
+        return minimize(relative, logs, jac=True, bounds=self.search.bounds, options=options).x
+
+    def lower_limits(self, logs: Floats) -> Floats:
+        """Give the least value of each log weight that the likelihood ratio does not reject."""
+        least, limits = self(logs)[0], logs.copy()
+
+        def excess(value: float, at: int) -> float:
+            return self(np.r_[logs[:at], value, logs[at + 1 :]])[0] - least - _HALF_QUANTILE
+
+        for at, bound in enumerate(self.search.bounds[:, 0]):
+            if (greatest := excess(bound, at)) > 0:
+                limits[at] = brentq(excess, bound, logs[at], (at,), xtol=1e-6)
+            elif abs(greatest + _HALF_QUANTILE) > 1e-9:
+                limits[at] = bound
+        return limits
+
+
+def _inverse_root(rows: Floats) -> tuple[Floats, float]:
+    """Give B with ``B @ B.T == inv(rows.T @ rows)``, and that Gram matrix's log determinant."""
+    upper = triangle(rows)
+    return solve_triangle(upper, np.eye(len(upper))), 2 * np.log(np.abs(upper.diagonal())).sum()

@@ -1,0 +1,119 @@
+"""From a specification to its fit: the family's parameter, the smooths' weights, the solver."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distreg.errors import DistregError, InfeasibleError
+from distreg.inference.reml import choose_weights
+from distreg.likelihood.choice import with_parameter
+from distreg.likelihood.parameter import ParameterProfile
+from distreg.results.fit import Fit
+from distreg.results.options import Options
+from distreg.results.specification import Specification
+from distreg.solvers import bregman
+from distreg.solvers.dispatch import project, solve
+from distreg.solvers.problem import ConflictError, Penalty, Problem, Start
+from distreg.solvers.status import Status
+from distreg.solvers.verdict import meets
+
+_MOST_ROUNDS = 50
+_WEIGHTS_UNSETTLED = "The weights of the smooths did not settle. Give them, as in s(x, weight=100)."
+
+
+def estimate(specification: Specification, options: Options, start: Start | None = None) -> Fit:
+    """Solve a model, without issuing warnings."""
+    if not specification.likelihood.estimates:
+        return _at_fixed_family(specification, options, start)
+    # The weights of smooths move a little with every round, and the likelihood with them.
+    least_gain, settled = 1e-3 if specification.layout.curves else 1e-8, False
+    # A start from another fit may hold the Hessian of another variance.
+    start = start and Start(start.params)
+    for _ in range(_MOST_ROUNDS):
+        fit, likelihood = _at_fixed_family(specification, options, start), specification.likelihood
+        if settled:
+            return fit
+        profile = ParameterProfile(fit.problem.loss, fit.params)
+        value, best = profile.maximum()
+        settled = best - profile.loglike(likelihood.parameter) < least_gain + 1e-13 * abs(best)
+        specification = specification.with_likelihood(with_parameter(likelihood, value))
+        start = Start(fit.params)
+    return replace(
+        fit, unsettled=f"The estimate of {likelihood.parameter_name} did not settle. Give a number."
+    )
+
+
+def _at_fixed_family(specification: Specification, options: Options, start: Start | None) -> Fit:
+    weights = np.broadcast_to(options.v, len(specification.constraints))
+    penalties = tuple(
+        Penalty(selection.columns, region, float(v))
+        for (selection, region), v in zip(specification.bound, weights, strict=True)
+    )
+    imposed = np.flatnonzero(weights)
+    confined, owners = bregman.confine(tuple(penalties[position] for position in imposed))
+    problem = Problem(specification.loss(options.ridge), confined, specification.constant)
+    smoothing, settings = None, options.settings
+    try:
+        if curves := specification.layout.curves:
+            smoothing, near = choose_weights(problem, curves, options.scale, settings, start)
+            problem = smoothing.added_to(problem)
+            # The paper's algorithm is asked for to see its own way, from the user's start.
+            start = near if settings.method == "auto" else start and Start(start.params)
+        solution = solve(problem, settings, start)
+    except ConflictError as error:
+        positions = np.unique(imposed[[owners[position] for position in error.positions]])
+        raise _infeasible(specification, positions.tolist(), error) from None
+    if solution.status is Status.INVALID:
+        raise DistregError(
+            "No coefficients were found that meet the constraints and give every row a valid mean. "
+            "Add an intercept, loosen a constraint, pass start_params, or use another link."
+        )
+    # Only where its v is finite and positive does a divergence keep the fit inside its domain.
+    penalties = tuple(each if 0 < each.v < np.inf else each.euclidean() for each in penalties)
+    projected = solution.params
+    if not all(penalty.hard for penalty in penalties):
+        try:
+            projected = project(penalties, solution.params)
+        except ConflictError as error:
+            raise _infeasible(specification, error.positions, error) from None
+        if solution.converged and not meets(
+            penalties, projected, 1e-9 * np.abs(solution.params).max()
+        ):
+            solution = replace(solution, status=Status.UNMET)
+    unsettled = None if smoothing is None or smoothing.settled else _WEIGHTS_UNSETTLED
+    return Fit(
+        specification,
+        options,
+        penalties,
+        problem,
+        solution,
+        projected,
+        smoothing=smoothing,
+        unsettled=unsettled,
+    )
+
+
+def _infeasible(
+    specification: Specification, positions: list[int], error: ConflictError
+) -> InfeasibleError:
+    constraints = [specification.constraints[position] for position in positions]
+    named = " and ".join(map(repr, constraints))
+    if not error.proved:
+        valid = " and gives every row a valid mean" * error.with_means
+        return InfeasibleError(
+            f"The search found no point that meets {named}{valid}. A set is not convex, so one may "
+            "still exist: pass it as start_params, try another seed, or loosen a constraint.",
+            proved=False,
+        )
+    if not error.with_means:
+        measured = any(each.divergence != "euclidean" for each in constraints)
+        where = " within the domain of the divergence" if measured else ""
+        return InfeasibleError(
+            f"The constraints {named} cannot all hold{where}. Loosen or drop one."
+        )
+    link = specification.likelihood.link_name
+    meeting = f" that meet {named}" if named else ""
+    return InfeasibleError(
+        f"No coefficients{meeting} give every row a valid mean under the {link} link. Add an "
+        "intercept, loosen a constraint, or use another link."
+    )
