@@ -185,10 +185,14 @@ class _DistanceEstimator(BaseEstimator):
         X = self._checked(X, reset=False)
         if self.formula is None:
             return X @ self.coef_.T + self.intercept_
-        rows = self.results_._fit.specification.dataset.encoder.encode(X)
-        if not rows.complete.all():
+        eta = self.results_.predict(X, which="linear").to_numpy()
+        if np.isnan(eta).any():
             raise DistregError("X has a missing value. Impute it, or drop the row.")
-        return rows.design.matvec(self.coef_.T) + self.intercept_
+        if self.coef_.ndim == 1:
+            return eta
+        # As in `coef_`, the reference class has zeros if there are several others.
+        eta = eta.reshape(len(eta), -1)
+        return np.pad(eta, ((0, 0), (len(self.coef_) - eta.shape[1], 0)))
 
     def _mean(self, eta: Floats) -> Floats:
         return valid_mean(self.results_._fit, eta, np.abs(self.intercept_))

@@ -14,6 +14,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 SCRIPTS = {
     "benchmarks/dask_scale.py": ("0.02", "largest relative difference"),
     "benchmarks/run.py": ("small", "one binding inequality"),
+    "benchmarks/smooths.py": ("--samples 1 --rows 300", "geometric mean"),
     "best_subsets.py": ("--small 1 --wide 0", "Poisson, up to 15 columns: lower 0, equal 1"),
     "co2.py": ("", "co2.html"),
     "doc_figures.py": (". 6", "trend-nile.png"),
@@ -28,6 +29,7 @@ SCRIPTS = {
     ),
     "paper/temperature.py": ("temperature.csv", "temperature.png"),
     "quickstart.py": ("", "Constrained GLM Results"),
+    "smooth_simulation.py": ("--samples 1 --tests 1 --problems 3", "converged"),
     "trend_simulation.py": ("5", "Drift, 500 times"),
     "verdict_simulation.py": ("2", "0 false verdicts"),
 }

@@ -73,7 +73,7 @@ class Smoother:
             return None
         parts = [covariance.root, self.bias_root(covariance.basis, bread, scale)]
         parts += [bread @ (self.eased @ covariance.basis @ bread)] * shift
-        return replace(covariance, root=np.linalg.qr(np.column_stack(parts).T, mode="r").T)
+        return replace(covariance, root=triangle(np.column_stack(parts).T).T)
 
 
 def effective_df(geometry: Geometry, response: Sensitivity, curves: Sequence[Curve]) -> Floats:
@@ -85,7 +85,8 @@ def effective_df(geometry: Geometry, response: Sensitivity, curves: Sequence[Cur
     shares = np.sum(np.linalg.qr(root / lengths)[0] ** 2, axis=1)
     for columns, part in geometry.stiffness:
         shares[columns] -= np.sum((part @ root[columns]) * root[columns], axis=1)
-    return np.array([max(shares[curve.columns].sum(), 0.0) for curve in curves])
+    found = np.array([shares[curve.columns].sum() for curve in curves])
+    return np.where(found > 1e-9, found, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +139,8 @@ class CurveTests:
         if not (seen := errors > 1e-6 * errors.max(initial=0.0)).any():
             return np.nan
         ratios = (candidates @ solved[:, 0])[seen] / errors[seen]
-        return self._tail(_greatest(ratios, costs[seen]), unit_rows(loadings[seen]), costs[seen])
+        observed = float(_greatest(ratios, costs[seen]))
+        return self._tail(observed, unit_rows(loadings[seen]), costs[seen])
 
     def _candidates(self, curve: Curve) -> tuple[Floats, Floats]:
         """Give rows of coefficients that have the curve's shape, and the cost of each."""

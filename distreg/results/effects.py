@@ -23,7 +23,8 @@ from distreg.design.tables.times import format_times
 from distreg.errors import DistregError, list_names, suggest, warn
 from distreg.inference.geometry import place
 from distreg.results.fit import Fit
-from distreg.results.intervals import Contrasts, Method, reference_df
+from distreg.results.intervals import Contrasts, Method, is_small_for_clr, reference_df
+from distreg.results.uncertainty import named
 
 COLUMNS = ("variable", "value", "estimate", "lower", "upper", "exposure", "status")
 _GRID, _SURFACE_GRID, _MOST_CURVES, _DENSE_CELLS = 50, 10, 500, 2**22
@@ -77,6 +78,12 @@ def smooth_variables(fit: Fit, name: Any) -> list[Variable]:
         return []
     variables = all_variables(fit)
     return [variables[key] for key in smoothed_variables(encoder, term.name) if key in variables]
+
+
+def is_smoothed(fit: Fit, variable: Variable) -> bool:
+    """Tell whether a variable enters a smooth term."""
+    names = {each.name for each in variable.terms}
+    return any(t.kind == "smooth" and t.name in names for t in fit.specification.layout.terms)
 
 
 def main_effect(fit: Fit, variable: Variable) -> Term | None:
@@ -211,8 +218,7 @@ def effects_of(
     base, exposure, tables = _values(variable, [reference], 1), np.nan, []
     if (term := main_effect(fit, variable)) and term.name in fit.exposures:
         exposure = pd.Series(fit.exposures[term.name], variable.levels).reindex(values).to_numpy()
-    names = {each.name for each in variable.terms}
-    smooth = any(t.kind == "smooth" and t.name in names for t in fit.specification.layout.terms)
+    method = method.for_curves if (smooth := is_smoothed(fit, variable)) else method
     for setting in product(*grids):
         fixed = dict(zip(others, setting, strict=True))
         rows = _rows(fit, variable, values, fixed)
@@ -231,6 +237,10 @@ def effects_of(
         limits = Contrasts(fit, method.name, estimates, errors, rows, reference_df(fit)).limits(
             alpha
         )
+        if smooth and is_small_for_clr(fit) and not isinstance(fit.normal, str):
+            # No true curve of that shape lies beyond zero, so the band loses nothing there.
+            signs = fit.normal.signs(rows.toarray())[:, None]
+            limits = np.where(signs * limits < 0, 0.0, limits)
         status = _status(values, reference, ties, levels=variable.span is None)
         status[flat] = "held"
         status[own] = np.where((values[own] == reference) | (own.sum() == 1), "reference", "")
@@ -239,7 +249,7 @@ def effects_of(
         tables.append(pd.DataFrame(dict(zip(COLUMNS, cells, strict=True)) | labels))
     table = pd.concat(tables, ignore_index=True)
     table.attrs = {} if centred else {"reference": shown(base)}
-    return table
+    return named(table, method)
 
 
 def warn_of_left_out(names: list[str]) -> None:
@@ -248,17 +258,30 @@ def warn_of_left_out(names: list[str]) -> None:
         warn(f"{list_names(names)} has no levels and no range of numbers, and is left out.")
 
 
+def _jointly(pair: list[Variable]) -> Variable:
+    """Give the first of two variables, with the terms of both."""
+    return replace(pair[0], terms=tuple(dict.fromkeys(pair[0].terms + pair[1].terms)))
+
+
+def surface_groups(fit: Fit, pair: list[Variable]) -> list[dict[str, Any]]:
+    """List the settings of the other variables at which a surface has effects by default."""
+    encoder = fit.specification.dataset.encoder
+    assert isinstance(encoder, FormulaEncoder)
+    others = (each for each in partners(_jointly(pair), encoder) if each.name != pair[1].name)
+    grids = {each.name: _values(each, None, 3) for each in others}
+    return [dict(zip(grids, values, strict=True)) for values in product(*grids.values())]
+
+
 def _surface(
     fit: Fit, pair: list[Variable], at: Any, reference: Any, alpha: float, method: Method
 ) -> pd.DataFrame:
     """Tabulate a surface on a grid, against one point of it."""
-    first, second = pair
+    first, second = _jointly(pair), pair[1]
     if not all(each is None or isinstance(each, Mapping) for each in (at, reference)):
         raise DistregError("For a surface, at= and reference= must be dicts by variable.")
     grids = {each.name: _values(each, None, _SURFACE_GRID) for each in (first, second)}
     origin = {name: grid[0] for name, grid in grids.items()} | dict(reference or {})
     corner = {second: origin[second.name]}
-    first = replace(first, terms=tuple(dict.fromkeys(first.terms + second.terms)))
     table = effects_of(
         fit, first, grids | dict(at or {}), origin[first.name], alpha, method, corner=corner
     )
@@ -293,4 +316,8 @@ def effects(
         tables.append(table)
     if len(tables) == 1:
         return tables[0]
-    return pd.concat([table.astype({"value": object}) for table in tables], ignore_index=True)
+    whole = pd.concat([table.astype({"value": object}) for table in tables], ignore_index=True)
+    names = {table.attrs["method"] for table in tables}
+    if len(names) > 1:
+        method = replace(method, fallback="The bands of the smooth terms are Wald's.")
+    return named(whole, method if method.name in names else method.for_curves)

@@ -1,6 +1,5 @@
 """One fit as unlabelled numbers. What costs a pass over the rows is computed when first needed."""
 
-import re
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
@@ -10,7 +9,6 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from distreg.arrays import Floats, Mask
 from distreg.design.exposures import level_exposures
-from distreg.design.layout import Layout
 from distreg.errors import IdentificationWarning, list_names, warn
 from distreg.inference import statistics as measures
 from distreg.inference.covariance import Covariance, Sensitivity, sensitivity
@@ -24,6 +22,7 @@ from distreg.inference.smooths import CurveTests, Smoother, effective_df
 from distreg.likelihood.parameter import ParameterProfile, notes_on_estimate
 from distreg.results.options import Options
 from distreg.results.specification import Specification
+from distreg.results.spline_notes import smoothing_notes, spline_advice
 from distreg.solvers.problem import Penalty, Problem, Solution, Start
 from distreg.solvers.status import Optimum
 
@@ -173,8 +172,8 @@ class Fit:
         return self.smoother.with_bias(self.sampling_covariance, bread, scale, shift=True)
 
     @cached_property
-    def smooths(self) -> list[tuple[str, float, tuple[float, ...], float]]:
-        """For each curve its name, effective degrees of freedom, weights and p-value."""
+    def smooths(self) -> list[tuple[str, int, float, tuple[float, ...], float]]:
+        """For each curve its name, first column, degrees of freedom, weights and p-value."""
         if self.smoothing is None:
             return []
         curves, weights = self.specification.layout.curves, iter(self.smoothing.weights.tolist())
@@ -182,6 +181,7 @@ class Fit:
         return [
             (
                 curve.name,
+                int(curve.columns[0]),
                 edf,
                 tuple(islice(weights, len(curve.weights))),
                 tests.pvalue(curve) if tests else np.nan,
@@ -294,7 +294,7 @@ class Fit:
                 f"Not identified: other values of {list_names(names[found.aliased], 20)} fit just "
                 "as well, because their columns are collinear or too many for the rows. These "
                 "estimates are one choice among many and have no standard error. "
-                + (_spline_advice(self.specification.layout, found.aliased) or _DROP_A_COLUMN)
+                + (spline_advice(self.specification.layout, found.aliased) or _DROP_A_COLUMN)
             )
         return sentences
 
@@ -323,7 +323,7 @@ class Fit:
                 f"The fitted mean of {n_rows:,} row(s) lies on the boundary of its range. The "
                 "standard errors are conditional on that."
             )
-        notes += _smoothing_notes(self.specification.layout)
+        notes += smoothing_notes(self.specification.layout)
         notes += notes_on_estimate(self.specification.likelihood)
         ordering = any(each._orders for each in self.specification.constraints)
         if ordering and not self.specification.likelihood.unit.increasing:
@@ -340,42 +340,6 @@ class Fit:
         if self.failure is not None:
             found.append((f"The fit did not converge. {self.failure}", ConvergenceWarning))
         return found
-
-
-def _smoothing_notes(layout: Layout) -> list[str]:
-    if not layout.curves:
-        return []
-    chosen = any(np.isnan(curve.weights).any() for curve in layout.curves)
-    notes = [
-        "REML chose the weight of each smooth that was given none. " * chosen
-        + "Errors and intervals allow for the bias of smoothing, on average along each curve."
-    ]
-    plain = {name for term in layout.terms if term.kind != "smooth" for name in term.variables}
-    for term in layout.terms:
-        if len(term.curves) > 1 and term.variables[-1] not in plain and "by=" in term.name:
-            notes.append(
-                f"Each curve of {term.name} is centred, so all groups have the same average. To "
-                f"let them differ, add {term.variables[-1]} to the formula."
-            )
-    return notes
-
-
-def _spline_advice(layout: Layout, aliased: Mask) -> str | None:
-    """Name the cure for a spline whose constant or straight part is not identified."""
-    if names := [curve.name for curve in layout.curves if aliased[curve.columns].any()]:
-        return (
-            f"The straight part of {list_names(names)} is not determined. A smooth includes the "
-            "slope in its variable, so leave out any other term in just that variable; and merge "
-            "a level of by= that has fewer than two distinct values."
-        )
-    for term in layout.terms:
-        cubic = re.fullmatch(r"(c[rsc]\([^:]*)\)", term.name)
-        if cubic and "constraints" not in term.name and aliased[term.columns].all():
-            return (
-                f"The columns of {term.name} add up to a constant. Write "
-                f"{cubic[1]}, constraints='center') in its place."
-            )
-    return None
 
 
 def report(*fits: Fit) -> None:

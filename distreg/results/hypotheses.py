@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from distreg.arrays import Floats
+from distreg.arrays import Floats, Indices
 from distreg.constraints.base import flag, whole_number
 from distreg.constraints.selection import select
 from distreg.design.matrices.classes import ClassLayout
@@ -85,6 +86,14 @@ def _by_wald(fit: Fit, n_draws: int | None, seed: int) -> Outcomes:
     # Residuals of the free fit understate the clusters' spread, so each test takes its null's.
     equality, violation = with_scores_at(corner).equality, with_scores_at(fit.params).violation
     return replace(found, equality=equality, violation=violation)
+
+
+def _smooth_test(fit: Fit, columns: Indices) -> SimpleNamespace:
+    """Test a smooth term by the least p-value of its curves, with Bonferroni's correction."""
+    own = [(edf, pvalue) for _, first, edf, _, pvalue in fit.smooths if first in columns]
+    edfs, pvalues = np.array(own).T
+    pvalue, df = np.minimum(len(pvalues) * np.fmin.reduce(pvalues), 1.0), edfs.sum()
+    return SimpleNamespace(statistic=np.nan, pvalue=pvalue, df_num=df, df_denom=df)
 
 
 class Hypotheses(Estimates):
@@ -189,7 +198,8 @@ class Hypotheses(Estimates):
         -------
         statsmodels.stats.contrast.WaldTestResults
             With ``table``. A term that the active constraints hold in part, or that is not
-            identified, has NaN and a warning; `test_constraints` tests an order as a whole.
+            identified, has NaN and a warning; `test_constraints` tests an order as a whole. A
+            smooth term has no statistic, and takes its p-value from `smooths`.
         """
         layout, use_f = self._fit.specification.layout, self._fit.options.use_t
         terms = layout.predictors.terms if isinstance(layout, ClassLayout) else layout.terms
@@ -200,8 +210,12 @@ class Hypotheses(Estimates):
                 raise DistregError(f"No term's name contains {part!r}. {suggest(part, chosen)}")
             groups[part] = np.concatenate(found)
         identity = sparse.eye_array(layout.size, format="csr")
-        rows = {}
+        rows: dict[str, Any] = {}
+        smooths = {term.name for term in terms if term.kind == "smooth"}
         for name, columns in groups.items():
+            if name in smooths:
+                rows[name] = _smooth_test(self._fit, columns)
+                continue
             try:
                 rows[name] = self.wald_test(identity[columns].toarray())
             except DistregError as error:

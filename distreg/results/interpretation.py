@@ -14,7 +14,7 @@ from distreg.results.intervals import choose, for_contrasts
 from distreg.results.margins import MarginalEffects, marginal_effects
 from distreg.results.summary import check_ratios
 from distreg.results.term_plot import names_matrix, plot_effects, plot_smooths
-from distreg.results.uncertainty import Uncertainty, named
+from distreg.results.uncertainty import Uncertainty
 
 _MOST_PLOTTED = 40
 
@@ -54,6 +54,7 @@ class Interpretation(Uncertainty):
             One less the confidence level.
         conf_method : {"clr", "wald"}, optional
             By default the fit's, or else "clr" wherever there is an inequality and it applies.
+            A smooth has Wald's band, which allows for the smoothing and is cut to its shape.
 
         Returns
         -------
@@ -72,7 +73,7 @@ class Interpretation(Uncertainty):
                 table[["estimate", "lower", "upper"]] = np.exp(
                     table[["estimate", "lower", "upper"]]
                 )
-        return named(table, method)
+        return table
 
     def get_margeff(
         self,

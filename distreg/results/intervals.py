@@ -48,6 +48,12 @@ class Method:
 
     name: str
     fallback: str | None = None
+    unasked: bool = False
+
+    @property
+    def for_curves(self) -> "Method":
+        """The method for a smooth's band, which "clr" can shrink to a line where it is flat."""
+        return Method("wald") if self.unasked else self
 
 
 def choose(fit: Fit, asked: str | None, *, automatic: bool, quiet: bool = False) -> Method:
@@ -67,13 +73,13 @@ def choose(fit: Fit, asked: str | None, *, automatic: bool, quiet: bool = False)
     elif isinstance(fit.normal, str):
         reason = fit.normal
     else:
-        return Method("clr")
+        return Method("clr", unasked=wanted is None)
     if asked is not None:
         raise DistregError(f"The {NAMES['clr']} does not apply to this fit. {reason} Use 'wald'.")
     fallback = f"Intervals and p-values are Wald's, not by the {NAMES['clr']}. {reason}"
     if wanted is not None and not quiet:
         warn(fallback)
-    return Method("wald", fallback)
+    return Method("wald", fallback, unasked=wanted is None)
 
 
 def for_contrasts(fit: Fit, asked: str | None, *, automatic: bool, quiet: bool = False) -> Method:

@@ -210,7 +210,7 @@ def _smooths(fit: Fit) -> list[Table]:
             ", ".join(f"{w:.3g}" for w in weights),
             "" if np.isnan(p) else f"{p:.3f}",
         ]
-        for name, edf, weights, p in fit.smooths
+        for name, _, edf, weights, p in fit.smooths
     ]
     return [Table(rows, "lrrr", ["Smooth", "edf", "weight", "p-value"])] if rows else []
 

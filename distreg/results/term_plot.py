@@ -19,6 +19,7 @@ from distreg.results.effects import (
     main_effect,
     shown,
     smooth_variables,
+    surface_groups,
 )
 from distreg.results.estimates import matrices
 from distreg.results.fit import Fit
@@ -103,7 +104,7 @@ def plot_effects(
             _band(ax, curve, style, steps=kind == "steps")
     if kind == "curve":
         rug(ax, fit, variable)
-    _label(ax, fit, table, method, ratios=ratios)
+    _label(ax, fit, table, ratios=ratios)
     return ax.figure
 
 
@@ -121,28 +122,31 @@ def _plot_surface(
             f"There is a surface for each value of {varying[0]!r}. Choose one, as in "
             f"at={{{varying[0]!r}: {table[varying[0]].tolist()[0]!r}}}."
         )
-    against, table = table.attrs["reference"], table.drop(columns=others)
+    against = table.attrs["reference"]
+    group = "".join("\n" + plain(f"{key} = {shown(pd.Index(table[key][:1]))}") for key in others)
+    table = table.drop(columns=others)
     if ratios:
         table["estimate"] = np.exp(table["estimate"].clip(upper=700))
     ax = contours(fit, table, pair[1].name, _quantity(fit, ratios=ratios), ax)
-    _entitle(ax, f"{plain(name)}, against ({plain(against)})")
+    _entitle(ax, f"{plain(name)}, against ({plain(against)})" + group)
     return ax.figure
 
 
 def plot_smooths(fit: Fit, method: Method, *, ratios: bool) -> Any:
-    """Draw each smooth term in a panel of its own."""
-    names = [term.name for term in fit.specification.layout.terms if term.kind == "smooth"]
-    # The terms in one variable add up to one curve.
-    names = list(
-        {str([v.name for v in smooth_variables(fit, name)]): name for name in names}.values()
-    )
-    n_columns = min(len(names), 3)
-    n_rows = -(-len(names) // n_columns)
+    """Draw each smooth term in a panel of its own, and a surface in one for each group."""
+    panels: dict[str, tuple[str, dict | None]] = {}
+    for term in (each for each in fit.specification.layout.terms if each.kind == "smooth"):
+        own = smooth_variables(fit, term.name)
+        groups = surface_groups(fit, own) if len(own) == 2 else [None]
+        # The terms in one variable add up to one curve.
+        panels |= {str(([v.name for v in own], at)): (term.name, at) for at in groups}
+    n_columns = min(len(panels), 3)
+    n_rows = -(-len(panels) // n_columns)
     figure = axes(None, (1.6 + 4.0 * n_columns, 3.8 * n_rows)).figure
     figure.clear()
-    for at, name in enumerate(names):
-        ax = figure.add_subplot(n_rows, n_columns, at + 1)
-        plot_effects(fit, name, None, None, method, ax, ratios=ratios)
+    for number, (name, at) in enumerate(panels.values()):
+        ax = figure.add_subplot(n_rows, n_columns, number + 1)
+        plot_effects(fit, name, at, None, method, ax, ratios=ratios)
     return figure
 
 
@@ -212,7 +216,7 @@ def _entitle(ax: Any, title: str) -> None:
         ax.set_title(title, fontsize="medium")
 
 
-def _label(ax: Any, fit: Fit, table: pd.DataFrame, method: Method, *, ratios: bool) -> None:
+def _label(ax: Any, fit: Fit, table: pd.DataFrame, *, ratios: bool) -> None:
     if ratios:
         ax.set_yscale("log")
         ratio_axis(ax.yaxis)
@@ -220,7 +224,7 @@ def _label(ax: Any, fit: Fit, table: pd.DataFrame, method: Method, *, ratios: bo
     against = table.attrs.get("reference")
     heading = plain(table["variable"].iloc[0])
     heading += "" if against is None else f", against {plain(against)}"
-    _entitle(ax, f"{heading}\nwith {caption(method.name)}")
+    _entitle(ax, f"{heading}\nwith {caption(table.attrs['method'])}")
     entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
     if 0 < len(entries) <= _MOST_ENTRIES:
         # matplotlib's own choice of a corner would not see the intervals.

@@ -173,7 +173,7 @@ class Uncertainty(Estimates):
         """
         rows = {
             name: (edf, weights if len(weights) > 1 else weights[0], pvalue)
-            for name, edf, weights, pvalue in self._fit.smooths
+            for name, _, edf, weights, pvalue in self._fit.smooths
         }
         return pd.DataFrame(list(rows.values()), list(rows), ["edf", "weight", "pvalue"])
 

@@ -1,7 +1,7 @@
 """Compare monotone smooths with pyGAM's and superglm's: their error, and their time on a tariff.
 
     pip install ".[smooth-benchmark]"
-    python examples/benchmarks/smooths.py [--samples 30] [--rows 100000] [--belgian FILE]
+    python examples/benchmarks/smooths.py [--samples 50] [--rows 100000] [--belgian FILE]
 
 FILE is beMTPL97 of the R package CASdatasets, as CSV. A peer that is not installed is left out.
 """
@@ -63,16 +63,22 @@ def errors(n_samples):
     }
     peers = {"pygam": by_pygam, "superglm": by_superglm}
     methods |= {peer: method for peer, method in peers.items() if find_spec(peer)}
-    rows = {}
+    rows, n_lost = {}, 0
     for name in ("Gaussian", "Poisson"):
         family, intercept = FAMILIES[name]
         for label, curve in CURVES.items():
             rng, truth = generator(name, label), intercept + curve(GRID.x.to_numpy())
-            samples = [draw(name, lambda x, z, f=curve: f(x), rng) for _ in range(n_samples)]
-            rows[name, label] = {
-                key: np.sqrt(np.mean([(family.link(fit(name, d)) - truth) ** 2 for d in samples]))
-                for key, fit in methods.items()
-            }
+            squares = []
+            for _ in range(n_samples):
+                data = draw(name, lambda x, z, curve=curve: curve(x), rng)
+                try:
+                    fits = {key: family.link(fit(name, data)) for key, fit in methods.items()}
+                except RuntimeError:
+                    n_lost += 1
+                    continue
+                squares.append({key: np.mean((eta - truth) ** 2) for key, eta in fits.items()})
+            rows[name, label] = pd.DataFrame(squares).mean() ** 0.5
+    print(f"{n_lost} sample(s) are left out for all methods, because a peer failed on them.")
     table = pd.DataFrame(rows).T
     table.loc[("geometric mean", ""), :] = np.exp(np.log(table).mean())
     return table
@@ -129,7 +135,7 @@ def growth(n_rows):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=30, help="samples of each curve")
+    parser.add_argument("--samples", type=int, default=50, help="samples of each curve")
     parser.add_argument("--rows", type=int, default=100_000)
     parser.add_argument("--belgian")
     options = parser.parse_args()

@@ -169,7 +169,8 @@ def _common_frame(
     encoder: FormulaEncoder, name: str, slots: Sequence[Slot], degree: int
 ) -> Frame | None:
     """Rewrite the slots as splines of one degree on all their knots, if that loses nothing."""
-    (lower, upper), repeats = encoder.ranges[name], {}
+    lower, upper = encoder.ranges[name]
+    repeats: dict[float, int] = {}
     for knots, own_degree in (_knots(encoder, slot) for slot in slots):
         for place in (knots - lower) / (upper - lower):
             if 1e-9 < place < 1 - 1e-9:
