@@ -93,7 +93,7 @@ def main(folder=IMAGES, n_points=130):
     for name, arguments in SEQUENCES.items():
         save(folder, name, sequence, *arguments)
     save(folder, "rank", rank)
-    for page in ("dose-response", "tariff"):
+    for page in ("dose-response", "shapes", "tariff"):
         worked_analysis(page).savefig(folder / f"{page}.png", dpi=90)
     data = sm.datasets.randhie.load_pandas().data.round({"lncoins": 2})
     falling = d.Isotonic("lncoins", increasing=False)

@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from distreg.arrays import Indices, Mask
+from distreg.arrays import Indices
 from distreg.constraints.base import flag
 from distreg.constraints.chosen import CHOSEN_NOTE
 from distreg.errors import DistregError
 from distreg.likelihood.links import CLogLogLink, LogitLink, LogLink
+from distreg.results.caveats import error_notes, interval_notes
 from distreg.results.fit import Fit
-from distreg.results.intervals import Method, choose, conditional_tests, reference_df
+from distreg.results.intervals import choose, reference_df
 from distreg.results.tables import FramedReport, Report, Table
-from distreg.results.uncertainty import Uncertainty, named, why_no_profile
+from distreg.results.uncertainty import Uncertainty, named
 
 # Up to this many coefficients are all listed.
 _LIST_ALL = 100
@@ -228,83 +229,6 @@ def parameter_table(fit: Fit) -> list[Table]:
     return [Table([row], "lrrrl", ["Family parameter", "value", "[0.025", "0.975]", "status"])]
 
 
-def _taken_as_known(fit: Fit) -> Mask:
-    """Mark the active constraints, but for those on curves, which the errors do not assume."""
-    on_curves = [fit.specification.layout.in_smooths[each.columns].all() for each in fit.penalties]
-    return fit.status.active & ~np.array(on_curves, dtype=bool)
-
-
-def _error_notes(fit: Fit, method: str) -> list[str]:
-    status, notes = fit.status, []
-    hard = np.isinf(status.v)
-    if fit.covariance is None:
-        return [
-            "With so many coefficients there are no standard errors, nor a check for collinearity."
-        ]
-    if method != "clr" and np.any(_taken_as_known(fit) & hard):
-        notes.append(
-            "Standard errors are conditional on the active constraints holding as equalities, and "
-            "ignore that the data chose which are active."
-            + (" A coefficient that is held has no p-value." if fit.held.any() else "")
-        )
-    if np.any(status.active & ~hard) or fit.options.ridge:
-        notes.append(
-            "Standard errors are the sandwich errors of the penalised estimator, conditional on "
-            "the penalty weights and on which constraints are active. They ignore its bias."
-        )
-    if method != "clr" and len(hard) and not status.active.any():
-        notes.append(
-            "No constraint is active. Standard errors are conditional on that, and an interval "
-            "may cross a bound."
-        )
-    if doubt := fit.specification.weights_doubt:
-        notes.append(doubt)
-    if np.isnan(fit.statistics.scale):
-        notes.append("No degrees of freedom are left to estimate the dispersion.")
-    return [*notes, *fit.covariance.notes]
-
-
-def _clr_notes(fit: Fit) -> list[str]:
-    notes = [
-        "Intervals and p-values are by the conditional likelihood ratio (CLR), which allows for "
-        "the constraints."
-    ]
-    if _taken_as_known(fit).any():
-        notes[0] += " Standard errors take the active constraints as known."
-    if (pvalue := conditional_tests(fit, reference_df(fit)).violation()) < 0.05:
-        shown = "< 0.001" if pvalue < 0.001 else f"= {pvalue:.3f}"
-        notes.append(
-            f"The data contradict the constraints (p {shown}). The intervals assume that they "
-            "hold, so check them, or loosen them with a finite v."
-        )
-    return notes
-
-
-def _interval_notes(fit: Fit, method: Method) -> list[str]:
-    if method.name == "clr":
-        return _clr_notes(fit)
-    if method.name == "profile":
-        caveat = (
-            " An interval covers too seldom if many other coefficients lie at bounds that all push "
-            "it one way, as at the end of a long flat order."
-        )
-        return [
-            "The intervals invert the likelihood ratio within the constraints; z and its p-value "
-            f"remain Wald's.{caveat if fit.status.labels else ''}"
-        ]
-    notes = [method.fallback] if method.fallback else []
-    at_edge = fit.status.active.any() or fit.identification.diverging.any()
-    if (
-        at_edge
-        and not method.fallback
-        and choose(fit, None, automatic=True, quiet=True).name == "clr"
-    ):
-        notes.append("For intervals that allow for the constraints, use conf_method='clr'.")
-    elif at_edge and not why_no_profile(fit):
-        notes.append("For intervals that respect the constraints, use conf_method='profile'.")
-    return notes
-
-
 def check_ratios(fit: Fit, exponentiate: Any) -> bool:
     """Tell whether ratios are wanted, which only a link that multiplies can give."""
     likelihood = fit.specification.likelihood
@@ -374,7 +298,7 @@ class Summaries(Uncertainty):
         notes = [message for message, _ in fit.warnings()] + omissions
         if n_dropped := fit.specification.dataset.n_dropped:
             notes.append(f"{n_dropped:,} row(s) with a missing value were dropped.")
-        notes += _interval_notes(fit, method) + _error_notes(fit, method.name)
+        notes += interval_notes(fit, method) + error_notes(fit, method.name)
         return Report(tables, [*notes, *fit.notes, *self._more_notes()])
 
     def summary2(
