@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import distreg as d
 from distreg import links
+from distreg.linalg.quadratic import Quadratic, QuadraticProgram
 from distreg.solvers import plan, verdict
 from distreg.solvers.status import Status
 
@@ -27,6 +28,14 @@ def test_each_route_against_cvxpy(seed):
     outcomes = verdicts.judge(verdicts.draw(seed), verdicts.routes_for(seed))
     assert not [each for each in outcomes.items() if each[1].startswith("false")]
     assert outcomes["dense"] in ("converged", "infeasible")
+
+
+def test_a_model_that_is_singular_to_rounding_ends_in_a_verdict():
+    root = np.array([[1.0, 1.0], [0.0, 0.0]])
+    program = QuadraticProgram(np.empty((0, 2)), np.empty(0), np.empty(0, dtype=bool))
+    assert_allclose(program.minimize(Quadratic(root, np.zeros(2), np.ones(2))).point, 1)
+    outcomes = verdicts.judge(verdicts.draw(850), ["dense"])
+    assert not any(each.startswith("false") for each in outcomes.values())
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
-from distreg.arrays import Floats, Indices, Mask
+from distreg.arrays import EPS, Floats, Indices, Mask
 from distreg.linalg.elimination import CANCELLATION, Elimination, eliminate
 from distreg.linalg.square_root import (
     cholesky_root,
@@ -67,7 +67,13 @@ class FaceMinimum:
 def _upper(rows: Floats) -> Floats:
     """Triangularise by Cholesky where that is safe, since it is three times as fast as QR."""
     root = cholesky_root(rows.T @ rows) if rows.shape[1] > 20 else None
-    return triangle(rows) if root is None else root.rows
+    if root is not None:
+        return root.rows
+    upper = triangle(rows)
+    # Beside far stiffer rows, a pivot can cancel to zero exactly. It is known only to rounding.
+    lost = np.flatnonzero(upper.diagonal() == 0)
+    upper[lost, lost] = EPS * positive(np.linalg.norm(rows[:, lost], axis=0))
+    return upper
 
 
 class QuadraticProgram:
