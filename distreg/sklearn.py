@@ -156,7 +156,10 @@ class _DistanceEstimator(BaseEstimator):
         return params.copy() if self.fit_intercept else np.pad(params, ((0, 0), (0, 1)))
 
     def _fit_formula(self, X: pd.DataFrame, y: Any, sample_weight: Any, family: Any) -> Floats:
-        terms = str(self.formula).split("~", 1)[-1] + " - 1" * (not self.fit_intercept)
+        *response, terms = str(self.formula).split("~", 1)
+        if response and not (response[0].strip() or "y").isidentifier():
+            raise DistregError("The response is the y that fit is given. Leave out the left side.")
+        terms += " - 1" * (not self.fit_intercept)
         name = "y" + "_" * max(len(column) for column in X.columns) * ("y" in X)
         options = {"freq_weights": sample_weight, "missing": "raise", "context": {}}
         model = glm(f"{name} ~ {terms}", X.assign(**{name: y}), family, self.constraints, **options)

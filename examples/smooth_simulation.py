@@ -77,6 +77,20 @@ def size(name, shape, n_samples):
     return 100 * np.mean(np.array(pvalues) < 0.05)
 
 
+def clustered(n_clusters, n_samples):
+    """Give the test's size and the band's coverage, where x and some noise go by cluster."""
+    rng, groups, found = generator("clusters"), np.arange(10 * n_clusters) // 10, []
+    for _ in range(n_samples):
+        x, shared = rng.random(n_clusters)[groups], rng.normal(size=n_clusters)[groups]
+        model = distreg.glm("y ~ s(x)", {"x": x, "y": rng.normal(shared)})
+        results = model.fit(cov_type="cluster", cov_kwds={"groups": groups})
+        lower, upper = results.get_prediction().conf_int().T
+        found.append(
+            (results.smooths["pvalue"].iloc[0] < 0.05, np.mean((lower <= 0) & (upper >= 0)))
+        )
+    return 100 * np.mean(found, axis=0)
+
+
 def settles(seed):
     """Fit one problem of any family, size, truth and shape, and tell whether it converged."""
     rng = np.random.default_rng(seed)
@@ -115,6 +129,9 @@ def main():
         sizes = run(delayed(size)(*model, options.tests) for model in models)
         print(f"Rejections in % of {options.tests:,} samples")
         print(pd.Series(sizes, models).round(1).to_string(), end="\n\n", flush=True)
+        for count in (20, 100):
+            rejected, covered = clustered(count, max(options.tests // 4, 1))
+            print(f"{count} clusters: rejects {rejected:.1f}%, covers {covered:.1f}%", flush=True)
     if options.problems:
         outcomes = run(delayed(settles)(seed) for seed in range(options.problems))
         print(pd.Series(outcomes).value_counts().to_string())

@@ -64,6 +64,14 @@ class Order(Shape):
         selection = select(_implied(self._nodes, layout) if self.on is None else self.on, layout)
         return selection, self._measured(selection)
 
+    def _build_mixtures(self, slices: list[Selection]) -> Set:
+        if (term := slices[0].term) and term.kind == "spline":
+            raise DistregError(
+                f"Its nodes must be levels, and the model is a curve in {term.name!r}. Use Isotonic "
+                f"or Unimodal, or write C({term.name}) in the formula."
+            )
+        return super()._build_mixtures(slices)
+
     def _build(self, selection: Selection) -> Set:
         require_memory(
             80 * len(self.edges) * len(selection),

@@ -17,7 +17,7 @@ from distreg.likelihood.loss import gram_root
 from distreg.linalg.elimination import null_basis
 from distreg.linalg.square_root import SquareRoot, cholesky_root, null_space, positive, unit_rows
 from distreg.linalg.symmetric import Symmetric
-from distreg.solvers.plan import is_dense
+from distreg.solvers.plan import DENSE_FALLBACK, is_dense
 from distreg.solvers.problem import Penalty, Problem, Solution
 
 PlacedFace = tuple[Indices, Face]
@@ -79,15 +79,18 @@ def _squared_lengths(sample: Sample, likelihood: Likelihood, params: Floats) -> 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """The shape of a problem around its solution."""
+    """The shape of a problem around its solution. `smoothed` says that it has smooth terms."""
 
     problem: Problem
     solution: Solution
+    smoothed: bool = False
 
     @property
     def dense(self) -> bool:
         """Whether p x p matrices are affordable."""
-        return is_dense(self.problem)
+        # Smooths may well have more coefficients than there are rows, and spend few of them.
+        small = self.smoothed and self.problem.loss.n_params <= DENSE_FALLBACK
+        return small or is_dense(self.problem)
 
     @cached_property
     def scales(self) -> Floats:

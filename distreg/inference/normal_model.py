@@ -69,7 +69,7 @@ def normal_model(
     if smoother is not None:
         problem = smoother.geometry.problem
         solution = replace(solution, root=None, scales=None, evaluated=None)
-    free = Geometry(replace(problem, penalties=penalties), solution)
+    free = Geometry(replace(problem, penalties=penalties), solution, geometry.smoothed)
     identification = identify(free)
     if identification.undetermined.any():
         raise IrregularError(

@@ -10,9 +10,11 @@ weights may change the active constraints, and those the weights. So a weight's 
 halved whenever it turns back, which ends any such cycle.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq, minimize
@@ -23,7 +25,7 @@ from distreg.errors import DistregError
 from distreg.inference.geometry import Geometry, stiffness_rows
 from distreg.inference.identification import MAX_DIRECTIONS
 from distreg.inference.statistics import is_estimated
-from distreg.linalg.square_root import positive, solve_triangle, triangle
+from distreg.linalg.square_root import cholesky_root, positive, solve_triangle, triangle
 from distreg.solvers.dispatch import solve
 from distreg.solvers.problem import ConflictError, Problem, Settings, Solution, Start
 
@@ -37,6 +39,10 @@ _ROUGH = 1e-3
 _LEAST_SHARE, _LEAST_WEIGHT = 1e-5, 1e-8
 # The fall in log-likelihood at a one-sided 95% limit.
 _HALF_QUANTILE = 1.645**2 / 2
+# A scan tries so many values of each weight, and takes one that gains this much.
+_GRID, _LEAST_JUMP = 60, 0.1
+# Beyond this many, Cholesky's speed is worth trying before the safer QR.
+_MANY_COLUMNS = 100
 # Up to this many coefficients, a fit without the constraints on the smooths gives the start.
 _MOST_FOR_FREE_START = 1000
 
@@ -46,12 +52,16 @@ class Smoothing:
     """The penalty ``weights @ roughness @ params**2`` on the deviance, for all curves in turn.
 
     `evidence` is the criterion of the weights that were chosen, and the place of its minimum.
+    `inflation` is the factor by which dependent rows raise the variance of the curves, and
+    `shortfall` that by which the sandwich estimate understates it.
     """
 
     roughness: Floats
     weights: Floats
     settled: bool = True
     evidence: "tuple[_Criterion, Floats] | None" = None
+    inflation: float = 1.0
+    shortfall: float = 1.0
 
     @classmethod
     def of(cls, curves: list[Curve], size: int) -> "Smoothing":
@@ -104,12 +114,12 @@ def choose_weights(
         # A curve that the constraints hold flat, or drop, says nothing of its weight.
         with suppress(ConflictError):
             criterion, start = search.refit(problem.only(others), logs, start)
-            logs = criterion.minimum(logs)
+            logs = criterion.minimum(logs, scan=True)
             evidence = criterion, logs
     reach, last = np.full(free.sum(), np.inf), np.zeros(free.sum())
-    for _ in range(_MOST_ROUNDS):
+    for turn in range(_MOST_ROUNDS):
         criterion, start = search.refit(problem, logs, start)
-        step = criterion.minimum(logs) - logs
+        step = criterion.minimum(logs, scan=turn == 0 and evidence is None) - logs
         reach = np.where(step * last < 0, np.minimum(reach, np.abs(last)) / 2, reach)
         last = np.clip(step, -reach, reach)
         gain = criterion(logs)[0] - criterion(logs + last)[0]
@@ -194,60 +204,125 @@ class _Criterion:
             self.spread = loss.rows.sum(loss.likelihood.pearson_chi2, params)
             self.floor = 1e-3 * self.spread + n_obs * (1e-10 * (loss.data_size or 1.0)) ** 2
 
+    def _at(self, logs: Floats) -> tuple[Floats, Floats, Floats | None, Floats, float, float]:
+        """Solve the model at some log weights.
+
+        Gives the penalty; the penalised coefficients' rows of the inverse roots of ``H + S`` and,
+        unless that is diagonal, of S; those coefficients; the change in ``D + b'Sb`` from D at the
+        fit; and the two log determinants together.
+        """
+        placed, penalty = self.placed, self.search.at(logs).penalty[self.rough]
+        rows = placed * np.sqrt(penalty)[:, None]
+        inverse, log_dets = _inverse_root(np.vstack([self.root, rows]))
+        fit = inverse @ ((self.root @ self.here @ self.root + self.pull) @ inverse)
+        move, params = fit - self.here, placed @ fit
+        change = np.sum((self.root @ move) ** 2) - 2 * self.pull @ move + penalty @ params**2
+        prior, log_pdet = None, np.log(penalty).sum()
+        if placed.shape[0] > placed.shape[1]:
+            prior, log_pdet = _inverse_root(rows)
+            prior = placed @ prior
+        return penalty, placed @ inverse, prior, params, change, log_dets - log_pdet
+
+    def _misfit(self, change: Any) -> tuple[Any, Any]:
+        """Give the criterion's first part, and the dispersion."""
+        if self.spread is None:
+            return change / (scale := float(self.search.scale or 1.0)), scale
+        # The dispersion is profiled out; below the floor, along the tangent.
+        total = np.maximum(self.spread + change, self.floor)
+        return self.df * (np.log(total) + (self.spread + change) / total), total / self.df
+
     def __call__(self, logs: Floats) -> tuple[float, Floats]:
         """Give the value and the gradient."""
-        placed, smoothing = self.placed, self.search.at(logs)
-        if placed.shape[1] == 0:
+        if self.placed.shape[1] == 0:
             return 0.0, np.zeros(len(logs))
-        penalty = smoothing.penalty[self.rough]
-        rows = placed * np.sqrt(penalty)[:, None]
-        inverse, log_det = _inverse_root(np.vstack([self.root, rows]))
-        fit = inverse @ ((self.root @ self.here @ self.root + self.pull) @ inverse)
-        move, squares = fit - self.here, (rows @ fit) ** 2
-        change = np.sum((self.root @ move) ** 2) - 2 * self.pull @ move + squares.sum()
-        if self.spread is None:
-            scale = float(self.search.scale or 1.0)
-            value = change / scale
-        else:
-            # The dispersion is profiled out; below the floor, along the tangent.
-            total = max(self.spread + change, self.floor)
-            scale = total / self.df
-            value = self.df * (np.log(total) + (self.spread + change) / total)
-        prior_shares, log_pdet = np.ones(len(penalty)), np.log(penalty).sum()
-        if placed.shape[0] > placed.shape[1]:
-            prior_inverse, log_pdet = _inverse_root(rows)
-            prior_shares = np.sum((rows @ prior_inverse) ** 2, axis=1)
-        slopes = squares / scale + np.sum((rows @ inverse) ** 2, axis=1) - prior_shares
-        free = self.search.free
-        gradient = smoothing.roughness[free][:, self.rough] @ (slopes / penalty) * np.exp(logs)
-        return float(value + log_det - log_pdet) / 2, gradient / 2
+        penalty, inverse, prior, params, change, log_dets = self._at(logs)
+        value, scale = self._misfit(change)
+        slopes = params**2 / scale + np.sum(inverse**2, axis=1)
+        slopes -= 1 / penalty if prior is None else np.sum(prior**2, axis=1)
+        return float(value + log_dets) / 2, self._roughness @ slopes * np.exp(logs) / 2
 
-    def minimum(self, logs: Floats) -> Floats:
-        """Descend from some log weights. Those that do not matter stay as they are."""
+    @cached_property
+    def _roughness(self) -> Floats:
+        return self.search.given.roughness[self.search.free][:, self.rough]
+
+    def _sections(self, logs: Floats) -> list[Callable[[Any], Any]]:
+        """Give for each log weight the rise of the criterion as that alone moves to other values.
+
+        That is a change of low rank, so two small eigenproblems give it for all values at once.
+        """
+        if self.placed.shape[1] == 0:
+            return [np.zeros_like] * len(logs)
+        penalty, inverse, prior, params, change, _ = self._at(logs)
+
+        def section(roughness: Floats, log: float) -> Callable[[Any], Any]:
+            own = np.flatnonzero(roughness)
+            roots = np.sqrt(roughness[own] * np.exp(log))
+            rows = inverse[own] * roots[:, None]
+            shares, turn = np.linalg.eigh(rows @ rows.T)
+            squares, prior_shares = (roots * params[own] @ turn) ** 2, roots**2 / penalty[own]
+            if prior is not None:
+                prior_shares = np.linalg.svd(prior[own] * roots[:, None], compute_uv=False) ** 2
+
+            def rise(value: Any) -> Any:
+                ratio = np.exp(value - log)[..., None]
+                factors, prior_factors = (
+                    np.where(each < 1 - 1e-12, 1 - each, 0.0) + ratio * each.clip(0)
+                    for each in (shares, prior_shares)
+                )
+                moved = change + np.sum((ratio - 1) * squares / factors, axis=-1)
+                log_dets = np.log(factors).sum(axis=-1) - np.log(prior_factors).sum(axis=-1)
+                return (self._misfit(moved)[0] - self._misfit(change)[0] + log_dets) / 2
+
+            return rise
+
+        return [section(*each) for each in zip(self._roughness, logs, strict=True)]
+
+    def minimum(self, logs: Floats, *, scan: bool) -> Floats:
+        """Descend from some log weights. Those that do not matter stay as they are.
+
+        With `scan`, each is tried over its whole range too, since a line can be a local minimum.
+        """
         origin, options = self(logs)[0], {"ftol": 1e-11, "gtol": 1e-7, "maxcor": 30}
 
         def relative(point: Floats) -> tuple[float, Floats]:
             value, gradient = self(point)
             return value - origin, gradient
 
-        return minimize(relative, logs, jac=True, bounds=self.search.bounds, options=options).x
+        def descend(start: Floats) -> Floats:
+            return minimize(relative, start, jac=True, bounds=self.search.bounds, options=options).x
+
+        logs = descend(self._scanned(logs) if scan else logs)
+        jumped = self._scanned(logs) if scan else logs
+        return logs if jumped is logs else descend(jumped)
+
+    def _scanned(self, logs: Floats) -> Floats:
+        """Move each log weight to the best of a grid, or only the one that gains most."""
+        grids = np.linspace(*self.search.bounds.T, _GRID).T
+        rises = np.array(
+            [rise(grid) for rise, grid in zip(self._sections(logs), grids, strict=True)]
+        )
+        gains, best = -rises.min(axis=1), grids[np.arange(len(logs)), rises.argmin(axis=1)]
+        for moved in (gains > _LEAST_JUMP, gains >= max(gains.max(), _LEAST_JUMP)):
+            if moved.any() and self(trial := np.where(moved, best, logs))[0] < self(logs)[0]:
+                return trial
+        return logs
 
     def lower_limits(self, logs: Floats) -> Floats:
         """Give the least value of each log weight that the likelihood ratio does not reject."""
-        least, limits = self(logs)[0], logs.copy()
-
-        def excess(value: float, at: int) -> float:
-            return self(np.r_[logs[:at], value, logs[at + 1 :]])[0] - least - _HALF_QUANTILE
-
-        for at, bound in enumerate(self.search.bounds[:, 0]):
-            if (greatest := excess(bound, at)) > 0:
-                limits[at] = brentq(excess, bound, logs[at], (at,), xtol=1e-6)
-            elif abs(greatest + _HALF_QUANTILE) > 1e-9:
-                limits[at] = bound
+        limits = logs.copy()
+        for at, rise in enumerate(self._sections(logs)):
+            grid = np.linspace(self.search.bounds[at, 0], logs[at], _GRID)
+            rises = rise(grid)
+            if first := int(np.argmax(rises <= _HALF_QUANTILE)):
+                ends = grid[first - 1 : first + 1]
+                limits[at] = brentq(lambda x, f=rise: f(np.array(x)) - _HALF_QUANTILE, *ends)
+            elif np.abs(rises).max() > 1e-9:
+                limits[at] = grid[0]
         return limits
 
 
 def _inverse_root(rows: Floats) -> tuple[Floats, float]:
     """Give B with ``B @ B.T == inv(rows.T @ rows)``, and that Gram matrix's log determinant."""
-    upper = triangle(rows)
+    root = cholesky_root(rows.T @ rows) if rows.shape[1] > _MANY_COLUMNS else None
+    upper = triangle(rows) if root is None else root.rows
     return solve_triangle(upper, np.eye(len(upper))), 2 * np.log(np.abs(upper.diagonal())).sum()

@@ -6,8 +6,9 @@ trusts the weights, and covers too seldom where REML has straightened a curve th
 taken at the least weights that the data allow, and the distance to the fit at those counts too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,7 @@ from distreg.design.layout import Curve
 from distreg.inference.covariance import Covariance, Sensitivity
 from distreg.inference.geometry import Geometry
 from distreg.inference.reml import Smoothing
+from distreg.inference.sandwich import covariance_of
 from distreg.likelihood.loss import Loss
 from distreg.linalg.square_root import positive, triangle, unit_rows
 from distreg.solvers.problem import Penalty, Solution
@@ -45,6 +47,7 @@ class Smoother:
     penalty: Floats
     eased: Floats
     shapes: Sequence[tuple[Penalty, Floats]]
+    smoothing: Smoothing
 
     @classmethod
     def of(
@@ -58,12 +61,13 @@ class Smoother:
         there = Solution(solution.params, multipliers, solution.history, solution.n_iter)
         eased = 2 * (problem.loss.ridge - loose.loss.ridge) * solution.params
         let_go = [(problem.penalties[at], solution.multipliers[at]) for at in shapes]
-        return cls(Geometry(loose, there), smoothing.least.penalty, eased, let_go)
+        return cls(Geometry(loose, there, True), smoothing.least.penalty, eased, let_go, smoothing)
 
     def bias_root(self, basis: Matrix, bread: Floats, scale: float) -> Floats:
         """Give a root of the bias's covariance, with a column for each penalised coefficient."""
         rough, n_obs = np.flatnonzero(self.penalty), self.geometry.problem.loss.totals.n_obs
-        return bread @ (basis[rough] @ bread).T * np.sqrt(scale * self.penalty[rough]) / n_obs
+        prior = scale * self.smoothing.inflation * self.penalty[rough]
+        return bread @ (basis[rough] @ bread).T * np.sqrt(prior) / n_obs
 
     def with_bias(
         self, covariance: Covariance | None, bread: Floats | None, scale: float, *, shift: bool
@@ -71,9 +75,25 @@ class Smoother:
         """Allow for the bias of smoothing; with `shift`, for that of the greater weights too."""
         if covariance is None or bread is None:
             return None
-        parts = [covariance.root, self.bias_root(covariance.basis, bread, scale)]
+        sampling = covariance.root * np.sqrt(self.smoothing.shortfall)
+        parts = [sampling, self.bias_root(covariance.basis, bread, scale)]
         parts += [bread @ (self.eased @ covariance.basis @ bread)] * shift
         return replace(covariance, root=triangle(np.column_stack(parts).T).T)
+
+
+def dependence(
+    robust: Covariance, plain: Covariance, sizes: Floats, spent: float
+) -> tuple[float, float]:
+    """Give the `inflation` and the `shortfall` of a `Smoothing`, from two covariances of its fit.
+
+    `sizes` weigh the coefficients of the curves, which take `spent` degrees of freedom. Fitting
+    those uses up as much of the variation between clusters.
+    """
+    ratio = np.nansum(robust.variances() * sizes**2) / np.nansum(plain.variances() * sizes**2)
+    if not ratio > 1:
+        return 1.0, 1.0
+    inflation = 1 + (ratio - 1) / max(1 - spent / (robust.n_clusters or np.inf), 0.25)
+    return float(inflation), float(inflation / ratio)
 
 
 def effective_df(geometry: Geometry, response: Sensitivity, curves: Sequence[Curve]) -> Floats:
@@ -99,64 +119,80 @@ class CurveTests:
 
     Attributes
     ----------
-    bread, covariance
-        Those of the `smoother`, before any allowance for bias.
+    response
+        That of the `smoother`.
+    errors
+        The dispersion, and the kind and settings of the covariance, as for `covariance_of`.
     df
-        The degrees of freedom of the covariance.
+        The degrees of freedom of the dispersion.
     """
 
     smoother: Smoother
-    bread: Floats
-    covariance: Covariance
-    scale: float
+    response: Sensitivity
+    errors: tuple[float, str, Mapping[str, Any]]
     df: float
 
     def pvalue(self, curve: Curve) -> float:
         """Test one curve."""
-        smoother, bread, columns = self.smoother, self.bread, curve.columns
-        basis, press = self.covariance.basis, smoother.eased.copy()
+        smoother, geometry, columns = self.smoother, self.smoother.geometry, curve.columns
+        bread, unit, params = (
+            self.response.bread,
+            self.response.unit_covariance,
+            geometry.solution.params,
+        )
+        assert bread is not None and unit is not None
+        own, press = to_dense(unit.basis[columns]), smoother.eased.copy()
+        if not own.any() or (unit.unknown is not None and unit.unknown[columns].any()):
+            return np.nan
         for shape, multiplier in smoother.shapes:
             press[shape.columns] += multiplier
         # One Newton step, which the shapes no longer stop.
-        own = to_dense(basis[columns])
-        estimate = smoother.geometry.solution.params[columns] + own @ bread @ (
-            press @ basis @ bread
-        )
-        others = ~np.isin(np.flatnonzero(smoother.penalty), columns)
-        bias = smoother.bias_root(basis, bread, self.scale)[:, others]
-        noise = own @ np.hstack([self.covariance.root, bias])
-        unknown = self.covariance.unknown is not None and self.covariance.unknown[columns].any()
-        if unknown or not (np.isfinite(noise).all() and noise.any()):
-            return np.nan
+        estimate = params + unit.basis @ (bread @ (press @ unit.basis @ bread))
         sizes = positive(np.linalg.norm(own @ bread, axis=1))[:, None]
         spread = own @ bread / sizes
-        sides = np.column_stack([estimate, noise]) / sizes
-        solved = np.linalg.lstsq(spread @ spread.T, sides, rcond=None)[0] / sizes
-        root = triangle(solved[:, 1:].T)
-        candidates, costs = self._candidates(curve)
+        precision = np.linalg.pinv(spread @ spread.T, hermitian=True) / sizes / sizes.T
+        scores = precision @ estimate[columns]
+        # A curve's residuals hide the noise that it has fitted, so a sandwich takes the null's.
+        null = estimate - unit.basis @ (bread @ (scores @ own @ bread))
+        there = replace(geometry, solution=replace(geometry.solution, params=null))
+        covariance = covariance_of(there, self.response, *self.errors)
+        assert covariance is not None
+        others = ~np.isin(np.flatnonzero(smoother.penalty), columns)
+        bias = smoother.bias_root(unit.basis, bread, self.errors[0])[:, others]
+        noise = precision @ own @ np.hstack([covariance.root, bias])
+        if not (np.isfinite(noise).all() and noise.any()):
+            return np.nan
+        root = triangle(noise.T)
+        candidates, costs = self._candidates(curve, precision @ own @ unit.root)
         loadings = candidates @ root.T * np.copysign(1, root.diagonal())
         errors = np.linalg.norm(loadings, axis=1)
         if not (seen := errors > 1e-6 * errors.max(initial=0.0)).any():
             return np.nan
-        ratios = (candidates @ solved[:, 0])[seen] / errors[seen]
-        observed = float(_greatest(ratios, costs[seen]))
+        observed = float(_greatest((candidates @ scores)[seen] / errors[seen], costs[seen]))
         return self._tail(observed, unit_rows(loadings[seen]), costs[seen])
 
-    def _candidates(self, curve: Curve) -> tuple[Floats, Floats]:
-        """Give rows of coefficients that have the curve's shape, and the cost of each."""
+    def _candidates(self, curve: Curve, information: Floats) -> tuple[Floats, Floats]:
+        """Give rows of coefficients that have the curve's shape, and the cost of each.
+
+        They are some smooth curves at random, and those that are uncorrelated at the data, from the
+        smoothest on (Demmler and Reinsch 1975). `information` is a root of that of the scores.
+        """
         roughness = curve.roughness.sum(axis=0)
         least = roughness[roughness > 0].min(initial=1.0)
+        spread = 1 / np.sqrt(roughness + least)
+        natural = np.linalg.svd(information * spread[:, None], full_matrices=False)[0].T
         draws = np.random.default_rng(0).normal(size=(_N_CANDIDATES, len(roughness)))
-        smoothest = np.eye(len(roughness))[np.argsort(roughness, kind="stable")[:_N_CANDIDATES]]
-        rows = unit_rows(np.vstack([smoothest, draws / np.sqrt(roughness + least)]))
-        rows = np.vstack([rows, -rows])
+        rows = unit_rows(np.vstack([natural, draws]) * spread)
+        ranks = np.r_[1 + np.arange(len(natural)), np.full(len(draws), np.inf)]
+        rows, ranks = np.vstack([rows, -rows]), np.tile(ranks, 2)
         if len(normals := self._normals(curve)):
             # The projection onto a cone is what is left of that onto its polar cone.
             rows = np.array(
                 [row - nnls(normals.T, row, maxiter=10_000)[0] @ normals for row in rows]
             )
-            rows = unit_rows(rows[np.linalg.norm(rows, axis=1) > 1e-6])
-        return rows, np.log1p(rows**2 @ roughness / least)
+            left = np.linalg.norm(rows, axis=1) > 1e-6
+            rows, ranks = unit_rows(rows[left]), ranks[left]
+        return rows, np.minimum(np.log1p(rows**2 @ roughness / least), 3 * np.log(ranks))
 
     def _normals(self, curve: Curve) -> Floats:
         """Give the conditions ``rows @ coefficients <= 0`` that bind this curve alone."""

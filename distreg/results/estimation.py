@@ -17,7 +17,7 @@ from distreg.solvers.problem import ConflictError, Penalty, Problem, Start
 from distreg.solvers.status import Status
 from distreg.solvers.verdict import meets
 
-_MOST_ROUNDS = 50
+_MOST_ROUNDS, _DEPENDENCE_ROUNDS = 50, 5
 _WEIGHTS_UNSETTLED = "The weights of the smooths did not settle. Give them, as in s(x, weight=100)."
 
 
@@ -44,6 +44,25 @@ def estimate(specification: Specification, options: Options, start: Start | None
 
 
 def _at_fixed_family(specification: Specification, options: Options, start: Start | None) -> Fit:
+    if not specification.layout.curves or options.cov_type not in ("cluster", "HAC"):
+        return _solved(specification, options, start, options.scale)
+    # REML would fit the noise that rows share, unless its dispersion counts that in. Once fitted it
+    # cannot be seen, so the first measure is about straight lines, as an infinite dispersion gives.
+    fit, inflation = _solved(specification, options, start, np.inf), np.inf
+    for _ in range(_DEPENDENCE_ROUNDS):
+        before, (inflation, shortfall) = inflation, fit.dependence()
+        scale = options.scale if inflation == 1 else fit.statistics.scale * inflation
+        fit = _solved(specification, options, start, scale)
+        if abs(inflation / before - 1) < 0.05:
+            break
+    assert fit.smoothing is not None
+    return replace(fit, smoothing=replace(fit.smoothing, inflation=inflation, shortfall=shortfall))
+
+
+def _solved(
+    specification: Specification, options: Options, start: Start | None, scale: str | float | None
+) -> Fit:
+    """Solve at the weights that REML chooses under a dispersion."""
     weights = np.broadcast_to(options.v, len(specification.constraints))
     penalties = tuple(
         Penalty(selection.columns, region, float(v))
@@ -55,7 +74,7 @@ def _at_fixed_family(specification: Specification, options: Options, start: Star
     smoothing, settings = None, options.settings
     try:
         if curves := specification.layout.curves:
-            smoothing, near = choose_weights(problem, curves, options.scale, settings, start)
+            smoothing, near = choose_weights(problem, curves, scale, settings, start)
             problem = smoothing.added_to(problem)
             # The paper's algorithm is asked for to see its own way, from the user's start.
             start = near if settings.method == "auto" else start and Start(start.params)

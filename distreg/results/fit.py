@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from distreg.arrays import Floats, Mask
 from distreg.design.exposures import level_exposures
+from distreg.design.layout import Curve
 from distreg.errors import IdentificationWarning, list_names, warn
 from distreg.inference import statistics as measures
 from distreg.inference.covariance import Covariance, Sensitivity, sensitivity
@@ -18,7 +19,7 @@ from distreg.inference.normal_model import IrregularError, NormalModel, normal_m
 from distreg.inference.reml import Smoothing
 from distreg.inference.sandwich import covariance_of
 from distreg.inference.size_warnings import size_warnings
-from distreg.inference.smooths import CurveTests, Smoother, effective_df
+from distreg.inference.smooths import CurveTests, Smoother, dependence, effective_df
 from distreg.likelihood.parameter import ParameterProfile, notes_on_estimate
 from distreg.results.options import Options
 from distreg.results.specification import Specification
@@ -86,7 +87,7 @@ class Fit:
     @cached_property
     def geometry(self) -> Geometry:
         """The directions that the active constraints leave, and their stiffness."""
-        return Geometry(self.problem, self.solution)
+        return Geometry(self.problem, self.solution, self.smoothing is not None)
 
     @cached_property
     def smoother(self) -> Smoother | None:
@@ -178,29 +179,41 @@ class Fit:
             return []
         curves, weights = self.specification.layout.curves, iter(self.smoothing.weights.tolist())
         edfs, tests = effective_df(self.geometry, self.sensitivity, curves), self._curve_tests()
+
+        def pvalue(curve: Curve, edf: float) -> float:
+            if edf == 0 and not self.held[curve.columns].all():
+                return 1.0  # its shape holds it flat
+            return np.nan if tests is None else tests.pvalue(curve)
+
         return [
             (
                 curve.name,
                 int(curve.columns[0]),
                 edf,
                 tuple(islice(weights, len(curve.weights))),
-                tests.pvalue(curve) if tests else np.nan,
+                pvalue(curve, edf),
             )
             for curve, edf in zip(curves, edfs.tolist(), strict=True)
         ]
 
     def _curve_tests(self) -> CurveTests | None:
-        covariance, response = self.sampling_covariance, self.error_sensitivity
-        if self.smoother is None or covariance is None or response.bread is None:
+        options, response = self.options, self.error_sensitivity
+        if self.smoother is None or response.bread is None:
             return None
-        df = np.inf
-        if covariance.n_clusters:
-            df = covariance.n_clusters - 1
-        elif self.options.use_t or measures.is_estimated(
-            self.options.scale, self.specification.likelihood
-        ):
-            df = self.statistics.df_resid
-        return CurveTests(self.smoother, response.bread, covariance, self.statistics.scale, df)
+        estimated = measures.is_estimated(options.scale, self.specification.likelihood)
+        df = self.statistics.df_resid if estimated and options.cov_type == "nonrobust" else np.inf
+        errors = self.statistics.scale, options.cov_type, options.cov_kwds
+        return CurveTests(self.smoother, response, errors, df)
+
+    def dependence(self) -> tuple[float, float]:
+        """Measure how far dependent rows raise the variance of the curves; see `Smoothing`."""
+        around, scale = (self.error_geometry, self.error_sensitivity), self.statistics.scale
+        robust, plain = self.sampling_covariance, covariance_of(*around, scale, "nonrobust", {})
+        in_smooths = self.specification.layout.in_smooths & ~self.held
+        if robust is None or plain is None or not (scale > 0 and in_smooths.any()):
+            return 1.0, 1.0
+        sizes = self.geometry.column_sizes * in_smooths
+        return dependence(robust, plain, sizes, self.statistics.n_effective)
 
     @cached_property
     def has_inequality(self) -> bool:

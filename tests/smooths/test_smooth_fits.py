@@ -283,6 +283,8 @@ def test_estimators_take_a_formula():
     expected = fit("g + s(x, by=g)", shape)
     assert_allclose(clone(regressor).fit(X, DATA.y).predict(X), expected.fittedvalues)
     assert cross_val_score(regressor, X, DATA.y, cv=3).min() > 0.2
+    with pytest.raises(d.DistregError, match="left side"):
+        DistanceRegressor(formula="np.log(y) ~ s(x)").fit(X, DATA.y)
     classifier = DistanceClassifier(formula="s(x0, df=6)").fit(DATA[["x"]].to_numpy(), DATA.g)
     shares = d.glm("g ~ s(x, df=6)", DATA, d.Multinomial()).fit().fittedvalues
     assert_allclose(classifier.predict_proba(DATA[["x"]].to_numpy()), shares)
@@ -303,6 +305,29 @@ def test_few_distinct_values_lower_the_size(n_values):
         fit("s(t, weight=0)", data=data).fittedvalues, fit("C(t)", data=data).fittedvalues
     )
     assert fit("s(t)", d.Isotonic("t"), data=data).smooths.edf.iloc[0] <= n_values - 1 + 1e-9
+
+
+def test_a_line_is_not_kept_where_a_rough_curve_is_far_better():
+    x = np.arange(400.0)
+    y = np.random.default_rng(0).normal(np.cos(2 * np.pi * 6 * x / 400) * 0.7)
+    basis, bends = even_basis(x, 20), np.diff(np.eye(20), 2, axis=0)
+    logs = np.linspace(-5, 15, 41)
+    scores = [reml(y, np.c_[np.ones(400), x], basis, [bends.T @ bends], [log]) for log in logs]
+    weight = fit("s(x)", data={"x": x, "y": y}).smooths.weight.iloc[0]
+    assert scores[-1] > scores[20]
+    assert abs(np.log(weight) - logs[np.argmax(scores)]) < 0.5
+
+
+def test_an_outlier_that_crowds_the_rest_is_warned_of():
+    with pytest.warns(d.DistregWarning, match="nearly all rows"):
+        fit("s(x)", data=DATA.assign(x=np.r_[99, DATA.x[1:]]))
+
+
+@pytest.mark.parametrize("n_rows", [304, 336])
+def test_more_coefficients_than_rows(n_rows):
+    results = fit("C(g) + s(x, by=g)", data=DATA[:n_rows].assign(g=np.arange(n_rows) % 16))
+    assert np.isfinite(results.smooths).all().all()
+    assert np.isfinite(results.bse).all()
 
 
 def test_a_level_with_few_rows():
@@ -331,6 +356,8 @@ def test_a_level_with_few_rows():
         ("s(x, cyclic=True)", d.Isotonic("x"), "ends where it starts"),
         ("s(x)", d.NonNegative("x"), "mean nothing"),
         ("s(x)", d.Isotonic("x", jumps=2), "no jumps"),
+        ("s(x)", d.Order([(2, 8)], "x"), "must be levels"),
+        ("s(x, by=z)", [], r"z \+ z:s\(x\)"),
         ("s(x) + z", d.Isotonic(), "variable alone"),
         ("te(x, z)", d.Isotonic(), "Name the one"),
     ],

@@ -75,6 +75,18 @@ def test_a_curve_with_no_effect_is_seldom_found(shape):
     assert STUDY["size"]("Gaussian", shape, 60) <= 12
 
 
+def test_noise_that_clusters_share_is_not_taken_for_a_curve():
+    rejections, coverage = STUDY["clustered"](20, 40)
+    assert rejections <= 10
+    assert coverage > 90
+
+
+def test_a_fast_wave_is_found():
+    x = np.arange(600.0)
+    y = np.random.default_rng(0).normal(np.cos(2 * np.pi * 20 * x / 600))
+    assert d.glm("y ~ s(x, df=80)", {"x": x, "y": y}).fit().smooths.pvalue.iloc[0] < 1e-20
+
+
 def test_seeded_problems_settle():
     assert {STUDY["settles"](seed) for seed in range(40)} == {"converged"}
 

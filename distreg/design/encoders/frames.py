@@ -147,7 +147,7 @@ def _own_frame(
         return None if turns else Frame({slot: ends}, _points(np.arange(2.0), argument))
     if shaped and slot.margin.cyclic:
         raise DistregError(
-            f"{slot.factor.text} ends where it starts, so only a flat curve would have the shape. "
+            f"{slot.factor.text} ends where it starts, and no shape can be put on such a curve. "
             "Leave out cyclic=, or the constraint."
         )
     size = slot.margin.size

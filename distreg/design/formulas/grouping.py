@@ -5,11 +5,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from distreg.design.formulas.functions import MAKES_LEVELS
 from distreg.design.formulas.parser import FormulaFactor, Parsed
 from distreg.design.formulas.smooths import N_MARGINS
 from distreg.design.formulas.syntax import column_name, new_tree, tree_of
-from distreg.design.tables.table import Table, is_numeric
+from distreg.design.tables.table import Table, is_numeric, quote
+from distreg.errors import DistregError
 
 
 def with_groups(parsed: Parsed, table: Table, context: Mapping[str, Any]) -> Parsed:
@@ -55,6 +58,11 @@ def _as_factor(by: ast.expr, parsed: Parsed, table: Table) -> FormulaFactor:
                 and column_name(call.args[0], table) == name
             ):
                 return factor
+        if table[name].dtype.kind == "f" and np.any(table[name] % 1 > 0):
+            raise DistregError(
+                f"by= gives a curve for each level, and {name!r} holds fractions. For a slope that "
+                f"varies, write {quote(name)} + {quote(name)}:s(x); for levels, by=C({quote(name)})."
+            )
         if not is_numeric(table[name]) and table[name].dtype.kind not in "mM":
             return FormulaFactor(name, is_code=False)
     return FormulaFactor(f"C({ast.unparse(by)})", is_code=True)

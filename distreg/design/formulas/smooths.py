@@ -18,10 +18,11 @@ from scipy.interpolate import BSpline
 from distreg.arrays import Floats
 from distreg.design.formulas.distributed_column import DistributedColumn
 from distreg.design.matrices.blocks import Block, Indicators, SparseDesign, cross_sparse
+from distreg.errors import warn
 
 # Values are kept as codes if at most this many are distinct, and each has several rows.
 _FEW_VALUES, _ROWS_A_VALUE = 512, 8
-_MOST_FUNCTIONS = 2000
+_MOST_FUNCTIONS, _CROWDED = 2000, 0.975
 
 
 @dataclass(frozen=True)
@@ -167,7 +168,20 @@ class SmoothTransform:
             upper = lower + self.period
         if self.period and size < 3:
             raise ValueError("a cyclic curve needs df and distinct values of 3 or more. Use C()")
+        counts = np.cumsum(np.r_[0, column.sum(_histogram, lower, upper)])
+        if size >= 10 and np.max(counts[4:] - counts[:-4]) > _CROWDED * counts[-1]:
+            warn(
+                f"A smoothed variable runs from {lower:g} to {upper:g}, but nearly all rows lie in "
+                "an eighth of that range. The knots are even, so the curve can hardly bend there. "
+                "Check for outliers, or smooth a transform, as in s(np.log(x))."
+            )
         return Margin(lower, upper, size, bool(self.period))
+
+
+def _histogram(values: Floats, counts: Floats, lower: float, upper: float) -> Floats:
+    return np.bincount(
+        np.minimum((values - lower) / (upper - lower) * 32, 31).astype(int), counts, 32
+    )
 
 
 def _totals(values: Floats, counts: Floats, margins: tuple[Margin, ...]) -> Floats:
