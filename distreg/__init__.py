@@ -37,6 +37,7 @@ from distreg.results.prediction import Prediction
 from distreg.results.results import Results
 from distreg.results.validation import CrossValidation
 from distreg.trend.api import isotonic_trend
+from distreg.trend.groups import TrendGroups
 from distreg.trend.results import TrendResults
 
 __version__ = "0.1.0"
@@ -81,6 +82,7 @@ __all__ = [
     "Results",
     "Simplex",
     "Sparse",
+    "TrendGroups",
     "TrendResults",
     "Tweedie",
     "Unimodal",

@@ -11,12 +11,13 @@ from distreg.model import GLM
 from distreg.results import archive
 from distreg.results.results import Results
 from distreg.results.saving import fit_from_state
+from distreg.trend.groups import TrendGroups
 from distreg.trend.results import TrendResults
 
 _KINDS: dict[str, type[Results]] = {kind._kind: kind for kind in (Results, TrendResults)}
 
 
-def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Results:
+def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
     """Open a file that `Results.save` wrote.
 
     A formula is Python code, which runs when the model predicts, so load only files from a source
@@ -32,7 +33,7 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Results:
 
     Returns
     -------
-    Results
+    Results or TrendGroups
         With its estimates, `summary` and `predict`, but no training rows: it has no residuals and
         cannot refit.
     """
@@ -41,10 +42,17 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Results:
     def make_family(state: dict[str, Any]) -> Any:
         return getattr(families, state["name"])(**family_arguments(state, given))
 
+    def restore(own: dict[str, Any]) -> Results:
+        fit = fit_from_state(own["fit"], make_family, given)
+        return _KINDS[own["kind"]]._restore(
+            GLM._like(fit.specification), fit, unpack(own["extras"])
+        )
+
     try:
-        fit = fit_from_state(content["fit"], make_family, given)
-        kind, extras = _KINDS[content["kind"]], unpack(content["extras"])
-        return kind._restore(GLM._like(fit.specification), fit, extras)
+        if content["kind"] != TrendGroups._kind:
+            return restore(content)
+        members = [each if isinstance(each, str) else restore(each) for each in content["members"]]
+        return TrendGroups._of(unpack(content["labels"]), members)
     except DistregError:
         raise
     except MemoryError as error:

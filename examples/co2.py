@@ -5,17 +5,13 @@ python examples/co2.py [report.html]
 
 import sys
 
-import numpy as np
 import statsmodels.api as sm
 
 import distreg
 
 # The dates are the index, and some weeks have no measurement.
 data = sm.datasets.co2.load_pandas().data.rename_axis("week")
-data["season"] = 2 * np.pi * data.index.day_of_year / 365.25
-
-waves = "np.sin(season) + np.cos(season) + np.sin(2 * season) + np.cos(2 * season)"
-trend = distreg.isotonic_trend(data, "co2", covariates=waves)
+trend = distreg.isotonic_trend(data, "co2", season="year")
 print(trend.summary(), end="\n\n")
 
 decades = trend.band().assign(trend=trend.trend).resample("10YS").first()

@@ -1,8 +1,9 @@
-"""How often a trend's band covers the truth, and how often its test rejects a flat series.
+"""How often a trend's test rejects a flat series, and how often its intervals cover the truth.
 
-    python examples/trend_simulation.py [number of series for the test; a quarter for the band]
+    python examples/trend_simulation.py [number of series for the test] [jobs] [sizes | coverage]
 
-Every scenario has a seed of its own. The tables are those in docs/trends.md.
+Coverage takes a quarter as many series. Every scenario has a seed of its own, and
+docs/validation.md quotes the tables.
 """
 
 import sys
@@ -11,6 +12,7 @@ import zlib
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from scipy import signal, special, stats
 from scipy.optimize import isotonic_regression
 
@@ -53,12 +55,21 @@ SHAPES = {
 NOISES = [(100, 0.0), (500, 0.0), (500, 0.5)]
 
 
+def fit(*arguments, **options):
+    with warnings.catch_warnings(action="ignore", category=distreg.DistregWarning):
+        return distreg.isotonic_trend(*arguments, **options)
+
+
+def generator(*labels):
+    return np.random.default_rng(zlib.crc32(" ".join(map(str, labels)).encode()))
+
+
 def fits(kind, shape, n_times, correlation, count, **options):
     """Give the true means, and the fits to `count` series."""
-    rng = np.random.default_rng(zlib.crc32(f"{kind} {shape} {n_times} {correlation}".encode()))
+    rng = generator(kind, shape, n_times, correlation)
     means, (draw, family) = SHAPES[shape](np.linspace(0, 1, n_times)), KINDS[kind]
     series = (draw(means, autoregression(rng, n_times, correlation), rng) for _ in range(count))
-    return means, (distreg.isotonic_trend(pd.Series(y), family=family, **options) for y in series)
+    return means, (fit(pd.Series(y), family=family, **options) for y in series)
 
 
 def coverage(kind, shape, n_times, correlation, count, **options):
@@ -74,16 +85,67 @@ def size(kind, n_times, correlation, count, **options):
     return float(np.mean([trend.trend_test().pvalue < 0.05 for trend in trends]))
 
 
-def sizes_with_drift(n_times, scatter, count):
-    """Give how often the trend test and a drifting covariate's Wald test reject in pure noise."""
-    rng, pvalues = np.random.default_rng([n_times, round(10 * scatter)]), []
-    for _ in range(count):
-        y, noise = rng.normal(size=(2, n_times))
-        data = {"y": y, "t": np.arange(n_times), "x": np.linspace(0, 6, n_times) + scatter * noise}
-        with warnings.catch_warnings(action="ignore", category=distreg.IdentificationWarning):
-            trend = distreg.isotonic_trend(data, "y", "t", covariates="x")
-        pvalues.append((trend.trend_test().pvalue, trend.pvalues["x"]))
-    return np.mean(np.array(pvalues) < 0.05, axis=0)
+def seasonal(rng, n_times):
+    return rng.normal(2 * np.sin(np.pi * np.arange(n_times) / 6 + rng.uniform(0, 2 * np.pi)))
+
+
+# name: (a function that draws a flat series, options for its fit)
+FLAT = {
+    "Gaussian": (lambda rng, n: rng.normal(size=n), {}),
+    "Poisson": (lambda rng, n: rng.poisson(3, n), {"family": distreg.Poisson()}),
+    "overdispersed": (
+        lambda rng, n: rng.negative_binomial(2, 0.2, n),
+        {"family": distreg.Poisson()},
+    ),
+    "seasonal": (seasonal, {"season": "auto"}),
+    "autocorrelated": (lambda rng, n: autoregression(rng, n, 0.5), {}),
+    "80% zeros": (lambda rng, n: rng.exponential(size=n) * (rng.random(n) < 0.2), {}),
+    "very skewed": (lambda rng, n: rng.lognormal(0, 1.5, n), {}),
+}
+LENGTHS = (12, 30, 120, 500)
+
+
+def flat_size(kind, n_times, increasing, count):
+    """Give the share of flat series of a kind that the 5% test rejects."""
+    (draw, options), rng = FLAT[kind], generator(kind, n_times)
+    trends = (
+        fit(pd.Series(draw(rng, n_times)), increasing=increasing, **options) for _ in range(count)
+    )
+    return float(np.mean([trend.trend_test().pvalue < 0.05 for trend in trends]))
+
+
+def seasonal_power(count):
+    """Give how often a slow rise is found under a cycle five times the noise."""
+    rng, t = generator("power"), np.arange(120)
+    series = (pd.Series(rng.normal(5 * np.sin(np.pi * t / 6) + t / 20)) for _ in range(count))
+    return float(np.mean([fit(y, season="auto").trend_test().pvalue < 0.05 for y in series]))
+
+
+def intervals(kind, shape, n_times, count):
+    """Give the coverage and width of the change, of the whole band, and of a drifting slope.
+
+    The last is from the same series beside a covariate that has no effect. Last comes the share of
+    headlines that name a sudden step.
+    """
+    (means, trends), rng, rows = fits(kind, shape, n_times, 0.0, count), generator("drift"), []
+    size, times = round(n_times / 10), np.arange(n_times)
+    difference = means[-size:].mean() - means[:size].mean()
+    for trend in trends:
+        change, band = trend.change().loc["difference"], trend.band(simultaneous=True)
+        data = {"y": trend.model.endog, "t": times, "x": rng.normal(6 * times / n_times, 0.5)}
+        slope = fit(data, "y", "t", KINDS[kind][1], covariates="x").conf_int().loc["x"]
+        rows.append(
+            [
+                change.lower <= difference <= change.upper,
+                change.upper - change.lower,
+                np.all((band.lower <= means) & (means <= band.upper)),
+                np.median(band.upper - band.lower),
+                slope[0] <= 0 <= slope[1],
+                slope[1] - slope[0],
+                "sudden" in trend.headline,
+            ]
+        )
+    return np.mean(rows, axis=0)
 
 
 def pivot_quantiles(alphas, count, n_times=40_000):
@@ -97,26 +159,37 @@ def pivot_quantiles(alphas, count, n_times=40_000):
     return np.quantile(pivots, 1 - alphas)
 
 
-def main(count=2000):
-    print("| Series | Times | Autocorrelation | Test rejects | Line | S-curve | Steps, `jumps=2` |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+def print_sizes(count, run):
+    cases = [(kind, n, way) for kind in FLAT for n in LENGTHS for way in (True, "auto")]
+    shares = pd.Series(run(delayed(flat_size)(*case, count) for case in cases))
+    shares.index = pd.MultiIndex.from_tuples(cases, names=["series", "times", "increasing"])
+    print((100 * shares).round(1).unstack([1, 2], sort=False).to_string())
+    print(f"\nThe seasonal rise is found in {seasonal_power(count // 4):.1%}.", flush=True)
+
+
+def print_coverage(count, run):
+    cases = [(kind, shape, 120) for kind in ("Gaussian", "Poisson") for shape in SHAPES]
+    columns = ["change", "width", "whole band", "width", "slope", "width", "sudden step"]
+    rows = run(delayed(intervals)(*case, count) for case in cases)
+    print(pd.DataFrame(rows, pd.MultiIndex.from_tuples(cases), columns).round(3).to_string())
+    print("\nThe pointwise band covers, for a line, an S-curve and two steps with jumps=2:")
+    shapes = {"line": {}, "S-curve": {}, "two steps": {"jumps": 2}}
     for kind in KINDS:
         for noise in NOISES:
-            shares = [size(kind, *noise, count)]
-            shares += [coverage(kind, shape, *noise, count // 4) for shape in ("line", "S-curve")]
-            shares.append(coverage(kind, "two steps", *noise, count // 4, jumps=2))
-            cells = [kind, *(f"{each:g}" for each in noise), *(f"{each:.1%}" for each in shares)]
-            print(f"| {' | '.join(cells)} |", flush=True)
-    ignored = size("Gaussian", 500, 0.5, count // 4, autocorrelation=0)
-    print(f"\nWith autocorrelation 0.5 taken for 0, the test rejects {ignored:.1%}.")
+            shares = run(delayed(coverage)(kind, s, *noise, count, **o) for s, o in shapes.items())
+            print(kind, *noise, *(f"{each:.1%}" for each in shares), flush=True)
     alphas = np.array([0.9, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.001, 0.0001])
-    ratios = pivot_quantiles(alphas, count * 5 // 4) / -special.ndtri(alphas / 2)
+    ratios = pivot_quantiles(alphas, 5 * count) / -special.ndtri(alphas / 2)
     print("\nThe band's quantiles over the normal ones, by alpha:")
     print(dict(zip(alphas.tolist(), ratios.round(3).tolist(), strict=True)))
-    for n_times, scatter in ((60, 0.3), (60, 1.0), (500, 1.0)):
-        trend, wald = sizes_with_drift(n_times, scatter, count // 5)
-        print(f"Drift, {n_times} times, scatter {scatter}: trend test {trend:.1%}, Wald {wald:.1%}")
+
+
+def main(count=2000, jobs=1, part=None):
+    if part != "coverage":
+        print_sizes(int(count), Parallel(int(jobs)))
+    if part != "sizes":
+        print_coverage(int(count) // 4, Parallel(int(jobs)))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

@@ -30,7 +30,7 @@ SCRIPTS = {
     "paper/temperature.py": ("temperature.csv", "temperature.png"),
     "quickstart.py": ("", "Constrained GLM Results"),
     "smooth_simulation.py": ("--samples 1 --tests 1 --problems 3", "converged"),
-    "trend_simulation.py": ("5", "Drift, 500 times"),
+    "trend_simulation.py": ("4", "quantiles over the normal ones"),
     "verdict_simulation.py": ("2", "0 false verdicts"),
 }
 # The scripts above import these.

@@ -67,8 +67,8 @@ class Order(Shape):
     def _build_mixtures(self, slices: list[Selection]) -> Set:
         if (term := slices[0].term) and term.kind == "spline":
             raise DistregError(
-                f"Its nodes must be levels, and the model is a curve in {term.name!r}. Use Isotonic "
-                f"or Unimodal, or write C({term.name}) in the formula."
+                f"Its nodes must be levels, and the model is a curve in {term.name!r}. Use "
+                f"Isotonic or Unimodal, or write C({term.name}) in the formula."
             )
         return super()._build_mixtures(slices)
 

@@ -297,7 +297,7 @@ class _Criterion:
 
     def _scanned(self, logs: Floats) -> Floats:
         """Move each log weight to the best of a grid, or only the one that gains most."""
-        grids = np.linspace(*self.search.bounds.T, _GRID).T
+        grids = np.linspace(self.search.bounds[:, 0], self.search.bounds[:, 1], _GRID).T
         rises = np.array(
             [rise(grid) for rise, grid in zip(self._sections(logs), grids, strict=True)]
         )

@@ -159,12 +159,17 @@ class Results(
         path : str or os.PathLike
             The file, which by convention ends in ``.distreg``.
         """
+        archive.write(path, self._content())
+
+    def _content(self) -> dict[str, Any]:
         try:
-            fit, extras = fit_to_state(self._fit), pack(self._extras())
+            return {
+                "kind": self._kind,
+                "fit": fit_to_state(self._fit),
+                "extras": pack(self._extras()),
+            }
         except Unstorable as error:
             raise DistregError(str(error)) from None
-        content = {"kind": self._kind, "fit": fit, "extras": extras}
-        archive.write(path, content)
 
     def _extras(self) -> dict[str, Any]:
         """Give the plain values that a subclass needs back in `_restore`."""

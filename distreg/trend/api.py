@@ -1,23 +1,21 @@
 """Fit a monotone trend to a series."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from distreg.constraints.base import flag, number, whole_number
-from distreg.constraints.isotonic import Isotonic
 from distreg.design.tables.table import Table, is_dask, quote
-from distreg.errors import DistregError
+from distreg.errors import DistregError, warn
 from distreg.likelihood.choice import is_categorical
-from distreg.model import GLM, glm
-from distreg.results.estimation import estimate
-from distreg.results.fit import report
+from distreg.model import caller_variables
 from distreg.results.options import Options, read_scale
-from distreg.trend.fit import fit_trend
-from distreg.trend.results import TrendResults
+from distreg.trend.findings import Asked
+from distreg.trend.grouping import fit_groups
+from distreg.trend.request import Request
+from distreg.trend.seasons import read_season
 
 
 def isotonic_trend(
@@ -25,7 +23,7 @@ def isotonic_trend(
     response: str | None = None,
     time: str | None = None,
     family: Any = None,
-    increasing: bool = True,
+    increasing: bool | str | None = None,
     covariates: Any = None,
     exposure: Any = None,
     jumps: int | str | None = None,
@@ -37,7 +35,12 @@ def isotonic_trend(
     autocorrelation: float | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
-) -> TrendResults:
+    season: Any = None,
+    smooth: bool = False,
+    label: str | None = None,
+    per: float | None = None,
+    by: Any = None,
+) -> Any:
     """Fit a mean that never falls, or never rises, over time.
 
     Parameters
@@ -52,8 +55,10 @@ def isotonic_trend(
         periods or dates as text, in any order and with any repeats and gaps.
     family : family object, optional
         By default Gaussian.
-    increasing : bool, default True
-        Whether the mean never falls, or never rises, whichever way the link runs.
+    increasing : bool or "auto", optional
+        Whether the mean never falls, or never rises, whichever way the link runs. With "auto" the
+        data choose, and the test allows for that. Left out, it is True, and a clear fall is
+        warned of.
     covariates : str or list of str, optional
         The right side of a formula, such as ``"C(month) + price"``, or a list of columns and
         terms. The trend is shown with the covariates' columns at their averages.
@@ -68,69 +73,68 @@ def isotonic_trend(
     autocorrelation : float, optional
         The correlation of neighbouring times' residuals, if it is known; 0 for independent times.
         By default an autoregression is estimated.
+    season : {"auto", "year", "week", "day"}, number, or a list of these, optional
+        The cycles to allow for; a number is a period in times. With "auto" the data choose. Left
+        out, a clear cycle is warned of; False asks for neither.
+    smooth : bool, default False
+        Whether the trend is a smooth curve in place of steps.
+    label : str, optional
+        What is counted or measured, for the headline and the figures.
+    per : float, optional
+        The exposure for which they quote a rate, such as 100_000.
+    by : str or list of str, optional
+        Columns, for each value of which a trend is fitted.
 
     Returns
     -------
-    TrendResults
+    TrendResults or TrendGroups
+        The latter with `by`.
 
     Examples
     --------
     >>> isotonic_trend({"t": [1, 2, 3, 4], "y": [3, 1, 2, 5]}, "y", "t").trend.tolist()
     [2.0, 2.0, 2.0, 5.0]
     """
-    increasing, autocorrelation = flag(increasing, "increasing"), _read_memory(autocorrelation)
+    two_sided = isinstance(increasing, str) and increasing == "auto"
+    if not (two_sided or increasing is None or isinstance(increasing, bool | np.bool_)):
+        raise DistregError(f"increasing must be True or False, or 'auto', not {increasing!r}.")
     if isinstance(jumps, str) and jumps != "bic":
         raise DistregError(f"jumps must be a whole number, 'bic' or None, not {jumps!r}.")
-    limit = None if jumps is None or isinstance(jumps, str) else whole_number(jumps, "jumps")
+    if flag(smooth, "smooth") and jumps is not None:
+        raise DistregError("A smooth trend has no jumps. Leave out jumps= or smooth=.")
     if isinstance(scale, str):
         raise DistregError(f"scale must be a number, not {scale!r}. Leave it out to estimate it.")
     if is_categorical(family):
         raise DistregError("Classes have no one mean to rise. Fit one class by Binomial instead.")
+    if label is not None and not (isinstance(label, str) and label.strip()):
+        raise DistregError(f"label must be text such as 'cases', not {label!r}.")
+    if per is not None and (isinstance(per, str | bool) or number(per, "per") <= 0):
+        raise DistregError(f"per must be a positive number such as 100_000, not {per!r}.")
     data, response, time = _name_columns(data, response, time)
-    table, steps = Table(data), f"steps({quote(time)})"
+    table = Table(data)
     _ = table[time]
-    terms = [steps, *_covariate_terms(covariates, table)]
-    model = glm(
-        f"{quote(response) if response in table else response} ~ {' + '.join(terms)}",
-        data,
-        family,
-        offset=offset,
-        exposure=exposure,
-        freq_weights=freq_weights,
-        var_weights=var_weights,
-        missing=missing,
-        context=context,
+    extras = {"offset": offset, "exposure": exposure}
+    extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
+    context = caller_variables() if context is None else context
+    request = Request(
+        response,
+        time,
+        _covariate_terms(covariates, table),
+        {"family": family, "missing": missing, "context": context} | extras,
+        None if increasing is None else bool(increasing),
+        None if season is None else read_season(season),
+        jumps if jumps is None or isinstance(jumps, str) else whole_number(jumps, "jumps"),
+        bool(smooth),
+        Options(scale=read_scale(scale)),
+        _read_memory(autocorrelation),
+        Asked(label, None if per is None else float(per), two_sided),
     )
-    specification = model._specification
-    term = next((each for each in specification.layout.terms if each.kind == "steps"), None)
-    if term is None or term.variables != (time,):
-        raise DistregError(f"covariates must not take {steps} out of the model.")
-    if any(each.name in (response, quote(response)) for each in specification.layout.terms):
-        raise DistregError(f"{response!r} is the response. Take it out of covariates.")
-    if term.effects is None or len(term.effects.labels) < 2:
-        raise DistregError(
-            f"A trend needs at least two times, and the complete rows have only one value of "
-            f"{time!r}. Check the column, and the rows with missing values."
-        )
-    if specification.layout.curves:
-        raise DistregError(
-            "A trend's covariates cannot be smooth terms. Write bs(x, df=5) instead."
-        )
-    order = Isotonic(term.name, increasing == specification.likelihood.unit.increasing)
-    specification = replace(specification, constraints=(order,))
-    if specification.likelihood.estimates:
-        specification = estimate(specification, Options()).specification
-    fit = fit_trend(specification, Options(scale=read_scale(scale)), autocorrelation)
-    if jumps is not None:
-        fit = fit.with_jumps(limit)
-    if not np.isfinite(fit.plateaus.means).all():
-        raise DistregError(
-            f"Under the {specification.likelihood.link_name} link the trend has no finite mean at "
-            "an offset of zero and average covariates, where it is shown. Subtract a typical "
-            "value from the offset, or use the log link."
-        )
-    report(fit)
-    return TrendResults(GLM._like(fit.specification), fit)
+    if by is not None:
+        return fit_groups(request, table, by)
+    results, told = request.fit(data)
+    for message, category in told:
+        warn(message, category)
+    return results
 
 
 def _read_memory(autocorrelation: Any) -> float | None:

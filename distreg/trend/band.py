@@ -4,6 +4,8 @@ The error of a plateau over its standard error has a limit law that is free of u
 and Zhang 2021). Its quantile takes the place of the normal one in a likelihood-ratio interval.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -14,6 +16,7 @@ from distreg.results.intervals import critical_value
 # The quantiles of that law over the normal ones, as examples/trend_simulation.py prints them.
 _ALPHAS = np.array([0.9, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.001, 0.0001])
 _RATIOS = np.array([0.824, 0.84, 0.873, 0.92, 0.96, 1.02, 1.076, 1.139, 1.179, 1.217, 1.289, 1.375])
+_FEW_MEANS = 16
 
 
 def pivot_quantile(alpha: float, df: float) -> float:
@@ -23,19 +26,27 @@ def pivot_quantile(alpha: float, df: float) -> float:
     return float(ratio * (-special.stdtrit(max(df, 1.0), alpha / 2) if np.isfinite(df) else normal))
 
 
+def mean_limits(
+    unit: UnitLoss, means: Floats, variances: Floats, quantile: Any, alpha: Any
+) -> tuple[Floats, Floats]:
+    """Give the likelihood-ratio limits of some means, from their relative variances."""
+    (low, high), squared = unit.means, quantile**2
+    # At an end of the range this threshold gives the exact limit for counts.
+    at_end = (means == low) | (means == high)
+    allowed = variances * np.where(at_end, np.maximum(squared, -2 * np.log(alpha / 2)), squared)
+    if isinstance(unit, SquaredLoss) or np.isinf(low):
+        margin = np.sqrt(allowed * unit.variance(means))
+        return np.maximum(means - margin, low), np.minimum(means + margin, high)
+    sides = np.repeat([-1, 1], len(means))
+    limits = _limits(unit, np.tile(means, 2), np.tile(allowed, 2), sides)
+    return tuple(np.where(np.isnan(variances), np.nan, limits.reshape(2, -1)))
+
+
 def plateau_limits(
     unit: UnitLoss, means: Floats, variances: Floats, alpha: float, df: float
 ) -> tuple[Floats, Floats]:
     """Give the limits of each plateau of a monotone sequence, from its relative variance."""
-    (low, high), squared = unit.means, pivot_quantile(alpha, df) ** 2
-    # At an end of the range this threshold gives the exact limit for counts.
-    at_end = (means == low) | (means == high)
-    allowed = variances * np.where(at_end, max(squared, -2 * np.log(alpha / 2)), squared)
-    if isinstance(unit, SquaredLoss) or np.isinf(low):
-        margin = np.sqrt(allowed * unit.variance(means))
-        lower, upper = np.maximum(means - margin, low), np.minimum(means + margin, high)
-    else:
-        lower, upper = (_limit(unit, means, allowed, side) for side in (-1, 1))
+    lower, upper = mean_limits(unit, means, variances, pivot_quantile(alpha, df), alpha)
     # What bounds an earlier level of a rising trend from below bounds every later one too.
     order = slice(None, None, 1 if means[0] <= means[-1] else -1)
     lower[order] = np.fmax.accumulate(lower[order])
@@ -45,18 +56,22 @@ def plateau_limits(
 
 
 @np.errstate(all="ignore")
-def _limit(unit: UnitLoss, means: Floats, allowed: Floats, side: int) -> Floats:
-    """Find the mean on one side at which the deviance reaches what is allowed, by bisection."""
+def _limits(unit: UnitLoss, means: Floats, allowed: Floats, sides: Floats) -> Floats:
+    """Find by section the mean on a side of each at which the deviance is as allowed."""
     low, high = unit.means
     to_line, from_line, reach = (special.logit, special.expit, 36.0)
     if np.isinf(high):
         to_line, from_line, reach = np.log, np.exp, 200.0
-    inside = np.clip(to_line(means), -reach, reach)
-    outside = np.full(len(means), side * reach)
-    for _ in range(52):
-        middle = (inside + outside) / 2
-        beyond = 2 * unit.evaluate(means, unit.link.predictor(from_line(middle)))[0] > allowed
-        inside, outside = np.where(beyond, inside, middle), np.where(beyond, middle, outside)
-    limit = np.where(np.abs(outside) == reach, low if side < 0 else high, from_line(outside))
-    limit = np.where(allowed > 0, limit, means)
-    return np.minimum(limit, means) if side < 0 else np.maximum(limit, means)
+    inside, width = np.clip(to_line(means), -reach, reach), 2 * reach * sides
+    # For few means, many trials at once cost no more than one.
+    bits = 6 if len(means) < _FEW_MEANS else 3 if len(means) < 10 * _FEW_MEANS else 1
+    trials, values = np.arange(1, 2**bits)[:, None], np.tile(means, 2**bits - 1)
+    for _ in range(54 // bits):
+        width = width / 2**bits
+        places = (inside + trials * width).clip(-reach, reach)
+        deviances = 2 * unit.evaluate(values, unit.link.predictor(from_line(places.ravel())))[0]
+        beyond = np.logical_or.accumulate(deviances.reshape(places.shape) > allowed)
+        inside = inside + width * np.sum(~beyond, axis=0)
+    outside = (inside + width).clip(-reach, reach)
+    limit = np.where(np.abs(outside) == reach, np.where(sides < 0, low, high), from_line(outside))
+    return np.where((allowed > 0) & (sides * (limit - means) > 0), limit, means)

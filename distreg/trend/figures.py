@@ -1,5 +1,7 @@
 """Figures of a trend, which stay small however long the series is."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from distreg.results.plots import axes, plain
 from distreg.results.term_plot import time_axis
 from distreg.trend.fit import TrendFit
 from distreg.trend.noise import lagged_products
-from distreg.trend.view import View
+from distreg.trend.view import View, shared_subject
 
 _MOST_POINTS = 2500
 _BINS = 500
@@ -19,11 +21,12 @@ _MOST_CORNERS = 3000
 _INK, _TINT, _DATA = "#0b5394", "#cfe0f3", "#555555"
 
 
-def _bins(places: Floats) -> Indices:
+def _bins(places: Floats, most: int = _MOST_POINTS) -> Indices:
     """Cut a long series into stretches of equal duration, and a short one into its times."""
-    if len(places) <= _MOST_POINTS:
+    if len(places) <= most:
         return np.arange(len(places))
-    bins = np.minimum((places - places[0]) * _BINS // np.ptp(places), _BINS - 1)
+    count = min(most, _BINS)
+    bins = np.minimum((places - places[0]) * count // np.ptp(places), count - 1)
     return run_starts(np.diff(bins) != 0)
 
 
@@ -32,46 +35,105 @@ def _dots(ax: Any, places: Floats, values: Floats, label: str | None = None) -> 
     ax.plot(places, values, "o", color=_DATA, markersize=size, mew=0, alpha=0.65, label=label)
 
 
+@dataclass(frozen=True, eq=False)
+class Drawing:
+    """What a figure of a trend shows, in the quoted units.
+
+    The data are `values` at `places`, each the mean of about `pooled` times. The trend and its band
+    change at `edges`, and `span` is the range of heights that is worth showing.
+    """
+
+    places: Floats
+    values: Floats
+    pooled: float
+    edges: Floats
+    level: Floats
+    lower: Floats
+    upper: Floats
+    span: tuple[float, float]
+
+    @classmethod
+    def of(
+        cls, view: View, places: Floats, alpha: float, most_points: int, most_corners: int
+    ) -> "Drawing":
+        """Thin a trend whose times lie at `places`."""
+        findings, per = view.findings, view.subject.per
+        dots, means, pooled = np.empty(0), np.empty(0), 1.0
+        if (fit := view.with_rows) is not None:
+            (values, weights), bins = fit.plateaus.adjusted, _bins(places, most_points)
+            totals = np.add.reduceat(weights, bins)
+            # A time that a covariate alone explains says nothing of the trend.
+            telling = totals > 1e-9 * np.median(totals)
+            means = per * (np.add.reduceat(values * weights, bins) / totals)[telling]
+            middles = (bins + np.append(bins[1:], len(places)) - 1) // 2
+            dots, pooled = places[middles[telling]], len(places) / len(bins)
+        corners = findings.starts
+        if findings.ranges is not None:
+            corners = np.union1d(corners, findings.ranges)
+        if len(corners) > most_corners:
+            corners = corners[np.linspace(0, len(corners) - 1, most_corners).astype(np.intp)]
+        curves = np.repeat(findings.means, findings.sizes), *findings.band(view.limits(alpha))
+        edges, (level, lower, upper) = places[corners], per * np.array([c[corners] for c in curves])
+        if not findings.smooth:
+            # The last level would have no width if the steps ended at its first time.
+            edges = np.append(edges, places[-1] + np.median(np.diff(places)))
+            level, lower, upper = (np.append(each, each[-1]) for each in (level, lower, upper))
+        low, high = np.min(np.r_[level, means]), np.max(np.r_[level, means])
+        # The band of a short plateau at an end can be wide enough to flatten all the rest.
+        room = 0.5 * (high - low) or max(abs(high), 1.0)
+        lower, upper = (np.clip(each, low - room, high + room) for each in (lower, upper))
+        low, high = np.fmin.reduce(lower, initial=low), np.fmax.reduce(upper, initial=high)
+        span = (low, high) if low < high else (low - room, high + room)
+        return cls(dots, means, pooled, edges, level, lower, upper, span)
+
+
+def _draw(view: View, alpha: float, ax: Any) -> None:
+    drawn = Drawing.of(view, time_axis(ax, view.times), alpha, _MOST_POINTS, _MOST_CORNERS)
+    if view.with_rows is not None:
+        others = "seasons" if view.only_seasons else "covariates"
+        label = f"data, adjusted for {others}" if len(view.covariates) else "data"
+        label += f" (means of about {drawn.pooled:,.0f} times)" * (drawn.pooled > 1)
+        _dots(ax, drawn.places, drawn.values, label)
+    style, step = ("default", None) if view.findings.smooth else ("steps-post", "post")
+    ax.plot(drawn.edges, drawn.level, drawstyle=style, color=_INK, linewidth=1.8, label="trend")
+    if np.isfinite(drawn.lower).any():
+        look = {
+            "color": _TINT,
+            "lw": 0,
+            "zorder": 0,
+            "label": f"{100 * (1 - alpha):g}% pointwise band",
+        }
+        ax.fill_between(drawn.edges, drawn.lower, drawn.upper, step=step, **look)
+
+
 def trend(view: View, alpha: float, ax: Any) -> Any:
     """Draw the data, the trend and its band."""
-    ax, findings = axes(ax, (8.0, 4.2)), view.findings
-    places, seen = time_axis(ax, view.times), [findings.means]
-    if (fit := view.with_rows) is not None:
-        (values, weights), bins = fit.plateaus.adjusted, _bins(places)
-        totals = np.add.reduceat(weights, bins)
-        # A time that a covariate alone explains says nothing of the trend.
-        telling = totals > 1e-9 * np.median(totals)
-        means = (np.add.reduceat(values * weights, bins) / totals)[telling]
-        label = "data, adjusted for covariates" if len(view.covariates) else "data"
-        if len(bins) < len(places):
-            label += f" (means of about {len(places) / len(bins):,.0f} times)"
-        middles = (bins + np.append(bins[1:], len(places)) - 1) // 2
-        _dots(ax, places[middles[telling]], means, label)
-        seen.append(means)
-
-    lower, upper = findings.band(view.limits(alpha))
-    level = np.repeat(findings.means, findings.sizes)
-    corners = findings.starts
-    if findings.ranges is not None:
-        corners = np.union1d(corners, findings.ranges)
-    if len(corners) > _MOST_CORNERS:
-        corners = corners[np.linspace(0, len(corners) - 1, _MOST_CORNERS).astype(np.intp)]
-    low, high = np.min([each.min() for each in seen]), np.max([each.max() for each in seen])
-    # The band of a short plateau at an end can be wide enough to flatten all the rest.
-    room = 0.5 * (high - low) or max(abs(high), 1.0)
-    lower, upper = (np.clip(each[corners], low - room, high + room) for each in (lower, upper))
-    # The last level would have no width if the steps ended at its first time.
-    edges = np.append(places[corners], places[-1] + np.median(np.diff(places)))
-    lower, upper, level = (np.append(each, each[-1]) for each in (lower, upper, level[corners]))
-    ax.step(edges, level, where="post", color=_INK, linewidth=1.8, label="trend")
-    if np.isfinite(lower).any():
-        label = f"{100 * (1 - alpha):g}% pointwise band"
-        ax.fill_between(edges, lower, upper, step="post", color=_TINT, lw=0, zorder=0, label=label)
-        bottom, top = ax.get_ylim()
-        ax.set_ylim(max(bottom, low - room), min(top, high + room))
-    ax.set_ylabel(plain(view.subject))
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
+    ax = axes(ax, (8.0, 4.2))
+    _draw(view, alpha, ax)
+    ax.set_ylabel(plain(view.subject.name))
+    n_columns = 3 if ax.figure.bbox.width > 6 * ax.figure.dpi else 1
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=n_columns, frameon=False, fontsize="small"
+    )
     return ax.figure
+
+
+def small_multiples(views: Mapping[str, View]) -> Any:
+    """Draw each of some named trends in a small panel, on its own scale."""
+    n_columns = min(int(np.ceil(np.sqrt(len(views)))), 6)
+    n_rows = -(-len(views) // n_columns)
+    figure = axes(None, (0.6 + 2.6 * n_columns, 0.4 + 1.7 * n_rows)).figure
+    figure.clear()
+    subject = shared_subject(views.values())
+    for at, (name, view) in enumerate(views.items()):
+        ax = figure.add_subplot(n_rows, n_columns, at + 1)
+        _draw(view.quoted_as(subject), 0.05, ax)
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.set_title(plain(name, 30), loc="left", fontsize="medium")
+        ax.set_xlabel("")
+        ax.tick_params(labelsize="x-small")
+    figure.supylabel(plain(subject.name), fontsize="medium")
+    return figure
 
 
 def residual_correlations(fit: TrendFit) -> Floats:

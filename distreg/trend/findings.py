@@ -1,12 +1,14 @@
 """All that is reported of a trend, as plain values that need no training rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from distreg.arrays import Floats, Indices, run_lengths
 from distreg.likelihood.unit import UnitLoss
 from distreg.trend.band import plateau_limits
+from distreg.trend.change import Ends
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,19 @@ class TrendTest:
 
     statistic: float
     pvalue: float
+
+
+@dataclass(frozen=True)
+class Asked:
+    """What the user said beyond the model. The fields are part of the saved format.
+
+    `two_sided` says that the data chose the direction, and `cycles` names those allowed for.
+    """
+
+    label: str | None = None
+    per: float | None = None
+    two_sided: bool = False
+    cycles: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +60,24 @@ class Findings:
     dispersion, autocorrelation, order, inflation
         The noise: its size, its correlation at lag one, the order of its autoregression, and the
         factor by which that raises the variance of a long mean.
+    ends
+        The means of the first and the last tenth of the times; None in the first saved files.
+    drifting, bounds
+        The coefficients that drift with time, and a row of their `slope_bounds` each.
+    events
+        The position of the first time after each step that there is evidence was sudden.
+    other_way
+        The p-value of a clear move against the direction fitted, if there is one.
+    missed
+        The words for a cycle that the residuals show, and what ``season=`` calls it.
+    flat
+        The mean of all times and its variance, where the residuals are far from normal.
+    rows_a_time
+        How many rows each time's value is the mean of, on average.
+    signed
+        Whether any response is negative, so that ratios mean nothing.
+    smooth
+        Whether the means are a smooth curve at every time.
     """
 
     increasing: bool
@@ -61,6 +94,17 @@ class Findings:
     autocorrelation: float
     order: int
     inflation: float
+    asked: Asked = field(default_factory=Asked)
+    ends: Ends | None = None
+    drifting: Indices = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+    bounds: Floats = field(default_factory=lambda: np.empty((0, 4)))
+    events: tuple[int, ...] = ()
+    other_way: float | None = None
+    missed: tuple[str, Any] | None = None
+    flat: tuple[float, float] | None = None
+    rows_a_time: float = 1.0
+    signed: bool = False
+    smooth: bool = False
 
     @property
     def sizes(self) -> Indices:
@@ -69,9 +113,20 @@ class Findings:
 
     def limits(self, unit: UnitLoss, alpha: float) -> tuple[Floats, Floats]:
         """Give the lower and upper limit of each plateau."""
-        return plateau_limits(unit, self.means, self.variances, alpha, self.df)
+        limits = plateau_limits(unit, self.means, self.variances, alpha, self.df)
+        return self.around_flat(*limits, unit, alpha)
 
-    def band(self, limits: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    def around_flat(
+        self, lower: Floats, upper: Floats, unit: UnitLoss, alpha: float
+    ) -> tuple[Floats, Floats]:
+        """Widen limits to those of a flat series, unless the test rules that out."""
+        if self.flat is None or not self.pvalue >= alpha:
+            return lower, upper
+        mean, variance = np.array(self.flat)[:, None]
+        low, high = plateau_limits(unit, mean, variance, alpha, self.df)
+        return np.minimum(lower, low), np.maximum(upper, high)
+
+    def band(self, limits: Floats) -> tuple[Floats, Floats]:
         """Spread the plateaus' limits over the times. Near a jump, either level is possible."""
         lower, upper = (np.repeat(each, self.sizes) for each in limits)
         for jump, (first, last) in enumerate([] if self.ranges is None else self.ranges):

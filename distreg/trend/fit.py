@@ -1,78 +1,39 @@
-"""A fit whose inference comes from its plateaus, in time linear in the length of the series."""
+"""What is inferred from a fit by steps: its test, what it may have missed, and its findings."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from distreg.arrays import Floats, Mask
-from distreg.constraints.chain import ChainSet
-from distreg.constraints.isotonic import Isotonic
-from distreg.constraints.segments import plateau_cuts
-from distreg.errors import DistregError, InfeasibleError, list_names
+from distreg.errors import DistregError
 from distreg.inference.chibar import chi_bar_tail, e_bar_tail
-from distreg.inference.covariance import Covariance, Sensitivity
-from distreg.inference.identification import Identification
-from distreg.likelihood.factor import FactorDesign
-from distreg.results.fit import Fit
 from distreg.results.options import Options
 from distreg.results.specification import Specification
-from distreg.solvers.combinatorial.segmentation import working_data
-from distreg.solvers.dispatch import solve
 from distreg.solvers.plan import MOST_COVARIATES, find_factor
-from distreg.solvers.problem import ConflictError, Penalty, Problem, Start
 from distreg.trend import wording
-from distreg.trend.drift import COARSE, FINE, Drift
-from distreg.trend.findings import Findings
+from distreg.trend.change import WINDOW, Ends, window_size
+from distreg.trend.drift import FINE
+from distreg.trend.events import sudden_steps
+from distreg.trend.findings import Asked, Findings
 from distreg.trend.flatness import jump_probabilities
-from distreg.trend.noise import FLAT_COST, SLOPING_COST, Noise
-from distreg.trend.plateaus import Plateaus
+from distreg.trend.noise import FEWEST_FOR_MEMORY, FLAT_COST, Noise, plausible_memory
+from distreg.trend.permutation import is_irregular, permutation_pvalue
+from distreg.trend.seasons import Cycle, candidates, clearest
+from distreg.trend.steps import DRIFT, StepFit, order_of, parts_of, problem_of, solved
 
 # The 95% point of the likelihood ratio for the place of one jump (Siegmund 1988).
 _JUMP_ALLOWANCE = -2 * np.log(1 - np.sqrt(0.95))
-# Shares of a step that covariates must imitate to upset the test, and their own standard errors.
-_DRIFT_FOR_TEST, _DRIFT_FOR_ERRORS = 0.03, 0.1
-
-
-def order_of(specification: Specification) -> Isotonic:
-    """Give the one constraint of a trend."""
-    (order,) = specification.constraints
-    assert isinstance(order, Isotonic)
-    return order
-
-
-def _sign(specification: Specification) -> float:
-    return 1.0 if order_of(specification).increasing else -1.0
-
-
-def _problem(specification: Specification) -> Problem:
-    ((selection, region),) = specification.bound
-    penalty = Penalty(selection.columns, region, np.inf)
-    return Problem(specification.loss(0.0), (penalty,), specification.constant)
-
-
-def _solved(
-    specification: Specification, options: Options, factor: FactorDesign, start: Start | None
-) -> Fit:
-    problem = _problem(specification)
-    try:
-        solution = solve(problem, options.settings, start, design=factor)
-    except ConflictError:
-        raise InfeasibleError(
-            f"No trend gives every row a valid mean under the {specification.likelihood.link_name} "
-            "link. Check the offset, or use another link."
-        ) from None
-    params = Plateaus(factor, _sign(specification), solution.params).without_idle_ends()
-    if params is not solution.params:
-        solution = replace(solution, params=params)
-    return Fit(specification, options, problem.penalties, problem, solution, params)
+# The p-values below which a move the other way, or a cycle, is clear.
+_CLEAR_MOVE, _CLEAR_CYCLE = 0.01, 1e-5
+_WORTH_SHUFFLING = 0.2
 
 
 def fit_trend(
-    specification: Specification, options: Options, autocorrelation: float | None
+    specification: Specification, options: Options, autocorrelation: float | None, asked: Asked
 ) -> "TrendFit":
     """Fit a model whose one constraint orders its times, with any number of jumps."""
-    problem = _problem(specification)
+    problem = problem_of(specification)
     n_others = problem.loss.n_params - len(problem.penalties[0].columns)
     factor = find_factor(problem, 0) if n_others <= MOST_COVARIATES else None
     if factor is None or not factor.free:
@@ -80,124 +41,101 @@ def fit_trend(
             f"A trend takes at most {MOST_COVARIATES:,} columns of covariates, beside a plain "
             "intercept. Merge levels, or use glm with steps() and Isotonic."
         )
-    return TrendFit.of(_solved(specification, options, factor, None), factor, autocorrelation)
+    plain = solved(specification, options, factor, None)
+    fit = TrendFit(**parts_of(plain), factor=factor, autocorrelation=autocorrelation, asked=asked)
+    return fit.reversed if asked.two_sided and fit.reversed.deviance < fit.deviance else fit
 
 
 @dataclass(frozen=True, eq=False)
-class TrendFit(Fit):
-    """A fit of one ordered `factor` of times, with infinite v and no ridge.
-
-    Attributes
-    ----------
-    autocorrelation
-        The correlation of neighbouring times that the user fixed, or None to estimate it.
-    unlimited
-        The same trend with any number of jumps, unless this is that one.
-    chosen
-        Whether the number of jumps was chosen from the data.
-    """
-
-    factor: FactorDesign
-    autocorrelation: float | None
-    unlimited: "TrendFit | None" = None
-    chosen: bool = False
-
-    @classmethod
-    def of(cls, fit: Fit, factor: FactorDesign, autocorrelation: float | None) -> "TrendFit":
-        """Take over a fit without a limit on its jumps."""
-        parts = {field.name: getattr(fit, field.name) for field in fields(Fit)}
-        return cls(**parts, factor=factor, autocorrelation=autocorrelation)
-
-    def with_jumps(self, jumps: int | None) -> "TrendFit":
-        """Fit the same trend with at most so many jumps; with None, as many as BIC chooses."""
-        count = self._jumps_by_bic() if jumps is None else jumps
-        order = replace(order_of(self.specification), jumps=count)
-        specification = replace(self.specification, constraints=(order,))
-        fit = _solved(specification, self.options, self.factor, self.start)
-        return self.limited(fit, chosen=jumps is None)
-
-    def limited(self, fit: Fit, *, chosen: bool = False) -> "TrendFit":
-        """Take over a fit of the same trend that has a limit on its jumps."""
-        own = TrendFit.of(fit, self.factor, self.autocorrelation)
-        return replace(own, unlimited=self.unlimited or self, chosen=chosen)
-
-    @cached_property
-    def plateaus(self) -> Plateaus:
-        """The fit as a step function."""
-        return Plateaus(self.factor, _sign(self.specification), self.params)
-
-    def _noise(self, cost: float) -> Noise:
-        return self.plateaus.noise(
-            cost=cost,
-            least=float(self.specification.likelihood.fixed_scale),
-            scale=self.options.scale,  # type: ignore[arg-type]
-            autocorrelation=self.autocorrelation,
-        )
-
-    @cached_property
-    def noise(self) -> Noise:
-        """The noise about this fit."""
-        return self._noise(SLOPING_COST)
-
-    @cached_property
-    def _slope_root(self) -> Floats:
-        return self.plateaus.slope_root(self.noise)
-
-    def _jumps_by_bic(self) -> int:
-        """Add jumps while each lowers the deviance by more than its level and its place cost."""
-        plateaus = self.plateaus
-        cost = (
-            2 * np.log(self.specification.totals.n_obs) * self.noise.long_run(plateaus.sizes.sum())
-        )
-        if not cost > 0:
-            return len(plateaus.starts) - 1
-        values, weights, divergence, increasing = working_data(self.factor, self.params)
-        order = ChainSet(self.factor.effects, plateaus.sign if increasing else -plateaus.sign)
-        segments, count = plateau_cuts(order, values, weights, divergence), 0
-        # Each jump saves no more than the one before, so the first that fails is the last.
-        while segments.extend() and 2 * (segments.savings[-1] - segments.savings[-2]) > cost:
-            count += 1
-        return count
-
-    @cached_property
-    def _drift(self) -> Drift | None:
-        return self.plateaus.drift(COARSE) if self.plateaus.n_slopes else None
+class TrendFit(StepFit):
+    """A fit by steps, with all that is reported of it."""
 
     @cached_property
     def test(self) -> tuple[float, float]:
         """The statistic and the p-value of the test against a flat series."""
         if self.unlimited is not None:
             return self.unlimited.test
-        plateaus = self.plateaus
-        if len(plateaus.starts) == 1:
+        if len(self.plateaus.starts) == 1 or (gain := self.flat.deviance - self.deviance) <= 0:
             return 0.0, 1.0
-        flat = self.with_jumps(0)
-        gain = flat.deviance - self.deviance
-        if gain <= 0:
-            return 0.0, 1.0
-        weights = flat.plateaus.information[flat.plateaus.information > 0]
-        noise = self._noise(FLAT_COST)
+        flat, plateaus, noise = self.flat.plateaus, self.plateaus, self._cautious_noise()
+        live = flat.information > 0
+        weights = flat.information[live]
         variance = noise.long_run(len(weights))
         statistic = float(gain / variance) if variance else np.inf
-        drifting = self._drift is not None and self._drift.shares.sum() > _DRIFT_FOR_TEST
-        chances = jump_probabilities(
-            weights, noise, flat.plateaus.drift(FINE) if drifting else None
-        )
+        drifting = self._drift is not None and self._drift.shares.sum() > DRIFT
+        chances = jump_probabilities(weights, noise, flat.drift(FINE) if drifting else None)
         unknown_scale = self.options.scale is None and not self.specification.likelihood.fixed_scale
         if unknown_scale and noise.order == 0 and not noise.dispersion > noise.row_dispersion:
             df = plateaus.n_obs - plateaus.n_slopes - 1
-            return statistic, e_bar_tail(gain, plateaus.pearson_chi2, chances, df)
-        return statistic, chi_bar_tail(statistic, chances, np.arange(len(chances)), noise.df)
+            pvalue = e_bar_tail(gain, plateaus.pearson_chi2, chances, df)
+        else:
+            pvalue = chi_bar_tail(statistic, chances, np.arange(len(chances)), noise.df)
+        if pvalue < _WORTH_SHUFFLING and self._irregular:
+            residuals = flat.residuals[live] * (1 if self.increasing else -1)
+            pvalue = max(pvalue, permutation_pvalue(residuals, weights, flat.n_slopes))
+        return statistic, min(pvalue * (1 + self.asked.two_sided), 1.0)
+
+    @cached_property
+    def _irregular(self) -> bool:
+        """Whether the times' residuals about a flat series are far from normal."""
+        flat = self.flat.plateaus
+        by_row = flat.n_obs > self.factor.n_levels and self.factor.n_levels < FEWEST_FOR_MEMORY
+        trusted = by_row or self.options.scale is not None
+        return not trusted and is_irregular(flat.residuals[flat.information > 0])
+
+    def _cautious_noise(self) -> Noise:
+        """Give the noise for the test: at the most dependence that a short series could hide."""
+        noise, plateaus = self.noise_about(FLAT_COST), self.plateaus
+        if self.autocorrelation is not None or not noise.dispersion > 0:
+            return noise
+        memory = plausible_memory(plateaus.residuals[plateaus.information > 0])
+        if self.specification.likelihood.fixed_scale:
+            # The family's own part of the variance is independent from time to time.
+            memory *= max(1 - 1 / noise.dispersion, 0.0)
+        if memory <= 0:
+            return noise
+        other, size = self.noise_about(FLAT_COST, memory), self.factor.n_levels
+        other = replace(other, df=other.df * (1 - memory**2) / (1 + memory**2))
+        return other if other.long_run(size) > noise.long_run(size) else noise
+
+    @cached_property
+    def other_way(self) -> float | None:
+        """The p-value of a clear move against the direction fitted, if there is one."""
+        free = self.unlimited or self
+        clear = free.either_way is not free and free.either_way.test[1] < _CLEAR_MOVE
+        return free.either_way.test[1] if clear else None
+
+    def cycle(self, alpha: float, *, any_period: bool) -> Cycle | None:
+        """Give the clearest cycle that the residuals show at some level, and the model lacks."""
+        found = candidates(self.timeline, any_period=any_period)
+        lacking = [each for each in found if each.words not in self.asked.cycles]
+        return clearest(lacking, (self.unlimited or self).plateaus.residuals, alpha)
+
+    @cached_property
+    def missed(self) -> tuple[str, Any] | None:
+        """A clear cycle that the model lacks, in words and by its name for ``season=``."""
+        cycle = self.cycle(_CLEAR_CYCLE, any_period=False)
+        return None if cycle is None else (cycle.words, cycle.name)
+
+    @property
+    def level(self) -> tuple[float, float]:
+        """The mean of the first plateau, and its relative variance."""
+        variances = self.plateaus.variances(self.noise, self._slope_root)
+        return float(self.plateaus.means[0]), float(variances[0])
 
     @cached_property
     def findings(self) -> Findings:
         """What is reported."""
         plateaus, noise, n_times = self.plateaus, self.noise, self.factor.n_levels
-        order, ranges = order_of(self.specification), None
+        order, sample, ranges = order_of(self.specification), self.factor.sample, None
         if order.jumps is not None:
             ranges = plateaus.jump_ranges(_JUMP_ALLOWANCE * noise.long_run(n_times))
+        free, flat = self.unlimited or self, None
+        if len(plateaus.starts) > 1 and free._irregular:
+            flat = self.flat.level
+        pooled = sample.exposure is not None or self.specification.likelihood.name == "Binomial"
         return Findings(
-            order.increasing == self.factor.unit.increasing,
+            self.increasing,
             n_times,
             plateaus.starts,
             plateaus.means,
@@ -210,51 +148,17 @@ class TrendFit(Fit):
             float(noise.autocorrelations(2)[1]),
             noise.order,
             float(noise.inflation(np.array([n_times]))[0]),
+            asked=self.asked,
+            ends=Ends.of(self.blocks, window_size(WINDOW, n_times)),
+            drifting=self.factor.others[self.drifting],
+            bounds=self.bounds,
+            events=sudden_steps(free.plateaus, free.noise, increasing=self.increasing),
+            other_way=self.other_way,
+            missed=self.missed,
+            flat=flat,
+            rows_a_time=1.0 if pooled else float(sample.repeats.sum() / n_times),
+            signed=bool(sample.response.min() < 0),
         )
-
-    @cached_property
-    def identification(self) -> Identification:
-        aliased, diverging = self.plateaus.undetermined()
-        n_exact = int(self.plateaus.exact_rows.sum())
-        return Identification(aliased, diverging, n_exact * bool(diverging.any()))
-
-    @cached_property
-    def held(self) -> Mask:
-        return np.diff(self.plateaus.basis.indptr) == 0
-
-    @cached_property
-    def sensitivity(self) -> Sensitivity:
-        return Sensitivity(None, float(len(self.plateaus.starts) + self.plateaus.n_slopes))
-
-    @cached_property
-    def covariance(self) -> Covariance:
-        return self.plateaus.covariance(self.noise, self._slope_root)
-
-    @cached_property
-    def obstacle(self) -> str:
-        return "The errors of a trend allow for autocorrelation, which that method does not."
-
-    @cached_property
-    def failure(self) -> str | None:
-        return self.solution.advice or None
-
-    @cached_property
-    def cautions(self) -> list[str]:
-        def listed(marks: Mask) -> str:
-            return list_names(self.specification.layout.names_of(self.factor.others[marks]))
-
-        plateaus = self.plateaus
-        undetermined, sentences = np.asarray(plateaus.open_directions.any(axis=1)), []
-        if undetermined.any() and not plateaus.at_end.all():
-            confounded, bounded = bool(plateaus.confounded.any()), self.factor.unit.bounded
-            names = listed(undetermined)
-            sentences.append(wording.undetermined(names, plateaus.separated, confounded, bounded))
-        if self._drift is not None and order_of(self.specification).jumps != 0:
-            by_chance = plateaus.n_slopes / plateaus.n_obs
-            drifting = self._drift.covariates_beyond(_DRIFT_FOR_ERRORS + by_chance) & ~undetermined
-            if drifting.any():
-                sentences.append(wording.drifting(listed(drifting)))
-        return sentences
 
     @cached_property
     def notes(self) -> list[str]:
@@ -262,7 +166,6 @@ class TrendFit(Fit):
         return [
             *wording.shown_at(self.specification, len(self.factor.others), self.plateaus.separated),
             *wording.ends(self.findings, self.plateaus.at_end),
-            *wording.other_way(self.findings, self.plateaus.residuals),
             *wording.jumps(self.findings, self.solution.optimum, chosen=self.chosen),
             *wording.noise(self.findings, self.specification.likelihood, *estimated),
         ]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 from scipy.optimize import isotonic_regression
 
-from distreg.arrays import Floats
+from distreg.arrays import Floats, Indices
 from distreg.inference.chibar import sum_of_coins
 from distreg.trend.drift import Drift
 from distreg.trend.noise import Noise
@@ -15,17 +15,23 @@ _MOST_JUMPS = 200
 # Weights within this ratio of each other count as equal.
 _UNEQUAL = 1.5
 _MOST_SIMULATED = 2000
-_DRAWS = 4000
+_DRAWS, _BATCH = 4000, 250
 _DRIFT_DRAWS, _DRIFT_CELLS = 500, 2_000_000
 
 
+def monotone_fits(series: Floats, weights: Floats) -> tuple[Floats, Indices]:
+    """Fit a rising curve to each row; give the curves and their numbers of jumps."""
+    # Lifted above one another, all rows make one series that pools nothing across them.
+    lifts = 2 * np.ptp(series) * np.arange(len(series))[:, None]
+    fit = isotonic_regression((series + lifts).ravel(), weights=np.tile(weights, len(series)))
+    return fit.x.reshape(series.shape) - lifts, np.bincount(fit.blocks[:-1] // len(weights)) - 1
+
+
 def _simulated(weights: Floats) -> Floats:
-    rng, spread = np.random.default_rng(0), 1 / np.sqrt(weights)
-    fits = (
-        isotonic_regression(rng.normal(size=len(weights)) * spread, weights=weights)
-        for _ in range(_DRAWS)
-    )
-    return np.bincount([len(fit.blocks) - 2 for fit in fits]) / _DRAWS
+    rng, weights = np.random.default_rng(0), np.maximum(weights / weights.max(), 1e-12)
+    draws = (rng.normal(size=(_BATCH, len(weights))) for _ in range(_DRAWS // _BATCH))
+    jumps = [monotone_fits(each / np.sqrt(weights), weights)[1] for each in draws]
+    return np.bincount(np.concatenate(jumps)) / _DRAWS
 
 
 def _shares(weights: Floats) -> Floats:

@@ -12,6 +12,9 @@ FLAT_COST, SLOPING_COST = 1.0, 1.5
 # With fewer degrees of freedom between times, nothing can be learnt of their dependence.
 LEAST_DF = 20
 _HIGHEST_ORDER = 12
+# Fewer times than this are taken as independent.
+FEWEST_FOR_MEMORY = 8
+_MODERATE_MEMORY, _BIAS, _ERRORS = 0.42, 7.0, 0.5
 _LONGEST_MEMORY = 5000
 
 
@@ -89,6 +92,17 @@ def lagged_products(residuals: Floats, n_lags: int) -> Floats:
     """Give the sums of products of residuals from lag 0 to `n_lags`."""
     size = len(residuals)
     return np.array([residuals[lag:] @ residuals[: size - lag] for lag in range(n_lags + 1)])
+
+
+def plausible_memory(residuals: Floats) -> float:
+    """Give about the greatest first-order autocorrelation that a monotone fit's residuals allow.
+
+    It is the estimate plus its bias and a standard error, and at most a moderate one.
+    """
+    if (size := len(residuals)) < FEWEST_FOR_MEMORY or not residuals.any():
+        return 0.0
+    total, neighbours = lagged_products(residuals, 1)
+    return float(min(neighbours / total + _BIAS / size + _ERRORS / np.sqrt(size), _MODERATE_MEMORY))
 
 
 def _left_over(count: float, spent: float, cost: float) -> float:

@@ -105,7 +105,8 @@ class Plateaus:
         return params
 
     @cached_property
-    def _row_information(self) -> Floats:
+    def row_information(self) -> Floats:
+        """The information of each row about its linear predictor."""
         with np.errstate(all="ignore"):
             information = self.factor.sample.weights * self.factor.unit.information(self._eta)
         return np.where(self.exact_rows, 0.0, information)
@@ -113,7 +114,7 @@ class Plateaus:
     @cached_property
     def information(self) -> Floats:
         """The information of each time about its level."""
-        return self.factor.total(self._row_information)
+        return self.factor.total(self.row_information)
 
     @cached_property
     def _plateau_information(self) -> Floats:
@@ -122,23 +123,23 @@ class Plateaus:
     @cached_property
     def _covariate_means(self) -> Floats:
         """Each plateau's covariates, averaged by information."""
-        sums = to_dense(self.factor.sums(self._row_information, self.starts))
+        sums = to_dense(self.factor.sums(self.row_information, self.starts))
         return sums / positive(self._plateau_information)[:, None]
 
     @cached_property
     def _gram(self) -> Floats:
-        return gram(self.factor.covariates, self._row_information)
+        return gram(self.factor.covariates, self.row_information)
 
     def drift(self, n_stretches: int) -> Drift:
         """Measure how the covariates move with time, over at most so many stretches of times."""
         starts = np.unique(np.arange(n_stretches) * self.factor.n_levels // n_stretches)
-        sums = to_dense(self.factor.sums(self._row_information, starts))
+        sums = to_dense(self.factor.sums(self.row_information, starts))
         return Drift.of(np.add.reduceat(self.information, starts), sums, self._gram)
 
     @cached_property
     def _within(self) -> SquareRoot:
         """The slopes' information within plateaus."""
-        return information_within(self.factor, self._row_information, self.starts)
+        return information_within(self.factor, self.row_information, self.starts)
 
     @cached_property
     def open_directions(self) -> Floats:
@@ -171,7 +172,7 @@ class Plateaus:
         return bool(self.open_directions.size and beyond_the_trend.any())
 
     @cached_property
-    def _shown_at(self) -> Floats:
+    def shown_at(self) -> Floats:
         """The covariates at which the trend is shown: their means over the rows."""
         counts = self.factor.sample.repeats
         if self.separated and not self.exact_rows.all():
@@ -182,14 +183,14 @@ class Plateaus:
     @cached_property
     def confounded(self) -> Mask:
         """Marks the plateaus whose level depends on an undetermined slope."""
-        change = np.abs((self._covariate_means - self._shown_at) @ self.open_directions)
+        change = np.abs((self._covariate_means - self.shown_at) @ self.open_directions)
         change *= np.sqrt(self._plateau_information.sum())
         return np.any(change > NOTICEABLE, axis=1) & (self._plateau_information > 0)
 
     @cached_property
     def _shown_levels(self) -> Floats:
         levels, slopes = self._split
-        return np.clip(levels + self._shown_at @ slopes, *self.factor.unit.domain)
+        return np.clip(levels + self.shown_at @ slopes, *self.factor.unit.domain)
 
     @cached_property
     def means(self) -> Floats:
@@ -213,13 +214,23 @@ class Plateaus:
         return np.repeat(self.means, self.sizes) + factor.total(residuals) / weights, weights
 
     @cached_property
+    def _pulls(self) -> Floats:
+        """The derivative of each row's log-likelihood in its linear predictor."""
+        sample = self.factor.sample
+        with np.errstate(all="ignore"):
+            scores = sample.weights * self.factor.unit.evaluate(sample.response, self._eta)[1]
+        return np.where(self.exact_rows | self._fitted_exactly, 0.0, -scores)
+
+    @property
+    def working_residuals(self) -> Floats:
+        """Each row's residual on the scale of the link."""
+        return self._pulls / positive(self.row_information)
+
+    @cached_property
     def residuals(self) -> Floats:
         """Each time's residual over its standard deviation, at a dispersion of one."""
-        factor, unit = self.factor, self.factor.unit
-        with np.errstate(all="ignore"):
-            scores = factor.sample.weights * unit.evaluate(factor.sample.response, self._eta)[1]
-        pull = factor.total(np.where(self.exact_rows | self._fitted_exactly, 0.0, scores))
-        return (-1 if unit.increasing else 1) * pull / positive(np.sqrt(self.information))
+        pulls = self.factor.total(self._pulls) * (1 if self.factor.unit.increasing else -1)
+        return pulls / positive(np.sqrt(self.information))
 
     @cached_property
     def _fitted_exactly(self) -> bool:
@@ -262,7 +273,7 @@ class Plateaus:
             return np.full(within.shape, np.nan if self.n_slopes else 0.0)
         meat = noise.row_dispersion * within
         if noise.order or noise.dispersion != noise.row_dispersion:
-            loadings = to_dense(self.factor.sums(self._row_information))
+            loadings = to_dense(self.factor.sums(self.row_information))
             loadings /= positive(self.information)[:, None]
             loadings -= np.repeat(self._covariate_means, self.sizes, axis=0)
             loadings *= np.sqrt(self.information)[:, None]
@@ -272,10 +283,19 @@ class Plateaus:
         spread, turn = np.linalg.eigh(meat / scales / scales[:, None])
         return bread @ (turn * np.sqrt(np.maximum(spread, 0.0))) / scales[:, None]
 
+    def variance_of(self, contrast: Floats, noise: Noise) -> float:
+        """Give the variance of the product of the working response with a value for each row."""
+        by_time = self.factor.total(contrast) / positive(np.sqrt(self.information))
+        within = contrast @ (contrast / positive(self.row_information)) - by_time @ by_time
+        return float(
+            noise.row_dispersion * max(float(within), 0.0)
+            + noise.covariance(by_time[:, None])[0, 0]
+        )
+
     def variances(self, noise: Noise, slope_root: Floats) -> Floats:
         """Give the variance of each plateau's mean, as a multiple of the variance function."""
         own = noise.dispersion * noise.inflation(self.sizes)
-        through_slopes = (self._covariate_means - self._shown_at) @ slope_root
+        through_slopes = (self._covariate_means - self.shown_at) @ slope_root
         own += self._plateau_information * np.einsum("ij,ij->i", through_slopes, through_slopes)
         weights = np.add.reduceat(self.adjusted[1], self.starts)
         return np.where(self.confounded, np.nan, own / np.maximum(weights, TINY))

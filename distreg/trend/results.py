@@ -8,14 +8,23 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from distreg.arrays import Floats, Indices, run_lengths, run_starts
+from distreg.constraints.base import flag, number
+from distreg.errors import DistregError
 from distreg.files import replacing
+from distreg.model import GLM
 from distreg.results.fit import Fit
-from distreg.results.intervals import choose
+from distreg.results.intervals import Contrasts, choose, critical_value
 from distreg.results.prediction import new_data
 from distreg.results.results import Model, Results
 from distreg.trend import figures, page, summary
-from distreg.trend.findings import Findings, TrendTest
+from distreg.trend.change import COLUMNS, ROWS, WINDOW, Ends, window_size
+from distreg.trend.findings import Asked, Findings, TrendTest
 from distreg.trend.fit import TrendFit
+from distreg.trend.headline import Subject
+from distreg.trend.simultaneous import simultaneous_limits
+from distreg.trend.slopes import Bounded
+from distreg.trend.steps import timeline_of
 from distreg.trend.view import View
 
 
@@ -29,14 +38,104 @@ class TrendResults(Results):
 
     _kind = "trend"
 
+    @classmethod
+    def _of(cls, fit: TrendFit) -> "TrendResults":
+        return cls(GLM._like(fit.specification), fit)
+
+    @cached_property
+    def _steps(self) -> TrendFit | None:
+        """The fit by steps, on which a smooth trend rests too; None once loaded."""
+        return self._fit if isinstance(self._fit, TrendFit) else None
+
     @cached_property
     def _findings(self) -> Findings:
-        assert isinstance(self._fit, TrendFit)
-        return self._fit.findings
+        assert self._steps is not None
+        return self._steps.findings
+
+    @cached_property
+    def _times(self) -> pd.Index:
+        return (self._steps.timeline if self._steps else timeline_of(self._fit.specification)).times
 
     @cached_property
     def _view(self) -> View:
-        return View(self, self._fit, self._findings)
+        subject = Subject.of(self._fit.specification, self._findings)
+        return View(self, self._fit, self._findings, self._times, self._steps, subject)
+
+    @cached_property
+    def _whole_bands(self) -> dict[float, Floats]:
+        """The simultaneous bands that are known, by their alpha."""
+        return {}
+
+    def _contrasts(self, method: str, columns: Indices) -> Contrasts:
+        found, fit = super()._contrasts(method, columns), self._fit
+        if isinstance(fit, TrendFit):
+            drifting, bounds, df = fit.factor.others[fit.drifting], fit.bounds, fit.noise.df
+        else:
+            drifting, bounds, df = self._findings.drifting, self._findings.bounds, self._findings.df
+        rows = pd.Index(drifting).get_indexer(columns)
+        if method != "wald" or rows.max(initial=-1) < 0:
+            return found
+        parts = {field.name: getattr(found, field.name) for field in fields(found)}
+        return Bounded(**parts, drifts=rows >= 0, bounds=bounds[rows[rows >= 0]], bounds_df=df)
+
+    @property
+    def headline(self) -> str:
+        """The first sentence of the report: the `change`, and whether there is evidence of it."""
+        return self._view.story(0.05).headline
+
+    @property
+    def increasing(self) -> bool:
+        """Whether the trend never falls, or never rises."""
+        return self._findings.increasing
+
+    def change(self, window: float = WINDOW, alpha: float = 0.05) -> pd.DataFrame:
+        """Compare the mean over the last times with that over the first.
+
+        Both are means of the data, adjusted for covariates and seasons, so they assume no direction
+        and do not overshoot as the ends of `trend` do. With an exposure they are per unit of it.
+
+        Parameters
+        ----------
+        window : float, default 0.1
+            The share of the times at each end, at most a half.
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Rows ``start``, ``end``, ``difference`` and ``ratio``, and columns ``estimate``,
+            ``lower`` and ``upper``. There is no ratio of a negative mean.
+        """
+        critical_value(alpha)
+        if isinstance(window, str | bool) or not 0 < number(window, "window") <= 0.5:
+            raise DistregError(f"window is a share of the times, up to 0.5, not {window!r}.")
+        size, ends = window_size(window, self._findings.n_times), self._findings.ends
+        if ends is None or ends.size == size:
+            table = self._view.change(alpha)
+        else:
+            ends = Ends.of(self._rows(f"window={WINDOW}").blocks, size)
+            table = ends.table(self._fit.specification.likelihood.unit, alpha)
+        return pd.DataFrame(table, list(ROWS), list(COLUMNS), copy=True)
+
+    def _rows(self, saved: str) -> TrendFit:
+        if self._steps is None:
+            raise DistregError(
+                f"A file holds no data, and has this only for {saved}. Fit it again."
+            )
+        return self._steps
+
+    def _whole_band(self, alpha: float) -> Floats:
+        critical_value(alpha)
+        if alpha not in self._whole_bands:
+            steps, findings = self._rows("alpha=0.05"), self._findings
+            lower, upper = simultaneous_limits(steps.blocks, alpha, increasing=findings.increasing)
+            lower, upper = findings.around_flat(lower, upper, steps.factor.unit, alpha)
+            fitted = np.repeat(findings.means, findings.sizes)
+            self._whole_bands[alpha] = np.array(
+                [np.minimum(lower, fitted), np.maximum(upper, fitted)]
+            )
+        return self._whole_bands[alpha]
 
     @property
     def trend(self) -> pd.Series:
@@ -58,7 +157,7 @@ class TrendResults(Results):
 
     @property
     def changepoints(self) -> pd.DataFrame:
-        """A row for each jump.
+        """A row for each jump; none for a smooth trend.
 
         The columns are ``time``, the first time of the new level, the levels ``before`` and
         ``after``, and their ``difference`` and ``ratio``. If the jumps were limited, ``earliest``
@@ -70,34 +169,41 @@ class TrendResults(Results):
     def cov_type(self) -> str:
         return "autoregressive" if self._findings.order else "nonrobust"
 
-    def band(self, alpha: float = 0.05) -> pd.DataFrame:
+    def band(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         """Give a confidence interval for the trend at each time.
-
-        The intervals are pointwise. They cover less often at the very ends of the series.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One less the confidence level.
+        simultaneous : bool, default False
+            Whether the band is to hold for the whole curve at once. Otherwise it is pointwise, and
+            covers less often at the very ends of the series.
 
         Returns
         -------
         pandas.DataFrame
             Columns ``lower`` and ``upper``, by time.
         """
-        lower, upper = self._findings.band(self._view.limits(alpha))
+        if flag(simultaneous, "simultaneous"):
+            lower, upper = self._whole_band(alpha)
+        else:
+            lower, upper = self._findings.band(self._view.limits(alpha))
         return pd.DataFrame({"lower": lower, "upper": upper}, self._view.times.copy())
 
     def trend_test(self) -> TrendTest:
         """Test a flat series against one that moves in the direction fitted.
 
-        The alternative has any number of jumps, whatever ``jumps`` was.
+        The alternative has any number of jumps, whatever ``jumps`` was. Under
+        ``increasing="auto"`` it has either direction.
 
         Returns
         -------
         TrendTest
             With ``statistic`` and ``pvalue``.
         """
+        if self._steps is not None:
+            return TrendTest(*self._steps.test)
         return TrendTest(self._findings.statistic, self._findings.pvalue)
 
     def summary(
@@ -194,19 +300,40 @@ class TrendResults(Results):
         return data if isinstance(data.index, pd.RangeIndex) else data.rename_axis(name)
 
     def _sibling(self, fit: Fit) -> Results:
-        if fit.options.ridge or np.isfinite(fit.options.v).any():
+        if fit.options.ridge or np.isfinite(fit.options.v).any() or self._findings.smooth:
             return super()._sibling(fit)
-        assert isinstance(self._fit, TrendFit)
-        return TrendResults(self.model._like(fit.specification), self._fit.limited(fit))
+        assert self._steps is not None
+        return self._of(self._steps.limited(fit))
 
     def _extras(self) -> dict[str, Any]:
-        return {field.name: getattr(self._findings, field.name) for field in fields(Findings)}
+        findings = self._findings
+        extras = {field.name: getattr(findings, field.name) for field in fields(Findings)}
+        extras |= {"asked": vars(findings.asked), "ends": findings.ends and vars(findings.ends)}
+        if self._steps is not None or 0.05 in self._whole_bands:
+            band = self._whole_band(0.05)
+            starts = run_starts((band[:, 1:] != band[:, :-1]).any(axis=0))
+            extras["whole_band"] = starts, band[:, starts]
+        return extras | {"times": self._times if findings.smooth else None}
 
     @classmethod
     def _restore(cls, model: Model, fit: Fit, extras: dict[str, Any]) -> Results:
-        results = cls(model, fit)
-        vars(results)["_findings"] = Findings(**extras)
+        results, band, times = (
+            cls(model, fit),
+            extras.pop("whole_band", None),
+            extras.pop("times", None),
+        )
+        asked, ends = Asked(**extras.pop("asked", {})), extras.pop("ends", None)
+        vars(results)["_findings"] = findings = Findings(
+            **extras, asked=asked, ends=ends and Ends(**ends)
+        )
+        if times is not None:
+            term = next(each for each in fit.specification.layout.terms if each.kind == "smooth")
+            vars(results)["_times"] = times.rename(term.variables[0])
+        if band is not None:
+            results._whole_bands[0.05] = np.repeat(
+                band[1], run_lengths(band[0], findings.n_times), axis=1
+            )
         return results
 
     def __repr__(self) -> str:
-        return f"<TrendResults: {self._view.finding(0.05)}>"
+        return f"<TrendResults: {self.headline}>"

@@ -16,7 +16,7 @@ from distreg.results.tables import Report, Table
 from distreg.trend.view import View
 from distreg.trend.wording import digits_for, limit_names, number, p_value
 
-_MOST_PLATEAUS = 25
+_MOST_PLATEAUS, _CURVE_POINTS = 25, 11
 
 
 def overview(view: View) -> list[tuple[str, str]]:
@@ -32,31 +32,31 @@ def overview(view: View) -> list[tuple[str, str]]:
         ("Trend p-value:", p_value(findings.pvalue).removeprefix("= ")),
         *facts(results, ["No. Observations"]),
         ("No. Times:", str(findings.n_times)),
-        ("No. Plateaus:", str(len(findings.starts))),
+        ("Curve edf:", f"{results.smooths.edf.iloc[0]:.2f}")
+        if findings.smooth
+        else ("No. Plateaus:", str(len(findings.starts))),
         *facts(results, ["Deviance", "Log-Likelihood", "BIC"]),
         ("Dispersion:", figure(findings.dispersion) or "n/a"),
         ("Autocorrelation:", figure(findings.autocorrelation)),
     ]
 
 
-def plateau_table(view: View, alpha: float) -> tuple[Table, list[str]]:
+def plateau_table(view: View, alpha: float, per: float = 1.0) -> tuple[Table, list[str]]:
     """Tabulate the plateaus, of very many the longest; and say if any are left out."""
     findings, digits = view.findings, digits_for(view.findings.means) + 1
-    sizes, starts, (lower, upper) = findings.sizes, findings.starts, view.limits(alpha)
+    sizes, starts, values = findings.sizes, findings.starts, [findings.means, *view.limits(alpha)]
     shown = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_PLATEAUS])
-    times = view.written(np.r_[starts[shown], (starts + sizes - 1)[shown]])
-    rows = [
-        [
-            first,
-            last,
-            f"{sizes[at]:,}",
-            *(number(values[at], digits) for values in (findings.means, lower, upper)),
-        ]
-        for at, first, last in zip(shown, times, times[len(shown) :], strict=False)
-    ]
-    header = ["from", "to", "times", "level", *limit_names(alpha)]
-    omitted = f"Of {len(sizes):,} plateaus, the {len(shown)} longest are listed."
-    return Table(rows, "llrrrr", header), [omitted] * (len(shown) < len(sizes))
+    omitted = [f"Of {len(sizes):,} plateaus, the {len(shown)} longest are listed."]
+    columns = {"from": view.written(starts[shown]), "to": view.written((starts + sizes - 1)[shown])}
+    columns["times"] = [f"{size:,}" for size in sizes[shown]]
+    if findings.smooth:
+        shown = np.unique(np.linspace(0, len(sizes) - 1, _CURVE_POINTS).round().astype(int))
+        columns, omitted = {"time": view.written(shown)}, []
+    aligns = "l" * min(len(columns), 2) + "r" * (3 + ("times" in columns))
+    for name, own in zip(["level", *limit_names(alpha)], values, strict=True):
+        columns[name] = [number(per * value, digits) for value in own[shown]]
+    table = Table(list(zip(*columns.values(), strict=True)), aligns, list(columns))
+    return table, omitted * (len(shown) < len(sizes))
 
 
 def summarize(
@@ -70,5 +70,4 @@ def summarize(
         names = read_names(xname, view.fit.specification.layout.names_of(shown))
         tables.append(coefficient_table(view.results, shown, names, method, alpha))
     tables += parameter_table(view.fit)
-    warnings = [message for message, _ in view.fit.warnings()]
-    return Report(tables, [view.finding(alpha), *warnings, *omitted, *view.notes()])
+    return Report(tables, [view.finding(alpha), *view.warnings(), *omitted, *view.notes()])

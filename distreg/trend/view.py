@@ -1,75 +1,86 @@
 """A trend's findings with their labels: the frames that the summary, plot and report all show."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats, Indices
-from distreg.design.layout import Term
-from distreg.design.tables.times import format_times
+from distreg.design.formulas.calendar import places_of
+from distreg.errors import DistregError
 from distreg.results.fit import Fit
 from distreg.results.intervals import critical_value
 from distreg.results.uncertainty import Uncertainty
-from distreg.trend import wording
+from distreg.trend import headline, wording
 from distreg.trend.findings import Findings
 from distreg.trend.fit import TrendFit
+from distreg.trend.headline import Story, Subject
+from distreg.trend.periods import Periods
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Labels for a trend, which may have been loaded and then has no rows."""
+    """Labels for a trend. `with_rows` is its fit by steps, which a loaded trend lacks."""
 
     results: Uncertainty
     fit: Fit
     findings: Findings
-    _limits: dict[float, tuple[Floats, Floats]] = field(default_factory=dict)
+    times: pd.Index
+    with_rows: TrendFit | None
+    subject: Subject
+    _known: dict[tuple[str, float], Floats] = field(default_factory=dict)
 
-    @property
-    def with_rows(self) -> TrendFit | None:
-        """The fit, if it still has its rows."""
-        return self.fit if isinstance(self.fit, TrendFit) else None
-
-    @cached_property
-    def term(self) -> Term:
-        """The term of the times."""
-        return next(term for term in self.fit.specification.layout.terms if term.kind == "steps")
+    def quoted_as(self, subject: Subject) -> "View":
+        """Give the same trend in other words and units."""
+        return self if subject == self.subject else replace(self, subject=subject)
 
     @cached_property
-    def times(self) -> pd.Index:
-        """The distinct times, in order."""
-        assert self.term.effects is not None
-        return self.term.effects.labels.rename(self.term.variables[0])
+    def periods(self) -> Periods:
+        """The times, as people write them."""
+        return Periods(self.times)
+
+    @cached_property
+    def places(self) -> Floats:
+        """The times on a line."""
+        return self.with_rows.timeline.places if self.with_rows else places_of(self.times)
 
     @cached_property
     def covariates(self) -> Indices:
         """The positions of the covariates' coefficients."""
-        slopes = self.fit.specification.layout.slopes
-        return slopes[(slopes < self.term.start) | (slopes >= self.term.stop)]
+        layout = self.fit.specification.layout
+        term = next(term for term in layout.terms if term.kind in ("steps", "smooth"))
+        return layout.slopes[(layout.slopes < term.start) | (layout.slopes >= term.stop)]
 
-    @cached_property
-    def subject(self) -> str:
-        """What the trend is the mean of."""
-        dataset = self.fit.specification.dataset
-        name = dataset.response_name
-        if self.fit.specification.likelihood.name == "Binomial" and " + " in name:
-            name = f"the share of {name.partition(' + ')[0]}"
-        if dataset.has_exposure:
-            name += f" per unit of {dataset.encoder.shifts['exposure'] or 'exposure'}"
-        return name
+    @property
+    def only_seasons(self) -> bool:
+        """Whether the model has seasons, and no other covariate."""
+        n_cycles = len(self.findings.asked.cycles)
+        return 0 < n_cycles == len(self.fit.specification.layout.terms) - 2
 
     def written(self, positions: Indices) -> list[str]:
         """Write the times at some positions."""
-        return format_times(self.times[positions])
+        return [self.periods.name(at) for at in positions]
 
-    def limits(self, alpha: float) -> tuple[Floats, Floats]:
-        """Give the lower and upper limit of each plateau."""
+    def limits(self, alpha: float) -> Floats:
+        """Give a row of the plateaus' lower limits, and one of their upper limits."""
         critical_value(alpha)
-        if (level := float(alpha)) not in self._limits:
+        if (key := ("limits", float(alpha))) not in self._known:
             unit = self.fit.specification.likelihood.unit
-            self._limits[level] = self.findings.limits(unit, level)
-        return self._limits[level]
+            self._known[key] = np.array(self.findings.limits(unit, alpha))
+        return self._known[key]
+
+    def change(self, alpha: float) -> Floats:
+        """Give the table of the change from the first tenth of the times to the last."""
+        critical_value(alpha)
+        if self.findings.ends is None:
+            raise DistregError("The trend was saved by a version without change(). Fit it again.")
+        if (key := ("change", float(alpha))) not in self._known:
+            self._known[key] = self.findings.ends.table(
+                self.fit.specification.likelihood.unit, alpha
+            )
+        return self._known[key]
 
     def plateaus(self, alpha: float) -> pd.DataFrame:
         """Tabulate the plateaus."""
@@ -90,7 +101,7 @@ class View:
         if findings.ranges is not None:
             earliest, latest = findings.ranges.T
             columns |= {"earliest": self.times[earliest], "latest": self.times[latest]}
-        return pd.DataFrame(columns)
+        return pd.DataFrame(columns)[: 0 if findings.smooth else None]
 
     def best_supported(self, count: int) -> Indices:
         """Choose the jumps that are largest for their standard errors, and give them in order."""
@@ -102,21 +113,53 @@ class View:
             scores = np.diff(findings.means) ** 2 / spread
         return np.sort(np.argsort(-scores, kind="stable")[:count])
 
+    def story(self, alpha: float, adjusted: float | None = None, n_groups: int = 1) -> Story:
+        """Give the finding; for one of several groups, by its `adjusted` p-value."""
+        findings = self.findings
+        table = None if findings.ends is None else self.change(alpha)
+        if findings.other_way is not None and n_groups > 1:
+            other = n_groups * findings.other_way
+            findings = replace(findings, other_way=other if other < alpha else None)
+        pvalue = findings.pvalue if adjusted is None else adjusted
+        return Story(findings, self.subject, self.periods, table, pvalue, alpha)
+
     def finding(self, alpha: float) -> str:
         """Say in plain words what happened."""
-        clearest = self.findings.starts[1:][self.best_supported(1)].max(initial=0)
-        times = self.written(np.array([0, -1, clearest]))
-        return wording.finding(self.findings, self.subject, times, alpha)
+        story = self.story(alpha)
+        return f"{story.headline} {story.support}"
+
+    def warnings(self) -> list[str]:
+        """Say what a reader must know before trusting the trend."""
+        findings, found = self.findings, [message for message, _ in self.fit.warnings()]
+        if findings.other_way is not None:
+            found.append(headline.other_way(findings.increasing, findings.other_way))
+        if findings.missed is not None:
+            found.append(headline.missed_cycle(*findings.missed))
+        return found
 
     def shown_at(self) -> list[str]:
-        """Say at which values of the other variables the trend is shown."""
+        """Say at which values of the other variables the trend is shown, in its quoted units."""
         separated = bool(self.fit.identification.diverging[self.covariates].any())
         if (rows := self.with_rows) is not None:
             separated = rows.plateaus.separated
-        return wording.shown_at(self.fit.specification, len(self.covariates), separated)
+        if (
+            self.only_seasons
+            and not separated
+            and "offset" not in self.fit.specification.dataset.encoder.shifts
+        ):
+            return ["The trend is shown for an average season."]
+        specification, rate = self.fit.specification, self.subject.per == 1
+        return wording.shown_at(specification, len(self.covariates), separated, rate=rate)
 
     def notes(self) -> list[str]:
         """Say what was left out and what was assumed."""
         n_dropped = self.fit.specification.dataset.n_dropped
         dropped = [f"{n_dropped:,} row(s) with a missing value were dropped."] if n_dropped else []
-        return [*dropped, *self.fit.notes]
+        own = [*wording.choices(self.findings), *self.fit.notes]
+        return [*dropped, *own, *(wording.curve(self.findings) if self.findings.smooth else ())]
+
+
+def shared_subject(views: Iterable[View]) -> Subject:
+    """Give one way to quote several trends: for as much exposure as the middle one needs."""
+    subjects = sorted((view.subject for view in views), key=lambda each: each.per)
+    return subjects[len(subjects) // 2]

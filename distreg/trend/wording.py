@@ -1,7 +1,5 @@
 """The sentences that say what a trend shows, and what was assumed."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from distreg.arrays import Floats, Mask
@@ -10,7 +8,7 @@ from distreg.results.fit import SEARCH_NOTES
 from distreg.results.specification import Specification
 from distreg.solvers.status import Optimum
 from distreg.trend.findings import Findings
-from distreg.trend.noise import LEAST_DF
+from distreg.trend.noise import FEWEST_FOR_MEMORY, LEAST_DF
 
 
 def count(number: int, noun: str) -> str:
@@ -48,47 +46,6 @@ def p_value(value: float) -> str:
     return "< 0.0001" if value < 1e-4 else f"= {value:.2g}"
 
 
-def _end_span(findings: Findings) -> int | None:
-    """Give how many times to average at each end, if an end level is too short to trust."""
-    span = findings.n_times // 50
-    return span if findings.jumps is None and findings.sizes[[0, -1]].min() < span else None
-
-
-def finding(findings: Findings, subject: str, times: Sequence[str], alpha: float) -> str:
-    """Say in plain words what happened.
-
-    `times` are the first, the last, and that of the clearest jump.
-    """
-    means, (first, last, clearest) = findings.means, times
-    moved, move = ("rose", "rise") if findings.increasing else ("fell", "fall")
-    start, end = (number(mean, digits_for(means)) for mean in means[[0, -1]])
-    if (span := _end_span(findings)) is not None:
-        trend = np.repeat(means, findings.sizes)
-        ends = (trend[:span].mean(), trend[-span:].mean())
-        start, end = (f"about {number(mean, digits_for(means))}" for mean in ends)
-    chance = f"p {p_value(findings.pvalue)}"
-    if len(means) == 1 and findings.pvalue < alpha:
-        return (
-            f"There is evidence of a {move} in {subject} between {first} and {last} ({chance}), "
-            f"but the fit has no jump, and stays at {start}."
-        )
-    if len(means) == 1:
-        return (
-            f"There is no evidence of a {move} in {subject} between {first} and {last} "
-            f"({chance}): the fit is flat at {start}."
-        )
-    steps = f"in one step, at {clearest}"
-    if len(means) > 2:
-        steps = f"in {len(means) - 1:,} steps, the clearest at {clearest}"
-    change = f"from {start} to {end} between {first} and {last}, {steps}"
-    if findings.pvalue < alpha:
-        return f"The level of {subject} {moved} {change}. Chance is an unlikely cause ({chance})."
-    return (
-        f"There is no clear evidence of a {move} in {subject} ({chance}). The fit goes {change}, "
-        "which chance alone could produce."
-    )
-
-
 def undetermined(names: str, separated: bool, confounded: bool, bounded: bool) -> str:
     """Say why some covariates have no estimate."""
     if confounded:
@@ -117,25 +74,33 @@ def undetermined(names: str, separated: bool, confounded: bool, bounded: bool) -
 def drifting(names: str) -> str:
     """Say what follows from covariates that move with time."""
     return (
-        f"Drift: {names} and the trend both move with time, and can stand in for each other. Their "
-        "estimates may be biased, and their standard errors and the band too narrow; the trend "
-        "test allows for it. For a covariate's own effect, use glm with a spline bs() of time."
+        f"Drift: {names} and the trend both move with time, and can stand in for each other, so "
+        "their estimates may be biased. The intervals, the p-values and the trend test allow for "
+        "it."
     )
 
 
-def other_way(findings: Findings, residuals: Floats) -> list[str]:
-    """Point out a series that seems to move against the direction fitted."""
-    place = np.linspace(-1, 1, len(residuals)) * (-1 if findings.increasing else 1)
-    spread = np.linalg.norm(residuals) * np.linalg.norm(place)
-    if not residuals @ place > spread * max(0.3, min(3 / np.sqrt(len(place)), 0.9)):
-        return []
+def choices(findings: Findings) -> list[str]:
+    """Say what the data chose, and which cycles were allowed for."""
+    asked = findings.asked
+    cycles = [f"The fit allows for {' and '.join(asked.cycles)}."] * bool(asked.cycles)
     return [
-        f"The residuals {'fall' if findings.increasing else 'rise'} with time. If that is the "
-        f"direction in question, pass increasing={not findings.increasing}."
+        "The data chose the direction, and the test allows for that."
+    ] * asked.two_sided + cycles
+
+
+def curve(findings: Findings) -> list[str]:
+    """Say what the band of a smooth trend assumes."""
+    return [
+        f"The curve and its band assume a dispersion of {number(findings.dispersion)}, times "
+        f"{findings.inflation:.2f} for autocorrelation. The test and the change do not assume that "
+        "the trend is smooth."
     ]
 
 
-def shown_at(specification: Specification, n_covariates: int, separated: bool) -> list[str]:
+def shown_at(
+    specification: Specification, n_covariates: int, separated: bool, *, rate: bool = True
+) -> list[str]:
     """Say at which values of the other variables the trend is shown."""
     shifts, places = specification.dataset.encoder.shifts, []
     if n_covariates:
@@ -144,7 +109,7 @@ def shown_at(specification: Specification, n_covariates: int, separated: bool) -
             f"with the covariates at their averages over {rows} (for a factor, its effects "
             "averaged on the scale of the link)"
         )
-    if "exposure" in shifts:
+    if "exposure" in shifts and rate:
         places.append("as a rate per unit of exposure")
     if "offset" in shifts:
         places.append("at an offset of zero")
@@ -152,12 +117,8 @@ def shown_at(specification: Specification, n_covariates: int, separated: bool) -
 
 
 def ends(findings: Findings, at_end: Mask) -> list[str]:
-    """Say how the ends of the series were read, and where the mean is at an end of its range."""
+    """Say where the mean is at an end of its range."""
     sentences = []
-    if (span := _end_span(findings)) is not None:
-        sentences.append(
-            f"The finding compares the trend's averages over the first and the last {span:,} times."
-        )
     for plateau in np.flatnonzero(at_end):
         size, mean = int(findings.sizes[plateau]), findings.means[plateau]
         where = "all" if len(at_end) == 1 else "the first" if plateau == 0 else "the last"
@@ -216,4 +177,9 @@ def noise(
         memory = "no autocorrelation, which there are too few residuals to estimate"
     else:
         memory = "no autocorrelation, as none was found"
-    return [f"The band, the test and the standard errors assume {size}, and {memory}."]
+    more = " The test also allows for any that a series of this length could hide." * (
+        memory_estimated
+        and findings.n_times >= FEWEST_FOR_MEMORY
+        and findings.autocorrelation < 0.4
+    )
+    return [f"The band and the standard errors assume {size}, and {memory}.{more}"]

@@ -1,6 +1,7 @@
 """Long monotone series: against cvxpy, and against a series of a tenth the length."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import cvxpy as cp
@@ -72,4 +73,35 @@ def ten_times_as_long():
     )
 
 
-WORKLOADS = {"trend": against_cvxpy, "trend-scaling": ten_times_as_long}
+def many_groups(with_headlines):
+    rng, n_groups = np.random.default_rng(0), 1000
+    months = np.tile(pd.date_range("2010", periods=120, freq="MS"), n_groups)
+    data = pd.DataFrame({"group": np.repeat(np.arange(n_groups), 120), "month": months})
+    slopes = rng.random(n_groups) * (np.arange(n_groups) % 2)
+    data["y"] = rng.poisson(20 * np.exp(np.outer(slopes, np.linspace(0, 1, 120)).ravel()))
+    parts, options = (
+        [rows for _, rows in data.groupby("group")],
+        {"increasing": True, "family": distreg.Poisson()},
+    )
+
+    def together():
+        with tempfile.TemporaryDirectory() as folder:
+            page = Path(folder) / "groups.html"
+            distreg.isotonic_trend(data, "y", "month", by="group", **options).report(page)
+            assert page.stat().st_size < 10e6
+
+    def singly():
+        trends = [distreg.isotonic_trend(rows, "y", "month", **options) for rows in parts]
+        return [trend.headline for trend in trends] if with_headlines else trends
+
+    peer = Side("1,000 single fits" + " and their headlines" * with_headlines, singly)
+    title = "1,000 trends of 120 months, with their report"
+    return Match(title, Side("distreg", together), peer, target=1 / 1.5, repeats=1)
+
+
+WORKLOADS = {
+    "groups": partial(many_groups, False),
+    "groups-headlines": partial(many_groups, True),
+    "trend": against_cvxpy,
+    "trend-scaling": ten_times_as_long,
+}

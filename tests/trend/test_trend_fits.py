@@ -385,5 +385,5 @@ def test_trends_that_could_not_be_read_are_refused():
 
 
 def test_the_summary_points_out_the_other_direction():
-    assert "pass increasing=False" in text_of(isotonic_trend(NILE, "volume", "year"))
+    assert "pass increasing=False" in text_of(isotonic_trend(NILE, "volume", "year", None, True))
     assert "pass increasing" not in text_of(isotonic_trend(NILE, "volume", "year", None, False))

@@ -84,7 +84,7 @@ def test_a_degenerate_series_has_a_report(values, family, phrase, tmp_path):
 def test_the_report_points_at_a_missing_season(tmp_path):
     t = np.arange(240)
     y = t / 100 + 3 * (t % 12 == 0) + np.random.default_rng(2).normal(size=240) / 2
-    isotonic_trend(pd.Series(y)).report(tmp_path / "trend.html")
+    isotonic_trend(pd.Series(y), season=False).report(tmp_path / "trend.html")
     assert "A season or another covariate may be missing" in Page(tmp_path / "trend.html").text
 
 

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
+from distreg.design.formulas import calendar
 from distreg.design.tables import levels
 from distreg.design.tables.contrasts import Sum
 
-MAKES_LEVELS = ("C", "steps", "hashed")
+MAKES_LEVELS = ("C", "steps", "hashed", "seasons")
 
 
 def _hashed(data: Any, levels_: int = 0, contrasts: Any = None, **options: Any) -> levels.Labels:
@@ -30,6 +31,8 @@ BUILT_IN = {
     "hashed": _hashed,
     "exp10": _exp10,
     "Sum": Sum,
+    "clock": calendar.clock,
+    "seasons": calendar.seasons,
 }
 # A model that was saved before `exp10` was replaced keeps the function it was fitted with.
 FORMER = {"exp10": TRANSFORMS["exp10"]}

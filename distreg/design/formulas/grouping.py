@@ -61,7 +61,8 @@ def _as_factor(by: ast.expr, parsed: Parsed, table: Table) -> FormulaFactor:
         if table[name].dtype.kind == "f" and np.any(table[name] % 1 > 0):
             raise DistregError(
                 f"by= gives a curve for each level, and {name!r} holds fractions. For a slope that "
-                f"varies, write {quote(name)} + {quote(name)}:s(x); for levels, by=C({quote(name)})."
+                f"varies, write {quote(name)} + {quote(name)}:s(x); for levels, "
+                f"by=C({quote(name)})."
             )
         if not is_numeric(table[name]) and table[name].dtype.kind not in "mM":
             return FormulaFactor(name, is_code=False)

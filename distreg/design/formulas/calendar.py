@@ -1,0 +1,80 @@
+"""The formula functions that read times: their place on a line, and in a cycle."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distreg.arrays import Floats
+from distreg.design.tables.levels import Labels
+from distreg.design.tables.times import read_times
+
+# Not from the standard library's calendar, whose names follow the locale.
+MONTHS = (
+    *("January", "February", "March", "April", "May", "June", "July", "August", "September"),
+    *("October", "November", "December"),
+)
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+YEAR = 365.2425
+_PARTS = {
+    "month": ("month", 1, MONTHS),
+    "quarter": ("quarter", 1, ("Q1", "Q2", "Q3", "Q4")),
+    "weekday": ("day_of_week", 0, WEEKDAYS),
+    "hour": ("hour", 0, tuple(f"{hour:02}:00" for hour in range(24))),
+}
+
+
+def local(times: pd.Index) -> pd.Index:
+    """Give periods as their starts, and dates as the local clock shows them."""
+    if isinstance(times, pd.PeriodIndex):
+        return times.to_timestamp()
+    return times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times
+
+
+def clock(times: Any, spelling: str | None = None) -> Floats:
+    """Give dates as days since 1970, durations in days, and numbers as they are."""
+    return places_of(read_times(times, "the times", spelling)[0])
+
+
+def places_of(times: pd.Index) -> Floats:
+    """Give times that have been read as `clock` does."""
+    values = local(times)
+    if values.dtype.kind not in "mM":
+        return values.to_numpy(float)
+    ticks = values.to_numpy()
+    return (ticks - np.datetime64(0, "D") if ticks.dtype.kind == "M" else ticks) / np.timedelta64(
+        1, "D"
+    )
+
+
+def waves_of(turns: Floats, count: int) -> dict[str, Floats]:
+    """Give the first harmonics of a cycle, of which so many `turns` have passed."""
+    angles = {k: 2 * np.pi * k * (turns % 1) for k in range(1, count + 1)}
+    return {f"{f.__name__} {k}": f(angle) for k, angle in angles.items() for f in (np.sin, np.cos)}
+
+
+def seasons(
+    times: Any,
+    cycle: str | float,
+    *,
+    waves: int = 0,
+    origin: float = 0.0,
+    step: float = 1.0,
+    spelling: str | None = None,
+) -> Any:
+    """Give each time's part of a cycle as a factor, or some `waves` of that cycle.
+
+    The cycle is a part of the calendar by name, or so many times `step` on the `clock`.
+    """
+    if isinstance(cycle, str):
+        field, first, names = _PARTS[cycle]
+        parts = (
+            np.asarray(getattr(local(read_times(times, "the times", spelling)[0]), field)) - first
+        )
+    else:
+        places = (clock(times, spelling) - origin) / step
+        if waves:
+            return waves_of(places / cycle, waves)
+        parts, names = np.rint(places) % cycle, tuple(f"{k + 1}" for k in range(int(cycle)))
+    codes = np.nan_to_num(parts, nan=-1).astype(np.intp)
+    return Labels.of(pd.Categorical.from_codes(codes, names), "seasons")

@@ -1,0 +1,141 @@
+"""A trend for each group of a table."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.multitest import multipletests
+
+from distreg.design.packing import Unstorable, pack
+from distreg.errors import DistregError, suggest
+from distreg.files import replacing
+from distreg.results import archive
+from distreg.trend import figures, groups_page
+from distreg.trend.results import TrendResults
+
+
+class TrendGroups(Mapping[Any, TrendResults]):
+    """The trend of each group, from ``isotonic_trend(..., by=)``. ``groups["Ohio"]`` gives one.
+
+    Attributes
+    ----------
+    failed : dict
+        The reason for each group that could not be fitted.
+    """
+
+    _kind = "trends"
+
+    def __init__(
+        self, index: pd.Index, trends: Mapping[Any, TrendResults], failed: Mapping[Any, str]
+    ) -> None:
+        self._index, self._trends, self.failed = index, dict(trends), dict(failed)
+
+    def __getitem__(self, group: Any) -> TrendResults:
+        if group in self.failed:
+            raise KeyError(f"The group {group!r} could not be fitted. {self.failed[group]}")
+        if group not in self._trends:
+            raise KeyError(f"There is no group {group!r}. {suggest(group, self._trends)}")
+        return self._trends[group]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._trends)
+
+    def __len__(self) -> int:
+        return len(self._trends)
+
+    @cached_property
+    def _adjusted(self) -> dict[Any, float]:
+        pvalues = np.nan_to_num([each._findings.pvalue for each in self.values()], nan=1.0)
+        return dict(zip(self, multipletests(pvalues, method="holm")[1].tolist(), strict=True))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each group, those that failed included.
+
+        The columns are ``n_times``, ``increasing``, and the ``start``, ``end``, ``difference`` and
+        ``ratio`` of `TrendResults.change`, the last two with their 95% limits, as in
+        ``ratio_lower``; ``pvalue``, and ``pvalue_adjusted`` for the number of groups, by Holm's
+        method; and ``note``, with a group's warnings or why it failed.
+        """
+        rows: list[dict[str, Any]] = []
+        for group in self._index:
+            if group in self.failed:
+                rows.append({"note": self.failed[group]})
+                continue
+            view = self[group]._view
+            (start, *_), (end, *_), difference, ratio = view.change(0.05)
+            row: dict[str, Any] = {
+                "n_times": view.findings.n_times,
+                "increasing": view.findings.increasing,
+            }
+            row |= {"start": start, "end": end}
+            for name, values in (("difference", difference), ("ratio", ratio)):
+                row |= dict(zip((name, f"{name}_lower", f"{name}_upper"), values, strict=True))
+            row |= {"pvalue": view.findings.pvalue, "pvalue_adjusted": self._adjusted[group]}
+            rows.append(row | {"note": " ".join(view.warnings())})
+        table = pd.DataFrame(rows, self._index.copy())
+        return table[[*table.columns.drop("note"), "note"]]
+
+    def plot(self, groups: Any = None) -> Any:
+        """Draw a small panel for each group.
+
+        Parameters
+        ----------
+        groups : list, optional
+            The groups to draw. By default all, or of more than 60 those with the least p-values.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if groups is None:
+            clearest = set(sorted(self, key=lambda key: self[key]._findings.pvalue)[:60])
+            groups = [group for group in self if group in clearest]
+        chosen = groups if isinstance(groups, list) else [groups]
+        return figures.small_multiples({groups_page.named(g): self[g]._view for g in chosen})
+
+    def report(self, path: Any, *, title: str | None = None, alpha: float = 0.05) -> None:
+        """Write one HTML file with a sortable overview, small figures and a section for each group.
+
+        Parameters
+        ----------
+        path, title, alpha
+            As for `TrendResults.report`. The findings go by the adjusted p-values.
+        """
+        views = {group: each._view for group, each in self.items()}
+        by = " and ".join(map(str, self._index.names))
+        text = groups_page.render(views, self._adjusted, self.failed, by, title, alpha)
+        with replacing(path) as file:
+            file.write(text.encode(errors="xmlcharrefreplace"))
+
+    def save(self, path: Any) -> None:
+        """Write every group's trend to one file, as `Results.save` does.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            The file, for `distreg.load`.
+        """
+        names, levels = self._index.names, range(self._index.nlevels)
+        try:
+            labels = pack({names[at]: self._index.get_level_values(at) for at in levels})
+        except Unstorable as error:
+            raise DistregError(str(error)) from None
+        members = [self.failed.get(group) or self[group]._content() for group in self._index]
+        archive.write(path, {"kind": self._kind, "labels": labels, "members": members})
+
+    @classmethod
+    def _of(cls, labels: Mapping[str, Any], members: list[Any]) -> "TrendGroups":
+        """Take a column of labels for each name in ``by``, and each group's trend or reason."""
+        index = pd.MultiIndex.from_arrays(list(labels.values()), names=list(labels))
+        index = index if index.nlevels > 1 else index.get_level_values(0)
+        pairs = list(zip(index, members, strict=True))
+        failed = {group: each for group, each in pairs if isinstance(each, str)}
+        return cls(index, {group: each for group, each in pairs if group not in failed}, failed)
+
+    def __repr__(self) -> str:
+        shown = self.table[["start", "end", "ratio", "pvalue", "pvalue_adjusted"]]
+        failures = f", and {len(self.failed):,} that failed" * bool(self.failed)
+        return f"Trends of {len(self):,} group(s){failures}\n{shown.to_string(max_rows=20)}"

@@ -1,0 +1,201 @@
+"""The first sentence of a report: how much the series changed, and how sure that is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distreg.arrays import Floats
+from distreg.results.specification import Specification
+from distreg.trend.findings import Findings
+from distreg.trend.periods import Periods
+from distreg.trend.wording import digits_for, number, p_value
+
+_USUAL_BASES = (100, 1000, 100_000, 10**6, 10**9)
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What a trend is the mean of, in words, and the factor by which its values are quoted."""
+
+    kind: str
+    name: str
+    per: float = 1.0
+
+    @classmethod
+    def of(cls, specification: Specification, findings: Findings) -> "Subject":
+        """Name a trend. A small rate with no ``per=`` is quoted for a round amount of exposure."""
+        dataset, family, asked = (
+            specification.dataset,
+            specification.likelihood.name,
+            findings.asked,
+        )
+        name, per = asked.label or dataset.response_name, asked.per or 1.0
+        amount = f" per {per:,.10g}" * (asked.per is not None and " per " not in name)
+        if family == "Binomial":
+            return cls("share", (asked.label or name.partition(" + ")[0]) + amount, per)
+        if not dataset.has_exposure:
+            counted = asked.label and family in ("Poisson", "NegativeBinomial")
+            return cls("number" if counted else "level", name)
+        if asked.per is None and 0 < (most := findings.means.max()) < 0.1:
+            per = next((base for base in _USUAL_BASES if base * most >= 1), 1.0)
+        if asked.per is None or not asked.label:
+            unit = dataset.encoder.shifts["exposure"] or "units of exposure"
+            amount = (
+                f" per {per:,.10g} {unit}" if per != 1 else f" per unit of {unit.split(' of ')[-1]}"
+            )
+        return cls("rate", name + amount, per)
+
+    def __str__(self) -> str:
+        return f"the {self.kind} of {self.name}"
+
+
+def percent(ratio: float, *, signed: bool = True) -> str:
+    """Write a ratio as a change in percent, with a decimal only where it tells something."""
+    change = 100 * (ratio - 1)
+    decimals = int(abs(change) < 9.95 or 0.0005 < ratio < 0.05) + int(abs(change) < 0.095)
+    return f"{change if signed else abs(change):{'+' * signed},.{decimals}f}%"
+
+
+def has_percent(table: Floats, findings: Findings) -> bool:
+    """Tell whether the change in a table of `Ends` has a meaning as a percentage."""
+    return bool(table[0, 1] > 0 and np.isfinite(table[3]).all() and not findings.signed)
+
+
+def amount(table: Floats, findings: Findings, per: float, alpha: float, *, signed: bool) -> str:
+    """Write the change in a table of `Ends` with its interval, in percent if it can be."""
+    ratios = table[3]
+    if has_percent(table, findings):
+        texts = [percent(each, signed=signed) for each in ratios]
+        values = ratios - 1
+    else:
+        values = per * table[2]
+        texts = [
+            "+" * bool(signed and each > 0) + number(each if signed else abs(each))
+            for each in values
+        ]
+    if not np.isfinite(values).all():
+        return f"{texts[0]} (with no interval)"
+    limits = texts[1:] if signed or values[0] > 0 else texts[:0:-1]
+    return f"{texts[0]} ({100 * (1 - alpha):g}% interval {limits[0]} to {limits[1]})"
+
+
+@dataclass(frozen=True, eq=False)
+class Story:
+    """What a report says first. `table` is that of `Ends`, and `pvalue` may have been adjusted."""
+
+    findings: Findings
+    subject: Subject
+    periods: Periods
+    table: Floats | None
+    pvalue: float
+    alpha: float
+
+    def _levels(self, values: Floats) -> list[str]:
+        values = self.subject.per * values
+        return [number(each, digits_for(values)) for each in values]
+
+    @property
+    def _averages(self) -> str:
+        """Say what a value is the mean of, where times repeat."""
+        rows = self.findings.rows_a_time
+        if rows < 1.005:
+            return ""
+        count = f"{rows:,.0f}" if abs(rows - round(rows)) < 1e-9 else f"about {rows:,.1f}"
+        return f", as the mean of {count} rows for each {self.periods.times.name},"
+
+    def _from_and_to(self) -> str:
+        assert self.table is not None and self.findings.ends is not None
+        size, (start, end) = self.findings.ends.size, self._levels(self.table[:2, 0])
+        first, last = self.periods.when(0, size - 1), self.periods.when(-size, -1)
+        return f"from {'an average of ' * (size > 1)}{start} {first} to {end} {last}"
+
+    def _amount(self, *, signed: bool) -> str:
+        assert self.table is not None
+        return amount(self.table, self.findings, self.subject.per, self.alpha, signed=signed)
+
+    @property
+    def _events(self) -> str:
+        if not (events := self.findings.events) or self.findings.other_way is not None:
+            return ""
+        *first, last = [
+            self.periods.when(events[0], events[0]),
+            *map(self.periods.name, events[1:]),
+        ]
+        return (
+            f", with sudden steps {', '.join(first)} and {last}"
+            if first
+            else f", with a sudden step {last}"
+        )
+
+    @property
+    def direction(self) -> int:
+        """1 or -1 where there is evidence of a rise or a fall, and else 0."""
+        own = 1 if self.findings.increasing else -1
+        return -own if self.findings.other_way is not None else own * bool(self.pvalue < self.alpha)
+
+    @property
+    def headline(self) -> str:
+        """The finding, in one sentence."""
+        findings, table, direction = self.findings, self.table, self.direction
+        subject = f"{self.subject}{self._averages}"
+        between = f"between {self.periods.name(0)} and {self.periods.name(-1)}"
+        moved, move = (
+            ("rose", "rise") if (direction or findings.increasing) > 0 else ("fell", "fall")
+        )
+        if table is None:
+            found = "evidence" if direction else "no clear evidence"
+            return f"There is {found} of a {move} in {subject} {between}."
+        if direction and not np.any(direction * table[2] <= 0):
+            by = self._amount(signed=False)
+            return f"T{subject[1:]} {moved} {self._from_and_to()}, by {by}{self._events}."
+        went = f"it went {self._from_and_to()}, a change of {self._amount(signed=True)}"
+        if direction:
+            return f"There is evidence of a {move} in {subject} at some time {between}, but {went}."
+        move = "change" if findings.asked.two_sided else move
+        if not table[2].any() or (table[2, 0] == 0 and len(findings.means) == 1):
+            level = self._levels(findings.means[:1])[0]
+            return (
+                f"There is no evidence of a {move} in {subject} {between}: it is flat at {level}."
+            )
+        hidden = f", though {findings.missed[0]} may hide one" if findings.missed else ""
+        subject = subject.rstrip(",")
+        return f"There is no clear evidence of a {move} in {subject}{hidden}: {went}."
+
+    @property
+    def support(self) -> str:
+        """What the test says, and what a fit with few jumps found."""
+        findings, chance = self.findings, f"p {p_value(self.pvalue)}"
+        if findings.other_way is not None:
+            return f"Chance is an unlikely cause (p {p_value(findings.other_way)})."
+        if not self.direction:
+            return f"Chance alone could produce the fitted trend ({chance})."
+        text = f"Chance is an unlikely cause ({chance})."
+        if (
+            findings.jumps is not None
+            and len(starts := findings.starts) == 2
+            and starts[1] in findings.events
+        ):
+            start, end = self._levels(findings.means)
+            moved, at = (
+                "rose" if findings.increasing else "fell",
+                self.periods.name(findings.starts[1]),
+            )
+            text += f" The fit {moved} from {start} to {end} in one step, at {at}."
+        return text
+
+
+def other_way(increasing: bool, pvalue: float) -> str:
+    """Say that the series clearly moves against the direction that was fitted."""
+    fitted, found = ("rise", "falls") if increasing else ("fall", "rises")
+    return (
+        f"The series {found} (p {p_value(pvalue)}), but the trend was fitted to {fitted}, and "
+        f"cannot show that. To fit it, pass increasing={not increasing}, or increasing='auto'."
+    )
+
+
+def missed_cycle(words: str, name: object) -> str:
+    """Say that the residuals show a cycle."""
+    return (
+        f"The residuals show {words}, which can hide a trend or pass for one. To allow for it, "
+        f"pass season={name!r}, or season='auto'."
+    )

@@ -1,0 +1,110 @@
+"""The checked arguments of `isotonic_trend`, and the fit of one series by them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from distreg.constraints.isotonic import Isotonic
+from distreg.design.tables.table import Table, quote
+from distreg.errors import DistregError, DistregWarning
+from distreg.model import GLM, glm
+from distreg.results.estimation import estimate
+from distreg.results.options import Options
+from distreg.results.specification import Specification
+from distreg.trend import headline
+from distreg.trend.findings import Asked
+from distreg.trend.fit import TrendFit, fit_trend
+from distreg.trend.results import TrendResults
+from distreg.trend.seasons import Cycle
+from distreg.trend.smooth import fit_curve
+from distreg.trend.steps import timeline_of
+
+# season="auto" takes a cycle at this level, and at most so many.
+_CYCLE_LEVEL, _MOST_CYCLES = 0.01, 3
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """How to fit a trend. `increasing` and `season` are None where they were left out.
+
+    `model` holds the arguments of `glm`, and `jumps` is a number, "bic" or None.
+    """
+
+    response: str
+    time: str
+    covariates: list[str]
+    model: Mapping[str, Any]
+    increasing: bool | None
+    season: list[Any] | None
+    jumps: int | str | None
+    smooth: bool
+    options: Options
+    autocorrelation: float | None
+    asked: Asked
+
+    def fit(self, data: Any) -> tuple[TrendResults, list[tuple[str, type[Warning]]]]:
+        """Fit one series, and give what the user must be told at once."""
+        specification = self._specify(data, [])
+        line, named = timeline_of(specification), self.season or []
+        cycles = [Cycle.of(name, line) for name in named if name != "auto"]
+        fit = self._steps(self._specify(data, cycles) if cycles else specification, cycles)
+        while "auto" in named and len(cycles) < _MOST_CYCLES:
+            if (cycle := fit.cycle(_CYCLE_LEVEL, any_period=True)) is None:
+                break
+            cycles.append(cycle)
+            fit = self._steps(self._specify(data, cycles), cycles)
+        if self.jumps is not None:
+            fit = fit.with_jumps(None if isinstance(self.jumps, str) else self.jumps)
+        fit.check_means()
+        doubts = []
+        if self.increasing is None and fit.other_way is not None:
+            doubts.append(headline.other_way(fit.increasing, fit.other_way))
+        if self.season is None and fit.missed is not None:
+            doubts.append(headline.missed_cycle(*fit.missed))
+        told = fit.warnings()
+        told.extend((doubt, DistregWarning) for doubt in doubts)
+        if not self.smooth:
+            return TrendResults._of(fit), told
+        curve, findings = fit_curve(fit, self._model(data, f"s({line.call('clock')})", cycles))
+        results = TrendResults(GLM._like(curve.specification), curve)
+        vars(results).update(_findings=findings, _steps=fit, _times=line.times)
+        return results, told + curve.warnings()
+
+    def _model(self, data: Any, trend: str, cycles: list[Cycle]) -> Specification:
+        response = quote(self.response) if self.response in Table(data) else self.response
+        terms = [trend, *self.covariates, *(cycle.term for cycle in cycles)]
+        return glm(f"{response} ~ {' + '.join(terms)}", data, **self.model)._specification
+
+    def _specify(self, data: Any, cycles: list[Cycle]) -> Specification:
+        """Give the model with a level for each time, in no order yet."""
+        steps, response = f"steps({quote(self.time)})", self.response
+        specification = self._model(data, steps, cycles)
+        term = next((each for each in specification.layout.terms if each.kind == "steps"), None)
+        if term is None or term.variables != (self.time,):
+            raise DistregError(f"covariates must not take {steps} out of the model.")
+        if any(each.name in (response, quote(response)) for each in specification.layout.terms):
+            raise DistregError(f"{response!r} is the response. Take it out of covariates.")
+        if term.effects is None or len(term.effects.labels) < 2:
+            raise DistregError(
+                f"A trend needs at least two times, and the complete rows have only one value of "
+                f"{self.time!r}. Check the column, and the rows with missing values."
+            )
+        if specification.layout.curves:
+            raise DistregError("A trend's covariates cannot be smooth terms. Write bs(x, df=5).")
+        is_rate = specification.dataset.has_exposure or specification.likelihood.name == "Binomial"
+        if self.asked.per is not None and not is_rate:
+            raise DistregError(
+                "per= quotes a rate, which needs exposure=. Pass that, or drop per=."
+            )
+        return specification
+
+    def _steps(self, specification: Specification, cycles: list[Cycle]) -> TrendFit:
+        term = next(each for each in specification.layout.terms if each.kind == "steps")
+        rises = (self.increasing is not False) == specification.likelihood.unit.increasing
+        specification = replace(specification, constraints=(Isotonic(term.name, rises),))
+        asked = replace(self.asked, cycles=tuple(cycle.words for cycle in cycles))
+        fit = fit_trend(specification, self.options, self.autocorrelation, asked)
+        if specification.likelihood.estimates:
+            specification = estimate(fit.specification, Options()).specification
+            fit = fit_trend(specification, self.options, self.autocorrelation, asked)
+        return fit

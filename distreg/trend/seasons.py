@@ -1,0 +1,181 @@
+"""The cycles that a series may have: their terms, and how to see them in residuals."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from distreg.arrays import Floats
+from distreg.design.formulas.calendar import YEAR, places_of, waves_of
+from distreg.errors import DistregError
+
+_DAYS = {"year": YEAR, "week": 7.0, "day": 1.0}
+_USUAL_PERIODS = (4, 7, 12, 24, 52, 365)
+# A cycle of up to this many times, seen at least so often, gets a level for each.
+_MOST_PARTS, _TURNS_FOR_LEVELS = 31, 3.9
+_MOST_WAVES, _MOST_TESTED = 4, 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The distinct times of a series, with how the formula reads their column."""
+
+    times: pd.Index
+    column: str = "t"
+    spelling: str | None = None
+
+    @cached_property
+    def places(self) -> Floats:
+        """The times on a line."""
+        return places_of(self.times)
+
+    @property
+    def dated(self) -> bool:
+        """Whether the times are dates."""
+        return isinstance(self.times, pd.DatetimeIndex | pd.PeriodIndex)
+
+    @cached_property
+    def step(self) -> float:
+        """The usual gap between times. Months, quarters and years have their mean length."""
+        gap = float(np.median(np.diff(self.places))) or 1.0
+        lengths = (YEAR / 12, YEAR / 4, YEAR) if self.dated else ()
+        return next((each for each in lengths if abs(gap - each) < 2.5), gap)
+
+    def call(self, function: str, *arguments: str) -> str:
+        """Write a function of the times for a formula."""
+        spelling = [f"spelling={self.spelling!r}"] * (self.spelling not in (None, "ISO8601"))
+        return f"{function}({', '.join([self.column, *arguments, *spelling])})"
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    """A cycle by the `name` that ``season=`` has for it, with its `length` on the timeline."""
+
+    name: Any
+    length: float
+    line: Timeline
+
+    @classmethod
+    def of(cls, name: Any, line: Timeline) -> "Cycle":
+        """Read one item of ``season=``."""
+        if not isinstance(name, str):
+            cycle = cls(name, name * line.step, line)
+        elif line.dated or isinstance(line.times, pd.TimedeltaIndex):
+            cycle = cls(name, _DAYS[name], line)
+        elif name == "year" and line.step < 0.6 and 1000 < line.places[0] < 3000:
+            cycle = cls(name, 1.0, line)
+        else:
+            raise DistregError(
+                f"season={name!r} needs dates, and the times are numbers. Give the number of times "
+                "in a cycle, such as season=12."
+            )
+        if cycle.n_parts < 1.95:
+            raise DistregError(
+                f"season={name!r} needs at least two times in each cycle, and the times are "
+                "further apart. Leave it out."
+            )
+        if cycle.n_turns < 1.95:
+            raise DistregError(
+                f"season={name!r} needs two whole cycles, to be told from the trend, and the "
+                f"series has {cycle.n_turns:.1f}. Leave it out."
+            )
+        return cycle
+
+    @property
+    def n_parts(self) -> float:
+        """The number of times in one turn."""
+        return self.length / self.line.step
+
+    @property
+    def n_turns(self) -> float:
+        """How often the series goes round."""
+        return float(np.ptp(self.line.places) + self.line.step) / self.length
+
+    @property
+    def words(self) -> str:
+        """The cycle, for a sentence."""
+        named = {"year": "a yearly cycle", "week": "a weekly cycle", "day": "a daily cycle"}
+        return named.get(self.name) or f"a cycle of {self.name:g} times"
+
+    @property
+    def term(self) -> str:
+        """Its term in the formula: levels where each is seen often enough, and else waves."""
+        line, parts = self.line, round(self.n_parts)
+        whole = abs(self.n_parts - parts) < 1e-3 * parts
+        if self.n_turns >= _TURNS_FOR_LEVELS or parts < 5:
+            names = {("year", 12): "month", ("year", 4): "quarter"} if whole else {}
+            part = names.get((self.name, parts)) or {"week": "weekday", "day": "hour"}.get(
+                self.name
+            )
+            if part and line.dated:
+                return line.call("seasons", repr(part))
+            if whole and parts <= _MOST_PARTS:
+                grid = f"origin={line.places[0]:.15g}", f"step={line.step:.15g}"
+                return line.call("seasons", str(parts), *grid[:: 1 if line.step != 1 else 2])
+        count = max(min(_MOST_WAVES, (parts - 1) // 2, len(line.times) // 12), 1)
+        return line.call("seasons", f"{self.length:.15g}", f"waves={count}")
+
+
+def read_season(season: Any) -> list[Any]:
+    """Check ``season=``, and give it as a list."""
+    listed = list(season) if isinstance(season, list | tuple) else [season]
+    listed = [] if season is None or season is False else listed
+    for each in listed:
+        is_number = isinstance(each, int | float | np.number) and not isinstance(each, bool)
+        if not (
+            2 <= each < np.inf if is_number else isinstance(each, str) and each in (*_DAYS, "auto")
+        ):
+            raise DistregError(
+                "season must be 'auto', 'year', 'week', 'day', a number of times of 2 or more, or "
+                f"a list of these, not {each!r}."
+            )
+    return list(dict.fromkeys(listed))
+
+
+def candidates(line: Timeline, *, any_period: bool) -> list[Cycle]:
+    """List the cycles that the series could show: the calendar's, or for numbers some periods."""
+    periods = sorted({*_USUAL_PERIODS, *(range(2, _MOST_PARTS + 1) if any_period else ())})
+    found = []
+    for name in periods if line.times.dtype.kind in "iuf" else _DAYS:
+        with suppress(DistregError):
+            found.append(Cycle.of(name, line))
+    return found
+
+
+def clearest(cycles: Sequence[Cycle], residuals: Floats, alpha: float) -> Cycle | None:
+    """Give the cycle that explains most of the times' residuals, if an F test finds any.
+
+    The test allows for a slow drift and for the residual before, so that neither passes for one.
+    """
+    size, line = len(residuals), cycles[0].line if cycles else None
+    if line is None or size < 16 or not residuals.any():
+        return None
+    rows = np.arange(1, size)
+    if size > _MOST_TESTED:
+        rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_TESTED, replace=False))
+    places, y = line.places[rows] - line.places[0], residuals[rows]
+    others = np.column_stack([np.vander(2 * places / places[-1] - 1, 4), residuals[rows - 1]])
+    plain, best, most = _left(others, y), None, 0.0
+    for cycle in cycles:
+        for count in sorted({1, min(3, round(cycle.n_parts) // 2)}):
+            waves = np.column_stack(list(waves_of(places / cycle.length, count).values()))
+            left = _left(np.hstack([others, waves]), y)
+            df, spare = left[1] - plain[1], len(y) - left[1]
+            if df == 0 or not left[0] < plain[0]:
+                continue
+            ratio = plain[0] / max(left[0], 1e-20 * plain[0])
+            pvalue = special.fdtrc(df, spare, (ratio - 1) * spare / df) * 2 * len(cycles)
+            if pvalue < alpha and (score := len(y) * np.log(ratio) - df * np.log(len(y))) > most:
+                best, most = cycle, score
+    return best
+
+
+def _left(columns: Floats, y: Floats) -> tuple[float, int]:
+    """Give the residual sum of squares, and the rank."""
+    slopes, _, rank, _ = np.linalg.lstsq(columns, y, rcond=1e-7)
+    return float(np.sum((y - columns @ slopes) ** 2)), int(rank)

@@ -1,0 +1,302 @@
+"""A fit whose inference comes from its plateaus, in time linear in the length of the series."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from distreg.arrays import Floats, Indices, Mask
+from distreg.constraints.chain import ChainSet
+from distreg.constraints.isotonic import Isotonic
+from distreg.constraints.segments import plateau_cuts
+from distreg.design.encoders.formula import FormulaEncoder
+from distreg.design.tables.table import quote
+from distreg.errors import DistregError, InfeasibleError, list_names
+from distreg.inference.covariance import Covariance, Sensitivity
+from distreg.inference.identification import Identification
+from distreg.likelihood.factor import FactorDesign
+from distreg.results.fit import Fit
+from distreg.results.options import Options
+from distreg.results.specification import Specification
+from distreg.solvers.combinatorial.segmentation import working_data
+from distreg.solvers.dispatch import solve
+from distreg.solvers.problem import ConflictError, Penalty, Problem, Start
+from distreg.trend import wording
+from distreg.trend.blocks import BlockMeans
+from distreg.trend.drift import COARSE, Drift
+from distreg.trend.findings import Asked
+from distreg.trend.noise import SLOPING_COST, Noise
+from distreg.trend.plateaus import Plateaus
+from distreg.trend.seasons import Timeline
+from distreg.trend.slopes import limits_of, slope_bounds
+
+# Shares of a step that covariates must imitate to upset the test and their own errors, and to be
+# warned of.
+DRIFT, _MUCH_DRIFT = 0.03, 0.1
+
+
+def order_of(specification: Specification) -> Isotonic:
+    """Give the one constraint of a trend."""
+    (order,) = specification.constraints
+    assert isinstance(order, Isotonic)
+    return order
+
+
+def timeline_of(specification: Specification) -> Timeline:
+    """Give the distinct times of a model that has ``steps``."""
+    term = next(each for each in specification.layout.terms if each.kind == "steps")
+    encoder = specification.dataset.encoder
+    assert term.effects is not None and isinstance(encoder, FormulaEncoder)
+    coder = next(each for each in encoder.coders.values() if each.name == term.name)
+    (name,) = term.variables
+    return Timeline(term.effects.labels.rename(name), quote(name), getattr(coder, "spelling", None))
+
+
+def _sign(specification: Specification) -> float:
+    return 1.0 if order_of(specification).increasing else -1.0
+
+
+def problem_of(specification: Specification) -> Problem:
+    """Give the problem of a trend."""
+    ((selection, region),) = specification.bound
+    penalty = Penalty(selection.columns, region, np.inf)
+    return Problem(specification.loss(0.0), (penalty,), specification.constant)
+
+
+def solved(
+    specification: Specification, options: Options, factor: FactorDesign, start: Start | None
+) -> Fit:
+    """Solve a trend whose factor of times is known."""
+    problem = problem_of(specification)
+    try:
+        solution = solve(problem, options.settings, start, design=factor)
+    except ConflictError:
+        raise InfeasibleError(
+            f"No trend gives every row a valid mean under the {specification.likelihood.link_name} "
+            "link. Check the offset, or use another link."
+        ) from None
+    params = Plateaus(factor, _sign(specification), solution.params).without_idle_ends()
+    if params is not solution.params:
+        solution = replace(solution, params=params)
+    return Fit(specification, options, problem.penalties, problem, solution, params)
+
+
+def parts_of(fit: Fit) -> dict[str, Any]:
+    """Give the fields of a plain fit, for a `StepFit` to take over."""
+    return {field.name: getattr(fit, field.name) for field in fields(Fit)}
+
+
+@dataclass(frozen=True, eq=False)
+class StepFit(Fit):
+    """A fit of one ordered `factor` of times, with infinite v and no ridge.
+
+    Attributes
+    ----------
+    autocorrelation
+        The correlation of neighbouring times that the user fixed, or None to estimate it.
+    unlimited
+        The same trend with any number of jumps, unless this is that one.
+    chosen
+        Whether the number of jumps was chosen from the data.
+    """
+
+    factor: FactorDesign
+    autocorrelation: float | None
+    asked: Asked
+    unlimited: Self | None = None
+    chosen: bool = False
+
+    def _with_order(self, start: Start | None, **changes: Any) -> Fit:
+        order = replace(order_of(self.specification), **changes)
+        specification = replace(self.specification, constraints=(order,))
+        vars(specification).update(totals=self.specification.totals)
+        return solved(specification, self.options, self.factor, start)
+
+    def with_jumps(self, jumps: int | None) -> Self:
+        """Fit the same trend with at most so many jumps; with None, as many as BIC chooses."""
+        count = self._jumps_by_bic() if jumps is None else jumps
+        return self.limited(self._with_order(self.start, jumps=count), chosen=jumps is None)
+
+    def limited(self, fit: Fit, *, chosen: bool = False) -> Self:
+        """Take over a fit of the same trend that has a limit on its jumps."""
+        return replace(self, **parts_of(fit), unlimited=self.unlimited or self, chosen=chosen)
+
+    @cached_property
+    def reversed(self) -> Self:
+        """The trend in the other direction, with any number of jumps."""
+        other = not order_of(self.specification).increasing
+        fit = self._with_order(None, increasing=other, jumps=None)
+        return replace(self, **parts_of(fit), unlimited=None, chosen=False)
+
+    @property
+    def either_way(self) -> Self:
+        """The fit itself, or the reversed one if the residuals point to it and it is closer."""
+        return self.reversed if self._slants and self.reversed.deviance < self.deviance else self
+
+    @cached_property
+    def _slants(self) -> bool:
+        residuals = self.plateaus.residuals
+        place = np.linspace(-1, 1, len(residuals)) * (-1 if self.increasing else 1)
+        slant = residuals @ place / (np.linalg.norm(residuals) * np.linalg.norm(place) or 1.0)
+        return not self.asked.two_sided and bool(slant > min(1.5 / np.sqrt(len(place)), 0.8))
+
+    def check_means(self) -> None:
+        """Raise a DistregError if the trend cannot be shown."""
+        if not np.isfinite(self.plateaus.means).all():
+            raise DistregError(
+                f"Under the {self.specification.likelihood.link_name} link the trend has no finite "
+                "mean at an offset of zero and average covariates, where it is shown. Subtract a "
+                "typical value from the offset, or use the log link."
+            )
+
+    @property
+    def increasing(self) -> bool:
+        """The direction of the mean."""
+        return order_of(self.specification).increasing == self.factor.unit.increasing
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        """The distinct times."""
+        return timeline_of(self.specification)
+
+    @cached_property
+    def plateaus(self) -> Plateaus:
+        """The fit as a step function."""
+        return Plateaus(self.factor, _sign(self.specification), self.params)
+
+    def noise_about(self, cost: float, autocorrelation: float | None = None) -> Noise:
+        """Estimate the noise about this fit, if each plateau takes `cost` degrees of freedom."""
+        return self.plateaus.noise(
+            cost=cost,
+            least=float(self.specification.likelihood.fixed_scale),
+            scale=self.options.scale,  # type: ignore[arg-type]
+            autocorrelation=autocorrelation or self.autocorrelation,
+        )
+
+    @cached_property
+    def flat(self) -> Self:
+        """The fit with no jump."""
+        factor, mean = self.factor, self.specification.totals.mean_response
+        if self.unlimited or not (
+            factor.bare and factor.unit.means[0] < mean < factor.unit.means[1]
+        ):
+            return self.unlimited.flat if self.unlimited else self.with_jumps(0)
+        # With nothing else in the model, that is the mean.
+        params = factor.join(
+            factor.unit.link.predictor(np.full(factor.n_levels, mean)), np.empty(0)
+        )
+        return replace(
+            self, solution=replace(self.solution, params=params, evaluated=None), projected=params
+        )
+
+    @cached_property
+    def noise(self) -> Noise:
+        """The noise about this fit."""
+        own, y = self.noise_about(SLOPING_COST), self.factor.sample.response
+        if len(self.plateaus.starts) > 1 and np.mean(y == np.median(y)) > 0.5:
+            # Steps at the ends can then take up all that is not that value, and leave no residual.
+            flat = self.flat.noise
+            return flat if not own.dispersion > flat.dispersion / 2 else own
+        return own
+
+    @cached_property
+    def drifting(self) -> Indices:
+        """The slopes that the trend can imitate enough to bias them."""
+        plateaus = self.plateaus
+        if self._drift is None or order_of(self.specification).jumps == 0:
+            return np.empty(0, dtype=np.intp)
+        marks = self._drift.covariates_beyond(DRIFT + plateaus.n_slopes / plateaus.n_obs)
+        return np.flatnonzero(marks & ~plateaus.open_directions.any(axis=1))
+
+    @cached_property
+    def bounds(self) -> Floats:
+        """A row of `slope_bounds` for each slope that drifts."""
+        free = self.unlimited or self
+        found = [slope_bounds(free.plateaus, free.noise, slope) for slope in self.drifting]
+        return np.reshape(found, (-1, 4))
+
+    @cached_property
+    def _slope_root(self) -> Floats:
+        """A root of the slopes' covariance, by which Wald's 95% limits take in the `bounds`."""
+        root, slopes = self.plateaus.slope_root(self.noise), self.drifting
+        estimates = self.params[self.factor.others[slopes]]
+        reach = np.abs(limits_of(self.bounds, estimates, 0.05, self.noise.df).T - estimates).max(
+            axis=0
+        )
+        wanted = np.where(np.isinf(reach), np.nan, reach / 1.96) ** 2
+        added = np.zeros((len(root), len(slopes)))
+        added[slopes] = np.diag(np.sqrt(np.maximum(wanted - np.sum(root[slopes] ** 2, axis=1), 0)))
+        return np.hstack([root, added])
+
+    @cached_property
+    def blocks(self) -> BlockMeans:
+        """The means of runs of times, which assume no limit on the jumps."""
+        free = (self.unlimited or self).either_way
+        return BlockMeans.about(free.plateaus, free.noise, free._slope_root)
+
+    def _jumps_by_bic(self) -> int:
+        """Add jumps while each lowers the deviance by more than its level and its place cost."""
+        plateaus = self.plateaus
+        cost = (
+            2 * np.log(self.specification.totals.n_obs) * self.noise.long_run(plateaus.sizes.sum())
+        )
+        if not cost > 0:
+            return len(plateaus.starts) - 1
+        values, weights, divergence, increasing = working_data(self.factor, self.params)
+        order = ChainSet(self.factor.effects, plateaus.sign if increasing else -plateaus.sign)
+        segments, count = plateau_cuts(order, values, weights, divergence), 0
+        # Each jump saves no more than the one before, so the first that fails is the last.
+        while segments.extend() and 2 * (segments.savings[-1] - segments.savings[-2]) > cost:
+            count += 1
+        return count
+
+    @cached_property
+    def _drift(self) -> Drift | None:
+        return self.plateaus.drift(COARSE) if self.plateaus.n_slopes else None
+
+    @cached_property
+    def identification(self) -> Identification:
+        aliased, diverging = self.plateaus.undetermined()
+        n_exact = int(self.plateaus.exact_rows.sum())
+        return Identification(aliased, diverging, n_exact * bool(diverging.any()))
+
+    @cached_property
+    def held(self) -> Mask:
+        return np.diff(self.plateaus.basis.indptr) == 0
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(None, float(len(self.plateaus.starts) + self.plateaus.n_slopes))
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return self.plateaus.covariance(self.noise, self._slope_root)
+
+    @cached_property
+    def obstacle(self) -> str:
+        return "The errors of a trend allow for autocorrelation, which that method does not."
+
+    @cached_property
+    def failure(self) -> str | None:
+        return self.solution.advice or None
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        def listed(marks: Mask) -> str:
+            return list_names(self.specification.layout.names_of(self.factor.others[marks]))
+
+        plateaus = self.plateaus
+        undetermined, sentences = np.asarray(plateaus.open_directions.any(axis=1)), []
+        if undetermined.any() and not plateaus.at_end.all():
+            confounded, bounded = bool(plateaus.confounded.any()), self.factor.unit.bounded
+            names = listed(undetermined)
+            sentences.append(wording.undetermined(names, plateaus.separated, confounded, bounded))
+        if self._drift is not None and order_of(self.specification).jumps != 0:
+            by_chance = plateaus.n_slopes / plateaus.n_obs
+            drifting = self._drift.covariates_beyond(_MUCH_DRIFT + by_chance) & ~undetermined
+            names = self.specification.layout.names_of(self.factor.others)
+            drifting &= ~names.str.startswith("seasons(")
+            if drifting.any():
+                sentences.append(wording.drifting(listed(drifting)))
+        return sentences
