@@ -49,11 +49,17 @@ class Subject:
         return f"the {self.kind} of {self.name}"
 
 
-def percent(ratio: float, *, signed: bool = True) -> str:
-    """Write a ratio as a change in percent, with a decimal only where it tells something."""
-    change = 100 * (ratio - 1)
-    decimals = int(abs(change) < 9.95 or 0.0005 < ratio < 0.05) + int(abs(change) < 0.095)
-    return f"{change if signed else abs(change):{'+' * signed},.{decimals}f}%"
+def percents(ratios: Floats, *, signed: bool = True) -> list[str]:
+    """Write ratios as changes in percent, with decimals only where they tell something."""
+    changes = 100 * (ratios - 1)
+    # The limits of a narrow interval must not round to the same figure.
+    width = np.ptp(changes)
+    least = int(np.clip(np.ceil(np.log10(2 / width)), 0, 4)) if width > 0 else 0
+    texts = []
+    for ratio, change in zip(ratios, changes, strict=True):
+        own = int(abs(change) < 9.95 or 0.0005 < ratio < 0.05) + int(abs(change) < 0.095)
+        texts.append(f"{change if signed else abs(change):{'+' * signed},.{max(own, least)}f}%")
+    return texts
 
 
 def has_percent(table: Floats, findings: Findings) -> bool:
@@ -65,12 +71,13 @@ def amount(table: Floats, findings: Findings, per: float, alpha: float, *, signe
     """Write the change in a table of `Ends` with its interval, in percent if it can be."""
     ratios = table[3]
     if has_percent(table, findings):
-        texts = [percent(each, signed=signed) for each in ratios]
+        texts = percents(ratios, signed=signed)
         values = ratios - 1
     else:
         values = per * table[2]
+        digits = max(digits_for(values) - 2, 3)
         texts = [
-            "+" * bool(signed and each > 0) + number(each if signed else abs(each))
+            "+" * bool(signed and each > 0) + number(each if signed else abs(each), digits)
             for each in values
         ]
     if not np.isfinite(values).all():

@@ -16,7 +16,7 @@ from distreg.likelihood.links import LogitLink, LogLink
 from distreg.results.tables import Table
 from distreg.trend import figures
 from distreg.trend.fit import TrendFit
-from distreg.trend.headline import has_percent, percent
+from distreg.trend.headline import has_percent, percents
 from distreg.trend.markup import document, folded, paragraph
 from distreg.trend.summary import overview, plateau_table
 from distreg.trend.view import View
@@ -79,7 +79,7 @@ def _change(view: View, alpha: float) -> list[str]:
     ]
     rows.append(["difference", *("+" * bool(x > 0) + number(per * x) for x in table[2])])
     if has_percent(table, view.findings):
-        rows.append(["change", *map(percent, table[3])])
+        rows.append(["change", *percents(table[3])])
     remark = "The means of the data over the first and the last tenth of the times"
     remark += ", adjusted like the figure." if len(view.covariates) else "."
     header = ["", "estimate", *limit_names(alpha)]

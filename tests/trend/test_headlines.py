@@ -5,6 +5,8 @@ import runpy
 from itertools import permutations
 from pathlib import Path
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,6 +76,14 @@ def test_a_rate_is_quoted_in_the_users_words():
     )
     plain = isotonic_trend(data, "count", "date", **options).headline
     assert f"count per 100,000 people fell from an average of {start:.1f}" in plain
+
+
+@pytest.mark.parametrize("start", [100, -100])
+def test_the_limits_of_a_narrow_interval_do_not_round_alike(start):
+    y = np.random.default_rng(0).normal(start + 16.0 * (np.arange(120) >= 60), 0.01)
+    headline = isotonic_trend(pd.Series(y, MONTHS)).headline
+    lower, upper = re.search(r"interval ([\d.]+)%? to ([\d.]+)", headline).groups()
+    assert 15.9 < float(lower) < float(upper) < 16.1
 
 
 def test_repeated_times_say_what_a_value_is_the_mean_of():
