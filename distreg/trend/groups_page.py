@@ -64,6 +64,8 @@ def _sketch(view: View, alpha: float, key: int) -> tuple[str, Floats]:
     """Draw a trend as a symbol, and give the values at its top and bottom."""
     drawn = figures.Drawing.of(view, view.places, alpha, _MOST_POINTS, _MOST_POINTS)
     low, high = drawn.span
+    if 0 < low < high / 10:
+        low = 0.0
     first, width = drawn.edges[0], np.ptp(drawn.edges)
 
     def scaled(x: Floats, y: Floats) -> list[str]:
