@@ -31,7 +31,7 @@ dt { color: #555; } dd { margin: 0; overflow-wrap: anywhere; }
 @page { margin: 18mm; }
 @media print {
   body { margin: 0; padding: 0; max-width: none; font-size: 10pt; }
-  h2, summary, .aside:has(+ .table) { break-after: avoid; }
+  h2, h3, summary, .aside:has(+ .table), tr:first-child { break-after: avoid; }
   img, tr, dl, .finding, .warning { break-inside: avoid; }
   .table { overflow: visible; }
   details::details-content { content-visibility: visible; }
