@@ -11,13 +11,15 @@ halved whenever it turns back, which ends any such cycle.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
+from threading import current_thread, main_thread
 from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq, minimize
+from threadpoolctl import ThreadpoolController
 
 from distreg.arrays import Floats, Mask, to_dense
 from distreg.design.layout import Curve
@@ -45,6 +47,10 @@ _GRID, _LEAST_JUMP = 60, 0.1
 _MANY_COLUMNS = 100
 # Up to this many coefficients, a fit without the constraints on the smooths gives the start.
 _MOST_FOR_FREE_START = 1000
+# NumPy and SciPy each keep BLAS threads, which spin between small products and starve the passes
+# over the rows. Up to this many coefficients, the search runs on one.
+_MOST_FOR_ONE_THREAD = 300
+_thread_pools = cache(ThreadpoolController)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,12 +109,19 @@ def choose_weights(
 ) -> tuple[Smoothing, Start | None]:
     """Give the penalty of some curves, and coefficients near its fit. `problem` lacks it."""
     given = Smoothing.of(curves, problem.loss.n_params)
-    if not (free := np.isnan(given.weights)).any():
+    if not np.isnan(given.weights).any():
         return given, start and Start(start.params)
     smooth = np.zeros(problem.loss.n_params, dtype=bool)
     smooth[np.concatenate([curve.columns for curve in curves])] = True
     search = _Search(problem, given, smooth, scale, Settings(tol=_ROUGH, seed=settings.seed))
-    logs, start, evidence = search.first, start and Start(start.params), None
+    # The limit is the process's, so threads that set it at once could leave it set.
+    small = problem.loss.n_params <= _MOST_FOR_ONE_THREAD and current_thread() is main_thread()
+    with _thread_pools().limit(limits=1, user_api="blas") if small else nullcontext():
+        return _settle(search, problem, start and Start(start.params))
+
+
+def _settle(search: "_Search", problem: Problem, start: Start | None) -> tuple[Smoothing, Start]:
+    logs, smooth, evidence = search.first, search.smooth, None
     others = [at for at, each in enumerate(problem.penalties) if not smooth[each.columns].any()]
     if len(others) < len(problem.penalties) and problem.loss.n_params <= _MOST_FOR_FREE_START:
         # A curve that the constraints hold flat, or drop, says nothing of its weight.
@@ -116,7 +129,7 @@ def choose_weights(
             criterion, start = search.refit(problem.only(others), logs, start)
             logs = criterion.minimum(logs, scan=True)
             evidence = criterion, logs
-    reach, last = np.full(free.sum(), np.inf), np.zeros(free.sum())
+    reach, last = np.full(len(logs), np.inf), np.zeros(len(logs))
     for turn in range(_MOST_ROUNDS):
         criterion, start = search.refit(problem, logs, start)
         step = criterion.minimum(logs, scan=turn == 0 and evidence is None) - logs

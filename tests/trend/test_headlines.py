@@ -1,11 +1,10 @@
 """The change, the headline, seasons and the direction: on the series that once misled."""
 
 import pickle
+import re
 import runpy
 from itertools import permutations
 from pathlib import Path
-
-import re
 
 import numpy as np
 import pandas as pd
