@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,11 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import pytest
 
 DEFAULT_DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+def pytest_collection_finish():
+    # Spare each full collection of garbage a walk over all the imported libraries.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

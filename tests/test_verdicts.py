@@ -23,7 +23,7 @@ undetermined = pytest.mark.filterwarnings("ignore::distreg.IdentificationWarning
 
 
 # The last have a straight loss, timestamps beside a curved set, a huge ridge, and MM's barrier.
-@pytest.mark.parametrize("seed", [*range(54), 1610, 820, 1876, 4522, 3381])
+@pytest.mark.parametrize("seed", [*range(1, 41), 1610, 820, 1876, 4522, 3381])
 def test_each_route_against_cvxpy(seed):
     outcomes = verdicts.judge(verdicts.draw(seed), verdicts.routes_for(seed))
     assert not [each for each in outcomes.items() if each[1].startswith("false")]

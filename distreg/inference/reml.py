@@ -120,7 +120,9 @@ def choose_weights(
         return _settle(search, problem, start and Start(start.params))
 
 
-def _settle(search: "_Search", problem: Problem, start: Start | None) -> tuple[Smoothing, Start]:
+def _settle(
+    search: "_Search", problem: Problem, start: Start | None
+) -> tuple[Smoothing, Start | None]:
     logs, smooth, evidence = search.first, search.smooth, None
     others = [at for at, each in enumerate(problem.penalties) if not smooth[each.columns].any()]
     if len(others) < len(problem.penalties) and problem.loss.n_params <= _MOST_FOR_FREE_START:
