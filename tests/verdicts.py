@@ -83,7 +83,9 @@ def forced(route):
     chosen = {"dense": plan.Route.DENSE, "factor": plan.Route.FACTOR}.get(route)
     changes = {
         "routes": lambda *_: (chosen or plan.Route.MATRIX_FREE,),
-        "_long_factor": lambda problem: plan.find_factor(problem, 0) if route == "factor" else None,
+        "_long_factor": lambda problem: (
+            plan.find_factor(problem, problem.penalties[0].columns) if route == "factor" else None
+        ),
     }
     if "matrix-free" in route:
         changes |= dict.fromkeys(("ALWAYS_DENSE", "DENSE_LIMIT", "DENSE_PROJECTION"), 0)

@@ -1,21 +1,101 @@
 """Coefficients or level effects that bend one way only."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 
+from distreg.arrays import EPS, Floats, Indices
 from distreg.constraints.base import numbers
 from distreg.constraints.chain import shaped_effects
+from distreg.constraints.level_cone import FEW_EFFECTS, LevelCone, is_one_each
 from distreg.constraints.linear import linear_set
 from distreg.constraints.selection import Selection
-from distreg.constraints.sets import Set
+from distreg.constraints.sets import Face, Polyhedron, Set
 from distreg.constraints.shapes import Shape
 from distreg.errors import DistregError
+from distreg.linalg.convex_regression import ConvexRegression, hat_basis
+from distreg.linalg.elimination import CANCELLATION
+from distreg.linalg.symmetric import Symmetric
 
-# The quadratic programs behind this set take time cubic in its size.
-_MOST_EFFECTS = 2000
+# Under other codings the quadratic programs are dense, and take time cubic in the effects.
+_MOST_DENSE_EFFECTS = 2000
+# Up to this many effects, a face is described by the conditions that hold on it.
+_MOST_NORMALS = 200
+
+
+def _bends(positions: Floats, sign: float) -> sparse.csr_array:
+    """Give each effect's depth below the chord between its neighbours, in rows of order one."""
+    spacing, size = np.diff(positions), len(positions)
+    share = spacing[1:] / (spacing[1:] + spacing[:-1])
+    entries = sign * np.c_[share, -np.ones(len(share)), 1 - share].ravel()
+    columns = np.add.outer(np.arange(len(share)), np.arange(3)).ravel()
+    return sparse.csr_array((entries, columns, 3 * np.arange(len(share) + 1)), (len(share), size))
+
+
+@dataclass(frozen=True, eq=False)
+class BentSet(LevelCone):
+    """The effects times `sign` are convex in their `positions`. Their knots name a face."""
+
+    positions: Floats
+    sign: float
+    # The last regression's knots, from which the next one starts.
+    _last: dict[str, Indices] = field(default_factory=dict)
+    ordinal = False
+
+    @cached_property
+    def _rows(self) -> sparse.csr_array:
+        return _bends(self.positions, self.sign)
+
+    def pool(self, values: Floats, weights: Floats, *, pinned: bool) -> tuple[Floats, Indices]:
+        pin = self.reference if pinned else None
+        regression = ConvexRegression(self.sign * values, weights, self.positions, pin)
+        levels, knots = regression.solve(self._last.get("knots"))
+        self._last["knots"] = knots
+        return self.sign * levels, knots
+
+    def span(self, face: Indices, *, pinned: bool) -> sparse.csr_array:
+        return hat_basis(self.positions, face, self.reference if pinned else None)
+
+    def holds(self, levels: Floats) -> bool:
+        return bool(np.all(self._rows @ levels >= 0))
+
+    def reversed(self) -> "BentSet":
+        return BentSet(self.effects, self.positions, -self.sign)
+
+    def tidied(self, levels: Floats, base: float, floor: float) -> Floats:
+        # A bend below rounding may still add up along the sequence, and is then kept.
+        bent = self._rows @ levels > 32 * EPS * np.abs(levels).max()
+        knots = np.flatnonzero(np.r_[True, bent, True])
+        line = np.interp(self.positions, self.positions[knots], levels[knots] - base)
+        moved = np.abs(line - (levels - base)).max() > 256 * EPS * np.abs(levels).max()
+        return levels - base if moved else line
+
+    def weighted_hessian(self, point: Floats, weights: Floats) -> Symmetric:
+        # W - W Z inv(Z'WZ) Z'W, for the broken lines Z on the projection's knots.
+        units = np.sqrt(weights)[:, None]
+        basis = np.linalg.qr(self._directions(point, weights).toarray() * units)[0]
+        return Symmetric(weights, basis * units, -np.ones(basis.shape[1]))
+
+    @cached_property
+    def polyhedron(self) -> Polyhedron:
+        rows = sparse.csr_array(self._rows @ self.effects)
+        return Polyhedron(rows, np.zeros(rows.shape[0]), np.full(rows.shape[0], np.inf))
+
+    def contains(self, point: Floats, error: Floats | float) -> bool:
+        return self.polyhedron.contains(point, error + 16 * EPS * np.abs(point).max())
+
+    def face(self, point: Floats, multiplier: Floats) -> Face:
+        levels, rows = self.effects @ point, self.polyhedron.rows
+        sizes = abs(rows) @ np.abs(point)
+        straight = rows @ point <= np.maximum(1e-13 * sizes, 32 * EPS * np.abs(point).max())
+        if len(levels) <= _MOST_NORMALS:
+            straight |= rows @ point <= CANCELLATION * sizes
+            return Face(-rows[np.flatnonzero(straight)], np.ones(straight.sum(), dtype=bool))
+        lines = self.span(np.flatnonzero(np.r_[True, ~straight, True]), pinned=True)
+        return Face(rows[:0], straight[:0], sparse.csr_array(self.effects.T @ lines))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,11 +121,6 @@ class _Bent(Shape):
                 f"The model is a straight line in {selection.term.variables[0]!r}, so there is "
                 "nothing to bend. Put s() around it, or drop the constraint."
             )
-        if size > _MOST_EFFECTS:
-            raise DistregError(
-                f"It has {size:,} effects, and at most {_MOST_EFFECTS:,} can be bent one by one. "
-                "Use a curve instead, such as s(x), or bs(x, df=30, degree=1) for a broken line."
-            )
         positions = effects.positions if self.positions is None else self.positions
         if self.positions is not None and selection.term and selection.term.kind == "spline":
             raise DistregError("The knots of a spline fix its positions. Leave out positions=.")
@@ -54,16 +129,16 @@ class _Bent(Shape):
                 f"positions has {len(positions)} value(s) for {size} effect(s). Give one each, "
                 "the reference level of a factor included."
             )
-        spacing = np.diff(positions)
-        if np.any(spacing <= 0):
+        if np.any(np.diff(positions) <= 0):
             raise DistregError("The spline has too many equal knots to bend. Lower its df.")
-        # Each effect against the chord between its neighbours, which keeps the rows of order one.
-        share = spacing[1:] / (spacing[1:] + spacing[:-1])
-        matrix = effects.matrix
-        chords = (
-            sparse.diags_array(share) @ matrix[:-2] + sparse.diags_array(1 - share) @ matrix[2:]
-        )
-        rows = self._sign * (chords - matrix[1:-1]).toarray()
+        if size >= FEW_EFFECTS and is_one_each(effects.matrix):
+            return BentSet(effects.matrix, np.asarray(positions, dtype=float), self._sign)
+        if size > _MOST_DENSE_EFFECTS:
+            raise DistregError(
+                f"It has {size:,} effects, and under this coding at most {_MOST_DENSE_EFFECTS:,} "
+                "can be bent one by one. Use steps(x) or treatment coding, or a curve such as s(x)."
+            )
+        rows = (_bends(positions, self._sign) @ effects.matrix).toarray()
         return linear_set(rows, np.zeros(len(rows)), np.full(len(rows), np.inf))
 
 

@@ -8,7 +8,8 @@ from scipy import sparse
 
 from distreg.arrays import Floats
 from distreg.constraints.base import flag, whole_number
-from distreg.constraints.chain import ChainSet, chain_set, is_chain, shaped_effects
+from distreg.constraints.chain import ChainSet, chain_set, shaped_effects
+from distreg.constraints.level_cone import is_one_each
 from distreg.constraints.linear import linear_set
 from distreg.constraints.segments import StepsSet, plateau_cuts, refuse_spline, squared
 from distreg.constraints.selection import Selection
@@ -30,7 +31,7 @@ class JumpsSet(StepsSet):
     def _order(self, *, increasing: bool = True) -> ChainSet:
         """Give the order without a limit on its jumps; on the effects, if they are not a chain."""
         size, sign = self.effects.shape[0], self.sign if increasing else -self.sign
-        chain = is_chain(self.effects)
+        chain = is_one_each(self.effects)
         return ChainSet(self.effects if chain else sparse.eye_array(size, format="csr"), sign)
 
     def place(

@@ -1,20 +1,66 @@
 """Coefficients or level effects ordered along the edges of a directed graph."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
+from distreg.arrays import EPS, Floats, Indices
 from distreg.constraints.base import describe
+from distreg.constraints.level_cone import FEW_EFFECTS, LevelCone, is_one_each
 from distreg.constraints.linear import linear_set
 from distreg.constraints.selection import Selection, select
-from distreg.constraints.sets import Set
+from distreg.constraints.sets import Polyhedron, Set
 from distreg.constraints.shapes import Shape
 from distreg.design.layout import Layout, Term
 from distreg.design.memory import require_memory
 from distreg.errors import DistregError, list_names, suggest
+from distreg.linalg.order_regression import OrderRegression, components
+
+_PLAIN = (int, float, str)
+
+
+@dataclass(frozen=True, eq=False)
+class OrderSet(LevelCone):
+    """The effect at each of `low` is at most that at `high`. Each level's block names a face."""
+
+    low: Indices
+    high: Indices
+    # The last regression's blocks, from which the next one starts.
+    _last: dict[str, Indices] = field(default_factory=dict)
+
+    def pool(self, values: Floats, weights: Floats, *, pinned: bool) -> tuple[Floats, Indices]:
+        pin = self.reference if pinned else None
+        regression = OrderRegression(values, weights, self.low, self.high, pin)
+        levels, blocks = regression.solve(self._last.get("blocks"))
+        self._last["blocks"] = blocks
+        return levels, blocks
+
+    def span(self, face: Indices, *, pinned: bool) -> sparse.csr_array:
+        return self._indicators(face, pinned=pinned)
+
+    def holds(self, levels: Floats) -> bool:
+        return bool(np.all(levels[self.low] <= levels[self.high]))
+
+    def reversed(self) -> "OrderSet":
+        return OrderSet(self.effects, self.high, self.low)
+
+    def tidied(self, levels: Floats, base: float, floor: float) -> Floats:
+        low, high = levels[self.low], levels[self.high]
+        tied = high - low <= 16 * EPS * np.maximum(np.maximum(np.abs(low), np.abs(high)), floor)
+        blocks = components(len(levels), self.low[tied], self.high[tied])
+        return levels[np.unique(blocks, return_index=True)[1]][blocks] - base
+
+    @cached_property
+    def polyhedron(self) -> Polyhedron:
+        rows = sparse.csr_array(self.effects[self.high] - self.effects[self.low])
+        return Polyhedron(rows, np.zeros(len(self.low)), np.full(len(self.low), np.inf))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,13 +98,14 @@ class Order(Shape):
         if isinstance(self.edges, str | dict) or not np.iterable(self.edges):
             raise DistregError(f"edges must be a list of pairs (a, b), not {self.edges!r}.")
         edges = self.edges.to_numpy() if hasattr(self.edges, "to_numpy") else self.edges
+        edges = map(tuple, edges.tolist()) if _is_table(edges) else edges
         self._store(edges=[_pair(edge) for edge in edges])
         if not self.edges:
             raise DistregError("edges is empty. Give at least one pair (a, b), for a <= b.")
 
     @property
     def _nodes(self) -> list[Any]:
-        return list(dict.fromkeys(node for edge in self.edges for node in edge))
+        return list(dict.fromkeys(chain.from_iterable(self.edges)))
 
     def _bind(self, layout: Layout) -> tuple[Selection, Set]:
         selection = select(_implied(self._nodes, layout) if self.on is None else self.on, layout)
@@ -73,18 +120,29 @@ class Order(Shape):
         return super()._build_mixtures(slices)
 
     def _build(self, selection: Selection) -> Set:
+        effects, places = _places(self._nodes, selection)
+        ends = np.fromiter(map(places.__getitem__, chain.from_iterable(self.edges)), np.intp)
+        low, high = ends[::2], ends[1::2]
+        if len(selection) >= FEW_EFFECTS and is_one_each(effects) and np.any(low != high):
+            size = effects.shape[0]
+            return OrderSet(effects, *np.divmod(np.unique((low * size + high)[low != high]), size))
         require_memory(
             80 * len(self.edges) * len(selection),
             f"An order of {len(self.edges):,} edges on {len(selection):,} coefficients",
-            "Merge some levels, or use Isotonic for a single chain.",
+            "Use treatment coding for the factor.",
         )
-        effects = {node: _effect(node, selection) for node in self._nodes}
-        rows = np.array([effects[high] - effects[low] for low, high in self.edges])
+        rows = (effects[high] - effects[low]).toarray()
         rows = rows[rows.any(axis=1)]
         return linear_set(rows, np.zeros(len(rows)), np.full(len(rows), np.inf))
 
 
+def _is_table(edges: Any) -> bool:
+    return isinstance(edges, np.ndarray) and edges.shape[1:] == (2,) and edges.dtype.kind in "iufU"
+
+
 def _pair(edge: Any) -> tuple[Any, ...]:
+    if type(edge) is tuple and len(edge) == 2 and type(edge[0]) is type(edge[1]) in _PLAIN:
+        return edge
     ordered = np.iterable(edge) and not isinstance(edge, str | set | frozenset | dict)
     nodes = tuple(edge) if ordered else ()
     if len(nodes) != 2 or not all(isinstance(node, Hashable) for node in nodes):
@@ -107,14 +165,21 @@ def _level(node: Any, term: Term | None) -> int | None:
     return None
 
 
+def _levels(nodes: Sequence[Any], term: Term | None) -> Iterator[int | None]:
+    """Give the same for many nodes, most of which are just a level's label."""
+    is_factor = term is not None and term.effects is not None and term.kind != "spline"
+    labels = term.effects.labels.tolist() if is_factor and term and term.effects else []
+    known = {label: at for at, label in enumerate(labels) if type(label) in _PLAIN}
+    for node in nodes:
+        yield known[node] if type(node) in _PLAIN and node in known else _level(node, term)
+
+
 def _implied(nodes: Sequence[Any], layout: Layout) -> Any:
     """Work out ``on=`` from the nodes."""
     named = all(isinstance(node, str) for node in nodes)
-    if named and all(node in layout.names for node in nodes):
+    if named and pd.Index(nodes).isin(layout.names).all():
         return nodes
-    factors = [
-        term.name for term in layout.terms if all(_level(node, term) is not None for node in nodes)
-    ]
+    factors = [term.name for term in layout.terms if None not in _levels(nodes, term)]
     if len(factors) > 1:
         raise DistregError(f"Its nodes are levels of {list_names(factors)}. Choose one with on=.")
     if factors:
@@ -129,13 +194,26 @@ def _implied(nodes: Sequence[Any], layout: Layout) -> Any:
     return nodes if named else None
 
 
-def _effect(node: Any, selection: Selection) -> Any:
-    """Give the row that turns the selected coefficients into a node's effect."""
+def _places(nodes: Sequence[Any], selection: Selection) -> tuple[sparse.csr_array, dict[Any, int]]:
+    """Give rows that turn the selected coefficients into effects, and each node's row."""
+    term, effects = selection.term, sparse.eye_array(len(selection), format="csr")
+    rows = np.arange(len(selection))
+    if term is not None and term.effects is not None and term.kind != "spline":
+        levels = term.effects.matrix
+        if is_one_each(levels):
+            effects, rows = levels, levels.tocsc().indices
+        else:
+            effects, rows = sparse.vstack([levels, effects], format="csr"), levels.shape[0] + rows
+    return effects, {
+        node: rows[_coefficient(node, selection)] if level is None else level
+        for node, level in zip(nodes, _levels(nodes, term), strict=True)
+    }
+
+
+def _coefficient(node: Any, selection: Selection) -> int:
+    """Give the position among the selected coefficients of a node that is no level."""
     term, layout = selection.term, selection.layout
     levels = None if term is None or term.kind == "spline" else term.effects
-    position = _level(node, term)
-    if levels is not None and position is not None:
-        return levels.matrix[[position]].toarray()[0]
     if isinstance(node, str):
         try:
             found = select(node, layout)
@@ -147,7 +225,7 @@ def _effect(node: Any, selection: Selection) -> Any:
                 raise DistregError(f"{node!r} is a whole term. Name one coefficient or level.")
             if found.columns[0] not in selection.columns:
                 raise DistregError(f"{node!r} is not among the {describe(selection)}. Widen on=.")
-            return (selection.columns == found.columns[0]).astype(float)
+            return int(np.argmax(selection.columns == found.columns[0]))
     if term is not None and levels is not None:
         raise DistregError(
             f"{term.name!r} has no level {node!r}; its levels are of type "
@@ -158,4 +236,4 @@ def _effect(node: Any, selection: Selection) -> Any:
             f"The node {node!r} is neither a name nor a position among the {describe(selection)}. "
             "For a level, name its factor with on=."
         )
-    return np.eye(1, len(selection), node)[0]
+    return node

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distreg.arrays import Floats, Indices, Mask
-from distreg.constraints.chain import is_chain
+from distreg.constraints.level_cone import is_one_each
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Chain, Divergence, Segmented, Set, Windows
 from distreg.constraints.union import UnionSet
@@ -90,7 +90,7 @@ class StepsSet(UnionSet):
         return [(*early, *windows[at + 1 :]), (*windows[:at], *late)]
 
     def piece(self, point: Floats) -> Set:
-        return self.cover(self.guess(point)) if is_chain(self.effects) else super().piece(point)
+        return self.cover(self.guess(point)) if is_one_each(self.effects) else super().piece(point)
 
 
 class Segmentation:

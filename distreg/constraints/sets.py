@@ -154,29 +154,52 @@ class Segmented(Pieces, Protocol):
         """
 
 
-class Chain(Protocol):
-    """``sign * diff(effects @ x) >= 0``, where each effect is one coefficient or else zero."""
+class Levels(Protocol):
+    """A convex cone of effects, each one coefficient or else zero, that a common shift keeps."""
 
     @property
     def effects(self) -> sparse.csr_array:
         """The map from the coefficients to the effects."""
 
     @property
-    def sign(self) -> Floats | float:
-        """The direction of all gaps, or of each; zero leaves a gap free."""
-
-    @property
     def reference(self) -> int | None:
         """The effect that is always zero, if there is one."""
 
+    @property
+    def ordinal(self) -> bool:
+        """Whether it is an order, which any rising function of the effects keeps too."""
+
     def pool(self, values: Floats, weights: Floats, *, pinned: bool) -> tuple[Floats, Indices]:
-        """Fit the effects by weighted least squares; give them and the starts of their blocks."""
+        """Fit the effects by weighted least squares; give them, and numbers that name their face.
 
-    def reversed(self) -> "Chain":
-        """Give the opposite order."""
+        If `pinned`, the reference level stays at zero.
+        """
 
-    def filled(self, weights: Floats) -> "Chain":
-        """Tie each effect of zero weight to a neighbour."""
+    def span(self, face: Indices, *, pinned: bool) -> sparse.csr_array:
+        """Give the moves of the effects along a face, as columns."""
+
+    def holds(self, levels: Floats) -> bool:
+        """Tell whether some effects have the shape exactly."""
+
+    def reversed(self) -> "Levels":
+        """Give the shape of the negated effects."""
+
+    def filled(self, weights: Floats) -> "Levels":
+        """Tie each effect of zero weight to a neighbour, where the shape has a rule for that."""
+
+    def tidied(self, levels: Floats, base: float, floor: float) -> Floats:
+        """Take `base` from some effects, and remove the steps or kinks that are only rounding.
+
+        `floor` is the size of an effect below which rounding does not shrink.
+        """
+
+
+class Chain(Levels, Protocol):
+    """``sign * diff(effects @ x) >= 0``. The starts of the tied blocks name a face."""
+
+    @property
+    def sign(self) -> Floats | float:
+        """The direction of all gaps, or of each; zero leaves a gap free."""
 
 
 class Sparsity(Protocol):
@@ -285,6 +308,11 @@ class Set(ABC):
     def bounds(self) -> tuple[Floats | float, Floats | float]:
         """A lower and an upper bound on each coordinate, as far as they are plain to see."""
         return (-np.inf, np.inf) if self.polyhedron is None else self.polyhedron.bounds()
+
+    @property
+    def levels(self) -> Levels | None:
+        """The set as a shape of a factor's levels, which has a fast weighted regression."""
+        return None
 
     @property
     def chain(self) -> Chain | None:

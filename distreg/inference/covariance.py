@@ -6,7 +6,7 @@ the effective parameters. Without K these are the usual inverse and the rank.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -14,15 +14,17 @@ from scipy import linalg, sparse
 
 from distreg.arrays import Floats, Mask, Matrix, to_dense
 from distreg.design.matrices.base import Design
+from distreg.design.matrices.blocks import BlockDesign, SparseDesign
 from distreg.design.memory import require_memory
 from distreg.inference.geometry import (
+    MAX_DIRECTIONS,
     Geometry,
     flat_directions,
     shared_directions,
     stiffness_rows,
 )
-from distreg.inference.identification import MAX_DIRECTIONS, Identification
-from distreg.linalg.square_root import solve_triangle, triangle
+from distreg.inference.identification import Identification
+from distreg.linalg.square_root import SquareRoot, solve_triangle, triangle
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
 
@@ -61,8 +63,8 @@ class Covariance:
         if sparse.issparse(basis) and np.diff(basis.tocsr().indptr).max(initial=0) <= 1:
             variances = (basis * basis) @ _squared_lengths(self.root)
         else:
-            runs = _runs(basis.shape[0], self.root.shape[1])
-            variances = np.concatenate([_squared_lengths(basis[run] @ self.root) for run in runs])
+            parts = runs(basis.shape[0], self.root.shape[1])
+            variances = np.concatenate([_squared_lengths(basis[run] @ self.root) for run in parts])
         if self.unknown is not None:
             variances[self.unknown.any(axis=1)] = np.nan
         return variances
@@ -83,10 +85,12 @@ class Covariance:
         involved = np.flatnonzero(self.unknown.any(axis=1))
         design, directions = design.take_columns(involved), self.unknown[involved]
         lengths = np.linalg.norm(directions, axis=1)
-        for run in _runs(*design.shape):
-            block = design.take_rows(run).toarray()
-            change = np.linalg.norm(block @ directions, axis=1)
-            marked[run] = change > _CANCELLED * (np.abs(block) @ lengths)
+        stored_sparsely = isinstance(design, BlockDesign | SparseDesign)
+        for run in runs(design.shape[0], 16 + directions.shape[1 if stored_sparsely else 0]):
+            block = design.take_rows(run)
+            values = block.tosparse() if stored_sparsely else block.toarray()
+            change = np.linalg.norm(values @ directions, axis=1)
+            marked[run] = change > _CANCELLED * (abs(values) @ lengths)
         return marked
 
     def toarray(self) -> Floats:
@@ -105,7 +109,8 @@ def _squared_lengths(rows: Floats) -> Floats:
     return np.einsum("ij,ij->i", rows, rows)
 
 
-def _runs(n_rows: int, n_columns: int) -> Iterator[slice]:
+def runs(n_rows: int, n_columns: int) -> Iterator[slice]:
+    """Cut some rows into runs that are small enough to hold with so many columns."""
     size = max(_BLOCK_CELLS // max(n_columns, 1), 1)
     return (slice(start, start + size) for start in range(0, n_rows, size))
 
@@ -119,7 +124,7 @@ def products(design: Design, basis: Matrix, root: Floats) -> Iterator[tuple[slic
         root = basis @ root
     else:
         design = design.combine(basis)
-    for run in _runs(design.shape[0], root.shape[1]):
+    for run in runs(design.shape[0], root.shape[1]):
         yield run, design.take_rows(run).matvec(root)
 
 
@@ -162,6 +167,19 @@ def sensitivity(geometry: Geometry, identification: Identification) -> Sensitivi
         return Sensitivity(None, np.nan if geometry.stiffness else min(n_directions, n_rows))
 
     information = geometry.information(basis, closeness=identification.closeness)
+    found = sensitivity_along(geometry, identification, basis, information)
+    if identification.closeness is None and not geometry.boundary[0]:
+        return found
+    assert found.bread is not None
+    spent = _spent_at_the_edge(geometry, found.bread.shape[1])
+    return replace(found, n_effective=found.n_effective + spent)
+
+
+def sensitivity_along(
+    geometry: Geometry, identification: Identification, basis: Matrix, information: SquareRoot
+) -> Sensitivity:
+    """Give the sensitivity along some directions, from their mean information."""
+    n_directions = basis.shape[1]
     stiffness, kept = stiffness_rows(geometry.stiffness, basis), np.arange(n_directions)
     if identification.undetermined.any() or len(information.rows) < information.rows.shape[1]:
         flat = flat_directions(information, stiffness)
@@ -183,12 +201,8 @@ def sensitivity(geometry: Geometry, identification: Identification) -> Sensitivi
     if stiffness.any() or softening.any():
         response = information.rows @ bread
         root, n_effective = bread @ response.T, float(np.sum(response**2))
-    if identification.closeness is not None or geometry.boundary[0]:
-        n_effective += _spent_at_the_edge(geometry, len(kept))
-    covariance = Covariance(
-        basis, root / np.sqrt(problem.loss.totals.n_obs), identification.directions
-    )
-    return Sensitivity(covariance, n_effective, bread)
+    root = root / np.sqrt(geometry.problem.loss.totals.n_obs)
+    return Sensitivity(Covariance(basis, root, identification.directions), n_effective, bread)
 
 
 def _spent_at_the_edge(geometry: Geometry, n_counted: int) -> int:

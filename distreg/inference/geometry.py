@@ -17,10 +17,13 @@ from distreg.likelihood.loss import gram_root
 from distreg.linalg.elimination import null_basis
 from distreg.linalg.square_root import SquareRoot, cholesky_root, null_space, positive, unit_rows
 from distreg.linalg.symmetric import Symmetric
-from distreg.solvers.plan import DENSE_FALLBACK, is_dense
+from distreg.solvers.plan import DENSE_FALLBACK, is_dense, large_factors
 from distreg.solvers.problem import Penalty, Problem, Solution
 
 PlacedFace = tuple[Indices, Face]
+
+# The most directions that are examined, or given a covariance, as one dense matrix.
+MAX_DIRECTIONS = 4000
 
 
 def place(rows: Matrix, columns: Indices, n_params: int) -> sparse.csr_array:
@@ -170,6 +173,17 @@ class Geometry:
             elif (curvature := self.faces[position][1].curvature) is not None:
                 parts.append((penalty.columns, curvature))
         return [(columns, part) for columns, part in parts if part.main_diagonal().any()]
+
+    @cached_property
+    def factors(self) -> list[Indices]:
+        """The coefficients of each large factor that can be absorbed: nothing stiffens them."""
+        found = [] if self.smoothed else large_factors(self.problem.loss)
+        if not found or self.boundary[0]:
+            return []
+        stiff = np.zeros(self.problem.loss.n_params, dtype=bool)
+        for columns, part in self.stiffness:
+            stiff[columns] |= part.main_diagonal() != 0
+        return [columns for columns in found if not stiff[columns].any()]
 
     @cached_property
     def softening(self) -> list[tuple[Indices, Symmetric]]:

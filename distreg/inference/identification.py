@@ -8,7 +8,9 @@ from scipy.optimize import linprog
 
 from distreg.arrays import Floats, Indices, Mask, Matrix, run_lengths, to_dense
 from distreg.design.matrices.blocks import gram
+from distreg.inference.absorption import Absorption, Split
 from distreg.inference.geometry import (
+    MAX_DIRECTIONS,
     Geometry,
     PlacedFace,
     flat_directions,
@@ -20,10 +22,10 @@ from distreg.likelihood.family import Curvature
 from distreg.linalg.square_root import SquareRoot, null_space, positive, refined_root
 from distreg.linalg.symmetric import Symmetric
 
-# The most directions that are examined, or given a covariance, as one dense matrix.
-MAX_DIRECTIONS = 4000
 # The least share of a direction of length one that counts as moving a coefficient.
 NOTICEABLE = 1e-5
+# The most directions that are examined off the face, unless p x p matrices serve anyway.
+_MOST_RELEASED = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,13 +72,20 @@ def identify(geometry: Geometry) -> Identification:
 
     faces = [*geometry.faces, geometry.boundary[1]]
     basis = _unresisted(geometry, faces)
-    if _too_many(geometry, basis):
+    split = Split.of(geometry, basis)
+    prior = split and Absorption.of(geometry, split, "prior")
+    if prior is None and _too_many(geometry, basis):
         if basis.shape[1] > totals.n_rows:
             return Identification(np.asarray(abs(basis).sum(axis=1) > 0), none)
         return _one_at_a_time(geometry, basis, n_separated)
 
-    flat, off_the_face = _flat(geometry, basis, "prior"), _flat_off_the_face(geometry, faces)
-    open_ended = _flat(geometry, basis, "expected", closeness) if n_separated else flat
+    flat = open_ended = _flat_beside(geometry, prior) if prior else _flat(geometry, basis, "prior")
+    if n_separated and prior is None:
+        open_ended = _flat(geometry, basis, "expected", closeness)
+    elif n_separated and prior:
+        informed = Absorption.of(geometry, prior.split, "expected", closeness)
+        open_ended = _flat_beside(geometry, informed, prior.empty) if informed else flat
+    off_the_face = _flat_off_the_face(geometry, faces)
     aliased, diverging = classify(flat, open_ended)
     aliased, flat = aliased | _moved(off_the_face), open_ended if diverging.any() else flat
     if not (aliased.any() or diverging.any()):
@@ -170,13 +179,26 @@ def _flat(
     """Give the open directions as columns of length one, each coefficient in the design's units."""
     if basis.shape[1] == 0:
         return np.empty(basis.shape)
-    information = geometry.information(basis, kind, closeness)
+    directions = _unfelt(geometry, basis, geometry.information(basis, kind, closeness))
+    return _in_design_units(geometry, directions)
+
+
+def _flat_beside(geometry: Geometry, absorption: Absorption, *apart: Mask) -> Floats:
+    """Give the same beside large factors, where a few random moves stand for the open levels."""
+    directions = _unfelt(geometry, absorption.moves, absorption.information)
+    return _in_design_units(geometry, np.hstack([directions, absorption.open_moves(*apart)]))
+
+
+def _unfelt(geometry: Geometry, basis: Matrix, information: SquareRoot) -> Floats:
     flat = flat_directions(information, stiffness_rows(_curvatures(geometry), basis))
-    if flat.shape[1] == 0:
-        return np.empty((basis.shape[0], 0))
     flat[np.abs(flat) < NOTICEABLE**2] = 0.0
-    directions = basis @ (flat / information.scales[:, None])
-    return orthonormal(geometry.column_sizes[:, None] * directions)
+    return basis @ (flat / information.scales[:, None])
+
+
+def _in_design_units(geometry: Geometry, directions: Floats) -> Floats:
+    return (
+        orthonormal(geometry.column_sizes[:, None] * directions) if directions.size else directions
+    )
 
 
 def _moved(directions: Floats) -> Mask:
@@ -186,16 +208,21 @@ def _moved(directions: Floats) -> Mask:
 def _flat_off_the_face(geometry: Geometry, faces: list[PlacedFace]) -> Floats:
     """Give the directions that leave a bound at no cost, as one of two equal columns can."""
     none = np.empty((geometry.problem.loss.n_params, 0))
-    if not any(face.one_sided.any() for _, face in faces):
+    n_bounds = sum(face.one_sided.sum() for _, face in faces)
+    if n_bounds == 0 or (n_bounds > _MOST_RELEASED and not geometry.dense):
         return none
     two_sided = [
         (columns, replace(face, normals=face.normals[np.flatnonzero(~face.one_sided)]))
         for columns, face in faces
     ]
     basis = _unresisted(geometry, two_sided)
-    if _too_many(geometry, basis) or (basis.shape[1] > 500 and not geometry.dense):
+    split = Split.of(geometry, basis)
+    if prior := split and Absorption.of(geometry, split, "prior"):
+        flat = _flat_beside(geometry, prior)
+    elif _too_many(geometry, basis) or (basis.shape[1] > _MOST_RELEASED and not geometry.dense):
         return none
-    flat = _flat(geometry, basis, "prior")
+    else:
+        flat = _flat(geometry, basis, "prior")
     if flat.shape[1] == 0:
         return none
     sizes = geometry.column_sizes

@@ -7,13 +7,16 @@ the identity, so that a badly conditioned design loses no more digits than in th
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from distreg.arrays import Floats, Indices, Matrix
+from distreg.arrays import Floats, Indices, Mask, Matrix
+from distreg.design.matrices.base import Design
+from distreg.design.matrices.blocks import BlockDesign, SparseDesign
 from distreg.design.memory import require_memory
 from distreg.design.sample import Sample
 from distreg.inference.covariance import Covariance, Sensitivity, products
@@ -35,11 +38,49 @@ class _Rows:
     bread: Floats
     n_obs: float
 
-    def blocks(self, sample: Sample) -> Iterator[tuple[slice, Floats, Floats]]:
-        """Give runs of design rows, each with the factors that turn them into scores."""
+    def scores(self, sample: Sample) -> tuple[Design, Floats]:
+        """Give a design, and the factors that turn its rows into scores."""
         design, scores = self.likelihood.scores(sample, self.params)
-        for run, block in products(design, self.basis, self.bread):
-            yield run, block, scores[run] / self.n_obs
+        return design, scores / self.n_obs
+
+    def blocks(self, sample: Sample) -> Iterator[tuple[slice, Floats]]:
+        """Give runs of that design's rows."""
+        return products(self.scores(sample)[0], self.basis, self.bread)
+
+    def information(self, sample: Sample) -> Floats:
+        """Give the weight of one observation of each row in the mean information."""
+        weights = self.likelihood.curvature(sample, self.params, "expected")[1]
+        return weights / (self.n_obs * sample.repeats)
+
+    def leverages(self, sample: Sample, absorbed: Floats | float = 0.0) -> Floats:
+        """Give each row's leverage, with the `absorbed` part of its squared length added."""
+        lengths = np.zeros(len(sample.response)) + absorbed
+        for run, block in self.blocks(sample):
+            lengths[run] += np.einsum("ij,ij->i", block, block)
+        leverages = self.information(sample) * lengths
+        return np.where(leverages > 1 - _NEGLIGIBLE, 1.0, leverages)
+
+    def own_scores(self, sample: Sample, power: int, leverages: Floats | None) -> Floats:
+        """Give the factors whose squares add up to M for independent rows."""
+        scores = self.scores(sample)[1] / np.sqrt(sample.repeats)
+        if leverages is None:
+            return scores
+        return scores / np.where(leverages == 1, np.inf, 1 - leverages) ** (power / 2)
+
+    def sums(self, sample: Sample, codes: Indices) -> Floats:
+        """Add up the scores by cluster."""
+        (design, scores), n_clusters = self.scores(sample), codes.max() + 1
+        sums = _room_for(n_clusters, self.bread.shape[1])
+        if isinstance(design, BlockDesign | SparseDesign):
+            design = SparseDesign(design.sums(codes, n_clusters, scores))
+            for run, block in products(design, self.basis, self.bread):
+                sums[run] = block
+            return sums
+        for run, block in self.blocks(sample):
+            present, position = np.unique(codes[run], return_inverse=True)
+            entries = scores[run], (position, np.arange(len(block)))
+            sums[present] += sparse.csr_array(entries) @ block
+        return sums
 
 
 def _surplus_curvature(sample: Sample, rows: _Rows) -> Floats:
@@ -54,23 +95,28 @@ def _surplus_curvature(sample: Sample, rows: _Rows) -> Floats:
     return total / rows.n_obs
 
 
-def _independent_spread(sample: Sample, rows: _Rows, power: int) -> tuple[Floats, Floats]:
+def _independent_spread(
+    sample: Sample, rows: _Rows, power: int, leverages: Floats | None
+) -> tuple[Floats, Floats]:
     """Give M for independent rows, and the Gram matrix of the rows whose leverage is one."""
-    repeats = sample.repeats
+    if power and leverages is None:
+        leverages = rows.leverages(sample)
     spread, pinned = np.zeros((2, rows.bread.shape[1], rows.bread.shape[1]))
-    if power:
-        information = rows.likelihood.curvature(sample, rows.params, "expected")[1]
-        information = information / (rows.n_obs * repeats)
-    for run, block, scores in rows.blocks(sample):
-        scores = scores / np.sqrt(repeats[run])
-        if power:
-            left = 1 - information[run] * np.einsum("ij,ij->i", block, block)
-            alone = left < _NEGLIGIBLE
-            pinned += block[alone].T @ (block[alone] * information[run][alone, None])
-            scores = scores / np.where(alone, np.inf, left) ** (power / 2)
-        block = block * scores[:, None]
+    scores = rows.own_scores(sample, power, leverages)
+    alone = None if leverages is None else rows.information(sample) * (leverages == 1)
+    for run, block in rows.blocks(sample):
+        if alone is not None:
+            own = np.flatnonzero(alone[run])
+            pinned += block[own].T @ (block[own] * alone[run][own, None])
+        block = block * scores[run, None]
         spread += block.T @ block
     return spread, pinned
+
+
+def _usual_spread(sample: Sample, rows: _Rows) -> float:
+    """Give roughly the diagonal of M for independent rows."""
+    weights = rows.likelihood.curvature(sample, rows.params, "expected")[1]
+    return float(np.sum(rows.own_scores(sample, 0, None) ** 2) * rows.n_obs / weights.sum())
 
 
 def _clustered_spread(sample: Sample, rows: _Rows, groups: Indices, corrected: bool) -> Floats:
@@ -80,19 +126,16 @@ def _clustered_spread(sample: Sample, rows: _Rows, groups: Indices, corrected: b
         ways.append((-1.0, np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]))
     spread = np.zeros((rows.bread.shape[1],) * 2)
     for sign, codes in ways:
-        n_clusters = codes.max() + 1
-        sums = _room_for(n_clusters, len(spread))
-        for run, block, scores in rows.blocks(sample):
-            present, position = np.unique(codes[run], return_inverse=True)
-            sums[present] += sparse.csr_array((scores, (position, np.arange(len(scores))))) @ block
+        n_clusters, sums = codes.max() + 1, rows.sums(sample, codes)
         spread += sign * (n_clusters / (n_clusters - 1) if corrected else 1.0) * (sums.T @ sums)
     return spread
 
 
 def _serial_spread(sample: Sample, rows: _Rows, lag_weights: Floats) -> Floats:
     series = _room_for(len(sample.response), rows.bread.shape[1])
-    for run, block, scores in rows.blocks(sample):
-        series[run] = block * scores[:, None]
+    scores = rows.scores(sample)[1]
+    for run, block in rows.blocks(sample):
+        series[run] = block * scores[run, None]
     lags, kernel = len(lag_weights) - 1, np.r_[lag_weights[:0:-1], lag_weights]
     spread = np.zeros((series.shape[1],) * 2)
     for start in range(0, len(spread), 32):
@@ -137,6 +180,90 @@ def _description(kind: str, settings: Mapping[str, Any]) -> str:
     )
 
 
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    """A robust covariance along the directions of a `sensitivity`.
+
+    `leverages` stand in for those of these directions, where others count too. Only the
+    directions marked `wanted` count when negative eigenvalues are removed.
+    """
+
+    geometry: Geometry
+    sensitivity: Sensitivity
+    kind: str
+    settings: Mapping[str, Any]
+    leverages: Floats | None = None
+    wanted: Mask | None = None
+
+    @cached_property
+    def rows(self) -> _Rows:
+        """The rows in the whitened coordinates."""
+        loss, unit = self.geometry.problem.loss, self.sensitivity.unit_covariance
+        assert unit is not None and self.sensitivity.bread is not None
+        params, bread = self.geometry.solution.params, self.sensitivity.bread
+        return _Rows(loss.likelihood, params, unit.basis, bread, loss.totals.n_obs)
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """The map from a whitened sum of scores to the move that it causes."""
+        surplus = self.geometry.problem.loss.rows.sum(_surplus_curvature, self.rows)
+        return self.rows.bread @ np.linalg.inv(np.eye(len(surplus)) + surplus)
+
+    @property
+    def corrected(self) -> bool:
+        """Whether the corrections for small samples apply."""
+        return bool(self.settings.get("use_correction", self.kind == "HC1"))
+
+    @property
+    def correction(self) -> float:
+        """The factor for the degrees of freedom."""
+        n_obs, used = self.rows.n_obs, self.sensitivity.n_effective
+        return (n_obs - (self.kind == "cluster")) / (n_obs - used) if self.corrected else 1.0
+
+    @property
+    def inflation(self) -> tuple[int, Floats | None]:
+        """The power of one less the leverage by which a squared score is divided, and those."""
+        return _LEVERAGE_POWERS.get(self.kind, 0), self.leverages
+
+    @property
+    def leverage_note(self) -> str:
+        """What is said where a leverage is one."""
+        return f"{self.kind} is not defined for what a row of leverage one determines."
+
+    def covariance(self) -> Covariance:
+        """Give the covariance."""
+        data, unit = self.geometry.problem.loss.rows, self.sensitivity.unit_covariance
+        assert unit is not None
+        covariance = replace(unit, notes=(_description(self.kind, self.settings),))
+        unknown, note = self.inverse[:, :0], self.leverage_note
+        if self.kind == "HAC":
+            spread = data.sum(_serial_spread, self.rows, self.settings["lag_weights"])
+        elif self.kind == "cluster":
+            groups = self.settings["groups"]
+            spread = data.sum(_clustered_spread, self.rows, groups, self.corrected)
+            covariance = replace(covariance, n_clusters=int(groups.max(axis=1).min()) + 1)
+            usual = len(spread) * data.sum(_usual_spread, self.rows)
+            if np.abs(spread).max(initial=0.0) <= _NEGLIGIBLE * usual:
+                note = "The model fits each cluster's total exactly, so the clusters show no error."
+                unknown = self.inverse
+        else:
+            spread, pinned = data.sum(_independent_spread, self.rows, *self.inflation)
+            values, vectors = np.linalg.eigh(pinned)
+            unknown = self.inverse @ vectors[:, values > _NEGLIGIBLE]
+        if unknown.size:
+            covariance = _also_unknown(covariance, unknown, self.geometry.column_sizes, note)
+
+        if self.wanted is not None:
+            span = np.linalg.qr(self.inverse[self.wanted & self.inverse.any(axis=1)].T)[0]
+            spread = span @ (span.T @ spread @ span) @ span.T
+        values, vectors = np.linalg.eigh(spread * self.correction)
+        notes = covariance.notes
+        if values.min(initial=0.0) < -_NEGLIGIBLE * values.max(initial=0.0):
+            notes += ("That estimate had negative eigenvalues, which were set to zero.",)
+        root = self.inverse @ vectors * np.sqrt(values.clip(0))
+        return replace(covariance, root=root, notes=notes)
+
+
 def covariance_of(
     geometry: Geometry,
     sensitivity: Sensitivity,
@@ -145,43 +272,11 @@ def covariance_of(
     settings: Mapping[str, Any],
 ) -> Covariance | None:
     """Give the covariance that `read_covariance` describes; None if it is too large."""
-    unit, bread, loss = sensitivity.unit_covariance, sensitivity.bread, geometry.problem.loss
+    unit = sensitivity.unit_covariance
     if kind == "nonrobust" or unit is None or unit.root.size == 0:
         return unit and replace(unit, root=unit.root * np.sqrt(scale))
-    if bread is None:
+    if sensitivity.bread is None:
         return None
-    n_obs = loss.totals.n_obs
-    df_resid = n_obs - sensitivity.n_effective
-    if df_resid <= 1e-8:
+    if geometry.problem.loss.totals.n_obs - sensitivity.n_effective <= 1e-8:
         return replace(unit, root=unit.root * np.nan)
-
-    covariance = replace(unit, notes=(_description(kind, settings),))
-    rows = _Rows(loss.likelihood, geometry.solution.params, unit.basis, bread, n_obs)
-    inverse = bread @ np.linalg.inv(
-        np.eye(bread.shape[1]) + loss.rows.sum(_surplus_curvature, rows)
-    )
-    corrected = settings.get("use_correction", kind == "HC1")
-    correction = (n_obs - (kind == "cluster")) / df_resid if corrected else 1.0
-    if kind == "HAC":
-        spread = loss.rows.sum(_serial_spread, rows, settings["lag_weights"])
-    else:
-        spread, pinned = loss.rows.sum(_independent_spread, rows, _LEVERAGE_POWERS.get(kind, 0))
-        if pinned.any():
-            values, vectors = np.linalg.eigh(pinned)
-            note = f"{kind} is not defined for what a row of leverage one determines."
-            covariance = _also_unknown(
-                covariance, inverse @ vectors[:, values > 0.5], geometry.column_sizes, note
-            )
-    if kind == "cluster":
-        groups, independent = settings["groups"], np.trace(spread)
-        spread = loss.rows.sum(_clustered_spread, rows, groups, corrected)
-        covariance = replace(covariance, n_clusters=int(groups.max(axis=1).min()) + 1)
-        if np.abs(spread).max() <= _NEGLIGIBLE * independent:
-            note = "The model fits each cluster's total exactly, so the clusters show no error."
-            covariance = _also_unknown(covariance, inverse, geometry.column_sizes, note)
-
-    values, vectors = np.linalg.eigh(spread * correction)
-    notes = covariance.notes
-    if values[0] < -_NEGLIGIBLE * values[-1]:
-        notes += ("That estimate had negative eigenvalues, which were set to zero.",)
-    return replace(covariance, root=inverse @ vectors * np.sqrt(values.clip(0)), notes=notes)
+    return Sandwich(geometry, sensitivity, kind, settings).covariance()

@@ -108,12 +108,12 @@ class FactorDesign:
         shift = 0.0 if self.intercept is None else params[self.intercept[0]] * self.intercept[1]
         return self.effects @ params[self.columns] + (shift + self.centre @ slopes), slopes
 
-    def join(self, levels: Floats, slopes: Floats) -> Floats:
-        """Give the coefficients of some levels and slopes."""
+    def join(self, levels: Floats, slopes: Floats, shift: float = 0.0) -> Floats:
+        """Give the coefficients of some slopes, and of some levels plus a `shift`."""
         params = np.empty(self.sample.n_columns)
         params[self.others] = slopes
         # In extended precision, since a large centre makes this the intercept's last digit.
-        base = self.centre.astype(np.longdouble) @ slopes
+        base = self.centre.astype(np.longdouble) @ slopes - shift
         if self.intercept is not None:
             reference = levels[np.diff(self.effects.indptr).argmin()]
             params[self.intercept[0]], base = (reference - base) / self.intercept[1], reference

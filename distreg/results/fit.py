@@ -12,6 +12,7 @@ from distreg.design.exposures import level_exposures
 from distreg.design.layout import Curve
 from distreg.errors import IdentificationWarning, list_names, warn
 from distreg.inference import statistics as measures
+from distreg.inference.absorbed_covariance import Absorbed
 from distreg.inference.covariance import Covariance, Sensitivity, sensitivity
 from distreg.inference.geometry import Geometry
 from distreg.inference.identification import Identification, identify
@@ -119,8 +120,15 @@ class Fit:
         return self.error_geometry.held
 
     @cached_property
+    def absorbed(self) -> Absorbed | None:
+        """The fit with its large factors taken out, if it has any."""
+        return Absorbed.of(self.geometry, self.identification)
+
+    @cached_property
     def sensitivity(self) -> Sensitivity:
         """The covariance for a dispersion of one, and the effective number of parameters."""
+        if self.absorbed:
+            return self.absorbed.sensitivity
         return sensitivity(self.geometry, self.identification)
 
     @cached_property
@@ -162,7 +170,13 @@ class Fit:
     def sampling_covariance(self) -> Covariance | None:
         """The covariance of the kind asked for; None if it is too large to compute."""
         errors = self.statistics.scale, self.options.cov_type, self.options.cov_kwds
-        return covariance_of(self.error_geometry, self.error_sensitivity, *errors)
+        if self.absorbed is None:
+            return covariance_of(self.error_geometry, self.error_sensitivity, *errors)
+        if self.absorbed.serves(*errors[1:]):
+            return self.absorbed.covariance(*errors)
+        return covariance_of(
+            self.geometry, sensitivity(self.geometry, self.identification), *errors
+        )
 
     @cached_property
     def covariance(self) -> Covariance | None:

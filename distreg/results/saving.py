@@ -22,6 +22,7 @@ from distreg.design.matrices.classes import ClassLayout
 from distreg.design.packing import pack, unpack
 from distreg.design.sample import Rows
 from distreg.errors import DistregError
+from distreg.inference.absorbed_covariance import AbsorbedCovariance
 from distreg.inference.covariance import Covariance
 from distreg.inference.identification import Identification
 from distreg.inference.normal_model import NormalModel
@@ -88,6 +89,7 @@ class SavedConstraint(Constraint):
 
 
 _RECORDS = (
+    AbsorbedCovariance,
     Covariance,
     ConstraintStatus,
     Identification,

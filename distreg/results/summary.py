@@ -10,6 +10,7 @@ from statsmodels.iolib.summary import Summary
 from distreg.arrays import Indices
 from distreg.constraints.base import flag
 from distreg.constraints.chosen import CHOSEN_NOTE
+from distreg.design.layout import Term
 from distreg.errors import DistregError
 from distreg.likelihood.links import CLogLogLink, LogitLink, LogLink
 from distreg.results.caveats import error_notes, interval_notes
@@ -17,6 +18,7 @@ from distreg.results.fit import Fit
 from distreg.results.intervals import choose, reference_df
 from distreg.results.tables import FramedReport, Report, Table
 from distreg.results.uncertainty import Uncertainty, named
+from distreg.solvers.plan import LARGE_FACTOR
 
 # Up to this many coefficients are all listed.
 _LIST_ALL = 100
@@ -100,11 +102,45 @@ def read_names(xname: Any, names: pd.Index) -> pd.Index:
     return pd.Index([str(name) for name in given])
 
 
+def _folded(fit: Fit) -> list[Term]:
+    """Give the large factors that no constraint speaks of."""
+    layout = fit.specification.layout
+    constrained = np.zeros(layout.size, dtype=bool)
+    for each in fit.penalties:
+        constrained[each.columns] = True
+    large = (term for term in layout.terms if term.stop - term.start > LARGE_FACTOR)
+    factors = (term for term in large if term.kind in ("factor", "interaction"))
+    return [term for term in factors if not constrained[term.columns].any()]
+
+
+def _large_factors(fit: Fit) -> list[Table]:
+    rows, found = [], fit.identification
+    for term in _folded(fit):
+        own = term.columns
+        effects = fit.params[own][~found.undetermined[own]]
+        if term.effects is not None and not found.undetermined[own].all():
+            effects = term.effects.matrix @ np.where(
+                found.undetermined[own], np.nan, fit.params[own]
+            )
+            effects = effects[~np.isnan(effects)]
+        counts = (
+            (found.diverging[own].sum(), "diverge"),
+            (found.aliased[own].sum(), "not identified"),
+        )
+        spread = figure(effects.std(ddof=1)) if len(effects) > 1 else ""
+        status = ", ".join(f"{count:,} {words}" for count, words in counts if count)
+        rows.append([term.name, f"{len(own):,}", spread, status or "see params"])
+    header = ["Large factor", "coefficients", "std dev of effects", "status"]
+    return [Table(rows, "lrrl", header)] if rows else []
+
+
 def _listed(fit: Fit) -> tuple[Indices, list[str]]:
     """Choose the coefficients to list, and say what is left out."""
     layout, values = fit.specification.layout, fit.projected
-    # The table of smooths stands for their coefficients.
+    # The tables of smooths and of large factors stand for their coefficients.
     plain = ~layout.in_smooths
+    for term in _folded(fit):
+        plain[term.columns] = False
     if plain.sum() <= _LIST_ALL:
         return np.flatnonzero(plain), []
     listed = plain & (values != 0)
@@ -289,9 +325,9 @@ class Summaries(Uncertainty):
         tables = [
             overview_table(_overview(self, method.name), heading, yname),
         ]
-        if len(listed) or not fit.smooths:
+        if len(listed) or not (fit.smooths or _folded(fit)):
             tables.append(coefficient_table(self, listed, names, method.name, alpha))
-        tables += _smooths(fit)
+        tables += _smooths(fit) + _large_factors(fit)
         if fit.status.labels:
             tables.append(_constraints(fit))
         tables += parameter_table(fit)

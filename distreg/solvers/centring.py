@@ -71,7 +71,7 @@ def _shiftable(problem: Problem) -> Mask:
     """Mark the coefficients that may all move by the same amount at no cost."""
     marks = problem.loss.ridge == 0
     for each in problem.penalties:
-        marks[each.columns] &= each.region.chain is not None and each.region.chain.reference is None
+        marks[each.columns] &= (shape := each.region.levels) is not None and shape.reference is None
     return marks
 
 

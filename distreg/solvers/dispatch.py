@@ -87,7 +87,7 @@ def _attempt(
     own, design = problem, chosen.factor
     if centring := (centred or plan.centres(route, problem, design)) and Centring.of(problem):
         own, start = centring.problem, start and centring.enter(start)
-        design = design and plan.find_factor(own, own.position(design.columns))
+        design = design and plan.find_factor(own, design.columns)
     if route is Route.FACTOR:
         assert design is not None
         found = factor.solve(own, design, settings, start)

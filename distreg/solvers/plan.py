@@ -4,9 +4,12 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
+from scipy import sparse
 
-from distreg.constraints.chain import is_chain
+from distreg.arrays import Indices
+from distreg.constraints.level_cone import is_one_each
 from distreg.design.matrices.base import DenseDesign
+from distreg.design.matrices.columns import dummy_runs
 from distreg.design.sample import Sample
 from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.loss import Loss
@@ -22,6 +25,8 @@ DENSE_FALLBACK = 2500
 DENSE_PROJECTION = 500
 # From this many levels a factor is eliminated, if it has at most so many columns beside it.
 LONG_FACTOR, MOST_COVARIATES = 30, 1000
+# Above this many coefficients a factor with no shape is eliminated, and any is absorbed in errors.
+LARGE_FACTOR = 200
 # Above this many coordinates, a derivative by differences costs more than MM's slow steps.
 DIFFERENCING_LIMIT = 1000
 # From this many columns and cells, a Hessian is kept and updated while it works.
@@ -69,9 +74,11 @@ def make(problem: Problem, settings: Settings, factor: FactorDesign | None = Non
     subsets = [at for at, p in penalties if p.region.sparsity and not in_matrix[p.columns].any()]
     if subsets or not problem.euclidean:
         return Plan((Route.DENSE,), subsets=tuple(subsets))
-    factor = None if ranks else factor or _long_factor(problem)
-    chosen = Plan(routes(problem, factor), ranks=tuple(ranks), factor=factor)
     unions = tuple(at for at, each in penalties if each.region.pieces)
+    factor = None if ranks else factor or _long_factor(problem)
+    if not (ranks or unions or factor):
+        factor = _free_factor(problem)
+    chosen = Plan(routes(problem, factor), ranks=tuple(ranks), factor=factor)
     return chosen if ranks else replace(chosen, unions=unions)
 
 
@@ -133,28 +140,51 @@ def most_fits(problem: Problem, factor: FactorDesign | None, *, checking: bool) 
     return max(int(limit), _FITS[0])
 
 
-def find_factor(problem: Problem, position: int) -> FactorDesign | None:
-    """Read the columns of a penalty as a factor, if its set allows that."""
-    penalty, touched = problem.penalties[position], np.zeros(problem.loss.n_params, dtype=bool)
-    region = penalty.region.chain or penalty.region.pieces
-    if region is None or not is_chain(region.effects):
+def find_factor(problem: Problem, columns: Indices) -> FactorDesign | None:
+    """Read some columns as a factor, if they have no penalty or one whose set allows that."""
+    loss, touched = problem.loss, np.zeros(problem.loss.n_params, dtype=bool)
+    penalty = next((p for p in problem.penalties if np.array_equal(p.columns, columns)), None)
+    others = [each for each in problem.penalties if each is not penalty]
+    for other in others:
+        touched[other.columns] = True
+    if penalty is None:
+        probe = 1.0 * np.isin(np.arange(loss.n_params), columns)
+        has_reference = not loss.rows.in_memory("A factor").counted.design.matvec(probe).all()
+        effects = sparse.eye_array(len(columns) + 1, format="csr")[1 - has_reference :, 1:]
+    elif (region := penalty.region.levels or penalty.region.pieces) and is_one_each(region.effects):
+        effects = region.effects
+    else:
         return None
-    for other in problem.penalties:
-        touched[other.columns] |= other is not penalty
-    loss, others = problem.loss, [each for each in problem.penalties if each is not penalty]
-    found = FactorDesign.of(loss, penalty.columns, region.effects, touched, hard=penalty.hard)
+    found = FactorDesign.of(loss, columns, effects, touched, hard=penalty is None or penalty.hard)
     # Beside a barrier's curvature, the multipliers of a curved set would be lost to rounding.
     curved = any(each.region.polyhedron is None for each in others)
     return None if found and curved and found.needs_barrier else found
 
 
+def large_factors(loss: Loss) -> list[Indices]:
+    """Give the coefficients of each large factor, the largest first."""
+    single = isinstance(loss.rows, Sample) and loss.likelihood.n_predictors == 1
+    if loss.n_params <= LARGE_FACTOR or not single:
+        return []
+    return dummy_runs(loss.rows.in_memory("A factor").counted.design, LARGE_FACTOR)
+
+
+def _free_factor(problem: Problem) -> FactorDesign | None:
+    """Find a large factor without a penalty that is worth eliminating."""
+    for columns in large_factors(problem.loss)[:1]:
+        few = problem.loss.n_params - len(columns) <= min(MOST_COVARIATES, len(columns) / 2)
+        if few and not problem.loss.likelihood.unit.bounded:
+            return find_factor(problem, columns)
+    return None
+
+
 def _long_factor(problem: Problem) -> FactorDesign | None:
-    """Find an ordered factor that is worth eliminating."""
-    sizes = [len(p.columns) * bool(p.region.chain or p.region.pieces) for p in problem.penalties]
+    """Find a factor with a shape that is worth eliminating."""
+    sizes = [len(p.columns) * bool(p.region.levels or p.region.pieces) for p in problem.penalties]
     if not any(sizes):
         return None
     position = int(np.argmax(sizes))
     penalty, n_others = problem.penalties[position], problem.loss.n_params - sizes[position]
     long = sizes[position] >= max(LONG_FACTOR, 2 * n_others) or not is_dense(problem)
     worth = long or (penalty.hard and (n_others <= 1 or penalty.region.segmented))
-    return find_factor(problem, position) if worth and n_others <= MOST_COVARIATES else None
+    return find_factor(problem, penalty.columns) if worth and n_others <= MOST_COVARIATES else None

@@ -35,7 +35,9 @@ def fit_trend(
     """Fit a model whose one constraint orders its times, with any number of jumps."""
     problem = problem_of(specification)
     n_others = problem.loss.n_params - len(problem.penalties[0].columns)
-    factor = find_factor(problem, 0) if n_others <= MOST_COVARIATES else None
+    factor = (
+        find_factor(problem, problem.penalties[0].columns) if n_others <= MOST_COVARIATES else None
+    )
     if factor is None or not factor.free:
         raise DistregError(
             f"A trend takes at most {MOST_COVARIATES:,} columns of covariates, beside a plain "

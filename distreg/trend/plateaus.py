@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from distreg.arrays import EPS, Floats, Indices, Mask, run_lengths, run_starts, to_dense
-from distreg.constraints.chain import ChainSet, pooled_means
+from distreg.constraints.chain import ChainSet
+from distreg.constraints.level_cone import pooled_means
 from distreg.design.matrices.blocks import gram
 from distreg.inference.geometry import flat_directions
 from distreg.inference.identification import NOTICEABLE, classify, information_within, orthonormal

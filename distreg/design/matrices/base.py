@@ -53,6 +53,14 @@ class Design(ABC):
     def toarray(self) -> Floats:
         """Give X as a dense array, which must not be written to."""
 
+    def tosparse(self) -> sparse.csr_array:
+        """Give X as a sparse array, which must not be written to."""
+        return sparse.csr_array(self.toarray())
+
+    def sums(self, codes: Indices, n_groups: int, weights: Floats) -> Matrix:
+        """Add up the weighted rows by group, into a dense or a sparse array."""
+        return grouping(codes, n_groups, weights) @ self.toarray()
+
     def row_blocks(self) -> Iterator[slice]:
         """Cut the rows into runs that are small enough to hold densely."""
         n_rows, n_columns = self.shape
@@ -83,6 +91,11 @@ class Design(ABC):
         return order[
             np.searchsorted((marks[order][1:] + marks[order][:-1]) / 2, self.matvec(probe))
         ]
+
+
+def grouping(codes: Indices, n_groups: int, weights: Floats) -> sparse.csc_array:
+    """Give the matrix that adds up weighted rows by group."""
+    return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), (n_groups, len(codes)))
 
 
 class DenseDesign(Design):

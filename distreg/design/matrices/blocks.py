@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Matrix, to_dense
-from distreg.design.matrices.base import DenseDesign, Design
+from distreg.design.matrices.base import DenseDesign, Design, grouping
 from distreg.design.memory import require_dense, require_memory
 
 # Up to this many cells, a dense array beats the overhead of sparse bookkeeping.
@@ -81,6 +81,12 @@ class SparseDesign(Design):
         require_dense(*self.shape)
         return self.values.toarray()
 
+    def tosparse(self) -> sparse.csr_array:
+        return self.values
+
+    def sums(self, codes: Indices, n_groups: int, weights: Floats) -> Matrix:
+        return grouping(codes, n_groups, weights).tocsr() @ self.values
+
 
 class Indicators:
     """One indicator column for each level of a factor, held as each row's level number."""
@@ -128,7 +134,8 @@ class BlockDesign(Design):
         self._spans = _spans(blocks)
 
     @cached_property
-    def _codings(self) -> list[sparse.csr_array]:
+    def codings(self) -> list[sparse.csr_array]:
+        """Each block's rows of the coding."""
         return [self.coding[span] for span in self._spans]
 
     def matvec(self, params: Floats) -> Floats:
@@ -154,16 +161,16 @@ class BlockDesign(Design):
         for i, j in self._pairs():
             # The long side is reduced first, so that nothing levels x columns is dense.
             long, short = sorted((i, j), key=lambda k: -self.blocks[k].shape[1])
-            cross = self._codings[long].T @ self._cross(long, short, weights)
-            part = to_dense(cross @ self._codings[short])
+            cross = self.codings[long].T @ self._cross(long, short, weights)
+            part = to_dense(cross @ self.codings[short])
             total += part if i == j else part + part.T
         return total
 
     def gram_diagonal(self, weights: Floats) -> Floats:
         total = np.zeros(self.shape[1])
-        feeds = [np.bincount(part.indices, minlength=len(total)) for part in self._codings]
+        feeds = [np.bincount(part.indices, minlength=len(total)) for part in self.codings]
         for i, j in self._pairs():
-            block, left, right = self.blocks[i], self._codings[i], self._codings[j]
+            block, left, right = self.blocks[i], self.codings[i], self.codings[j]
             if i == j and isinstance(block, Indicators):
                 total += left.multiply(left).T @ block.rmatvec(weights)
             elif i == j and not isinstance(block, Indicators) and feeds[i].max(initial=0) <= 1:
@@ -190,7 +197,7 @@ class BlockDesign(Design):
     def toarray(self) -> Floats:
         require_dense(*self.shape)
         total = np.zeros(self.shape)
-        for block, coding in zip(self.blocks, self._codings, strict=True):
+        for block, coding in zip(self.blocks, self.codings, strict=True):
             if isinstance(block, DenseDesign):
                 fed = np.unique(coding.indices)
                 total[:, fed] += block.values @ coding[:, fed]
@@ -199,28 +206,21 @@ class BlockDesign(Design):
                 total[part.row, part.col] += part.data
         return total
 
+    def tosparse(self) -> sparse.csr_array:
+        return self._coded([block.values for block in self.blocks])
+
+    def sums(self, codes: Indices, n_groups: int, weights: Floats) -> Matrix:
+        groups = Indicators(codes, n_groups)
+        return self._coded([_cross(groups, block, weights) for block in self.blocks])
+
+    def _coded(self, parts: Sequence[Matrix]) -> sparse.csr_array:
+        return sparse.hstack([sparse.csr_array(each) for each in parts], format="csr") @ self.coding
+
     def _pairs(self) -> Iterator[tuple[int, int]]:
         return combinations_with_replacement(range(len(self.blocks)), 2)
 
     def _cross(self, i: int, j: int, weights: Floats) -> Matrix:
-        """Give ``Bi.T @ diag(weights) @ Bj``, dense or sparse."""
-        left, right = self.blocks[i], self.blocks[j]
-        if not isinstance(left, Indicators):
-            if isinstance(right, Indicators):
-                return self._cross(j, i, weights).T
-            if i == j and isinstance(left, DenseDesign):
-                return left.gram(weights)
-            return left.values.T @ scale_rows(right.values, weights)
-        if i == j:
-            return sparse.diags_array(left.rmatvec(weights), format="csr")
-        if not isinstance(right, Indicators):
-            return left.scaled(weights).T @ right.values
-        shape = (left.shape[1], right.shape[1])
-        if shape[0] * shape[1] > max(4 * len(weights), SMALL_CELLS):
-            return sparse.csr_array((weights, (left.codes, right.codes)), shape=shape)
-        cells = left.codes * shape[1]
-        cells += right.codes
-        return np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape)
+        return _cross(self.blocks[i], self.blocks[j], weights)
 
     def _recoded(self, coding: sparse.csr_array) -> Design:
         """Give the design of another coding, storing no more columns than that needs."""
@@ -247,6 +247,26 @@ class BlockDesign(Design):
         if all_dense or shape[0] * shape[1] <= SMALL_CELLS:
             return DenseDesign(design.toarray())
         return design
+
+
+def _cross(left: Block, right: Block, weights: Floats) -> Matrix:
+    """Give ``left.T @ diag(weights) @ right``, dense or sparse."""
+    if not isinstance(left, Indicators):
+        if isinstance(right, Indicators):
+            return _cross(right, left, weights).T
+        if left is right and isinstance(left, DenseDesign):
+            return left.gram(weights)
+        return left.values.T @ scale_rows(right.values, weights)
+    if left is right:
+        return sparse.diags_array(left.rmatvec(weights), format="csr")
+    if not isinstance(right, Indicators):
+        return right.sums(left.codes, left.shape[1], weights)
+    shape = (left.shape[1], right.shape[1])
+    if shape[0] * shape[1] > max(4 * len(weights), SMALL_CELLS):
+        return sparse.csr_array((weights, (left.codes, right.codes)), shape=shape)
+    cells = left.codes * shape[1]
+    cells += right.codes
+    return np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape)
 
 
 def gram(values: Matrix, weights: Floats) -> Floats:

@@ -5,6 +5,7 @@ from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Mask, Matrix
 from distreg.design.matrices.base import Design
+from distreg.design.matrices.blocks import BlockDesign, Indicators, SparseDesign, with_columns
 
 
 def moments(design: Design) -> tuple[Floats, Floats]:
@@ -24,6 +25,36 @@ def constant_column(design: Design, eligible: Mask) -> tuple[int, float] | None:
         if np.all(values == values[0]):
             return int(at), float(values[0])
     return None
+
+
+def dummy_runs(design: Design, least: int) -> list[Indices]:
+    """Find the sets of more than `least` columns that are dummies of a factor, largest first."""
+    found = []
+    if isinstance(design, BlockDesign):
+        feeds = np.bincount(design.coding.indices, minlength=design.shape[1])
+        for block, coding in zip(design.blocks, design.codings, strict=True):
+            plain = np.all(coding.data == 1) and np.diff(coding.indptr).max(initial=0) <= 1
+            if isinstance(block, Indicators) and plain:
+                own = np.bincount(coding.indices, minlength=len(feeds))
+                found.append(np.flatnonzero((own > 0) & (own == feeds)))
+    elif isinstance(design, SparseDesign) and design.values.nnz <= 50 * design.shape[0]:
+        found = _neighbouring_dummies(design.values.sorted_indices(), least)
+    return sorted((each for each in found if len(each) > least), key=len, reverse=True)
+
+
+def _neighbouring_dummies(values: sparse.csr_array, least: int) -> list[Indices]:
+    """Find runs of columns of zeros and ones, in which no row has two ones."""
+    size, columns = values.shape[1], values.indices
+    stops, last = np.full(size, size), np.zeros(len(columns), dtype=bool)
+    last[values.indptr[1:][np.diff(values.indptr) > 0] - 1] = True
+    np.minimum.at(stops, columns[~last], columns[1:][~last[:-1]])
+    stops[columns[values.data != 1]] = columns[values.data != 1]
+    stops, found, starts = np.minimum.accumulate(stops[::-1])[::-1], [], np.arange(size)
+    while (stops - starts).max() > least:
+        start = int(np.argmax(stops - starts))
+        found.append(np.arange(start, stops[start]))
+        stops = np.where(starts < stops[start], np.minimum(stops, start), stops)
+    return found
 
 
 def factor_codes(design: Design, columns: Indices, effects: sparse.csr_array) -> Indices | None:
@@ -52,6 +83,10 @@ def copy_columns(design: Design, kept: Mask, *, centred: bool) -> tuple[Matrix, 
         # Products with a few long columns are fastest where each is contiguous.
         values = design.matvec(np.eye(len(kept))[:, kept])
         return np.subtract(values, centre, order="F"), centre
-    blocks = (design.take_rows(rows).toarray()[:, kept] - centre for rows in design.row_blocks())
-    stacked = sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+    design, far = design.take_columns(np.flatnonzero(kept)), np.flatnonzero(centre)
+    if not isinstance(design, BlockDesign | SparseDesign):
+        return design.toarray() - centre, centre
+    if len(far):
+        design = with_columns(design, far, design.take_columns(far).toarray() - centre[far])
+    stacked = design.tosparse()
     return stacked if stacked.nnz < n_rows * n_columns / 4 else stacked.toarray(), centre

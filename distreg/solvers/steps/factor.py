@@ -1,7 +1,7 @@
-"""Proximal Newton steps for an ordered factor of many levels, which never form their square block.
+"""Proximal Newton steps for a factor of many levels, which never form their square block.
 
 The iterate is a value for each level and a slope for each covariate, and `factor_qp` minimises each
-quadratic model. With nothing beside the factor, the isotonic regression of the levels' mean
+quadratic model. With nothing beside an ordered factor, the isotonic regression of the levels' mean
 responses is already the optimum in every family (Robertson, Wright and Dykstra 1988, section 1.5).
 """
 
@@ -11,7 +11,8 @@ from functools import partial
 import numpy as np
 
 from distreg.arrays import Floats
-from distreg.constraints.chain import close_rounding_gaps, pooled_means
+from distreg.constraints.chain import ChainSet
+from distreg.constraints.level_cone import pooled_means
 from distreg.design.matrices.blocks import gram
 from distreg.likelihood.boundary import Barrier, longest_change
 from distreg.likelihood.factor import FactorDesign
@@ -19,7 +20,7 @@ from distreg.likelihood.links import TINY, LogLink, PowerLink
 from distreg.likelihood.unit import UnitLoss
 from distreg.solvers.descent import Descent, Precision, Step, descend
 from distreg.solvers.feasibility import nearest_point
-from distreg.solvers.problem import Problem, Settings, Solution, Start
+from distreg.solvers.problem import Penalty, Problem, Settings, Solution, Start
 from distreg.solvers.start import interior
 from distreg.solvers.status import Status
 from distreg.solvers.steps.dense_qp import Subproblem
@@ -46,7 +47,14 @@ class _Iterate:
 def solve(
     problem: Problem, factor: FactorDesign, settings: Settings, start: Start | None
 ) -> Solution:
-    """Minimise with a chain as the penalty on `factor`."""
+    """Minimise with a shape as the penalty on `factor`, or with none."""
+    if not any(np.array_equal(each.columns, factor.columns) for each in problem.penalties):
+        # A chain whose gaps are all free.
+        free = Penalty(factor.columns, ChainSet(factor.effects, 0.0), np.inf)
+        found = solve(
+            replace(problem, penalties=(*problem.penalties, free)), factor, settings, start
+        )
+        return replace(found, multipliers=found.multipliers[:-1])
     steps = _Steps(problem, factor, settings.tol)
     current, limit = steps.first_iterate(start), settings.limit(_MAX_ITERATIONS)
     if not np.isfinite(current.objective):
@@ -104,10 +112,10 @@ class _Steps:
         self.problem, self.factor, self.tol = problem, factor, tol
         self.position = problem.position(factor.columns)
         self.penalty = problem.penalties[self.position]
-        order = self.penalty.region.chain
-        assert order is not None
-        self.order = (
-            order.filled(factor.weights) if factor.free and not factor.weights.all() else order
+        shape = self.penalty.region.levels
+        assert shape is not None
+        self.shape = (
+            shape.filled(factor.weights) if factor.free and not factor.weights.all() else shape
         )
         others = [
             replace(each, columns=np.searchsorted(factor.others, each.columns))
@@ -128,7 +136,7 @@ class _Steps:
     def _penalties(self, levels: Floats, slopes: Floats) -> float:
         own = 0.0
         if not self.penalty.hard:
-            own = self.penalty.v * self.penalty.region.penalty(self.order.effects.T @ levels)[0]
+            own = self.penalty.v * self.penalty.region.penalty(self.shape.effects.T @ levels)[0]
         return own + sum(each.value(slopes) for each in self.others.penalties)
 
     def at(self, levels: Floats, slopes: Floats) -> _Iterate:
@@ -186,24 +194,26 @@ class _Steps:
 
     def _from_data(self, slopes: Floats) -> _Iterate:
         """Pool the levels' responses, which with nothing else in the model is the optimum."""
-        factor, unit, order = self.factor, self.factor.unit, self.order
-        pool = partial(pooled_means, order, increasing=unit.increasing)
+        factor, unit, shape = self.factor, self.factor.unit, self.shape
+        pool = partial(pooled_means, shape, increasing=unit.increasing)
         shift = factor.predictor(np.zeros(factor.n_levels), slopes)
         flat = self.flat - np.average(shift, weights=self.weights)
         if unit.bounded:
             low, high = unit.domain
             flat = self.flat - (shift.min() if np.isfinite(low) and np.isinf(high) else shift.max())
         flat = np.repeat(flat, factor.n_levels)
-        self.solved = factor.bare and (unit.constant_curvature or unit.means[0] == 0)
-        if unit.bounded and not factor.bare:
+        pools = shape.ordinal or unit.constant_curvature
+        self.solved = factor.bare and pools and (unit.constant_curvature or unit.means[0] == 0)
+        if not pools or (unit.bounded and not factor.bare):
             return self.at(flat, slopes)
 
         response, weights = factor.working_data(flat, slopes)
         means = pool(response, weights)
-        means, ends = np.clip(means, *unit.means), factor.at_ends(pool)
+        means = np.clip(means, *unit.means)
         if factor.bare:
             ends = [means == end for end in unit.means]
         else:
+            ends = factor.at_ends(pool)
             means += 1e-3 * (unit.mean(flat) - means)
         with np.errstate(all="ignore"):
             pooled = unit.link.predictor(means)
@@ -215,7 +225,7 @@ class _Steps:
         self.frozen = ends[0] | ends[1]
         # The inverse link reverses the order only among means of one sign.
         finite = (each for each in choices if np.isfinite(each).all())
-        ordered = [each for each in finite if np.all(order.sign * np.diff(each) >= 0)]
+        ordered = [each for each in finite if not shape.ordinal or shape.holds(each)]
         found = (self.at(levels, slopes) for levels in ordered or [flat])
         self.solved = self.solved and bool(ordered)
         return min(found, key=lambda each: each.objective)
@@ -234,7 +244,8 @@ class _Steps:
             self.frozen = np.zeros_like(self.frozen)
         return FactorModel(
             factor,
-            self.order,
+            self.shape,
+            self.penalty.region.chain,
             self.penalty.v,
             current.levels,
             current.slopes,
@@ -258,7 +269,7 @@ class _Steps:
         end = model.minimize(self.others, precision._replace(enough=precision.enough / 100))
         if self.frozen.any():
             kept = np.where(self.frozen, current.levels, end.levels)
-            if np.all(self.order.sign * np.diff(kept) >= 0):
+            if self.shape.holds(kept):
                 end = replace(end, levels=kept)
 
         def at(length: float) -> _Iterate:
@@ -278,17 +289,18 @@ class _Steps:
 
     def finish(self, found: Descent[_Iterate]) -> Solution:
         """Turn the last iterate into coefficients and multipliers."""
-        factor, end, levels = self.factor, found.end, found.end.levels
+        factor, end, levels, base = self.factor, found.end, found.end.levels, 0.0
         if factor.free:
+            base = 0.0 if self.shape.reference is None else levels[self.shape.reference]
             floor = 0.0 if isinstance(factor.unit.link, PowerLink) else 1.0
-            levels = close_rounding_gaps(levels, self.order, floor)
+            levels = self.shape.tidied(levels, base, floor)
         # A frozen level is as good as held by a bound, which bears the gradient of its rows.
         held = end.score * factor.by_row(self.frozen)
         gradient = factor.total(end.score - held) + 2 * self.level_ridge * levels
         multipliers = self.others.multipliers()
-        multipliers.insert(self.position, -(self.order.effects.T @ gradient))
+        multipliers.insert(self.position, -(self.shape.effects.T @ gradient))
         return Solution(
-            factor.join(levels, end.slopes),
+            factor.join(levels, end.slopes, base),
             multipliers,
             found.history,
             len(found.history) - 1,

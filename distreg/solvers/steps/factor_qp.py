@@ -1,19 +1,21 @@
-"""Minimise the quadratic model of an ordered factor's loss, in time linear in its levels.
+"""Minimise the quadratic model of a long factor's loss, without a square block for its levels.
 
 With Hessian ``[[D, B], [B', C]]`` for levels and slopes, D diagonal, the best levels for given
-slopes are a weighted isotonic fit, by pooling adjacent violators (Ayer et al. 1955). What remains
-is piecewise quadratic in the slopes, with the Schur complement ``C - B'Z inv(Z'DZ) Z'B`` as its
-Hessian, where Z marks the pooled blocks. Newton steps on it end on the right piece.
+slopes are the set's weighted regression, such as pooling adjacent violators. What remains is
+piecewise quadratic in the slopes, with the Schur complement ``C - B'Z inv(Z'DZ) Z'B`` as its
+Hessian, where Z spans the face that the levels lie on. Newton steps on it end on the right piece.
 """
 
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
-from distreg.arrays import Floats, Indices
-from distreg.constraints.sets import Chain
-from distreg.design.matrices.blocks import gram
+from distreg.arrays import EPS, Floats, Indices, to_dense
+from distreg.constraints.sets import Chain, Levels
+from distreg.design.matrices.blocks import gram, scale_rows
 from distreg.likelihood.factor import FactorDesign
 from distreg.linalg.square_root import SquareRoot, positive, solve_normal, triangle
 from distreg.solvers.descent import Precision, Step, descend
@@ -26,24 +28,26 @@ _LEAST_CURVATURE = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """Slopes with their best levels, the blocks that tie those, and the model's value."""
+    """Slopes with their best levels, the face that those lie on, and the model's value."""
 
     slopes: Floats
     levels: Floats
-    starts: Indices
+    face: Indices
     objective: float
 
 
 @dataclass(frozen=True, eq=False)
 class FactorModel:
-    """The quadratic about `levels` and `slopes`, with the penalty of weight `v` on the order.
+    """The quadratic about `levels` and `slopes`, with the penalty of weight `v` on the `shape`.
 
     Its Hessian has `diagonal` for the levels and `corner` for the slopes. The block between them
-    is as large as the data, and is applied through the rows' `curvature` instead.
+    is as large as the data, and is applied through the rows' `curvature` instead. `chain` is
+    the shape again, if its blocks are runs of levels.
     """
 
     factor: FactorDesign
-    order: Chain
+    shape: Levels
+    chain: Chain | None
     v: float
     levels: Floats
     slopes: Floats
@@ -55,10 +59,10 @@ class FactorModel:
 
     @cached_property
     def _slack(self) -> Floats:
-        """``1 / (D + v)``: a level's distance from the order for each unit of its gradient."""
+        """``1 / (D + v)``: a level's distance from the shape for each unit of its gradient."""
         slack = 1 / (self.diagonal + self.v)
-        if self.order.reference is not None:
-            slack[self.order.reference] = 0.0
+        if self.shape.reference is not None:
+            slack[self.shape.reference] = 0.0
         return slack
 
     def _coupling(self, turned: Floats) -> Floats:
@@ -87,9 +91,7 @@ class FactorModel:
         turned, diagonal = slopes - self.slopes, self.diagonal
         gradient = self.level_gradient + self._coupling(turned)
         wanted = self.levels - gradient / diagonal
-        levels, starts = self.order.pool(
-            wanted, diagonal * self._share, pinned=not self.factor.free
-        )
+        levels, face = self.shape.pool(wanted, diagonal * self._share, pinned=not self.factor.free)
         value = 0.0
         if self.v < np.inf:
             excess = (wanted - levels) * diagonal * self._slack
@@ -99,22 +101,33 @@ class FactorModel:
             self.slope_gradient + bent / 2
         )
         value += sum(penalty.value(slopes) for penalty in others.penalties)
-        return Minimum(slopes, levels, starts, value)
+        return Minimum(slopes, levels, face, value)
 
     def _gradient(self, step: Minimum) -> Floats:
         moved = self.factor.by_row(step.levels - self.levels)
         through_levels = (self.curvature * moved) @ self.factor.covariates
         return self.slope_gradient + self.corner @ (step.slopes - self.slopes) + through_levels
 
-    def _schur_root(self, starts: Indices) -> SquareRoot:
-        give = 1 / np.add.reduceat(self.diagonal * self._share, starts)
-        if not self.factor.free and self.order.reference is not None:
-            give[np.searchsorted(starts, self.order.reference, side="right") - 1] = 0.0
+    def _explained(self, face: Indices, curvature: Floats) -> Floats:
+        """Give ``B'Z inv(Z'DZ) Z'B``, for B from the rows' `curvature`."""
+        diagonal, pinned = self.diagonal * self._share, not self.factor.free
+        if self.chain is None:
+            span = self.shape.span(face, pinned=pinned)
+            cross = to_dense(span.T @ self.factor.sums(curvature))
+            inner = sparse.csc_array(span.T @ scale_rows(span, diagonal))
+            inner.setdiag((1 + 16 * EPS) * inner.diagonal())
+            return cross.T @ splu(inner).solve(cross) if len(cross) else cross.T @ cross
+        give = 1 / np.add.reduceat(diagonal, face)
+        if pinned and self.chain.reference is not None:
+            give[np.searchsorted(face, self.chain.reference, side="right") - 1] = 0.0
+        return gram(self.factor.sums(curvature, face), give)
+
+    def _schur_root(self, face: Indices) -> SquareRoot:
         schur, curvature = self.corner, self.curvature
         if self.v < np.inf:
             schur = schur - gram(self.factor.sums(curvature), self._slack)
             curvature = curvature * self.factor.by_row(np.asarray(self._share))
-        schur = schur - gram(self.factor.sums(curvature, starts), give)
+        schur = schur - self._explained(face, curvature)
         scales = positive(np.sqrt(self.corner.diagonal()))
         values, vectors = np.linalg.eigh(schur / scales / scales[:, None])
         return SquareRoot(
@@ -138,7 +151,7 @@ class FactorModel:
     def _propose(
         self, others: Subproblem, precision: Precision, current: Minimum, _: float
     ) -> Step[Minimum]:
-        root, gradient = self._schur_root(current.starts), self._gradient(current)
+        root, gradient = self._schur_root(current.face), self._gradient(current)
         if others.penalties:
             target = others.minimize(root, gradient, current.slopes, precision.enough)
         else:
@@ -147,14 +160,14 @@ class FactorModel:
         decrement = float(np.sum((root.rows @ turn) ** 2))
         idle = decrement <= precision.enough and not others.penalties
         full = current if idle else self._respond(target, others)
-        # The step was exact if the blocks stayed, and near enough if it fell as foretold.
+        # The step was exact if the face stayed, and near enough if it fell as foretold.
         fall = current.objective - full.objective
         foretold = abs(fall - decrement / 2) <= 0.005 * decrement + precision.noise
-        same_blocks = np.array_equal(full.starts, current.starts)
+        same_face = np.array_equal(full.face, current.face)
         return Step(
             lambda t: full if t == 1 else self._respond(current.slopes + t * turn, others),
             decrement,
             decrement,
             precision,
-            contraction=float(others.settled and not (foretold or same_blocks)),
+            contraction=float(others.settled and not (foretold or same_face)),
         )
