@@ -19,8 +19,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 import distreg
 from distreg import links
 from distreg.solvers import plan
+from distreg.solvers.problem import Penalty
+from distreg.solvers.steps.working_set import joint_form
 
-ROUTES = ("dense", "factor", "matrix-free", "mm", "mm, matrix-free")
+ROUTES = ("dense", "factor", "working set", "matrix-free", "mm", "mm, matrix-free")
 N_LEVELS, N_SLOPES = 5, 8
 # A fit is wrong if a rival's objective is lower by this share of its own, or of the null model's.
 WORSE, WORSE_THAN_NOTHING = 1e-6, 1e-8
@@ -80,7 +82,7 @@ SCALING = {"gaussian": (1, 2), "poisson": (0, 1), "gamma": (0, 0), "poisson iden
 @contextmanager
 def forced(route):
     """Send a small problem down one route, as if it were large, and let no other take over."""
-    chosen = {"dense": plan.Route.DENSE, "factor": plan.Route.FACTOR}.get(route)
+    chosen = plan.Route.__members__.get(route.upper().replace(" ", "_").replace("MM", ""))
     changes = {
         "routes": lambda *_: (chosen or plan.Route.MATRIX_FREE,),
         "_long_factor": lambda problem: (
@@ -304,7 +306,7 @@ def fit_by(route, case):
 
 def routes_for(seed):
     """Give the Newton routes, and for one seed in 23 the far slower MM routes too."""
-    return ROUTES if seed % 23 == 0 else ROUTES[:3]
+    return ROUTES if seed % 23 == 0 else ROUTES[:4]
 
 
 def _has_factor(case):
@@ -313,9 +315,19 @@ def _has_factor(case):
     return "ordered" in case.traits and not (curved and np.isfinite(FAMILIES[case.family][1]).any())
 
 
+def _has_bound_form(case):
+    """Tell whether the working set applies: to hard bounds and a norm, under an unbounded link."""
+    specification = case.model()._specification
+    pairs = zip(specification.bound, case.v, strict=True)
+    penalties = [Penalty(chosen.columns, region, v) for (chosen, region), v in pairs]
+    unbounded = np.isinf(FAMILIES[case.family][1]).all()
+    return unbounded and joint_form(penalties, len(case.units)) is not None
+
+
 def judge(case, routes=ROUTES):
     """Give each route's outcome. One that begins with "false" is a wrong verdict."""
-    routes = [route for route in routes if route != "factor" or _has_factor(case)]
+    applies = {"factor": _has_factor, "working set": _has_bound_form}
+    routes = [route for route in routes if route not in applies or applies[route](case)]
     fits = {route: fit_by(route, case) for route in routes}
     answers = {
         r: fit.params.to_numpy() for r, fit in fits.items() if not isinstance(fit, Exception)

@@ -12,6 +12,7 @@ from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Face, Set
 from distreg.constraints.simplex import SimplexSet
 from distreg.errors import DistregError, InfeasibleError
+from distreg.linalg.active_set import BoundForm
 from distreg.linalg.symmetric import Symmetric
 
 _MAX_SECULAR_STEPS = 200
@@ -92,6 +93,11 @@ class L1Ball(_BallSet):
 
     In each orthant its surface is a simplex.
     """
+
+    @property
+    def bound_form(self) -> BoundForm:
+        far = np.full(len(self.center), np.inf)
+        return BoundForm(-far, far, far > 0, self.center, self.radius)
 
     @property
     def _surface(self) -> SimplexSet:

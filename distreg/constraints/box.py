@@ -10,6 +10,7 @@ from distreg.arrays import Floats, Mask
 from distreg.constraints.base import Constraint, check_interval, labelled, one_each
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Polyhedron, Set, identity_rows
+from distreg.linalg.active_set import BoundForm
 from distreg.linalg.symmetric import Symmetric
 
 
@@ -33,6 +34,11 @@ class BoxSet(Set):
 
     def restricted(self, free: Mask, *, hard: bool) -> Set:
         return BoxSet(self.lower[free], self.upper[free])
+
+    @property
+    def bound_form(self) -> BoundForm:
+        size = len(self.lower)
+        return BoundForm(self.lower, self.upper, np.zeros(size, dtype=bool), np.zeros(size))
 
     @cached_property
     def polyhedron(self) -> Polyhedron:

@@ -20,6 +20,7 @@ from distreg.constraints.base import (
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Polyhedron, Set
 from distreg.errors import DistregError, InfeasibleError
+from distreg.linalg.active_set import BoundForm
 from distreg.linalg.quadratic import (
     EmptyPolyhedronError,
     Quadratic,
@@ -91,6 +92,12 @@ class SlabSet(PolyhedralSet):
     def separable(self) -> bool:  # type: ignore[override]
         """Whether the row is a bound on one coefficient."""
         return self.polyhedron.rows.shape[1] == 1
+
+    @property
+    def bound_form(self) -> BoundForm | None:
+        if not self.separable:
+            return None
+        return BoundForm(*self.polyhedron.bounds(), np.zeros(1, dtype=bool), np.zeros(1))
 
     def _excess(self, point: Floats) -> float:
         value = self.polyhedron.rows[0] @ point

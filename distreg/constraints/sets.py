@@ -10,6 +10,7 @@ from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Mask, Matrix, to_dense
 from distreg.design.memory import require_memory
+from distreg.linalg.active_set import BoundForm
 from distreg.linalg.elimination import CANCELLATION
 from distreg.linalg.quadratic import Quadratic
 from distreg.linalg.symmetric import Symmetric
@@ -308,6 +309,11 @@ class Set(ABC):
     def bounds(self) -> tuple[Floats | float, Floats | float]:
         """A lower and an upper bound on each coordinate, as far as they are plain to see."""
         return (-np.inf, np.inf) if self.polyhedron is None else self.polyhedron.bounds()
+
+    @property
+    def bound_form(self) -> BoundForm | None:
+        """The set as bounds on each coordinate and on an L1 norm."""
+        return None
 
     @property
     def levels(self) -> Levels | None:

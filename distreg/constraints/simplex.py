@@ -12,6 +12,7 @@ from distreg.constraints.base import Constraint, number
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Polyhedron, Set
 from distreg.errors import InfeasibleError
+from distreg.linalg.active_set import BoundForm
 from distreg.linalg.symmetric import Symmetric
 
 
@@ -44,6 +45,11 @@ class SimplexSet(Set):
     def jacobian(self, point: Floats) -> Symmetric:
         support = (self.project(point) > 0).astype(float)
         return Symmetric(support, support[:, None], np.array([-1 / max(support.sum(), 1)]))
+
+    @property
+    def bound_form(self) -> BoundForm:
+        zeros = np.zeros(self.size)
+        return BoundForm(zeros, zeros + np.inf, zeros == 0, zeros, self.total, on_surface=True)
 
     @cached_property
     def polyhedron(self) -> Polyhedron:

@@ -10,6 +10,9 @@ import pandas as pd
 from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Mask
+from distreg.errors import list_names
+
+_MOST_NAMED = 20_000
 
 TermKind = Literal[
     "intercept", "numeric", "factor", "steps", "spline", "smooth", "matrix", "interaction"
@@ -156,6 +159,17 @@ class Layout:
     def names_of(self, positions: Indices) -> pd.Index:
         """Give the names of some coefficients."""
         return self.names[positions]
+
+    def listed(self, marks: Mask) -> str:
+        """Name some coefficients for a message. Those of a very long term are only counted."""
+        marks, counted = marks.copy(), []
+        for term in self.terms:
+            if term.stop - term.start > _MOST_NAMED and marks[term.start : term.stop].any():
+                count = np.count_nonzero(marks[term.start : term.stop])
+                counted.append(f"{count:,} coefficient(s) of {term.name!r}")
+                marks[term.start : term.stop] = False
+        named = [list_names(self.names_of(np.flatnonzero(marks)), 20)] * bool(marks.any())
+        return " and ".join(named + counted)
 
 
 class DeferredLayout(Layout):

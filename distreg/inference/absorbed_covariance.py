@@ -25,6 +25,10 @@ from distreg.inference.identification import Identification
 from distreg.inference.sandwich import Sandwich, covariance_of
 from distreg.linalg.square_root import SquareRoot, triangle
 
+_NESTED = (
+    "Each level of the large factor lies in one cluster, so the errors of its levels and of the "
+    "intercept leave out the levels' own noise. The other errors are valid."
+)
 _NO_LEVELS = "The levels of the large factors have no standard errors."
 
 
@@ -202,7 +206,10 @@ def _clustered(sandwich: Sandwich, own: Absorption) -> tuple[Covariance, Matrix]
     rest = sandwich.inverse @ sandwich.rows.sums(split.sample, groups).T
     root = sparse.vstack([levels * _over_information(own)[:, None], sparse.csr_array(rest)])
     small = n_clusters / (n_clusters - 1) if sandwich.corrected else 1.0
-    return sandwich.covariance(), root * np.sqrt(sandwich.correction * small)
+    found = sandwich.covariance()
+    if np.diff(levels.indptr).max() <= 1:
+        found = replace(found, notes=(*found.notes, _NESTED))
+    return found, root * np.sqrt(sandwich.correction * small)
 
 
 def _independent(sandwich: Sandwich, own: Absorption) -> tuple[Covariance, Matrix]:

@@ -65,13 +65,24 @@ def identify(geometry: Geometry) -> Identification:
     loss, solution = geometry.problem.loss, geometry.solution
     totals, none = loss.totals, np.zeros(loss.n_params, dtype=bool)
     closeness = loss.closeness
+    receding = solution.receding if solution.definite else None
+    if receding is not None and receding.size == 0:
+        return Identification(none, none)
     n_separated = loss.n_separated(solution.params)
+    if receding is not None:
+        return Identification(none, receding.any(axis=1), n_separated, closeness, receding)
     full_rank = solution.definite or (solution.root is not None and solution.root.full_rank)
     if full_rank and n_separated == 0:
         return Identification(none, none)
 
+    if solution.root is None and n_separated == 0 and _has_full_rank(geometry):
+        return Identification(none, none)
+
     faces = [*geometry.faces, geometry.boundary[1]]
     basis = _unresisted(geometry, faces)
+    if not geometry.dense and basis.shape[1] == totals.n_rows * loss.likelihood.n_predictors:
+        # The face alone fits every row, so it can make up for any move off a bound.
+        basis = _unresisted(geometry, _two_sided(faces))
     split = Split.of(geometry, basis)
     prior = split and Absorption.of(geometry, split, "prior")
     if prior is None and _too_many(geometry, basis):
@@ -132,6 +143,13 @@ def information_within(factor: FactorDesign, weights: Floats, starts: Indices) -
     if len(whole) == 0:
         return SquareRoot(whole, scales)
     return refined_root(whole - gram(means, totals), remeasure, scales)
+
+
+def _has_full_rank(geometry: Geometry) -> bool:
+    """Tell whether one factorisation, where that is cheap, shows that no direction is flat."""
+    loss = geometry.problem.loss
+    cheap = geometry.dense and loss.n_params <= loss.totals.n_rows and not geometry.factors
+    return cheap and loss.root(geometry.solution.params, "prior").full_rank
 
 
 def _too_many(geometry: Geometry, basis: Matrix) -> bool:
@@ -205,17 +223,21 @@ def _moved(directions: Floats) -> Mask:
     return np.linalg.norm(directions, axis=1) > NOTICEABLE
 
 
+def _two_sided(faces: list[PlacedFace]) -> list[PlacedFace]:
+    """Give the faces without the bounds that a move may leave."""
+    return [
+        (columns, replace(face, normals=face.normals[np.flatnonzero(~face.one_sided)]))
+        for columns, face in faces
+    ]
+
+
 def _flat_off_the_face(geometry: Geometry, faces: list[PlacedFace]) -> Floats:
     """Give the directions that leave a bound at no cost, as one of two equal columns can."""
     none = np.empty((geometry.problem.loss.n_params, 0))
     n_bounds = sum(face.one_sided.sum() for _, face in faces)
     if n_bounds == 0 or (n_bounds > _MOST_RELEASED and not geometry.dense):
         return none
-    two_sided = [
-        (columns, replace(face, normals=face.normals[np.flatnonzero(~face.one_sided)]))
-        for columns, face in faces
-    ]
-    basis = _unresisted(geometry, two_sided)
+    basis = _unresisted(geometry, _two_sided(faces))
     split = Split.of(geometry, basis)
     if prior := split and Absorption.of(geometry, split, "prior"):
         flat = _flat_beside(geometry, prior)

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Mask, Matrix
 from distreg.design.matrices.base import Design
-from distreg.design.matrices.blocks import BlockDesign, SparseDesign
+from distreg.design.matrices.blocks import BlockDesign, SparseDesign, as_design
 from distreg.design.memory import require_memory
 from distreg.design.sample import Sample
 from distreg.inference.covariance import Covariance, Sensitivity, products
@@ -72,7 +72,7 @@ class _Rows:
         (design, scores), n_clusters = self.scores(sample), codes.max() + 1
         sums = _room_for(n_clusters, self.bread.shape[1])
         if isinstance(design, BlockDesign | SparseDesign):
-            design = SparseDesign(design.sums(codes, n_clusters, scores))
+            design = as_design(design.sums(codes, n_clusters, scores))
             for run, block in products(design, self.basis, self.bread):
                 sums[run] = block
             return sums

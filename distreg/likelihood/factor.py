@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Mask, Matrix, run_lengths
-from distreg.design.matrices.blocks import Indicators
+from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.matrices.columns import constant_column, copy_columns, factor_codes
 from distreg.design.sample import Sample
 from distreg.likelihood.boundary import touching
@@ -26,7 +26,7 @@ class FactorDesign:
     columns, effects
         The factor's coefficients, and the map from them to its levels.
     others
-        The coefficients of the `covariates`, from whose columns `centre` has been taken.
+        The coefficients of the covariates, whose design less `centre` is `beside`.
     free
         Whether the levels may all shift together at no cost. They then take in the `intercept`,
         a column's position and value. Otherwise the reference level is zero.
@@ -38,7 +38,7 @@ class FactorDesign:
     effects: sparse.csr_array
     codes: Indices
     others: Indices
-    covariates: Matrix
+    beside: Design
     centre: Floats
     free: bool
     intercept: tuple[int, float] | None
@@ -68,6 +68,12 @@ class FactorDesign:
                 kept[found[0]], intercept = False, (int(others[found[0]]), found[1])
         beside = others[kept], *copy_columns(design, kept, centred=free)
         return cls(sample, loss.likelihood.unit, columns, effects, codes, *beside, free, intercept)
+
+    @cached_property
+    def covariates(self) -> Matrix:
+        """That design as a dense or sparse array."""
+        stored_densely = isinstance(self.beside, DenseDesign)
+        return self.beside.toarray() if stored_densely else self.beside.tosparse()
 
     @property
     def n_levels(self) -> int:
@@ -122,22 +128,20 @@ class FactorDesign:
 
     def predictor(self, levels: Floats, slopes: Floats) -> Floats:
         """Give each row's linear predictor."""
-        eta = self.by_row(levels) + (self.covariates @ slopes if slopes.any() else 0.0)
+        eta = self.by_row(levels) + (self.beside.matvec(slopes) if slopes.any() else 0.0)
         if self.sample.offset is not None:
             eta += self.sample.offset
         return eta
 
     def sums(self, weights: Floats, starts: Indices | None = None) -> Matrix:
         """Add up the weighted covariates by level, or by the runs of levels from `starts`."""
-        groups = Indicators(self.codes, self.n_levels)
-        if starts is not None and self._row_by_row and not sparse.issparse(self.covariates):
+        if starts is None or len(starts) == self.n_levels:
+            return self.beside.sums(self.codes, self.n_levels, weights)
+        if self._row_by_row and isinstance(self.beside, DenseDesign):
             columns = [np.add.reduceat(column * weights, starts) for column in self.covariates.T]
             return np.reshape(columns, (-1, len(starts))).T
-        if starts is not None:
-            run = np.repeat(np.arange(len(starts)), run_lengths(starts, self.n_levels))
-            groups = Indicators(self.by_row(run), len(starts))
-        sums = groups.scaled(weights).T @ self.covariates
-        return sparse.csr_array(sums) if sparse.issparse(sums) else sums
+        run = np.repeat(np.arange(len(starts)), run_lengths(starts, self.n_levels))
+        return self.beside.sums(self.by_row(run), len(starts), weights)
 
     def working_data(
         self, levels: Floats, slopes: Floats, shown: Floats | None = None

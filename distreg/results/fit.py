@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from distreg.arrays import Floats, Mask
 from distreg.design.exposures import level_exposures
 from distreg.design.layout import Curve
-from distreg.errors import IdentificationWarning, list_names, warn
+from distreg.errors import IdentificationWarning, warn
 from distreg.inference import statistics as measures
 from distreg.inference.absorbed_covariance import Absorbed
 from distreg.inference.covariance import Covariance, Sensitivity, sensitivity
@@ -307,21 +307,21 @@ class Fit:
     @cached_property
     def cautions(self) -> list[str]:
         """Sentences on coefficients that are not determined, or could not be."""
-        names, found = self.specification.layout.names, self.identification
+        layout, found = self.specification.layout, self.identification
         sentences = size_warnings(self.problem, self.params)
         if found.diverging.any():
             sentences.append(
-                f"Separation: the fit keeps improving as {list_names(names[found.diverging], 20)} "
+                f"Separation: the fit keeps improving as {layout.listed(found.diverging)} "
                 f"grow(s) in size, which fits {found.n_separated:,} row(s) perfectly, as "
                 "happens for a level with only zero counts. These estimates are arbitrary large "
                 "numbers and have no standard error. Use ridge= or a tight bound, or merge levels."
             )
         if found.aliased.any():
             sentences.append(
-                f"Not identified: other values of {list_names(names[found.aliased], 20)} fit just "
+                f"Not identified: other values of {layout.listed(found.aliased)} fit just "
                 "as well, because their columns are collinear or too many for the rows. These "
                 "estimates are one choice among many and have no standard error. "
-                + (spline_advice(self.specification.layout, found.aliased) or _DROP_A_COLUMN)
+                + (spline_advice(layout, found.aliased) or _DROP_A_COLUMN)
             )
         return sentences
 

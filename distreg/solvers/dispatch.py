@@ -17,7 +17,7 @@ from distreg.solvers.plan import Plan, Route
 from distreg.solvers.problem import Penalty, Problem, Settings, Solution, Start
 from distreg.solvers.start import interior
 from distreg.solvers.status import Status
-from distreg.solvers.steps import dense, factor, low_rank, matrix_free
+from distreg.solvers.steps import dense, factor, low_rank, matrix_free, working_set
 
 
 def solve(
@@ -93,6 +93,8 @@ def _attempt(
         found = factor.solve(own, design, settings, start)
     elif route is Route.LOW_RANK:
         found = low_rank.solve(own, chosen.ranks, settings, start)
+    elif route is Route.WORKING_SET:
+        found = working_set.solve(own, settings, start, plan.MOST_FREE)
     elif route is Route.DENSE:
         found = dense.solve(own, settings, start)
     else:

@@ -14,11 +14,18 @@ from distreg.design.sample import Sample
 from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.loss import Loss
 from distreg.solvers.problem import Problem, Settings
+from distreg.solvers.steps.working_set import corner, joint_form
 
 METHODS = ("auto", "mm", "mm-qn")
 
 # p x p matrices serve up to the first size, and up to the second if there are as many rows.
 ALWAYS_DENSE, DENSE_LIMIT = 300, 1500
+# Above this size they come second where flat directions, slacks or curved sets make steps slow.
+CHEAP_DENSE = 100
+# They count as slow for these many coefficients squared to a row, with slacks and with curved sets.
+_SLACK_CELLS, _CURVED_CELLS = 10, 150
+# The most coefficients that the working set may hold.
+MOST_FREE = 1000
 # Up to this size they take over from any other route that fails the check.
 DENSE_FALLBACK = 2500
 # Overlapping sets are projected onto by a dense quadratic program up to this size.
@@ -44,6 +51,7 @@ class Route(Enum):
 
     DENSE = auto()
     FACTOR = auto()
+    WORKING_SET = auto()
     MATRIX_FREE = auto()
     LOW_RANK = auto()
     MM = auto()
@@ -84,7 +92,9 @@ def make(problem: Problem, settings: Settings, factor: FactorDesign | None = Non
 
 def routes(problem: Problem, factor: FactorDesign | None) -> tuple[Route, ...]:
     """List the routes for a problem that needs no search, the fastest first."""
-    order = [Route.DENSE if is_dense(problem) else Route.MATRIX_FREE]
+    order = [Route.DENSE if is_dense(problem) and not _slows_dense(problem) else Route.MATRIX_FREE]
+    if _mostly_held(problem):
+        order.insert(0, Route.WORKING_SET)
     regions = ((each.region, len(each.columns)) for each in problem.penalties)
     if any(not region.exact_jacobian and size > DIFFERENCING_LIMIT for region, size in regions):
         return (Route.MM,)
@@ -96,6 +106,40 @@ def routes(problem: Problem, factor: FactorDesign | None) -> tuple[Route, ...]:
     elif Route.MATRIX_FREE not in order and isinstance(problem.loss.rows, Sample):
         order.append(Route.MATRIX_FREE)
     return tuple(order)
+
+
+def _is_roomy(problem: Problem) -> bool:
+    """Tell whether a problem is large enough, and plain enough, to have a choice of routes."""
+    loss = problem.loss
+    plain = isinstance(loss.rows, Sample) and problem.euclidean and problem.convex
+    return plain and loss.n_params > CHEAP_DENSE and not loss.likelihood.unit.bounded
+
+
+def _slows_dense(problem: Problem) -> bool:
+    """Tell whether each dense step would need an SVD, or many factorisations of a large matrix."""
+    if not _is_roomy(problem):
+        return False
+    loss, n_rows = problem.loss, problem.loss.totals.n_rows * problem.loss.likelihood.n_predictors
+    quick = (p for p in problem.penalties if not p.hard and (p.region.separable or p.region.levels))
+    n_slacks = sum(len(each.columns) for each in quick)
+    curved = any(each.region.polyhedron is None for each in problem.penalties)
+    return (
+        n_rows + np.count_nonzero(loss.ridge) < loss.n_params
+        or (n_slacks > CHEAP_DENSE and n_slacks * loss.n_params > _SLACK_CELLS * n_rows)
+        or (curved and loss.n_params**2 > _CURVED_CELLS * n_rows)
+    )
+
+
+def _mostly_held(problem: Problem) -> bool:
+    """Tell whether bounds or an L1 norm are likely to hold most coefficients still."""
+    loss = problem.loss
+    form = joint_form(problem.penalties, loss.n_params) if _is_roomy(problem) else None
+    if form is None:
+        return False
+    n_rows = loss.totals.n_rows * loss.likelihood.n_predictors
+    few = form.free(corner(form, problem.constant)).sum() <= min(n_rows, loss.n_params) / 4
+    sparse = np.isfinite(form.radius) and loss.n_params**2 > _SLACK_CELLS * n_rows
+    return bool(few and (sparse or n_rows < loss.n_params))
 
 
 def is_dense(problem: Problem) -> bool:

@@ -168,7 +168,10 @@ class Solution:
     root, scales, evaluated
         Roughly the Hessian, the roots of its diagonal, and the last pass, where they are at hand.
     definite
-        True if the solver saw that the Hessian is positive definite along the active face.
+        True if the solver saw that the Hessian is positive definite along the active face,
+        but for the moves that are `receding`.
+    receding
+        Columns along which the loss falls without end, if the solver knows them all.
     """
 
     params: Floats
@@ -186,6 +189,7 @@ class Solution:
     scales: Floats | None = field(default=None, repr=False)
     evaluated: Iterate | None = field(default=None, repr=False)
     definite: bool = False
+    receding: Floats | None = field(default=None, repr=False)
     optimum: Optimum | None = None
 
     @classmethod

@@ -42,7 +42,7 @@ def bounded():
         "Poisson, 500,000 x 50, non-negative slopes",
         Side("distreg", lambda: bounded_fit(y, design), lambda fit: poisson_loss(y, fit.predict())),
         Side("glum", lambda: peer.fit(slopes, y), lambda fit: poisson_loss(y, fit.predict(slopes))),
-        target=3,
+        target=5,
         repeats=15,
     )
 
@@ -82,7 +82,7 @@ def factors():
         "Poisson formula, 500,000 rows, 5 factors, 2 monotone",
         Side("distreg", ours, loss),
         Side("glum", peer, loss),
-        target=3,
+        target=5,
     )
 
 
@@ -101,6 +101,30 @@ def free(family):
         Side("statsmodels", partial(through_summary, sm.GLM), lambda fit: fit.deviance),
         target=10,
         repeats=3,
+    )
+
+
+def multinomial():
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.metrics import log_loss
+
+    rng = np.random.default_rng(0)
+    columns = rng.normal(size=(100_000, 30))
+    utilities = columns @ rng.normal(scale=0.2, size=(30, 8)) + rng.gumbel(size=(100_000, 8))
+    y, design = utilities.argmax(axis=1), np.c_[np.ones(100_000), columns]
+    return Match(
+        "Multinomial, 100,000 x 30, 8 classes",
+        Side(
+            "distreg",
+            lambda: distreg.GLM(y, design, distreg.Multinomial()).fit(),
+            lambda fit: log_loss(y, fit.predict()),
+        ),
+        Side(
+            "scikit-learn, L-BFGS",
+            lambda: LogisticRegression(C=np.inf, tol=1e-8).fit(columns, y),
+            lambda fit: log_loss(y, fit.predict_proba(columns)),
+        ),
+        target=1,
     )
 
 
@@ -153,6 +177,7 @@ WORKLOADS = {
     "factors": factors,
     "free poisson": partial(free, "poisson"),
     "free logistic": partial(free, "logistic"),
+    "multinomial": multinomial,
     "small": small,
     "path": path,
     "growth 500,000": partial(growth, 50_000),

@@ -211,7 +211,12 @@ class BlockDesign(Design):
 
     def sums(self, codes: Indices, n_groups: int, weights: Floats) -> Matrix:
         groups = Indicators(codes, n_groups)
-        return self._coded([_cross(groups, block, weights) for block in self.blocks])
+        parts = [_cross(groups, block, weights) for block in self.blocks]
+        return (
+            self._coded(parts)
+            if any(map(sparse.issparse, parts))
+            else np.hstack(parts) @ self.coding
+        )
 
     def _coded(self, parts: Sequence[Matrix]) -> sparse.csr_array:
         return sparse.hstack([sparse.csr_array(each) for each in parts], format="csr") @ self.coding
@@ -269,9 +274,14 @@ def _cross(left: Block, right: Block, weights: Floats) -> Matrix:
     return np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape)
 
 
+def as_design(values: Matrix) -> Design:
+    """Give a dense or sparse matrix as a design."""
+    return SparseDesign(values) if sparse.issparse(values) else DenseDesign(values)
+
+
 def gram(values: Matrix, weights: Floats) -> Floats:
     """Give ``values.T @ diag(weights) @ values`` for a dense or sparse matrix."""
-    return (SparseDesign if sparse.issparse(values) else DenseDesign)(values).gram(weights)
+    return as_design(values).gram(weights)
 
 
 def with_columns(design: Design, columns: Indices, values: Floats) -> Design:

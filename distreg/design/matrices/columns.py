@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from distreg.arrays import Floats, Indices, Mask, Matrix
-from distreg.design.matrices.base import Design
+from distreg.arrays import Floats, Indices, Mask
+from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.matrices.blocks import BlockDesign, Indicators, SparseDesign, with_columns
 
 
@@ -57,8 +57,23 @@ def _neighbouring_dummies(values: sparse.csr_array, least: int) -> list[Indices]
     return found
 
 
+def _stored_codes(design: Design, columns: Indices, effects: sparse.csr_array) -> Indices | None:
+    """Give the codes of a block that alone feeds these columns, through just these effects."""
+    if not isinstance(design, BlockDesign):
+        return None
+    for block, coding in zip(design.blocks, design.codings, strict=True):
+        if isinstance(block, Indicators) and np.array_equal(coding.indptr, effects.indptr):
+            same = np.array_equal(coding.indices, columns[effects.indices])
+            alone = np.bincount(design.coding.indices).max() == 1
+            if same and alone and np.array_equal(coding.data, effects.data):
+                return block.codes
+    return None
+
+
 def factor_codes(design: Design, columns: Indices, effects: sparse.csr_array) -> Indices | None:
     """Give each row's level, if every row of these columns is a row of `effects`."""
+    if (stored := _stored_codes(design, columns, effects)) is not None:
+        return stored
     probe = np.zeros(design.shape[1])
     probe[columns] = np.arange(1, len(columns) + 1)
     level_of = np.zeros(len(columns) + 1, dtype=np.intp)
@@ -69,24 +84,21 @@ def factor_codes(design: Design, columns: Indices, effects: sparse.csr_array) ->
     return codes if same else None
 
 
-def copy_columns(design: Design, kept: Mask, *, centred: bool) -> tuple[Matrix, Floats]:
-    """Copy some columns, sparsely if they are many and mostly zero; give what was taken from each.
+def copy_columns(design: Design, kept: Mask, *, centred: bool) -> tuple[Design, Floats]:
+    """Give some columns, densely if they are few, and what was taken from each.
 
     If `centred`, those whose mean is large beside their spread lose that mean.
     """
     n_rows, n_columns = design.shape[0], int(kept.sum())
     if n_columns == 0:
-        return np.empty((n_rows, 0)), np.empty(0)
+        return DenseDesign(np.empty((n_rows, 0))), np.empty(0)
     means, squares = (each[kept] for each in moments(design))
     centre = np.where(centred & (means**2 > 0.75 * squares), means, 0.0)
-    if n_columns <= 24 or n_rows * n_columns < 1e6:
+    if n_columns <= 16 or n_rows * n_columns < 1e5:
         # Products with a few long columns are fastest where each is contiguous.
         values = design.matvec(np.eye(len(kept))[:, kept])
-        return np.subtract(values, centre, order="F"), centre
+        return DenseDesign(np.subtract(values, centre, order="F")), centre
     design, far = design.take_columns(np.flatnonzero(kept)), np.flatnonzero(centre)
-    if not isinstance(design, BlockDesign | SparseDesign):
-        return design.toarray() - centre, centre
     if len(far):
         design = with_columns(design, far, design.take_columns(far).toarray() - centre[far])
-    stacked = design.tosparse()
-    return stacked if stacked.nnz < n_rows * n_columns / 4 else stacked.toarray(), centre
+    return design, centre

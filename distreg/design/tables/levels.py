@@ -58,7 +58,7 @@ class Labels:
         if isinstance(column, pd.Categorical):
             listed = _plain(column.categories)
             return cls(column.codes, listed, "factor", listed, bool(column.ordered))
-        codes, distinct = pd.factorize(column)
+        codes, distinct = _sorted_out(column) if _is_scores(column) else pd.factorize(column)
         distinct = _plain(distinct)
         return cls(codes, distinct, "text" if distinct.dtype == object else "factor")
 
@@ -77,6 +77,22 @@ class Labels:
         seen[self.codes[rows]] = True
         distinct = self.distinct if seen.all() else self.distinct[seen]
         return replace(self, codes=np.empty(0, dtype=np.intp), distinct=distinct)
+
+
+def _is_scores(column: Any) -> bool:
+    """Tell whether a long column holds numbers that are mostly distinct and out of order."""
+    if not (isinstance(column, np.ndarray) and column.dtype == np.float64 and len(column) > 10_000):
+        return False
+    first = column[:1000]
+    return len(np.unique(first)) > 990 and bool(np.any(first[1:] < first[:-1]))
+
+
+def _sorted_out(column: Floats) -> tuple[Indices, Floats]:
+    """Factorise by one sort, which spares hashing the values and then sorting and finding them."""
+    distinct, codes = np.unique(column, return_inverse=True)
+    if np.isnan(distinct[-1]):
+        distinct, codes = distinct[:-1], np.where(codes == len(distinct) - 1, -1, codes)
+    return codes, distinct
 
 
 def factor(

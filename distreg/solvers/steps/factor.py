@@ -6,14 +6,13 @@ responses is already the optimum in every family (Robertson, Wright and Dykstra 
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from distreg.arrays import Floats
 from distreg.constraints.chain import ChainSet
 from distreg.constraints.level_cone import pooled_means
-from distreg.design.matrices.blocks import gram
 from distreg.likelihood.boundary import Barrier, longest_change
 from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.links import TINY, LogLink, PowerLink
@@ -157,6 +156,8 @@ class _Steps:
     def first_iterate(self, start: Start | None) -> _Iterate:
         """Choose the better of a given start and one from the data, both meeting the sets."""
         problem, factor = self.problem, self.factor
+        if factor.bare and np.isfinite((found := self._from_data(np.empty(0))).objective):
+            return found
         origins = [problem.constant] if start is None else [start.params, problem.constant]
         candidates = []
         for origin in origins:
@@ -165,7 +166,9 @@ class _Steps:
                 params[factor.columns] = origin[factor.columns]
             levels, slopes = factor.split(params)
             # Slopes from a separated fit leave no curvature to step by.
-            separated = np.ptp(factor.covariates @ slopes) > 30 and np.isinf(factor.unit.ends).all()
+            separated = (
+                np.ptp(factor.beside.matvec(slopes)) > 30 and np.isinf(factor.unit.ends).all()
+            )
             if separated and origin is not problem.constant and not factor.unit.constant_curvature:
                 continue
             if factor.free:
@@ -250,10 +253,10 @@ class _Steps:
             current.levels,
             current.slopes,
             np.where(self.frozen, 0.0, gradient),
-            current.score @ factor.covariates + 2 * self.slope_ridge * current.slopes,
+            factor.beside.rmatvec(current.score) + 2 * self.slope_ridge * current.slopes,
             np.maximum(factor.total(curvature) + 2 * self.level_ridge, TINY),
             curvature,
-            gram(factor.covariates, curvature) + np.diag(2 * self.slope_ridge),
+            factor.beside.gram(curvature) + np.diag(2 * self.slope_ridge),
         )
 
     def propose(self, current: _Iterate, _: float) -> Step[_Iterate]:
@@ -287,6 +290,20 @@ class _Steps:
         precision = precision._replace(noise=noise)
         return Step(at, fall - model.rise(end), model.bend(end), precision, longest)
 
+    @cached_property
+    def _is_plain(self) -> bool:
+        """Whether each level is determined by its rows, but for a chain's two ends."""
+        factor, chain = self.factor, self.penalty.region.chain
+        one_way = chain is not None and np.ndim(chain.sign) == 0 and chain.sign != 0
+        informed = self.solved and not factor.unit.bounded and factor.weights.all()
+        return bool(informed and (one_way or not self.frozen.any()))
+
+    def _receding(self, levels: Floats) -> Floats:
+        """Give the move of the coefficients that takes each frozen end farther out."""
+        ends = np.unique(levels[self.frozen])
+        moves = [self.factor.join(1.0 * (levels == end), np.empty(0)) for end in ends]
+        return np.reshape(moves, (-1, self.problem.loss.n_params)).T
+
     def finish(self, found: Descent[_Iterate]) -> Solution:
         """Turn the last iterate into coefficients and multipliers."""
         factor, end, levels, base = self.factor, found.end, found.end.levels, 0.0
@@ -309,5 +326,7 @@ class _Steps:
             rounding=np.bincount(
                 factor.others, self.others.rounding(end.slopes), self.problem.loss.n_params
             ),
+            definite=self._is_plain,
+            receding=self._receding(end.levels) if self._is_plain else None,
             boundary=-factor.sample.design.rmatvec(held) if self.frozen.any() else 0.0,
         )

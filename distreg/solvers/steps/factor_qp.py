@@ -69,7 +69,7 @@ class FactorModel:
         """Multiply a change in the slopes by B, which gives that in the levels' gradient."""
         if not turned.any():
             return np.zeros(len(self.levels))
-        return self.factor.total(self.curvature * (self.factor.covariates @ turned))
+        return self.factor.total(self.curvature * self.factor.beside.matvec(turned))
 
     def rise(self, step: Minimum) -> float:
         """Give the linear part of the model."""
@@ -105,7 +105,7 @@ class FactorModel:
 
     def _gradient(self, step: Minimum) -> Floats:
         moved = self.factor.by_row(step.levels - self.levels)
-        through_levels = (self.curvature * moved) @ self.factor.covariates
+        through_levels = self.factor.beside.rmatvec(self.curvature * moved)
         return self.slope_gradient + self.corner @ (step.slopes - self.slopes) + through_levels
 
     def _explained(self, face: Indices, curvature: Floats) -> Floats:
