@@ -23,6 +23,7 @@ from distreg.results import splitting
 from distreg.results.estimation import estimate
 from distreg.results.fit import Fit, report
 from distreg.results.model_data import ModelData, predict_with
+from distreg.results.optimality import why_no_proof
 from distreg.results.options import (
     Options,
     read_conf_method,
@@ -237,6 +238,7 @@ class GLM:
         seed: int | None = None,
         conf_method: str | None = None,
         use_t: bool | None = None,
+        certify: bool | int | None = None,
         disp: Any = None,
     ) -> Results:
         """Minimise the mean divergence plus ``v / 2`` times each squared distance to a set.
@@ -275,6 +277,10 @@ class GLM:
         use_t : bool, default False
             Whether to refer to Student's t and F, with the residual degrees of freedom or one
             less than the number of clusters.
+        certify : bool or int, optional
+            How hard to try to prove that a subset, or a placement of jumps or a peak, is the best:
+            True until it is done, or for a number of nodes. By default a small, fixed effort. A
+            better answer that the proof finds is the one returned. See `Results.optimality_gap`.
         disp : optional
             Accepted as in statsmodels. Nothing is printed.
 
@@ -288,11 +294,14 @@ class GLM:
             If the constraints cannot all hold, whatever `v` is.
         """
         solving = {"method": method, "tol": tol, "maxiter": maxiter, "seed": seed}
+        solving["certify"] = certify
         errors = {"scale": scale, "cov_type": cov_type, "cov_kwds": cov_kwds}
         options = self._options(v, ridge, **solving, **errors, conf_method=conf_method, use_t=use_t)
         start = read_start(start_params, self._specification.layout)
         fit = estimate(self._specification, options, None if start is None else Start(start))
         report(fit)
+        if certify and fit.optimality_gap != 0 and (reason := why_no_proof(fit.problem)):
+            warn(f"The fit could not be certified. {reason}")
         return Results(self, fit)
 
     fit = fit_distance_penalized
@@ -311,12 +320,13 @@ class GLM:
         cov_kwds: Any = None,
         conf_method: Any = None,
         use_t: Any = None,
+        certify: Any = None,
     ) -> Options:
         specification = self._specification
         return Options(
             read_v(v, len(specification.constraints)),
             read_ridge(ridge),
-            read_settings(method, tol, maxiter, seed),
+            read_settings(method, tol, maxiter, seed, certify),
             read_scale(scale),
             *read_covariance(cov_type, cov_kwds, specification.dataset, specification.likelihood),
             None if conf_method is None else read_conf_method(conf_method),

@@ -15,6 +15,7 @@ SCRIPTS = {
     "benchmarks/dask_scale.py": ("0.02", "largest relative difference"),
     "benchmarks/run.py": ("small", "one binding inequality"),
     "benchmarks/smooths.py": ("--samples 1 --rows 300", "geometric mean"),
+    "benchmarks/sweep.py": ("convex", "largest step"),
     "best_subsets.py": ("--small 1 --wide 0", "Poisson, up to 15 columns: lower 0, equal 1"),
     "co2.py": ("", "co2.html"),
     "doc_figures.py": (". 6", "trend-nile.png"),
@@ -28,13 +29,15 @@ SCRIPTS = {
         "sparse_regression.png",
     ),
     "paper/temperature.py": ("temperature.csv", "temperature.png"),
+    "proof_simulation.py": ("1", "0 disagreements"),
     "quickstart.py": ("", "Constrained GLM Results"),
     "smooth_simulation.py": ("--samples 1 --tests 1 --problems 3", "converged"),
     "trend_simulation.py": ("4", "quantiles over the normal ones"),
     "verdict_simulation.py": ("2", "0 false verdicts"),
 }
 # The scripts above import these.
-MODULES = {"dense.py", "harness.py", "searches.py", "summaries.py", "trend.py", "common.py"}
+MODULES = {"common.py", "dense.py", "harness.py", "searches.py", "structured.py", "summaries.py"}
+MODULES |= {"trend.py", "wide.py"}
 
 
 def test_every_script_is_listed():

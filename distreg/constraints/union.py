@@ -66,7 +66,7 @@ class UnionSet(Set):
             return Relaxed(float(np.sum((point - nearest) ** 2)), [nearest], None)
 
         limit = _PROJECTION_NODES + 2 * self.effects.shape[0]
-        best = search([self], relax, lambda n_nodes: n_nodes >= limit)[0]
+        best = search([self], relax, lambda n_nodes, *_: n_nodes >= limit)[0]
         assert best is not None
         return self.cover(self.guess(best.points[0]))
 
@@ -95,13 +95,13 @@ class Relaxed(Generic[T]):
 def search(
     regions: Sequence[Pieces],
     relax: Callable[[Sequence[Set]], Relaxed[T] | None],
-    spent: Callable[[int], bool],
+    spent: Callable[[int, float, float], bool],
     best: Relaxed[T] | None = None,
-) -> tuple[Relaxed[T] | None, bool]:
-    """Minimise over some unions, and tell whether every other piece was ruled out.
+) -> tuple[Relaxed[T] | None, float]:
+    """Minimise over some unions, and bound the pieces not ruled out: by infinity if none is left.
 
     `relax` minimises over one convex set for each region, and gives None if that is infeasible.
-    `spent` tells from the number of nodes so far whether to give up.
+    `spent` tells from the nodes so far, that bound and the best value whether to give up.
     """
     seen: set[tuple[Windows, ...]] = set()
     queue: list[tuple[float, int, list[tuple[Windows, ...]], tuple[Windows, ...]]] = []
@@ -128,9 +128,9 @@ def search(
 
     visit(tuple(region.windows for region in regions))
     while queue and not beaten(queue[0][0]):
-        if spent(len(seen)) and best is not None:
-            return best, False
+        if best is not None and spent(len(seen), queue[0][0], best.value):
+            return best, queue[0][0]
         _, _, children, near = heapq.heappop(queue)
         for node in (near, *children):
             visit(node)
-    return best, True
+    return best, np.inf

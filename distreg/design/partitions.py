@@ -1,6 +1,6 @@
 """Rows that stay in the partitions of a Dask frame."""
 
-import pickle
+import shutil
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
@@ -14,6 +14,7 @@ from distreg.design.formulas.transforms import State
 from distreg.design.layout import Layout
 from distreg.design.memory import memory_limit
 from distreg.design.sample import Rows, Sample
+from distreg.design.scratch import InMemory, OnDisk, scratch_folder, size_of
 from distreg.design.tables.outcomes import no_rows
 from distreg.design.tables.table import Table, is_dask
 from distreg.errors import DistregError, import_extra
@@ -21,7 +22,7 @@ from distreg.errors import DistregError, import_extra
 T = TypeVar("T")
 
 # Encoded partitions are kept between passes only if they leave the workers room to compute.
-_CACHE_SHARE = 0.25
+_CACHE_SHARE, _DISK_SHARE = 0.25, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,22 +61,6 @@ def _client() -> Any:
         return None
 
 
-@dataclass(frozen=True, eq=False)
-class _Kept:
-    """A partition's sample, which reports its size so that a worker can manage its memory."""
-
-    sample: Sample
-
-    def __sizeof__(self) -> int:
-        return _size(self.sample)
-
-
-def _size(sample: Sample) -> int:
-    buffers: list[pickle.PickleBuffer] = []
-    rest = pickle.dumps(sample, protocol=5, buffer_callback=buffers.append)
-    return len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
-
-
 class PartitionedRows(Rows):
     """Samples that Dask builds where the data lie. Those that are lost are built again."""
 
@@ -90,14 +75,21 @@ class PartitionedRows(Rows):
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_kept": None, "_keeper": None}
 
-    def keep_if_small(self) -> None:
-        """Build every sample, which checks it, and hold them in memory if there is room."""
-        size = sum(self._on_samples(_size))
-        client, room = _client(), memory_limit()
+    def keep(self) -> None:
+        """Hold the samples where the work is done: in memory, or else on disk, if there is room."""
+        counts = [count for count in self._fitted.n_complete if count]
+        largest = self._frames[counts.index(max(counts))]
+        size = _compute([largest], _on_frame, self._recipe, self._fitted, size_of)[0]
+        size, client = size * sum(counts) / max(counts), _client()
+        memory, disk = memory_limit(), _free_disk()
         if client is not None:
-            room = sum(client.run(_worker_memory, on_error="ignore").values())
-        if size < _CACHE_SHARE * room:
-            samples = _each(self._frames, _on_frame, self._recipe, self._fitted, _Kept)
+            memory = sum(client.run(_worker_memory, on_error="ignore").values())
+            disk = min(client.run(_free_disk, on_error="ignore").values(), default=0)
+        # Dask's own switch for writing data to disk is respected.
+        may_spill = _dask().config.get("distributed.worker.memory.spill", True) is not False
+        if size < _CACHE_SHARE * memory or (may_spill and size < _DISK_SHARE * disk):
+            holder = InMemory if size < _CACHE_SHARE * memory else OnDisk
+            samples = _each(self._frames, _on_frame, self._recipe, self._fitted, holder)
             self._kept, self._keeper = list(_dask().persist(*samples)), client
 
     def map(self, function: Callable[..., T], *args: Any) -> list[T]:
@@ -125,7 +117,11 @@ def _worker_memory(dask_worker: Any) -> float:
     return dask_worker.memory_manager.memory_limit or 0
 
 
-def _on_kept(kept: _Kept, function: Callable[..., T], *args: Any) -> T:
+def _free_disk() -> int:
+    return shutil.disk_usage(scratch_folder()).free
+
+
+def _on_kept(kept: InMemory | OnDisk, function: Callable[..., T], *args: Any) -> T:
     return function(kept.sample, *args)
 
 
@@ -190,7 +186,7 @@ def encode_partitions(recipe: Recipe, frame: Any) -> tuple[FittedEncoder, Layout
 
     layout = fitted.encoder.layout()
     rows = PartitionedRows(frames, recipe, fitted, len(layout.names))
-    rows.keep_if_small()
+    rows.keep()
     return fitted, layout, rows
 
 

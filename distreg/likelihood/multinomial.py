@@ -7,7 +7,7 @@ from statsmodels.genmod.families import links
 
 from distreg.arrays import Floats, Indices, Mask
 from distreg.design.matrices.base import Design
-from distreg.design.matrices.classes import ClassDesign
+from distreg.design.matrices.classes import ClassDesign, ShareDesign
 from distreg.design.sample import Rows, Sample
 from distreg.errors import DistregError
 from distreg.likelihood.family import Curvature, Likelihood, Residual
@@ -26,13 +26,16 @@ class MultinomialFamily:
 
 def _log_shares(eta: Floats) -> Floats:
     """Give the log-probability of every class, the reference first."""
-    eta = np.column_stack([np.zeros(len(eta)), eta])
-    top = np.arange(len(eta)), eta.argmax(axis=1)
-    eta -= eta[top][:, None]
+    # With a row for each class, sums and maxima over the classes run along whole rows.
+    logs = np.zeros((eta.shape[1] + 1, len(eta)))
+    logs[1:] = eta.T
+    logs -= logs.max(axis=0)
     # Leaving the largest term out of the sum keeps the digits of a probability near one.
-    others = np.exp(eta)
-    others[top] = 0.0
-    return eta - np.log1p(others.sum(axis=1, keepdims=True))
+    top = logs == 0
+    others = np.exp(logs)
+    others -= top
+    logs -= np.log1p(others.sum(axis=0) + (np.count_nonzero(top, axis=0) - 1))
+    return logs.T
 
 
 def _class_weights(sample: Sample, n_classes: int) -> Floats:
@@ -95,14 +98,19 @@ class MultinomialLikelihood(Likelihood):
     def _observed(self, sample: Sample) -> Mask:
         return sample.response[:, None] == np.arange(self.n_predictors + 1)
 
+    def _own(self, sample: Sample) -> tuple[Indices, Indices]:
+        return np.arange(len(sample.response)), sample.response.astype(np.intp)
+
     def _excess(self, sample: Sample, log_shares: Floats) -> Floats:
-        return np.where(self._observed(sample), np.expm1(log_shares), np.exp(log_shares))
+        excess, own = np.exp(log_shares), self._own(sample)
+        excess[own] = np.expm1(log_shares[own])
+        return excess
 
     def evaluate(self, sample: Sample, params: Floats) -> tuple[float, Floats]:
         log_shares = _log_shares(self.predictor(sample, params))
         scores = self._excess(sample, log_shares)[:, 1:] * sample.weights[:, None]
         gradient = sample.design.rmatvec(scores)[self.predictors, self.classes]
-        return -float(sample.weights @ log_shares[self._observed(sample)]), gradient
+        return -float(sample.weights @ log_shares[self._own(sample)]), gradient
 
     def scores(self, sample: Sample, params: Floats) -> tuple[Design, Floats]:
         mix = self._excess(sample, _log_shares(self.predictor(sample, params)))[:, 1:]
@@ -117,10 +125,7 @@ class MultinomialLikelihood(Likelihood):
         if closeness is not None:
             shares[self._ruled_out(sample, shares, closeness)] = 0.0
             shares /= shares.sum(axis=1, keepdims=True)
-        n_rows, n_classes = shares.shape
-        mix = (np.eye(n_classes)[:, 1:] - shares[:, None, 1:]).reshape(-1, n_classes - 1)
-        source = np.repeat(np.arange(n_rows), n_classes)
-        design = ClassDesign(sample.design, source, mix, self.classes, self.predictors)
+        design = ShareDesign(sample.design, shares, self.classes, self.predictors)
         return design, (sample.weights[:, None] * shares).ravel()
 
     def _ruled_out(self, sample: Sample, shares: Floats, closeness: float) -> Mask:

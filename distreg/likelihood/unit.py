@@ -87,6 +87,22 @@ class UnitLoss(ABC):
             low, high = self.link.predictor(np.array([0.25, 0.75]))
         return bool(low < high)
 
+    @cached_property
+    def convex(self) -> bool:
+        """Whether the loss is convex for every response, as seen over the whole range of means.
+
+        The curvature is linear in the response, so the extreme responses decide.
+        """
+        (low, high), sizes = self.means, np.logspace(-6, 6, 49)
+        means = low + sizes * (high - low) / (1 + sizes) if np.isfinite(high) else sizes
+        with np.errstate(all="ignore"):
+            eta = self.link.predictor(means)
+            least = -1e-6 * self.information(eta)
+            responses = [
+                y + 0 * eta if np.isfinite(y) else np.sign(y) * 1e4 * means for y in self.responses
+            ]
+            return all(np.all(self.curvature(y, eta) >= least) for y in responses)
+
     def starting_predictor(self, y: Floats, middle: float) -> Floats:
         """Give the linear predictor of a valid mean halfway between each response and `middle`."""
         low, high = self.means

@@ -204,7 +204,9 @@ class Resampling(Estimates):
             source = "responses from the fitted model"
         # A start at the fit would favour its own selection, or keep a coefficient at infinity.
         warm = fit.problem.convex and not fit.identification.undetermined.any()
-        options = replace(options, cov_type="nonrobust", cov_kwds={})
+        # A resample's own subset is never reported, so it gets a proof only if one was asked for.
+        settings = replace(options.settings, certify=options.settings.certify or 0)
+        options = replace(options, settings=settings, cov_type="nonrobust", cov_kwds={})
         refit = _Refit(specification, options, Start(fit.params) if warm else None, draw)
         answers = parallel_map(refit, sequence.spawn(n), n_jobs, "bootstrap")
 

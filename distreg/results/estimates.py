@@ -140,6 +140,15 @@ class Estimates:
         return self._fit.failure is None
 
     @property
+    def optimality_gap(self) -> float:
+        """The share of `objective` that lies above a proven lower bound.
+
+        It is 0 where the optimum is proven global, and NaN where there is no bound. See ``certify``
+        in `GLM.fit_distance_penalized`.
+        """
+        return self._fit.optimality_gap
+
+    @property
     def n_iter(self) -> int:
         """The number of iterations."""
         return self._fit.solution.n_iter

@@ -22,20 +22,14 @@ from distreg.inference.sandwich import covariance_of
 from distreg.inference.size_warnings import size_warnings
 from distreg.inference.smooths import CurveTests, Smoother, dependence, effective_df
 from distreg.likelihood.parameter import ParameterProfile, notes_on_estimate
+from distreg.results.optimality import gap_of, search_notes
 from distreg.results.options import Options
 from distreg.results.specification import Specification
 from distreg.results.spline_notes import smoothing_notes, spline_advice
 from distreg.solvers.problem import Penalty, Problem, Solution, Start
-from distreg.solvers.status import Optimum
 
 MOST_FOR_CLR = 1000
 _DROP_A_COLUMN = "Drop a column, add a constraint, or use ridge=."
-SEARCH_NOTES = {
-    Optimum.GLOBAL: "Every placement of the jumps or the peak was ruled out, so the optimum is "
-    "global.",
-    Optimum.SEARCH_ENDED: "The search for the jumps or the peak ended early, and a better "
-    "placement may exist.",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -305,6 +299,11 @@ class Fit:
         return self.solution.advice + slow * (self.options.settings.method != "auto")
 
     @cached_property
+    def optimality_gap(self) -> float:
+        """The objective's relative distance above a proven lower bound; NaN if there is none."""
+        return gap_of(self.problem, self.solution) if self.failure is None else np.nan
+
+    @cached_property
     def cautions(self) -> list[str]:
         """Sentences on coefficients that are not determined, or could not be."""
         layout, found = self.specification.layout, self.identification
@@ -328,14 +327,7 @@ class Fit:
     @cached_property
     def notes(self) -> list[str]:
         """Sentences on how the optimum is to be read."""
-        optimum = self.solution.optimum
-        notes = [] if optimum is None else [SEARCH_NOTES[optimum]]
-        if not self.problem.convex:
-            local = "" if optimum is Optimum.GLOBAL else "the optimum may be local, and "
-            notes.append(
-                f"A constraint set is not convex, so {local}the standard errors ignore the "
-                "selection that the data made."
-            )
+        notes = search_notes(self.problem, self.optimality_gap)
         notes += list(
             dict.fromkeys(each._note for each in self.specification.constraints if each._note)
         )

@@ -71,7 +71,7 @@ def read_ridge(ridge: Any) -> float:
     return weight
 
 
-def read_settings(method: Any, tol: Any, maxiter: Any, seed: Any) -> Settings:
+def read_settings(method: Any, tol: Any, maxiter: Any, seed: Any, certify: Any = None) -> Settings:
     """Check how to solve; None stands for the default."""
     if method not in METHODS:
         raise DistregError(f"There is no method {method!r}. {suggest(method, METHODS)}")
@@ -79,7 +79,24 @@ def read_settings(method: Any, tol: Any, maxiter: Any, seed: Any) -> Settings:
     if tol <= 0:
         raise DistregError(f"tol must be above 0, not {tol:g}.")
     maxiter = None if maxiter is None else whole_number(maxiter, "maxiter", 1)
-    return Settings(method, tol, maxiter, 0 if seed is None else whole_number(seed, "seed"))
+    seed = 0 if seed is None else whole_number(seed, "seed")
+    return Settings(method, tol, maxiter, seed, _read_certify(certify, method))
+
+
+def _read_certify(certify: Any, method: str) -> float | None:
+    if certify is None:
+        return None
+    if isinstance(certify, bool | np.bool_):
+        nodes = np.inf if certify else 0
+    elif isinstance(certify, int | np.integer) and certify >= 0:
+        nodes = int(certify)
+    else:
+        raise DistregError(
+            f"certify must be True, False or a whole number of nodes, not {certify!r}."
+        )
+    if nodes and method != "auto":
+        raise DistregError(f"method={method!r} finds local optima only. For a proof, leave it out.")
+    return nodes
 
 
 def read_scale(scale: Any) -> str | float | None:

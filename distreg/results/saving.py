@@ -127,6 +127,7 @@ def _inference_to_state(fit: Fit) -> dict[str, Any]:
         "n_inequalities": fit.n_inequalities,
         "exposures": fit.exposures,
         "smooths": fit.smooths,
+        "optimality_gap": fit.optimality_gap,
         "parameter_limits": fit.parameter_limits
         if fit.specification.likelihood.estimates
         else None,
@@ -142,6 +143,7 @@ def _inference_from_state(values: dict[str, Any]) -> dict[str, Any]:
         "n_inequalities": 0,
         "exposures": {},
         "smooths": [],
+        "optimality_gap": np.nan,
     }
     found = lacking | values.get("inference", {})
     if isinstance(found["normal"], dict):

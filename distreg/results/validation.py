@@ -179,21 +179,29 @@ def cross_validate(
         grid = {name: [value] for name, value in given.items()}
         grid = grid or {"v": default_weights(estimate(*model)).tolist()}
 
+    # Fits that differ only in these settings start from each other.
+    by_k = list(grid) == ["k"] and any(region.sparsity for _, region in model[0].bound)
+    followed = ("k",) if by_k else ("v", "ridge")
     variants: list[Variant] = []
     runs: dict[tuple, list[int]] = {}
     for values in product(*grid.values()):
         variant, sizes = model, []
         for name, value in zip(grid, values, strict=True):
             variant = vary(*variant, name, value)
-            sizes += [value] * (name not in ("v", "ridge"))
-        # Fits that differ only in v and ridge start from each other.
+            sizes += [value] * (name not in followed)
         runs.setdefault(tuple(sizes), []).append(len(variants))
         variants.append(variant)
-    scored = variants
+    if by_k:
+        runs[()].sort(key=grid["k"].__getitem__)
+    # A fold's own subset is never reported, so it gets no proof.
+    scored = [
+        (each, replace(options, settings=replace(options.settings, certify=0, following=by_k)))
+        for each, options in variants
+    ]
     if model[0].likelihood.estimates:
         # Deviances compare only under one variance, so the folds keep that of the whole data.
         held = estimate(*model).specification.likelihood.held()
-        scored = [(each.with_likelihood(held), options) for each, options in variants]
+        scored = [(each.with_likelihood(held), options) for each, options in scored]
     scores = _score(scored, list(runs.values()), folds, n_jobs)
     return CrossValidation(grid, variants, scores, wrap)
 

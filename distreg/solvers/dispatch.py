@@ -46,6 +46,7 @@ def solve(
         follow = partial(_attempt, Route.LOW_RANK, chosen)
         solvers = rank_search.Solvers(follow, partial(_descend, chosen), solve)
         found = rank_search.solve(problem, chosen.ranks, solvers, settings, start, explore=explore)
+        found = replace(found, bound=np.nan)
     else:
         return _descend(chosen, problem, settings, start)
     return verdict.check(problem, found, settings.tol)

@@ -23,7 +23,7 @@ ALWAYS_DENSE, DENSE_LIMIT = 300, 1500
 # Above this size they come second where flat directions, slacks or curved sets make steps slow.
 CHEAP_DENSE = 100
 # They count as slow for these many coefficients squared to a row, with slacks and with curved sets.
-_SLACK_CELLS, _CURVED_CELLS = 10, 150
+SLACK_CELLS, CURVED_CELLS = 10, 150
 # The most coefficients that the working set may hold.
 MOST_FREE = 1000
 # Up to this size they take over from any other route that fails the check.
@@ -44,6 +44,8 @@ PILOT_ROWS, PILOT_ROWS_A_COLUMN, PILOT_COLUMNS = 100_000, 1000, 8
 _FITS, _MOST_ROWS_VISITED = (60, 2500), 5e6
 # On a long factor, it only checks the jumps that dynamic programming found, with this share.
 _CHECKING_SHARE = 0.1
+# Unasked, a proof of a subset may update so many cells or make so many fits, among so many columns.
+_PROOF_CELLS, _PROOF_FITS, PROOF_COLUMNS = 2_000_000, 24, (100, 30)
 
 
 class Route(Enum):
@@ -125,8 +127,8 @@ def _slows_dense(problem: Problem) -> bool:
     curved = any(each.region.polyhedron is None for each in problem.penalties)
     return (
         n_rows + np.count_nonzero(loss.ridge) < loss.n_params
-        or (n_slacks > CHEAP_DENSE and n_slacks * loss.n_params > _SLACK_CELLS * n_rows)
-        or (curved and loss.n_params**2 > _CURVED_CELLS * n_rows)
+        or (n_slacks > CHEAP_DENSE and n_slacks * loss.n_params > SLACK_CELLS * n_rows)
+        or (curved and loss.n_params**2 > CURVED_CELLS * n_rows)
     )
 
 
@@ -138,7 +140,7 @@ def _mostly_held(problem: Problem) -> bool:
         return False
     n_rows = loss.totals.n_rows * loss.likelihood.n_predictors
     few = form.free(corner(form, problem.constant)).sum() <= min(n_rows, loss.n_params) / 4
-    sparse = np.isfinite(form.radius) and loss.n_params**2 > _SLACK_CELLS * n_rows
+    sparse = np.isfinite(form.radius) and loss.n_params**2 > SLACK_CELLS * n_rows
     return bool(few and (sparse or n_rows < loss.n_params))
 
 
@@ -182,6 +184,13 @@ def most_fits(problem: Problem, factor: FactorDesign | None, *, checking: bool) 
     if factor is None:
         limit *= min(LONG_FACTOR / problem.loss.n_params, 1) ** 2
     return max(int(limit), _FITS[0])
+
+
+def proof_nodes(loss: Loss, n_columns: int) -> tuple[int, int]:
+    """Give the nodes that a proof among some columns gets unasked: by updates, and by fits."""
+    updates = _PROOF_CELLS // n_columns**2 * (n_columns <= PROOF_COLUMNS[0])
+    fits = min(_PROOF_FITS, _PROOF_CELLS // 8 // (loss.totals.n_rows * loss.n_params))
+    return updates, fits * (n_columns <= PROOF_COLUMNS[1])
 
 
 def find_factor(problem: Problem, columns: Indices) -> FactorDesign | None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from distreg.constraints.sets import Set
 from distreg.likelihood.loss import Loss
 from distreg.linalg.square_root import SquareRoot
 from distreg.linalg.symmetric import Symmetric
-from distreg.solvers.status import Optimum, Status
+from distreg.solvers.status import Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +77,12 @@ class Problem:
         """Whether every distance is Euclidean."""
         return all(penalty.region.euclidean for penalty in self.penalties)
 
+    @property
+    def has_one_minimum(self) -> bool:
+        """Whether a local minimum is global, as the loss, the sets and the distances are convex."""
+        distances = all(each.hard or each.region.euclidean for each in self.penalties)
+        return self.convex and distances and self.loss.likelihood.unit.convex
+
     @cached_property
     def hard(self) -> list[int]:
         """The positions of the penalties that must be met exactly."""
@@ -118,13 +124,19 @@ class Problem:
 class Settings:
     """How to solve. A `maxiter` of None leaves the limit to the solver.
 
-    `tol` is the distance from the optimum, in standard errors, at which to stop.
+    `tol` is the distance from the optimum, in standard errors, at which to stop. `certify` is
+    the number of nodes for a proof: infinite for all it needs, or None for a small, fixed effort.
+    `following` says that the start is the searched optimum of a problem with nearly the same k.
     """
+
+    NOT_SAVED: ClassVar = ("certify", "following")
 
     method: str = "auto"
     tol: float = 1e-7
     maxiter: int | None = None
     seed: int = 0
+    certify: float | None = 0
+    following: bool = False
 
     def limit(self, default: int) -> int:
         """Give the most iterations allowed."""
@@ -172,6 +184,9 @@ class Solution:
         but for the moves that are `receding`.
     receding
         Columns along which the loss falls without end, if the solver knows them all.
+    bound
+        What a search proved of the global minimum: that it is at least this, or with infinity that
+        this is it. NaN where nothing was proved.
     """
 
     params: Floats
@@ -190,7 +205,7 @@ class Solution:
     evaluated: Iterate | None = field(default=None, repr=False)
     definite: bool = False
     receding: Floats | None = field(default=None, repr=False)
-    optimum: Optimum | None = None
+    bound: float = np.nan
 
     @classmethod
     def invalid(cls, problem: Problem) -> "Solution":

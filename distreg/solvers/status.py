@@ -1,6 +1,6 @@
-"""How a solve ended, and what is known of its optimum."""
+"""How a solve ended."""
 
-from enum import Enum, auto
+from enum import Enum
 
 
 class Status(Enum):
@@ -13,10 +13,3 @@ class Status(Enum):
     INEXACT = "It ended farther than tol from the optimum. Raise tol, or try a ridge."
     UNMET = "The constraints could not be met to full precision. Loosen any that barely meet."
     INVALID = "Some means are not valid. Try start_params or another link."
-
-
-class Optimum(Enum):
-    """What a branch and bound showed."""
-
-    GLOBAL = auto()
-    SEARCH_ENDED = auto()

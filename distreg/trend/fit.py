@@ -165,9 +165,10 @@ class TrendFit(StepFit):
     @cached_property
     def notes(self) -> list[str]:
         estimated = (self.options.scale is None, self.autocorrelation is None)
+        proven = self.problem.convex or self.solution.bound == np.inf
         return [
             *wording.shown_at(self.specification, len(self.factor.others), self.plateaus.separated),
             *wording.ends(self.findings, self.plateaus.at_end),
-            *wording.jumps(self.findings, self.solution.optimum, chosen=self.chosen),
+            *wording.jumps(self.findings, proven=proven, chosen=self.chosen),
             *wording.noise(self.findings, self.specification.likelihood, *estimated),
         ]

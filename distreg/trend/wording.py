@@ -4,9 +4,7 @@ import numpy as np
 
 from distreg.arrays import Floats, Mask
 from distreg.likelihood.family import Likelihood
-from distreg.results.fit import SEARCH_NOTES
 from distreg.results.specification import Specification
-from distreg.solvers.status import Optimum
 from distreg.trend.findings import Findings
 from distreg.trend.noise import FEWEST_FOR_MEMORY, LEAST_DF
 
@@ -130,14 +128,18 @@ def ends(findings: Findings, at_end: Mask) -> list[str]:
     return sentences
 
 
-def jumps(findings: Findings, optimum: Optimum | None, *, chosen: bool) -> list[str]:
+def jumps(findings: Findings, *, proven: bool, chosen: bool) -> list[str]:
     """Say how the jumps were limited and found."""
     if findings.jumps is None:
         return []
     how = f"The fit has at most {count(findings.jumps, 'jump')}"
     if chosen:
         how = f"BIC chose {count(findings.jumps, 'jump')}, charging each for its size and its time"
-    found = [SEARCH_NOTES[optimum]] if optimum is Optimum.SEARCH_ENDED else []
+    found = (
+        []
+        if proven
+        else ["The search for the jumps ended early, and a better placement may exist."]
+    )
     return [
         f"{how}. The band assumes that the true trend has no more; the test does not.",
         *found,

@@ -14,8 +14,8 @@ from importlib.metadata import version
 
 from harness import HEADER, measure, table_row
 
-MODULES = ("dense", "searches", "summaries", "trend")
-PACKAGES = ("numpy", "scipy", "statsmodels", "glum", "abess", "cvxpy")
+MODULES = ("dense", "structured", "wide", "searches", "summaries", "trend")
+PACKAGES = ("numpy", "scipy", "statsmodels", "glum", "abess", "cvxpy", "scikit-learn")
 
 
 def main(words):

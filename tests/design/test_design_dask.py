@@ -4,6 +4,7 @@ import itertools
 import os
 import pickle
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import distreg
-from distreg.design import partitions
+from distreg.design import partitions, scratch
 from distreg.design.build import from_arrays, from_formula
 from distreg.design.formulas.distributed_column import DistributedColumn
 from distreg.errors import DistregError
@@ -133,10 +134,24 @@ def test_rows_that_are_not_cached_or_were_pickled(frame, data, monkeypatch):
     expected = from_formula("y ~ x + g", data, offset=np.log(data["pop"])).rows.sum(gram)
     cached = from_formula("y ~ x + g", frame, offset=np.log(frame["pop"])).rows
     monkeypatch.setattr(partitions, "_CACHE_SHARE", 0)
-    streamed = from_formula("y ~ x + g", frame, exposure="pop").rows
-    assert cached._kept and not streamed._kept
-    for rows in (cached, streamed, pickle.loads(pickle.dumps(cached))):
+    with dask.config.set({"distributed.worker.memory.spill": False}):
+        streamed = from_formula("y ~ x + g", frame, exposure="pop").rows
+    spilled = from_formula("y ~ x + g", frame, exposure="pop").rows
+    assert cached._kept and spilled._kept and not streamed._kept
+    for rows in (cached, streamed, spilled, pickle.loads(pickle.dumps(cached))):
         assert_allclose(rows.sum(gram), expected)
+
+
+def test_a_sample_on_disk_moves_between_workers_and_leaves_no_file(data, tmp_path, monkeypatch):
+    monkeypatch.setattr(scratch, "scratch_folder", lambda: str(tmp_path))
+    sample = from_formula("y ~ x + g", data, exposure="pop").rows
+    first = scratch.OnDisk(sample)
+    second = pickle.loads(pickle.dumps(first))
+    assert len(list(tmp_path.iterdir())) == 2
+    del first
+    assert np.array_equal(gram(second.sample), gram(sample))
+    del second
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The layout and the design of a model with one linear predictor for each class."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ from distreg.arrays import Floats, Indices, Matrix, to_dense
 from distreg.design.layout import Layout
 from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.memory import require_dense
+
+_RUN_CELLS = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +54,10 @@ class ClassDesign(Design):
         self.base, self.source, self.mix = base, source, mix
         self.classes, self.predictors = classes, predictors
         self.shape = (len(source), len(classes))
-        self._members = [np.flatnonzero(classes == label) for label in range(mix.shape[1])]
+
+    @cached_property
+    def _members(self) -> list[Indices]:
+        return [np.flatnonzero(self.classes == label) for label in range(self.mix.shape[1])]
 
     def _pooled(self, values: Floats) -> Floats:
         """Add up the values of the rows that share a row of the base."""
@@ -108,3 +114,62 @@ class ClassDesign(Design):
     def toarray(self) -> Floats:
         require_dense(*self.shape)
         return self.base.toarray()[np.ix_(self.source, self.predictors)] * self.mix[:, self.classes]
+
+
+class ShareDesign(ClassDesign):
+    """A row ``kron(e[k] - p, x)`` for each row x of the base and each class k, at shares p.
+
+    Under the weights ``w * p[k]`` its Gram matrix is the multinomial information, the sum of
+    ``w * kron(diag(p) - p p', x x')``, which needs no row for each class.
+    """
+
+    def __init__(self, base: Design, shares: Floats, classes: Indices, predictors: Indices) -> None:
+        self.base, self.shares, self.classes, self.predictors = base, shares, classes, predictors
+        self.shape = (shares.size, len(classes))
+
+    @cached_property
+    def source(self) -> Indices:  # type: ignore[override]
+        """Each row's row of the base."""
+        return np.repeat(np.arange(len(self.shares)), self.shares.shape[1])
+
+    @cached_property
+    def mix(self) -> Floats:  # type: ignore[override]
+        """Each row's ``e[k] - p``, without the reference class."""
+        size = self.shares.shape[1]
+        return (np.eye(size)[:, 1:] - self.shares[:, None, 1:]).reshape(-1, size - 1)
+
+    def gram(self, weights: Floats) -> Floats:
+        shares, by_class = self.shares, weights.reshape(self.shares.shape)
+        size, width, totals = shares.shape[1] - 1, self.base.shape[1], by_class.sum(axis=1)
+        whole = isinstance(self.base, DenseDesign) and 2 * self.shape[1] > size * width
+        if not whole or np.any(np.abs(by_class - totals[:, None] * shares) > 1e-12 * by_class):
+            return super().gram(weights)
+        # The other shares are added up, since one less a share would lose its digits.
+        spreads = (shares * (shares @ (1 - np.eye(size + 1))))[:, 1:]
+        if np.all(shares == shares[0]):
+            inner = -np.outer(shares[0, 1:], shares[0, 1:])
+            np.fill_diagonal(inner, spreads[0])
+            total = np.kron(inner, self.base.gram(totals))
+        else:
+            total = self._information(totals, spreads)
+        places = self.classes * width + self.predictors
+        return total[np.ix_(places, places)]
+
+    def _information(self, weights: Floats, spreads: Floats) -> Floats:
+        """Give the Gram matrix for every class and column; `spreads` are ``p * (1 - p)``."""
+        values, width = self.base.toarray(), self.base.shape[1]
+        size = spreads.shape[1] * width
+        total, within = np.zeros((size, size)), np.zeros((size, width))
+        length = max(_RUN_CELLS // size, 256)
+        roots, spreads = np.sqrt(weights) * self.shares[:, 1:].T, weights * spreads.T
+        for start in range(0, len(weights), length):
+            run = slice(start, start + length)
+            block = np.ascontiguousarray(values[run].T)
+            crossed = np.multiply(roots[:, None, run], block, order="C").reshape(size, -1)
+            total -= crossed @ crossed.T
+            crossed = np.multiply(spreads[:, None, run], block, order="C").reshape(size, -1)
+            within += crossed @ values[run]
+        for start in range(0, size, width):
+            own = slice(start, start + width)
+            total[own, own] = (within[own] + within[own].T) / 2
+        return total

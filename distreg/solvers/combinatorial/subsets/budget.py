@@ -82,6 +82,11 @@ class Budget:
         """Add up a value for each column over each unit."""
         return np.bincount(self.units + 1, values, len(self.sizes) + 1)[1:]
 
+    def allows(self, support: Support) -> bool:
+        """Tell whether a support keeps within every limit."""
+        used = ({*groups.tolist()} - {-1} for groups in self.groups[:, as_indices(support)])
+        return all(len(groups) <= limit for groups, limit in zip(used, self.limits, strict=True))
+
     def affordable(self, support: Support) -> Mask:
         """Mark the units that could be added to a support."""
         members = as_indices(support)

@@ -5,7 +5,7 @@ are proposed from the quadratic model, and only the most promising are refitted,
 move lowers the true objective. At a local minimum, a random part of the support is forced out.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from itertools import combinations, islice
 from math import comb
 
@@ -21,6 +21,7 @@ from distreg.solvers.combinatorial.subsets.swaps import Swaps
 _POOL_COLUMNS = 100
 # Perturbations and refits number these cells over the design's, within the limits given.
 _PERTURBATION_CELLS, _MOST_PERTURBATIONS = 1.9e6, 6
+_FOLLOWING_CELLS = 500_000
 _REFIT_CELLS, _REFITS = 4e6, (4, 30)
 # On a large design, a proposal that looks worse by this many standard errors is not refitted.
 _DOUBT = 3.0
@@ -53,13 +54,20 @@ class LocalSearch:
         patience = int(np.clip(_REFIT_CELLS / self._cells, *_REFITS))
         self._patience = patience * (3 if others else 1) if refitter.rest.convex else _REFITS[0]
 
-    def search(self, starts: Iterable[Candidate]) -> None:
+    def search(self, starts: Sequence[Candidate]) -> None:
         """Descend from each start, and then from random parts of the best support."""
-        for start in starts:
+        # On a large design, a neighbour's optimum does as well as a fresh start and perturbations.
+        following = self.refitter.settings.following and self._cells > _FOLLOWING_CELLS
+        for start in starts[-1:] if following else starts:
             self._record(start)
             self.descend(start)
         complete = self.refitter.exact and self.budget.sizes.sum() <= self._pool_size
-        if complete or self._enumerate() or not self.refitter.rest.convex:
+        if (
+            complete
+            or (following and len(starts) > 1)
+            or self._enumerate()
+            or not self.refitter.rest.convex
+        ):
             return
         for _ in range(int(min(_PERTURBATION_CELLS / self._cells, _MOST_PERTURBATIONS))):
             self._perturb()
@@ -68,7 +76,7 @@ class LocalSearch:
         self, current: Candidate, banned: Support = frozenset(), *, thorough: bool = True
     ) -> Candidate:
         """Move to better supports until none is found; with `thorough`, after random restarts."""
-        while current.support not in self._local_minima and current.value > self._margin(current):
+        while current.support not in self._local_minima and current.value > self.margin(current):
             columns, screened = self._screen(current, banned), current
             if not np.any(self.budget.units[columns] >= 0) or not self.budget.limits.any():
                 break
@@ -76,7 +84,7 @@ class LocalSearch:
                 model = self.refitter.model(current, columns)
                 pool = model.pool(self.budget.units[columns] < 0)
                 kind = Swaps if self.budget.plain else GroupExchange
-                moves = kind(pool, self.budget, current.support, self._margin(current))
+                moves = kind(pool, self.budget, current.support, self.margin(current))
                 if (better := self._first_better(current, pool, moves.descent())) is None:
                     break
                 current = better
@@ -94,11 +102,19 @@ class LocalSearch:
             current = better
         return current
 
-    def _margin(self, current: Candidate) -> float:
+    def offer(self, candidate: Candidate | None) -> None:
+        """Take a fit that was found elsewhere if it is the best so far, and descend from it."""
+        if candidate is not None:
+            self._record(candidate)
+        if candidate is self.best:
+            self.descend(self.best, thorough=False)
+
+    def margin(self, current: Candidate) -> float:
+        """Give the fall in a fit's objective that counts as none."""
         return self.refitter.loss.negligible(current.value, 10 * ROUGH) + self._rounding
 
     def _record(self, candidate: Candidate) -> None:
-        if candidate.value < self.best.value - self._margin(self.best):
+        if candidate.value < self.best.value - self.margin(self.best):
             self.best = candidate
             self.history.append(candidate.value)
 
@@ -130,7 +146,7 @@ class LocalSearch:
         self, current: Candidate, pool: Pool, proposals: dict[Support, float]
     ) -> Candidate | None:
         """Refit the proposals, most promising first, until one is better than the current fit."""
-        ceiling = current.value - self._margin(current)
+        ceiling = current.value - self.margin(current)
         doubt = 0.0 if self.refitter.exact else np.inf
         if doubt and self._cells > _PERTURBATION_CELLS and not self.refitter.rest.penalties:
             doubt = self.refitter.loss.negligible(current.value, _DOUBT)
@@ -153,7 +169,7 @@ class LocalSearch:
         if candidate is None or not candidate.value < ceiling:
             return None
         if len(self.history) > self.limit:
-            self.exhausted |= candidate.value < self.best.value - self._margin(self.best)
+            self.exhausted |= candidate.value < self.best.value - self.margin(self.best)
             return None
         self._record(candidate)
         return candidate
@@ -166,7 +182,7 @@ class LocalSearch:
         if comb(n_units, min(k, n_units)) > 4 * self._patience:
             return False
         for support in map(Support, combinations(range(n_units), min(k, n_units))):
-            ceiling = self.best.value - self._margin(self.best)
+            ceiling = self.best.value - self.margin(self.best)
             if self._floors.get(support, -np.inf) < ceiling:
                 self._try(support, self.best.params, ceiling)
         return True
@@ -174,7 +190,7 @@ class LocalSearch:
     def _perturb(self) -> None:
         """Descend without a random part of the best support, and then with it allowed again."""
         best = self.best
-        if not best.support or best.value <= self._margin(best):
+        if not best.support or best.value <= self.margin(best):
             return
         members = as_indices(best.support)
         effects = self.budget.by_unit((best.params * self.refitter.scales) ** 2)[members]

@@ -75,6 +75,16 @@ class Refitter(ABC):
         """Fit a support. None means that it is infeasible, or cannot get below `ceiling`."""
 
     @abstractmethod
+    def relax(self, support: Support, guess: Floats) -> tuple[Candidate | None, bool]:
+        """Fit a support of any size, and tell whether that is its minimum, or it has no fit."""
+
+    def interpolates(self, n_columns: int) -> bool:
+        """Tell whether so many searched columns could fit every row, and so bound nothing."""
+        loose = self.searched[0].hard and not (self.loss.ridge.any() or self.rest.penalties)
+        n_rows = self.loss.totals.n_rows * self.loss.likelihood.n_predictors
+        return bool(loose and n_columns + np.sum(self.budget.units < 0) >= n_rows)
+
+    @abstractmethod
     def model(self, candidate: Candidate, columns: Indices) -> LocalModel:
         """Model the objective near a fit, in some columns that include its support."""
 
@@ -175,6 +185,12 @@ class HardRefitter(Refitter):
             return None
         return candidate
 
+    def relax(self, support: Support, guess: Floats) -> tuple[Candidate | None, bool]:
+        self.all_refuted = True
+        if (found := self.refit(support, guess, np.inf)) is None:
+            return None, self.all_refuted
+        return found, found.solution is None or found.solution.converged
+
     def polish(self, candidate: Candidate) -> Candidate:
         return self._solve(candidate.support, candidate.params, self.settings)
 
@@ -236,14 +252,24 @@ class SoftRefitter(Refitter):
     def polish(self, candidate: Candidate) -> Candidate:
         return self._settle(candidate.support, candidate.params, self.settings)
 
+    def relax(self, support: Support, guess: Floats) -> tuple[Candidate | None, bool]:
+        found = self._under_ridge(support, guess, replace(self.settings, tol=ROUGH, maxiter=None))
+        value = found.history[-1]
+        return Candidate(
+            support, found.params, value, found.multipliers.copy, found
+        ), found.converged
+
+    def _under_ridge(self, support: Support, guess: Floats | None, settings: Settings) -> Solution:
+        ridge = self.loss.ridge + self.searched[0].v / 2 * ~self.budget.columns(support)
+        problem = replace(self.rest, loss=replace(self.loss, ridge=ridge))
+        return self.inner(problem, settings, None if guess is None else Start(guess))
+
     def _settle(self, support: Support, guess: Floats | None, settings: Settings) -> Candidate:
         """Fit a support, and then that of the largest coefficients, until the two agree."""
         (penalty,), seen = self.searched, set()
         while True:
             seen.add(support)
-            ridge = self.loss.ridge + penalty.v / 2 * ~self.budget.columns(support)
-            problem = replace(self.rest, loss=replace(self.loss, ridge=ridge))
-            solution = self.inner(problem, settings, None if guess is None else Start(guess))
+            solution = self._under_ridge(support, guess, settings)
             guess = solution.params
             largest = penalty.columns[sparsity_of(penalty).kept(guess[penalty.columns])]
             largest = largest[guess[largest] != 0]

@@ -14,6 +14,7 @@ from distreg.linalg.square_root import positive
 from distreg.solvers.combinatorial.subsets.budget import Support, sparsity_of
 from distreg.solvers.combinatorial.subsets.first_support import first_candidate
 from distreg.solvers.combinatorial.subsets.local_search import LocalSearch
+from distreg.solvers.combinatorial.subsets.proof import lower_bound
 from distreg.solvers.combinatorial.subsets.refitting import (
     ROUGH,
     HardRefitter,
@@ -53,7 +54,10 @@ def solve(
         replace(each, v=np.inf) if at in positions else each
         for at, each in enumerate(problem.penalties)
     ]
-    best = _search(replace(problem, penalties=tuple(firm)), positions, inner, settings, guesses)
+    # Searches that take turns prove nothing about the whole.
+    unproved = replace(settings, certify=0)
+    best = _search(replace(problem, penalties=tuple(firm)), positions, inner, unproved, guesses)
+    settings = settings if len(positions) == 1 else unproved
     stages = [[at] for at in positions if at not in hard] + [hard] * bool(hard)
     history, n_idle = [best.history[0]], 0
     for stage in stages * _MAX_TURNS:
@@ -105,6 +109,7 @@ def _search(
     searcher = LocalSearch(refitter, first, settings.limit(_MAX_MOVES))
     warm = (refitter.refit(_support_of(refitter, guess), guess, np.inf) for guess in guesses)
     searcher.search([first, *filter(None, warm)])
+    bound = lower_bound(searcher)
     best = refitter.polish(searcher.best)
     history = [*(searcher.history[:-1] or searcher.history), best.value]
     end, last = problem.at(best.params), best.solution
@@ -120,6 +125,7 @@ def _search(
         scales=positive(refitter.scales * np.sqrt(problem.loss.usual_row[0])),
         evaluated=end,
         definite=searched[0].hard and last.root is not None and last.root.full_rank,
+        bound=bound,
     )
 
 
