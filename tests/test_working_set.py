@@ -55,12 +55,16 @@ def test_against_cvxpy(family, name, n_rows, ridge):
     assert [results.objective, again.objective] == pytest.approx([theirs] * 2, rel=1e-6, abs=1e-8)
     assert_allclose(results.constraint_table.distance, 0, atol=1e-12)
     if ridge:
-        dense = model.fit(ridge=ridge)
+        with verdicts.forced("dense"):
+            dense = model.fit(ridge=ridge)
         assert_allclose(results.bse, dense.bse, rtol=1e-5)
         assert_allclose(results.constraint_table.active, dense.constraint_table.active)
 
 
-@pytest.mark.parametrize("n_columns", [plan.CHEAP_DENSE, plan.CHEAP_DENSE + 1, 2000])
+@pytest.mark.parametrize(
+    "n_columns",
+    [plan.CHEAP_NORM, plan.CHEAP_NORM + 1, plan.CHEAP_DENSE, plan.CHEAP_DENSE + 1, 2000],
+)
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_the_zeros_of_scipy_and_of_scikit_learn(n_columns, form):
     rng = np.random.default_rng(0)
@@ -70,7 +74,8 @@ def test_the_zeros_of_scipy_and_of_scikit_learn(n_columns, form):
     peers = {d.NonNegative(): optimize.nnls(X, y)[0], d.Ball(np.abs(lasso).sum(), norm=1): lasso}
     for constraint, expected in peers.items():
         results = d.GLM(y, form(X), None, constraint).fit()
-        assert (first_route(results) is Route.WORKING_SET) == (n_columns > plan.CHEAP_DENSE)
+        least = plan.CHEAP_NORM if expected is lasso else plan.CHEAP_DENSE
+        assert (first_route(results) is Route.WORKING_SET) == (n_columns > least)
         assert np.array_equal(results.params == 0, expected == 0)
         assert_allclose(results.params, expected, atol=1e-7)
 

@@ -159,7 +159,7 @@ def sensitivity(geometry: Geometry, identification: Identification) -> Sensitivi
         return Sensitivity(covariance, float(spent), nothing)
     wide = n_directions > n_rows and not geometry.dense and sparse.issparse(basis)
     # A low-rank face mixes every coefficient, but has few enough directions for the dense way.
-    mixed = wide and n_directions <= MAX_DIRECTIONS and basis.nnz > 1.5 * basis.shape[0]
+    mixed = wide and n_directions <= MAX_DIRECTIONS and np.sum((basis != 0).sum(axis=1) > 1) > 10
     if wide and not mixed and n_rows * n_directions <= _WIDE_CELLS:
         return _wide(geometry, identification)
     unexamined = identification.undetermined.any() and identification.directions is None

@@ -17,7 +17,7 @@ from distreg.likelihood.loss import gram_root
 from distreg.linalg.elimination import null_basis
 from distreg.linalg.square_root import SquareRoot, cholesky_root, null_space, positive, unit_rows
 from distreg.linalg.symmetric import Symmetric
-from distreg.solvers.plan import DENSE_FALLBACK, is_dense, large_factors
+from distreg.solvers.plan import CHEAP_DENSE, DENSE_FALLBACK, is_dense, large_factors
 from distreg.solvers.problem import Penalty, Problem, Solution
 
 PlacedFace = tuple[Indices, Face]
@@ -203,21 +203,29 @@ class Geometry:
 
         With `closeness`, rows that only an infinite predictor would fit better are left out.
         """
-        loss, dense = self.problem.loss, self.dense
+        loss, along = self.problem.loss, basis
+        dense = self.dense and not (self.factors and 2 * basis.shape[1] < loss.n_params)
+        if dense:
+            # The columns themselves are factored, but only those that move if most are held.
+            used = np.flatnonzero(abs(basis).sum(axis=1))
+            few = loss.n_params > CHEAP_DENSE and 0 < 2 * len(used) < loss.n_params
+            few = few and loss.likelihood.n_predictors == 1
+            along = sparse.eye_array(loss.n_params, format="csr")[:, used] if few else None
         weigh = partial(
             _weigh,
             likelihood=loss.likelihood,
             params=self.solution.params,
             kind=kind,
             closeness=closeness,
-            basis=None if dense else basis,
+            basis=along,
         )
-        size = loss.n_params if dense else basis.shape[1]
+        size = loss.n_params if along is None else along.shape[1]
         root = gram_root(loss.rows, weigh, loss.totals.n_obs, np.zeros(size))
         if root is None:
             return self.information(basis, "expected", closeness)
         if not dense:
             return root
+        basis = basis if along is None else along.T @ basis
         # Sizes before any cancellation, so that a direction the design cannot see looks small.
         return SquareRoot(np.asarray(root.rows @ basis), positive(root.scales @ abs(basis)))
 

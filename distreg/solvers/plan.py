@@ -22,10 +22,10 @@ METHODS = ("auto", "mm", "mm-qn")
 ALWAYS_DENSE, DENSE_LIMIT = 300, 1500
 # Above this size they come second where flat directions, slacks or curved sets make steps slow.
 CHEAP_DENSE = 100
-# They count as slow for these many coefficients squared to a row, with slacks and with curved sets.
-SLACK_CELLS, CURVED_CELLS = 10, 150
-# The most coefficients that the working set may hold.
-MOST_FREE = 1000
+# Steps are slow from so many cells of a p x p matrix to a row: with slacks, curved sets or bounds.
+SLACK_CELLS, CURVED_CELLS, BOUND_CELLS = 10, 150, 300
+# The working set takes an L1 norm on more than the first size, and may hold up to the second.
+CHEAP_NORM, MOST_FREE = 20, 1000
 # Up to this size they take over from any other route that fails the check.
 DENSE_FALLBACK = 2500
 # Overlapping sets are projected onto by a dense quadratic program up to this size.
@@ -34,6 +34,8 @@ DENSE_PROJECTION = 500
 LONG_FACTOR, MOST_COVARIATES = 30, 1000
 # Above this many coefficients a factor with no shape is eliminated, and any is absorbed in errors.
 LARGE_FACTOR = 200
+# With more columns beside such a factor, conjugate gradients are faster than eliminating it.
+MOST_BESIDE = 400
 # Above this many coordinates, a derivative by differences costs more than MM's slow steps.
 DIFFERENCING_LIMIT = 1000
 # From this many columns and cells, a Hessian is kept and updated while it works.
@@ -94,7 +96,8 @@ def make(problem: Problem, settings: Settings, factor: FactorDesign | None = Non
 
 def routes(problem: Problem, factor: FactorDesign | None) -> tuple[Route, ...]:
     """List the routes for a problem that needs no search, the fastest first."""
-    order = [Route.DENSE if is_dense(problem) and not _slows_dense(problem) else Route.MATRIX_FREE]
+    dense = (is_dense(problem) or _is_tall(problem.loss)) and not _slows_dense(problem)
+    order = [Route.DENSE if dense else Route.MATRIX_FREE]
     if _mostly_held(problem):
         order.insert(0, Route.WORKING_SET)
     regions = ((each.region, len(each.columns)) for each in problem.penalties)
@@ -103,45 +106,54 @@ def routes(problem: Problem, factor: FactorDesign | None) -> tuple[Route, ...]:
     # The dense route lands exactly on a boundary of the means, so it is preferred there.
     if factor and problem.convex and not (factor.needs_barrier and factor.n_levels <= ALWAYS_DENSE):
         order.insert(0, Route.FACTOR)
-    if Route.DENSE not in order and problem.loss.n_params <= DENSE_FALLBACK:
+    n_slacks = sum(len(p.columns) for p in problem.penalties if not p.hard and p.region.polyhedron)
+    affordable = is_dense(problem) or problem.loss.n_params + n_slacks <= DENSE_FALLBACK
+    if Route.DENSE not in order and affordable:
         order.append(Route.DENSE)
     elif Route.MATRIX_FREE not in order and isinstance(problem.loss.rows, Sample):
         order.append(Route.MATRIX_FREE)
     return tuple(order)
 
 
-def _is_roomy(problem: Problem) -> bool:
+def _is_tall(loss: Loss) -> bool:
+    """Tell whether a few Hessians cost less than the many passes of conjugate gradients."""
+    stored_densely = isinstance(loss.rows, Sample) and isinstance(loss.rows.design, DenseDesign)
+    return stored_densely and loss.n_params <= min(loss.totals.n_rows / 4, DENSE_FALLBACK)
+
+
+def _is_roomy(problem: Problem, least: int) -> bool:
     """Tell whether a problem is large enough, and plain enough, to have a choice of routes."""
     loss = problem.loss
     plain = isinstance(loss.rows, Sample) and problem.euclidean and problem.convex
-    return plain and loss.n_params > CHEAP_DENSE and not loss.likelihood.unit.bounded
+    return plain and loss.n_params > least and not loss.likelihood.unit.bounded
 
 
 def _slows_dense(problem: Problem) -> bool:
     """Tell whether each dense step would need an SVD, or many factorisations of a large matrix."""
-    if not _is_roomy(problem):
+    if not _is_roomy(problem, CHEAP_DENSE):
         return False
     loss, n_rows = problem.loss, problem.loss.totals.n_rows * problem.loss.likelihood.n_predictors
-    quick = (p for p in problem.penalties if not p.hard and (p.region.separable or p.region.levels))
-    n_slacks = sum(len(each.columns) for each in quick)
+    quick = [each for each in problem.penalties if each.region.separable or each.region.levels]
+    n_slacks = sum(len(each.columns) for each in quick if not each.hard)
+    n_bounds = sum(len(each.columns) for each in quick if each.hard and each.region.separable)
     curved = any(each.region.polyhedron is None for each in problem.penalties)
     return (
         n_rows + np.count_nonzero(loss.ridge) < loss.n_params
         or (n_slacks > CHEAP_DENSE and n_slacks * loss.n_params > SLACK_CELLS * n_rows)
+        or (n_bounds > 2 * ALWAYS_DENSE and n_bounds * loss.n_params > BOUND_CELLS * n_rows)
         or (curved and loss.n_params**2 > CURVED_CELLS * n_rows)
     )
 
 
 def _mostly_held(problem: Problem) -> bool:
     """Tell whether bounds or an L1 norm are likely to hold most coefficients still."""
-    loss = problem.loss
-    form = joint_form(problem.penalties, loss.n_params) if _is_roomy(problem) else None
-    if form is None:
+    loss, roomy = problem.loss, _is_roomy(problem, CHEAP_NORM)
+    if not roomy or (form := joint_form(problem.penalties, loss.n_params)) is None:
         return False
     n_rows = loss.totals.n_rows * loss.likelihood.n_predictors
-    few = form.free(corner(form, problem.constant)).sum() <= min(n_rows, loss.n_params) / 4
-    sparse = np.isfinite(form.radius) and loss.n_params**2 > SLACK_CELLS * n_rows
-    return bool(few and (sparse or n_rows < loss.n_params))
+    n_free = form.free(corner(form, problem.constant)).sum()
+    wide = max(n_rows, CHEAP_DENSE) < loss.n_params
+    return bool(n_free <= min(n_rows, loss.n_params) / 4 and (wide or np.isfinite(form.radius)))
 
 
 def is_dense(problem: Problem) -> bool:
@@ -225,7 +237,7 @@ def large_factors(loss: Loss) -> list[Indices]:
 def _free_factor(problem: Problem) -> FactorDesign | None:
     """Find a large factor without a penalty that is worth eliminating."""
     for columns in large_factors(problem.loss)[:1]:
-        few = problem.loss.n_params - len(columns) <= min(MOST_COVARIATES, len(columns) / 2)
+        few = problem.loss.n_params - len(columns) <= min(MOST_BESIDE, len(columns) / 2)
         if few and not problem.loss.likelihood.unit.bounded:
             return find_factor(problem, columns)
     return None

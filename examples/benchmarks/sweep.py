@@ -88,22 +88,26 @@ SWITCHES = {
     **{
         f"columns, {name}, 80 rows": (
             by_columns(name, 80),
-            (plan.CHEAP_DENSE, plan.ALWAYS_DENSE, plan.DENSE_FALLBACK),
+            (plan.CHEAP_DENSE, plan.ALWAYS_DENSE, plan.DENSE_FALLBACK, MAX_DIRECTIONS + 1),
         )
-        for name in CONVEX[2:]
+        for name in CONVEX[3:]
     },
     **{
         f"columns, {name}, 5,000 rows": (by_columns(name, 5000), (root(cells * 5000),))
         for name, cells in (
             ("soft box", plan.SLACK_CELLS),
-            ("lasso", plan.SLACK_CELLS),
             ("ball", plan.CURVED_CELLS),
         )
     },
-    "columns, signs, 20,000 rows": (by_columns("signs", 20_000), (plan.DENSE_LIMIT,)),
+    "columns, lasso, 500 rows": (by_columns("lasso", 500), (plan.CHEAP_NORM,)),
+    "columns, signs, 3,000 rows": (by_columns("signs", 3000), (root(plan.BOUND_CELLS * 3000) + 1,)),
+    "columns, free, 10,000 rows": (
+        by_columns("free", 10_000),
+        (plan.DENSE_LIMIT, plan.DENSE_FALLBACK),
+    ),
     "columns, best 5, Poisson": (by_columns("best 5", 500), plan.PROOF_COLUMNS),
     "columns, best 5, Gaussian": (least_squares_subsets, plan.PROOF_COLUMNS),
-    **{f"rows, {name}, 400 columns": (by_rows(name, 400), (399,)) for name in CONVEX[1:]},
+    **{f"rows, {name}, 400 columns": (by_rows(name, 400), (399,)) for name in CONVEX[3:]},
     "rows, signs, 50 columns": (
         by_rows("signs", 50),
         (plan.COSTLY_CELLS // 50 - 1, 2**14, plan.PILOT_ROWS - 1),
@@ -113,7 +117,10 @@ SWITCHES = {
     "levels, order": (order, (FEW_EFFECTS - 1, plan.ALWAYS_DENSE - 1, plan.DENSE_LIMIT - 1)),
     "levels, firms": (firms, (plan.LARGE_FACTOR, plan.DENSE_LIMIT - 12, MAX_DIRECTIONS - 12)),
     "levels, clustered firms": (clustered, (plan.LARGE_FACTOR, MAX_DIRECTIONS - 12)),
-    "levels beside 5,000 firms": (beside_firms, (17, plan.LARGE_FACTOR + 3, plan.MOST_COVARIATES)),
+    "levels beside 5,000 firms": (
+        beside_firms,
+        (17, plan.LARGE_FACTOR + 3, plan.MOST_BESIDE, plan.MOST_COVARIATES),
+    ),
 }
 # name: (the same function, the smaller size, the factor by which the work itself grows)
 GROWTH = {
@@ -129,9 +136,9 @@ GROWTH = {
 
 
 def seconds(job):
-    """Give the least of up to five runs, which stop after two seconds."""
+    """Give the least of up to five runs, which stop after a second."""
     times = []
-    while len(times) < 5 and sum(times) < 2:
+    while len(times) < 5 and sum(times) < 1:
         start = time.perf_counter()
         results = job()
         assert len(results.bse) == len(results.params)
