@@ -270,7 +270,10 @@ def test_a_zero_level_among_thousands_is_named():
     data.loc[data.g == 77, "y"] = 0
     with pytest.warns(d.IdentificationWarning, match=r"as 'C\(g\)\[T.77\]' grow"):
         results = d.glm("y ~ C(g)", data, d.Poisson()).fit()
-    assert "nor a check for collinearity" in words(results)
+    assert "1 diverge" in words(results)
+    assert "For one-sided intervals" in words(results)
+    assert results.bse.isna().sum() == 1
+    assert_allclose(results.bse["Intercept"], 3**-0.5)
 
 
 @pytest.mark.parametrize("constraint", [d.Ball(0.5), d.Ball(0.5, norm=1)])

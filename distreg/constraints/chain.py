@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -92,7 +93,7 @@ class ChainSet(LevelCone):
     def reversed(self) -> "ChainSet":
         return replace(self, sign=-self.sign)
 
-    def filled(self, weights: Floats) -> "ChainSet":
+    def filled(self, weights: Floats) -> Self:
         """Tie each level of zero weight, as in a fold, to the level before it."""
         tied = np.zeros(len(weights) - 1, dtype=bool) if self.tied is None else self.tied.copy()
         starts = run_starts(~tied)

@@ -6,6 +6,7 @@ That is so under treatment coding, whose reference level is the zero.
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -57,7 +58,7 @@ class LevelCone(Set):
     def tidied(self, levels: Floats, base: float, floor: float) -> Floats:
         """See `Levels`."""
 
-    def filled(self, weights: Floats) -> "LevelCone":
+    def filled(self, weights: Floats) -> Self:
         """See `Levels`."""
         return self
 

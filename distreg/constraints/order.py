@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -136,7 +136,7 @@ class Order(Shape):
         return linear_set(rows, np.zeros(len(rows)), np.full(len(rows), np.inf))
 
 
-def _is_table(edges: Any) -> bool:
+def _is_table(edges: Any) -> TypeGuard[np.ndarray]:
     return isinstance(edges, np.ndarray) and edges.shape[1:] == (2,) and edges.dtype.kind in "iufU"
 
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -185,7 +185,7 @@ class Levels(Protocol):
     def reversed(self) -> "Levels":
         """Give the shape of the negated effects."""
 
-    def filled(self, weights: Floats) -> "Levels":
+    def filled(self, weights: Floats) -> Self:
         """Tie each effect of zero weight to a neighbour, where the shape has a rule for that."""
 
     def tidied(self, levels: Floats, base: float, floor: float) -> Floats:

@@ -41,7 +41,7 @@ class AbsorbedCovariance(Covariance):
     @cached_property
     def _parts(self) -> tuple[Matrix, Floats, Floats]:
         """The levels' root, their covariance with the rest, and a square root for the rest."""
-        levels, rest = self.root[: self.n_levels], self.root[self.n_levels :].toarray()
+        levels, rest = self.root[: self.n_levels], to_dense(self.root[self.n_levels :])
         return levels, levels @ rest.T, triangle(rest.T).T
 
     def variances(self) -> Floats:
@@ -87,8 +87,10 @@ class Absorbed:
     def of(cls, geometry: Geometry, identification: Identification) -> "Absorbed | None":
         """Absorb the large factors of a fit, if it has any."""
         split = Split.of(geometry, geometry.basis)
-        found = split and Absorption.of(geometry, split, "expected", identification.closeness)
-        return found and cls(geometry, identification, found)
+        if split is None:
+            return None
+        found = Absorption.of(geometry, split, "expected", identification.closeness)
+        return None if found is None else cls(geometry, identification, found)
 
     @cached_property
     def sensitivity(self) -> Sensitivity:

@@ -70,7 +70,8 @@ def identify(geometry: Geometry) -> Identification:
         return Identification(none, none)
     n_separated = loss.n_separated(solution.params)
     if receding is not None:
-        return Identification(none, receding.any(axis=1), n_separated, closeness, receding)
+        diverging = np.count_nonzero(receding, axis=1) > 0
+        return Identification(none, diverging, n_separated, closeness, receding)
     full_rank = solution.definite or (solution.root is not None and solution.root.full_rank)
     if full_rank and n_separated == 0:
         return Identification(none, none)

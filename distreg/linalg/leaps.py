@@ -87,7 +87,8 @@ class Leaps:
 
         `allowance` is told of the nodes just made and that value, and gives the number left.
         """
-        nodes, waiting = self._root, []
+        nodes = self._root
+        waiting: list[_Children] = []
         while True:
             children, leaves = self._branch(nodes, ceiling)
             for value, columns in leaves:

@@ -83,5 +83,7 @@ def interval_notes(fit: Fit, method: Method) -> list[str]:
     ):
         notes.append("For intervals that allow for the constraints, use conf_method='clr'.")
     elif at_edge and not why_no_profile(fit):
-        notes.append("For intervals that respect the constraints, use conf_method='profile'.")
+        held = fit.status.active.any()
+        wanted = "intervals that respect the constraints" if held else "one-sided intervals"
+        notes.append(f"For {wanted}, use conf_method='profile'.")
     return notes

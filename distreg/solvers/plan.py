@@ -138,7 +138,7 @@ def _slows_dense(problem: Problem) -> bool:
     n_bounds = sum(len(each.columns) for each in quick if each.hard and each.region.separable)
     curved = any(each.region.polyhedron is None for each in problem.penalties)
     return (
-        n_rows + np.count_nonzero(loss.ridge) < loss.n_params
+        n_rows + int(np.count_nonzero(loss.ridge)) < loss.n_params
         or (n_slacks > CHEAP_DENSE and n_slacks * loss.n_params > SLACK_CELLS * n_rows)
         or (n_bounds > 2 * ALWAYS_DENSE and n_bounds * loss.n_params > BOUND_CELLS * n_rows)
         or (curved and loss.n_params**2 > CURVED_CELLS * n_rows)

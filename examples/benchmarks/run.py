@@ -1,6 +1,6 @@
 """Run each workload beside its peer, and print a Markdown table.
 
-    pip install ".[benchmark]"
+    pip install ".[factor-benchmark]"
     python examples/benchmarks/run.py [words that a workload's name must contain]
 
 Each module named in MODULES lists its workloads, functions that return a Match, in WORKLOADS.
@@ -11,6 +11,7 @@ import os
 import platform
 import sys
 from importlib.metadata import version
+from importlib.util import find_spec
 
 from harness import HEADER, measure, table_row
 
@@ -20,12 +21,16 @@ PACKAGES = ("numpy", "scipy", "statsmodels", "glum", "abess", "cvxpy", "scikit-l
 
 def main(words):
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
-    print(", ".join(f"{name} {version(name)}" for name in PACKAGES), end="\n\n")
+    packages = (*PACKAGES, "pyfixest") if find_spec("pyfixest") else PACKAGES
+    print(", ".join(f"{name} {version(name)}" for name in packages), end="\n\n")
     print(HEADER)
     for module in MODULES:
         for name, workload in importlib.import_module(module).WORKLOADS.items():
             if all(word in f"{module} {name}" for word in words):
-                print(table_row(measure(workload())), flush=True)
+                try:
+                    print(table_row(measure(workload())), flush=True)
+                except ModuleNotFoundError as error:
+                    print(f"Skipped {name!r}, which needs {error.name}.", file=sys.stderr)
 
 
 if __name__ == "__main__":

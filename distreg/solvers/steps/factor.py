@@ -50,10 +50,9 @@ def solve(
     if not any(np.array_equal(each.columns, factor.columns) for each in problem.penalties):
         # A chain whose gaps are all free.
         free = Penalty(factor.columns, ChainSet(factor.effects, 0.0), np.inf)
-        found = solve(
-            replace(problem, penalties=(*problem.penalties, free)), factor, settings, start
-        )
-        return replace(found, multipliers=found.multipliers[:-1])
+        chained = replace(problem, penalties=(*problem.penalties, free))
+        solution = solve(chained, factor, settings, start)
+        return replace(solution, multipliers=solution.multipliers[:-1])
     steps = _Steps(problem, factor, settings.tol)
     current, limit = steps.first_iterate(start), settings.limit(_MAX_ITERATIONS)
     if not np.isfinite(current.objective):
