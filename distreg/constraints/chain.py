@@ -64,7 +64,7 @@ class ChainSet(LevelCone):
     @cached_property
     def _stretches(self) -> list[tuple[int, int, float]]:
         """The first group, the end and the sign of each stretch between free gaps."""
-        signs = self._signs[self._groups[1:] - 1]
+        signs = self._signs if self.tied is None else self._signs[self._groups[1:] - 1]
         edges = np.flatnonzero(np.diff(signs != 0, prepend=False, append=False))
         return [(first, last + 1, signs[first]) for first, last in edges.reshape(-1, 2)]
 

@@ -178,15 +178,14 @@ def assemble(
             dense.append(run)
             continue
         block, coding = _block(run.piece, coders, encoded)
-        placement = _placement(np.arange(run.start, run.stop), width) * run.term.scale
         blocks.append(block)
-        codings.append(sparse.csr_array(coding) @ placement)
+        codings.append(_shifted(sparse.csr_array(coding), run, width))
     if not blocks:
         return DenseDesign(_dense(dense, coders, encoded, n_rows, order="F"))
     if dense:
         blocks.insert(0, DenseDesign(_dense(dense, coders, encoded, n_rows, order="C")))
         positions = np.concatenate([np.arange(run.start, run.stop) for run in dense])
-        codings.insert(0, _placement(positions, width))
+        codings.insert(0, Indicators(positions, width).values)
     return BlockDesign(blocks, sparse.vstack(codings, format="csr"))
 
 
@@ -210,8 +209,12 @@ def _block(
     return SparseDesign(reduce(cross_sparse, parts)), coding
 
 
-def _placement(positions: Any, width: int) -> sparse.csr_array:
-    return Indicators(positions, width).values
+def _shifted(coding: sparse.csr_array, run: Run, width: int) -> sparse.csr_array:
+    """Move a run's coding to its columns of the whole design, and scale it."""
+    parts = coding.data * float(run.term.scale), coding.indices + run.start, coding.indptr.copy()
+    shifted = sparse.csr_array(parts, (coding.shape[0], width))
+    shifted.eliminate_zeros()
+    return shifted
 
 
 def _dense(

@@ -130,13 +130,15 @@ class BlockDesign(Design):
     def __init__(self, blocks: Sequence[Block], coding: Matrix) -> None:
         self.blocks = tuple(blocks)
         self.coding = sparse.csr_array(coding)
+        # Views of the coding share its entries, so these must not be sorted later.
+        self.coding.sum_duplicates()
         self.shape = (blocks[0].shape[0], coding.shape[1])
         self._spans = _spans(blocks)
 
     @cached_property
     def codings(self) -> list[sparse.csr_array]:
         """Each block's rows of the coding."""
-        return [self.coding[span] for span in self._spans]
+        return [_row_view(self.coding, span) for span in self._spans]
 
     def matvec(self, params: Floats) -> Floats:
         raw = self.coding @ params
@@ -172,9 +174,9 @@ class BlockDesign(Design):
         for i, j in self._pairs():
             block, left, right = self.blocks[i], self.codings[i], self.codings[j]
             if i == j and isinstance(block, Indicators):
-                total += left.multiply(left).T @ block.rmatvec(weights)
+                total += _squared(left).T @ block.rmatvec(weights)
             elif i == j and not isinstance(block, Indicators) and feeds[i].max(initial=0) <= 1:
-                total += left.multiply(left).T @ block.gram_diagonal(weights)
+                total += _squared(left).T @ block.gram_diagonal(weights)
             elif feeds[i] @ feeds[j]:
                 shared = np.flatnonzero(feeds[i] * feeds[j])
                 product = left[:, shared].multiply(self._cross(i, j, weights) @ right[:, shared])
@@ -232,7 +234,7 @@ class BlockDesign(Design):
         blocks: list[Block] = []
         codings = []
         for block, span in zip(self.blocks, self._spans, strict=True):
-            part = coding[span]
+            part = _row_view(coding, span)
             if not part.nnz:
                 continue
             if not isinstance(block, Indicators):
@@ -252,6 +254,17 @@ class BlockDesign(Design):
         if all_dense or shape[0] * shape[1] <= SMALL_CELLS:
             return DenseDesign(design.toarray())
         return design
+
+
+def _row_view(matrix: sparse.csr_array, span: slice) -> sparse.csr_array:
+    """Give a run of rows without the copy that SciPy's slicing makes."""
+    starts = matrix.indptr[span.start : span.stop + 1]
+    own, shape = slice(starts[0], starts[-1]), (len(starts) - 1, matrix.shape[1])
+    return sparse.csr_array((matrix.data[own], matrix.indices[own], starts - starts[0]), shape)
+
+
+def _squared(matrix: sparse.csr_array) -> sparse.csr_array:
+    return sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _cross(left: Block, right: Block, weights: Floats) -> Matrix:
