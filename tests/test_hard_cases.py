@@ -290,3 +290,17 @@ def test_columns_need_not_be_centred(constraint, shift):
 def test_a_column_that_overflows_is_named(data):
     with pytest.raises(d.DistregError, match=r"column 2 .*Rescale"):
         d.glm("y ~ x + I(z * 1e160)", data, d.Poisson()).fit()
+
+
+@pytest.mark.parametrize("n_columns", [280, 400])
+@pytest.mark.parametrize("constraint", [None, d.NonNegative()])
+def test_separation_is_found_among_more_columns_than_rows(n_columns, constraint):
+    rng = np.random.default_rng(0)
+    model = d.GLM(
+        rng.integers(2, size=40), rng.normal(size=(40, n_columns)), d.Binomial(), constraint
+    )
+    with pytest.warns(Warning) as caught:
+        results = model.fit()
+    assert any("involves every row" in str(each.message) for each in caught)
+    assert not results.converged
+    assert np.isnan(results.optimality_gap)

@@ -22,12 +22,16 @@ from distreg.inference.absorption import Absorption, Split
 from distreg.inference.covariance import Covariance, Sensitivity, runs, sensitivity_along
 from distreg.inference.geometry import MAX_DIRECTIONS, Geometry
 from distreg.inference.identification import Identification
-from distreg.inference.sandwich import Sandwich, covariance_of
+from distreg.inference.sandwich import Sandwich, covariance_of, in_one_cluster
 from distreg.linalg.square_root import SquareRoot, triangle
 
 _NESTED = (
     "Each level of the large factor lies in one cluster, so the errors of its levels and of the "
     "intercept leave out the levels' own noise. The other errors are valid."
+)
+_MANY_FACTORS = (
+    "Overlaps between the large factors are counted in pairs. If three overlap as age, period and "
+    "cohort do, Df Model is too high."
 )
 _NO_LEVELS = "The levels of the large factors have no standard errors."
 
@@ -117,7 +121,12 @@ class Absorbed:
 
     def serves(self, kind: str, settings: Mapping[str, Any]) -> bool:
         """Tell whether no dense covariance could give more."""
-        return self.covers_levels(kind, settings) or self.geometry.basis.shape[1] > MAX_DIRECTIONS
+        if self.covers_levels(kind, settings) or self.geometry.basis.shape[1] > MAX_DIRECTIONS:
+            return True
+        # A level that lies in one cluster has no error to estimate.
+        split = self.absorption.split
+        ways = settings.get("groups", ())
+        return any(in_one_cluster(split.dummies(), codes).all() for codes in ways)
 
     def covariance(self, scale: float, kind: str, settings: Mapping[str, Any]) -> Covariance | None:
         """Give the covariance, as `covariance_of` does; None if it cannot be found."""
@@ -141,7 +150,7 @@ class Absorbed:
             plain = Sandwich(self.geometry, response, kind, settings)
             sandwich = replace(sandwich, leverages=plain.rows.leverages(own.split.sample, level))
         if not self.covers_levels(kind, settings):
-            return self._without_levels(replace(sandwich, wanted=~self._intercept).covariance())
+            return self._without_levels(sandwich.covariance())
         by = _clustered if kind == "cluster" else _independent
         return self._joined(*by(sandwich, observed))
 
@@ -182,6 +191,8 @@ class Absorbed:
         split, size = self.absorption.split, self.absorption.split.levels.shape[1]
         moves = split.levels @ _at_random(np.ones(size, dtype=bool)), split.rest @ self._intercept
         rest = _with_unknown(rest, np.column_stack(moves), _NO_LEVELS)
+        if len(split.codes) > 2:
+            rest = replace(rest, notes=(*rest.notes, _MANY_FACTORS))
         nothing = sparse.csr_array((size, rest.root.shape[1]))
         return self._joined(rest, sparse.vstack([nothing, sparse.csr_array(rest.root)]))
 

@@ -8,7 +8,7 @@ it is solved by conjugate gradients.
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse
@@ -149,18 +149,19 @@ class Absorption:
         """How many moves of two factors cancel in every row, and a random sum of those moves.
 
         There is one for each connected group of their levels that has no reference level in it
-        (Abowd, Creecy and Kramarz 2002). A third factor is compared with the one before it.
+        (Abowd, Creecy and Kramarz 2002). A third factor counts those with the earlier one that
+        shares most, which misses any move that needs three.
         """
-        size, live = len(self.diagonal), self.weights != 0
-        count, move, rng = 0, np.zeros(size), np.random.default_rng(0)
-        for first, second in pairwise(each[live] for each in self.split.codes):
+        size, codes = len(self.diagonal), [each[self.weights != 0] for each in self.split.codes]
+        counts, move, rng = [0] * len(codes), np.zeros(size), np.random.default_rng(0)
+        for (_, first), (later, second) in combinations(enumerate(codes), 2):
             groups = components(size + 1, first, second)
             signs = np.sign(np.bincount(first, minlength=size + 1))
             signs -= np.sign(np.bincount(second, minlength=size + 1))
             signs *= groups != groups[-1]
-            count += len(np.unique(groups[signs != 0]))
+            counts[later] = max(counts[later], len(np.unique(groups[signs != 0])))
             move += (signs * rng.uniform(1, 2, size + 1)[groups])[:-1]
-        return count, move
+        return sum(counts), move
 
     def open_moves(self, *apart: Mask) -> Floats:
         """Give changes in the coefficients that stand for all moves of the levels that no row sees.

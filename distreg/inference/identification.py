@@ -1,12 +1,12 @@
 """Find coefficients that have no unique, finite optimum."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.optimize import linprog
 
-from distreg.arrays import Floats, Indices, Mask, Matrix, run_lengths, to_dense
+from distreg.arrays import EPS, Floats, Indices, Mask, Matrix, run_lengths, to_dense
 from distreg.design.matrices.blocks import gram
 from distreg.inference.absorption import Absorption, Split
 from distreg.inference.geometry import (
@@ -19,11 +19,18 @@ from distreg.inference.geometry import (
 )
 from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.family import Curvature
-from distreg.linalg.square_root import SquareRoot, null_space, positive, refined_root
+from distreg.linalg.square_root import (
+    NULL_TOLERANCE,
+    SquareRoot,
+    null_space,
+    positive,
+    refined_root,
+)
 from distreg.linalg.symmetric import Symmetric
 
-# The least share of a direction of length one that counts as moving a coefficient.
-NOTICEABLE = 1e-5
+# The least share of a direction of length one that counts as moving a coefficient, however badly
+# the design is conditioned. At best it is the second, or after conjugate gradients the third.
+NOTICEABLE, _FINEST, _FINEST_ITERATED = 1e-5, 1e-9, 1e-7
 # The most directions that are examined off the face, unless p x p matrices serve anyway.
 _MOST_RELEASED = 500
 
@@ -60,6 +67,13 @@ class Identification:
         return self.aliased | self.diverging
 
 
+class _Flat(NamedTuple):
+    """Orthonormal directions in the design's units, and the share of one that may be rounding."""
+
+    directions: Floats
+    noise: float = 0.0
+
+
 def identify(geometry: Geometry) -> Identification:
     """Look for directions that the data, the constraints and the ridge all leave open."""
     loss, solution = geometry.problem.loss, geometry.solution
@@ -88,17 +102,18 @@ def identify(geometry: Geometry) -> Identification:
     prior = split and Absorption.of(geometry, split, "prior")
     if prior is None and _too_many(geometry, basis):
         if basis.shape[1] > totals.n_rows:
-            return Identification(np.asarray(abs(basis).sum(axis=1) > 0), none)
+            return _more_than_rows(geometry, basis, n_separated)
         return _one_at_a_time(geometry, basis, n_separated)
 
-    flat = open_ended = _flat_beside(geometry, prior) if prior else _flat(geometry, basis, "prior")
+    unseen = opened = _flat_beside(geometry, prior) if prior else _flat(geometry, basis, "prior")
     if n_separated and prior is None:
-        open_ended = _flat(geometry, basis, "expected", closeness)
+        opened = _flat(geometry, basis, "expected", closeness)
     elif n_separated and prior:
         informed = Absorption.of(geometry, prior.split, "expected", closeness)
-        open_ended = _flat_beside(geometry, informed, prior.empty) if informed else flat
+        opened = _flat_beside(geometry, informed, prior.empty) if informed else unseen
+    flat, open_ended = unseen.directions, opened.directions
     off_the_face = _flat_off_the_face(geometry, faces)
-    aliased, diverging = classify(flat, open_ended)
+    aliased, diverging = classify(flat, open_ended, max(unseen.noise, opened.noise))
     aliased, flat = aliased | _moved(off_the_face), open_ended if diverging.any() else flat
     if not (aliased.any() or diverging.any()):
         return Identification(none, none)
@@ -109,14 +124,14 @@ def identify(geometry: Geometry) -> Identification:
     return Identification(aliased, diverging, n_separated, closeness, directions)
 
 
-def classify(flat: Floats, open_ended: Floats) -> tuple[Mask, Mask]:
+def classify(flat: Floats, open_ended: Floats, noise: float = NOTICEABLE) -> tuple[Mask, Mask]:
     """Mark the aliased and the diverging coefficients, from two sets of orthonormal directions.
 
     No row sees those that are `flat`, and only separated rows see those that are `open_ended`.
     """
     if open_ended.shape[1] <= flat.shape[1]:
-        return _moved(flat), np.zeros(len(flat), dtype=bool)
-    return _moved(flat), _moved(open_ended @ null_space(flat.T @ open_ended))
+        return _moved(flat, noise), np.zeros(len(flat), dtype=bool)
+    return _moved(flat, noise), _moved(open_ended @ null_space(flat.T @ open_ended), noise)
 
 
 def orthonormal(directions: Floats) -> Floats:
@@ -158,19 +173,28 @@ def _too_many(geometry: Geometry, basis: Matrix) -> bool:
     return not geometry.dense and basis.shape[1] > affordable
 
 
+def _seen(geometry: Geometry, basis: Matrix, closeness: float | None = None) -> Floats:
+    """Give each direction's squared length in the design; with `closeness`, in unseparated rows."""
+    loss, params = geometry.problem.loss, geometry.solution.params
+    sample = loss.rows.in_memory("A fit of this size").counted
+    design, weights = loss.likelihood.curvature(sample, params, "prior", closeness)
+    return design.combine(basis).gram_diagonal(weights)
+
+
+def _more_than_rows(geometry: Geometry, basis: Matrix, n_separated: int) -> Identification:
+    """Take every direction as aliased, and those that reach a separated row as diverging too."""
+    aliased, closeness = np.asarray(abs(basis).sum(axis=1) > 0), geometry.problem.loss.closeness
+    if n_separated == 0:
+        return Identification(aliased, np.zeros_like(aliased))
+    reach = _seen(geometry, basis, closeness) < (1 - 1e-12) * _seen(geometry, basis)
+    return Identification(aliased, abs(basis) @ reach > 0, n_separated, closeness)
+
+
 def _one_at_a_time(geometry: Geometry, basis: Matrix, n_separated: int) -> Identification:
     """Among too many directions to examine together, find those that no row informs."""
-    loss = geometry.problem.loss
-    sample, closeness = loss.rows.in_memory("A fit of this size").counted, loss.closeness
-
-    def uninformed(closeness: float | None) -> Mask:
-        design, weights = loss.likelihood.curvature(
-            sample, geometry.solution.params, "prior", closeness
-        )
-        return abs(basis) @ (design.combine(basis).gram_diagonal(weights) == 0) > 0
-
-    aliased = uninformed(None)
-    diverging = uninformed(closeness) & ~aliased
+    closeness = geometry.problem.loss.closeness
+    aliased = abs(basis) @ (_seen(geometry, basis) == 0) > 0
+    diverging = (abs(basis) @ (_seen(geometry, basis, closeness) == 0) > 0) & ~aliased
     if not diverging.any():
         return Identification(aliased, diverging)
     return Identification(aliased, diverging, n_separated, closeness)
@@ -194,24 +218,33 @@ def _unresisted(geometry: Geometry, faces: list[PlacedFace]) -> Matrix:
 
 def _flat(
     geometry: Geometry, basis: Matrix, kind: Curvature, closeness: float | None = None
-) -> Floats:
-    """Give the open directions as columns of length one, each coefficient in the design's units."""
+) -> _Flat:
+    """Give the open directions among those of a basis."""
     if basis.shape[1] == 0:
-        return np.empty(basis.shape)
-    directions = _unfelt(geometry, basis, geometry.information(basis, kind, closeness))
-    return _in_design_units(geometry, directions)
+        return _Flat(np.empty(basis.shape))
+    directions, noise = _unfelt(geometry, basis, geometry.information(basis, kind, closeness))
+    return _Flat(_in_design_units(geometry, directions), noise)
 
 
-def _flat_beside(geometry: Geometry, absorption: Absorption, *apart: Mask) -> Floats:
+def _flat_beside(geometry: Geometry, absorption: Absorption, *apart: Mask) -> _Flat:
     """Give the same beside large factors, where a few random moves stand for the open levels."""
-    directions = _unfelt(geometry, absorption.moves, absorption.information)
-    return _in_design_units(geometry, np.hstack([directions, absorption.open_moves(*apart)]))
+    directions, noise = _unfelt(geometry, absorption.moves, absorption.information)
+    directions = np.hstack([directions, absorption.open_moves(*apart)])
+    finest = _FINEST if absorption.split.single else _FINEST_ITERATED
+    return _Flat(_in_design_units(geometry, directions), max(noise, finest))
 
 
-def _unfelt(geometry: Geometry, basis: Matrix, information: SquareRoot) -> Floats:
-    flat = flat_directions(information, stiffness_rows(_curvatures(geometry), basis))
+def _unfelt(geometry: Geometry, basis: Matrix, information: SquareRoot) -> tuple[Floats, float]:
+    """Give the directions that nothing resists, and the share of one that may be rounding."""
+    stiffness = stiffness_rows(_curvatures(geometry), basis)
+    flat, noise = flat_directions(information, stiffness), NOTICEABLE * bool(stiffness.any())
     flat[np.abs(flat) < NOTICEABLE**2] = 0.0
-    return basis @ (flat / information.scales[:, None])
+    if flat.size and not noise:
+        # One level's share of a direction is tiny beside that of a column far from zero.
+        values = np.linalg.svd(information.rows / information.scales, compute_uv=False)
+        weakest = values[values > NULL_TOLERANCE / 10].min(initial=1.0)
+        noise = float(np.clip(1e3 * EPS / weakest**2, _FINEST, NOTICEABLE))
+    return basis @ (flat / information.scales[:, None]), noise
 
 
 def _in_design_units(geometry: Geometry, directions: Floats) -> Floats:
@@ -220,8 +253,8 @@ def _in_design_units(geometry: Geometry, directions: Floats) -> Floats:
     )
 
 
-def _moved(directions: Floats) -> Mask:
-    return np.linalg.norm(directions, axis=1) > NOTICEABLE
+def _moved(directions: Floats, noise: float = NOTICEABLE) -> Mask:
+    return np.linalg.norm(directions, axis=1) > noise
 
 
 def _two_sided(faces: list[PlacedFace]) -> list[PlacedFace]:
@@ -241,11 +274,11 @@ def _flat_off_the_face(geometry: Geometry, faces: list[PlacedFace]) -> Floats:
     basis = _unresisted(geometry, _two_sided(faces))
     split = Split.of(geometry, basis)
     if prior := split and Absorption.of(geometry, split, "prior"):
-        flat = _flat_beside(geometry, prior)
+        flat = _flat_beside(geometry, prior).directions
     elif _too_many(geometry, basis) or (basis.shape[1] > _MOST_RELEASED and not geometry.dense):
         return none
     else:
-        flat = _flat(geometry, basis, "prior")
+        flat = _flat(geometry, basis, "prior").directions
     if flat.shape[1] == 0:
         return none
     sizes = geometry.column_sizes

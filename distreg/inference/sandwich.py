@@ -17,11 +17,13 @@ from scipy import sparse
 from distreg.arrays import Floats, Indices, Mask, Matrix
 from distreg.design.matrices.base import Design
 from distreg.design.matrices.blocks import BlockDesign, SparseDesign, as_design
+from distreg.design.matrices.columns import constant_column
 from distreg.design.memory import require_memory
 from distreg.design.sample import Sample
 from distreg.inference.covariance import Covariance, Sensitivity, products
 from distreg.inference.geometry import Geometry
 from distreg.likelihood.family import Likelihood
+from distreg.linalg.square_root import clipped_root, positive, unit_rows
 
 # The power of one less the leverage by which a squared score is divided.
 _LEVERAGE_POWERS = {"HC2": 1, "HC3": 2}
@@ -184,8 +186,7 @@ def _description(kind: str, settings: Mapping[str, Any]) -> str:
 class Sandwich:
     """A robust covariance along the directions of a `sensitivity`.
 
-    `leverages` stand in for those of these directions, where others count too. Only the
-    directions marked `wanted` count when negative eigenvalues are removed.
+    `leverages` stand in for those of these directions, where others count too.
     """
 
     geometry: Geometry
@@ -193,7 +194,6 @@ class Sandwich:
     kind: str
     settings: Mapping[str, Any]
     leverages: Floats | None = None
-    wanted: Mask | None = None
 
     @cached_property
     def rows(self) -> _Rows:
@@ -253,15 +253,36 @@ class Sandwich:
         if unknown.size:
             covariance = _also_unknown(covariance, unknown, self.geometry.column_sizes, note)
 
-        if self.wanted is not None:
-            span = np.linalg.qr(self.inverse[self.wanted & self.inverse.any(axis=1)].T)[0]
-            spread = span @ (span.T @ spread @ span) @ span.T
-        values, vectors = np.linalg.eigh(spread * self.correction)
-        notes = covariance.notes
+        spread, notes = spread * self.correction, covariance.notes
+        values, vectors = np.linalg.eigh(spread)
+        root = vectors * np.sqrt(values.clip(0))
         if values.min(initial=0.0) < -_NEGLIGIBLE * values.max(initial=0.0):
             notes += ("That estimate had negative eigenvalues, which were set to zero.",)
-        root = self.inverse @ vectors * np.sqrt(values.clip(0))
-        return replace(covariance, root=root, notes=notes)
+            if (levels := self._levels()).any():
+                # The levels cause those, and removing them must not inflate the slopes' errors.
+                slopes = unit.basis[np.flatnonzero(~levels)] @ self.inverse
+                root = clipped_root(spread, unit_rows(slopes))
+        return replace(covariance, root=self.inverse @ root, notes=notes)
+
+    def _levels(self) -> Mask:
+        """Mark large factors, columns that lie within one cluster, and with those the intercept."""
+        sample = self.geometry.problem.loss.rows.in_memory("Correlated errors").counted
+        design = self.rows.scores(sample)[0]
+        marks = np.zeros(design.shape[1], dtype=bool)
+        for columns in self.geometry.factors:
+            marks[columns] = True
+        for codes in self.settings.get("groups", ()):
+            marks |= in_one_cluster(design, codes)
+        if marks.any() and (found := constant_column(design, ~marks)) is not None:
+            marks[found[0]] = True
+        return marks
+
+
+def in_one_cluster(design: Design, codes: Indices) -> Mask:
+    """Mark the columns that are zero outside one cluster: a random label has no variance there."""
+    labels = np.random.default_rng(0).uniform(-1, 1, codes.max() + 1)[codes]
+    total, first, second = (design.gram_diagonal(labels**power) for power in range(3))
+    return (second - first**2 / positive(total)) <= 1e-12 * total
 
 
 def covariance_of(

@@ -100,6 +100,22 @@ def null_space(rows: Floats) -> Floats:
     return right[np.sum(values > NULL_TOLERANCE / 10) :].T
 
 
+def clipped_root(matrix: Floats, first: Floats) -> Floats:
+    """Give R such that ``R @ R.T`` is a symmetric matrix without its negative eigenvalues.
+
+    They are removed within the span of the rows `first`, and then from its Schur complement. So a
+    block on that span which is positive definite stays as it is.
+    """
+    _, values, right = np.linalg.svd(first, full_matrices=len(first) < len(matrix))
+    own, other = np.split(right.T, [int(np.sum(values > NULL_TOLERANCE))], axis=1)
+    values, vectors = np.linalg.eigh(own.T @ matrix @ own)
+    kept = values > NULL_TOLERANCE * values.max(initial=0.0)
+    own, lengths = own @ vectors[:, kept], np.sqrt(values[kept])
+    shared = other.T @ matrix @ own / lengths
+    values, vectors = np.linalg.eigh(other.T @ matrix @ other - shared @ shared.T)
+    return np.hstack([own * lengths + other @ shared, other @ vectors * np.sqrt(values.clip(0))])
+
+
 def unit_rows(rows: Floats) -> Floats:
     """Scale each non-zero row to length one."""
     return rows / positive(np.linalg.norm(rows, axis=1))[:, None]

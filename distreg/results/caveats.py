@@ -19,9 +19,8 @@ def error_notes(fit: Fit, method: str) -> list[str]:
     status, notes = fit.status, []
     hard = np.isinf(status.v)
     if fit.covariance is None:
-        return [
-            "With so many coefficients there are no standard errors, nor a check for collinearity."
-        ]
+        unchecked = "" if fit.identification.aliased.any() else ", nor a check for collinearity"
+        return [f"With so many coefficients there are no standard errors{unchecked}."]
     if method != "clr" and np.any(_taken_as_known(fit) & hard):
         notes.append(
             "Standard errors are conditional on the active constraints holding as equalities, and "

@@ -158,7 +158,8 @@ class Plateaus:
             flat = self._in_params(_flat(information_within(self.factor, weights, self.starts)))
         sizes = np.ones(len(self.params))
         sizes[self.factor.others] = self._within.scales / np.sqrt(positive(self.information.sum()))
-        aliased, diverging = classify(*(orthonormal(sizes[:, None] * x) for x in (flat, opened)))
+        unseen, open_ended = (orthonormal(sizes[:, None] * each) for each in (flat, opened))
+        aliased, diverging = classify(unseen, open_ended)
         return aliased & ~(diverging | infinite), diverging | infinite
 
     @property

@@ -81,11 +81,19 @@ def test_two_way_clusters_and_hac(monkeypatch, most, kind):
     results = model.fit(cov_type=kind, cov_kwds=settings)
     peer = sm.OLS(model.endog, model.exog).fit(cov_type=kind, cov_kwds=dict(settings))
     expected = np.sqrt(peer.cov_params().diagonal()[1:3])
-    # Setting the whole matrix's negative eigenvalues to zero can only raise a variance.
-    if most == 100 or kind == "HAC":
-        assert_allclose(results.bse[["x", "z"]], expected, rtol=1e-6)
-    assert np.all(results.bse[["x", "z"]] >= expected * (1 - 1e-6))
-    assert results.bse.iloc[3:].isna().all() == (most == 100)
+    assert_allclose(results.bse[["x", "z"]], expected, rtol=1e-6)
+    assert results.bse.iloc[3:].isna().all() == (most == 100 or kind == "cluster")
+
+
+@pytest.mark.parametrize("n_firms", [40, 250])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_levels_within_clusters_do_not_inflate_the_slopes_errors(n_firms, family):
+    data = panel(n_firms, family, rows=10).assign(year=lambda data: data.index % 10)
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": data[["firm", "year"]].to_numpy()}}
+    model = d.glm(FORMULA, data, FAMILIES[family])
+    results, peer = model.fit(**options), by_statsmodels(model, **options).cov_params()
+    assert np.linalg.eigvalsh(peer)[0] < -1e-5
+    assert_allclose(results.cov_params().iloc[1:3, 1:3], peer[1:3, 1:3], rtol=1e-5)
 
 
 @pytest.mark.parametrize("constraint", ["z >= 0", d.Isotonic("year")])
@@ -135,6 +143,33 @@ def test_a_trait_of_the_firm_is_not_identified(constraints):
     assert_allclose(results.bse[["x", "when"]], plain.bse[["x", "z"]], rtol=1e-6)
     assert np.isnan(results.bse["size"])
     assert results.df_resid == plain.df_resid
+
+
+@pytest.mark.parametrize("n_firms", [150, 5000])
+@pytest.mark.parametrize(("origin", "spread"), [(1980, 20), (1e6, 1e3)])
+def test_a_trait_far_from_zero_leaves_every_level_without_an_error(n_firms, origin, spread):
+    data = panel(n_firms, "gaussian", rows=3)
+    founded = np.random.default_rng(0).normal(origin, spread, n_firms).round()
+    with pytest.warns(d.IdentificationWarning, match="Not identified"):
+        errors = (
+            d.glm("y ~ x + founded + C(firm)", data.assign(founded=founded[data.firm])).fit().bse
+        )
+    # A firm that was founded with the reference is still compared with it.
+    assert np.array_equal(errors.iloc[3:].notna(), founded[1:] == founded[0])
+    assert_allclose(errors["x"], d.glm("y ~ x + C(firm)", data).fit().bse["x"], rtol=1e-6)
+
+
+def test_a_third_factor_that_groups_the_first_spends_nothing():
+    data = panel(5000, "gaussian", rows=3)
+    data["shop"], data["trade"] = (
+        np.random.default_rng(0).integers(400, size=15_000),
+        data.firm // 20,
+    )
+    two = d.glm("y ~ x + C(firm) + C(shop)", data).fit()
+    with pytest.warns(d.IdentificationWarning, match="Not identified"):
+        three = d.glm("y ~ x + C(firm) + C(shop) + C(trade)", data).fit()
+    assert three.df_resid == two.df_resid == 15_000 - 5400
+    assert_allclose(three.bse["x"], two.bse["x"], rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::distreg.IdentificationWarning")
