@@ -14,6 +14,7 @@ from distreg.constraints.level_cone import FEW_EFFECTS
 from distreg.linalg.convex_regression import ConvexRegression
 from distreg.linalg.order_regression import OrderRegression
 from distreg.linalg.quadratic import Quadratic, QuadraticProgram
+from distreg.solvers import verdict
 
 
 def grid_edges(size):
@@ -58,14 +59,20 @@ def test_the_regression_on_any_graph_from_any_start(seed):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_the_convex_regression_from_any_start(seed):
+@pytest.mark.parametrize("direction", [0, 1, -1])
+def test_the_convex_regression_from_any_start(seed, direction):
     rng = np.random.default_rng(seed)
     positions, knots = np.cumsum(rng.uniform(0.2, 2, 40)), None
     values, weights, pin = draw_values(rng, 40)
     rows = np.diff(np.diff(np.eye(40), axis=0) / np.diff(positions)[:, None], axis=0)
+    if direction:
+        rows = np.vstack(
+            [rows, direction * np.diff(np.eye(40), axis=0)[0 if direction > 0 else -1]]
+        )
+        values = values[::direction]
     for change in (0, 0.01, 1):
         values = values + change * rng.normal(size=40)
-        levels, knots = ConvexRegression(values, weights, positions, pin).solve(knots)
+        levels, knots = ConvexRegression(values, weights, positions, pin, direction).solve(knots)
         assert_allclose(levels, by_duality(values, weights, pinned(rows, pin)), atol=1e-7)
 
 
@@ -156,3 +163,40 @@ def test_shapes_on_plain_columns(constraint, method):
     )
     solve_quietly(cp.Problem(cp.Minimize(cp.sum_squares(X @ b - y)), [holds]))
     assert_allclose(results.params, b.value, atol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "logistic"])
+@pytest.mark.parametrize("size", [FEW_EFFECTS - 1, 60, 260])
+@pytest.mark.parametrize("bend", [1, -1])
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_monotone_bend_is_a_sum_of_hinges(family, size, bend, way):
+    rng = np.random.default_rng(size)
+    places = np.cumsum(rng.uniform(0.5, 1.5, size)) / size
+    x, z = np.tile(places, 20), rng.normal(size=20 * size)
+    y = draw_response(family, bend * 2 * (x - 0.6) ** 2 + 0.3 * z, rng)
+    shapes = [d.Isotonic("x", increasing=way > 0), (d.Convex if bend > 0 else d.Concave)("x")]
+    model = d.glm("y ~ z + steps(x)", {"x": x, "y": y, "z": z}, CONVEX_FAMILIES[family][0], shapes)
+    results = model.fit()
+
+    hinges = bend * np.maximum(bend * way * (x[:, None] - places[:: bend * way][:-1]), 0)
+    signs = d.NonNegative(on=slice(2, None))
+    peer = d.GLM(y, np.c_[np.ones(len(y)), z, hinges], model.family, signs).fit()
+    assert results.converged
+    assert_allclose(results.fittedvalues, peer.fittedvalues, atol=1e-6)
+    assert results.df_model == peer.df_model
+    assert_allclose(results.bse["z"], peer.bse.iloc[1], rtol=1e-6)
+    assert np.all(way * np.diff(np.r_[0, results.params.iloc[2:]]) >= -1e-15)
+    # Each of the two multipliers must satisfy the conditions of its own set.
+    fit = results._fit
+    assert verdict.measured(fit.problem, fit.solution, 1e-6).residual <= 1
+
+
+def test_a_concave_start_of_zero_counts_may_underflow():
+    rng = np.random.default_rng(0)
+    x, z = np.r_[np.linspace(0, 0.1, 30), np.linspace(0.103, 1, 300)], rng.normal(size=330)
+    data = pd.DataFrame({"x": x, "z": z, "y": np.r_[np.zeros(30), 1 + rng.poisson(2, 300)]})
+    rest = d.glm("y ~ z + steps(x)", data[30:], d.Poisson(), d.Concave("x")).fit()
+    with pytest.warns(d.IdentificationWarning, match="Separation"):
+        results = d.glm("y ~ z + steps(x)", data, d.Poisson(), d.Concave("x")).fit()
+    assert results.converged
+    assert results.deviance == pytest.approx(rest.deviance)

@@ -115,3 +115,15 @@ def test_a_soft_box_on_both_sides_of_its_switch(n_columns, v):
         rows, np.r_[y, np.zeros(n_columns)], (-bounds, bounds), "bvls", 1e-14
     )
     assert_allclose(results.params, peer.x.reshape(2, -1).sum(axis=0), atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::distreg.IdentificationWarning")
+def test_a_simplex_starts_where_the_means_are_finite():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 40)) * np.r_[1e4, np.ones(39)]
+    y = rng.poisson(np.exp(X[:, 1:3].mean(axis=1)))
+    model = d.GLM(y, np.c_[np.ones(200), X], d.Poisson(), d.Simplex())
+    with verdicts.forced("working set"):
+        results = model.fit()
+    with verdicts.forced("dense"):
+        assert_allclose(results.params, model.fit().params, atol=1e-7)

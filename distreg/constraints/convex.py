@@ -1,6 +1,6 @@
 """Coefficients or level effects that bend one way only."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -9,11 +9,11 @@ from scipy import sparse
 
 from distreg.arrays import EPS, Floats, Indices
 from distreg.constraints.base import numbers
-from distreg.constraints.chain import shaped_effects
+from distreg.constraints.chain import ChainSet, shaped_effects
 from distreg.constraints.level_cone import FEW_EFFECTS, LevelCone, is_one_each
 from distreg.constraints.linear import linear_set
 from distreg.constraints.selection import Selection
-from distreg.constraints.sets import Face, Polyhedron, Set
+from distreg.constraints.sets import Face, Joined, Polyhedron, Set
 from distreg.constraints.shapes import Shape
 from distreg.errors import DistregError
 from distreg.linalg.convex_regression import ConvexRegression, hat_basis
@@ -37,10 +37,14 @@ def _bends(positions: Floats, sign: float) -> sparse.csr_array:
 
 @dataclass(frozen=True, eq=False)
 class BentSet(LevelCone):
-    """The effects times `sign` are convex in their `positions`. Their knots name a face."""
+    """The effects times `sign` are convex in their `positions`. Their knots name a face.
+
+    `direction` is the sign of the slopes of that convex sequence, if they must have one.
+    """
 
     positions: Floats
     sign: float
+    direction: float = 0.0
     # The last regression's knots, from which the next one starts.
     _last: dict[str, Indices] = field(default_factory=dict)
     ordinal = False
@@ -49,9 +53,17 @@ class BentSet(LevelCone):
     def _rows(self) -> sparse.csr_array:
         return _bends(self.positions, self.sign)
 
+    @cached_property
+    def _flat_end(self) -> sparse.csr_array:
+        """The one gap whose direction implies that of all others; no row if they have none."""
+        size, way = len(self.positions), self.sign * self.direction
+        gap = sparse.eye_array(size - 1, size, k=1) - sparse.eye_array(size - 1, size)
+        return way * sparse.csr_array(gap)[[0 if self.direction > 0 else -1] if way else []]
+
     def pool(self, values: Floats, weights: Floats, *, pinned: bool) -> tuple[Floats, Indices]:
         pin = self.reference if pinned else None
-        regression = ConvexRegression(self.sign * values, weights, self.positions, pin)
+        problem = self.sign * values, weights, self.positions, pin, self.direction
+        regression = ConvexRegression(*problem)
         levels, knots = regression.solve(self._last.get("knots"))
         self._last["knots"] = knots
         return self.sign * levels, knots
@@ -60,10 +72,26 @@ class BentSet(LevelCone):
         return hat_basis(self.positions, face, self.reference if pinned else None)
 
     def holds(self, levels: Floats) -> bool:
-        return bool(np.all(self._rows @ levels >= 0))
+        return bool(np.all(self._rows @ levels >= 0) and np.all(self._flat_end @ levels >= 0))
 
     def reversed(self) -> "BentSet":
-        return BentSet(self.effects, self.positions, -self.sign)
+        return replace(self, sign=-self.sign, _last={})
+
+    def joined(self, other: Set) -> Joined | None:
+        if not isinstance(other, ChainSet) or other.tied is not None or np.ndim(other.sign):
+            return None
+        same = other.effects.shape == self.effects.shape and not (other.effects != self.effects).nnz
+        if self.direction or not same:
+            return None
+        both = replace(self, direction=float(self.sign * other.sign), _last={})
+        return Joined(both, both._share_of_order) if both.direction else None
+
+    def _share_of_order(self, point: Floats, multiplier: Floats) -> Floats:
+        """Give what the flat end bears: the moment about a line, which the bends cannot have."""
+        row = (self._flat_end @ self.effects).toarray()[0]
+        origin = self.positions.mean() if self.reference is None else self.positions[self.reference]
+        line = self.effects.T @ (self.positions - origin)
+        return row * min(multiplier @ line / (row @ line), 0.0) * (row @ point <= 0)
 
     def tidied(self, levels: Floats, base: float, floor: float) -> Floats:
         # A bend below rounding may still add up along the sequence, and is then kept.
@@ -81,13 +109,15 @@ class BentSet(LevelCone):
 
     @cached_property
     def polyhedron(self) -> Polyhedron:
-        rows = sparse.csr_array(self._rows @ self.effects)
+        rows = sparse.vstack([self._rows, self._flat_end], format="csr") @ self.effects
         return Polyhedron(rows, np.zeros(rows.shape[0]), np.full(rows.shape[0], np.inf))
 
     def contains(self, point: Floats, error: Floats | float) -> bool:
         return self.polyhedron.contains(point, error + 16 * EPS * np.abs(point).max())
 
     def face(self, point: Floats, multiplier: Floats) -> Face:
+        if self.direction:
+            return super().face(point, multiplier)
         levels, rows = self.effects @ point, self.polyhedron.rows
         sizes = abs(rows) @ np.abs(point)
         straight = rows @ point <= np.maximum(1e-13 * sizes, 32 * EPS * np.abs(point).max())

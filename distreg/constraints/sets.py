@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, Self, TypeAlias
+from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -234,6 +234,13 @@ class LowRank(Protocol):
         """The rows and columns."""
 
 
+class Joined(NamedTuple):
+    """Two sets as one. `share` gives the second's part of the multiplier, from a point and that."""
+
+    region: "Set"
+    share: Callable[[Floats, Floats], Floats]
+
+
 class Set(ABC):
     """A closed set of vectors of one length.
 
@@ -298,6 +305,10 @@ class Set(ABC):
 
         Unless it is `hard`, squared distances must stay the same too, up to a constant.
         """
+        return None
+
+    def joined(self, other: "Set") -> Joined | None:
+        """Give the intersection with a set on the same coordinates, if that too offers `levels`."""
         return None
 
     @property

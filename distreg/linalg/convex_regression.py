@@ -4,6 +4,9 @@ Between given kinks the fit is a broken line, whose normal equations in the hat 
 tridiagonal. A kink is added wherever the residuals pull at one, and removed where it would bend the
 wrong way: the support reduction of Groeneboom, Jongbloed and Wellner (2008). Unlike the second
 differences themselves, that basis stays well conditioned however long the sequence is.
+
+A sequence that must also rise is flat before its first knot, and one that must fall after its last.
+That end is then one more kink, which may come and go.
 """
 
 from dataclasses import dataclass
@@ -17,15 +20,17 @@ from distreg.arrays import EPS, Floats, Indices
 
 def _places(positions: Floats, knots: Indices) -> tuple[Indices, Floats]:
     """Give the segment in which each position lies, and its share of the way along it."""
-    segment = np.r_[np.repeat(np.arange(len(knots) - 1), np.diff(knots)), len(knots) - 2]
+    if len(knots) == 1:
+        return np.zeros(len(positions), dtype=np.intp), np.zeros(len(positions))
+    segment = np.repeat(np.arange(len(knots) - 1), np.diff(np.r_[0, knots[1:-1], len(positions)]))
     at = positions[knots]
-    return segment, (positions - at[segment]) / np.diff(at)[segment]
+    return segment, np.clip((positions - at[segment]) / np.diff(at)[segment], 0.0, 1.0)
 
 
 def hat_basis(positions: Floats, knots: Indices, pin: int | None = None) -> sparse.csr_array:
     """Give columns that span the broken lines on some knots; those that are zero at `pin`."""
     (segment, share), size = _places(positions, knots), len(positions)
-    entries = np.c_[1 - share, share].ravel(), np.c_[segment, segment + 1].ravel()
+    entries = np.c_[1 - share, share].ravel(), np.c_[segment, segment + (len(knots) > 1)].ravel()
     hats = sparse.csr_array((*entries, 2 * np.arange(size + 1)), (size, len(knots)))
     if pin is not None:
         row = hats[[pin]].toarray()[0]
@@ -39,7 +44,7 @@ def hat_basis(positions: Floats, knots: Indices, pin: int | None = None) -> spar
 
 @dataclass(frozen=True, eq=False)
 class _Line:
-    """A broken line: its knots, both ends included, its values, and the rise in slope at each."""
+    """A broken line: its knots, its values, and the rise in slope at each."""
 
     knots: Indices
     levels: Floats
@@ -48,12 +53,16 @@ class _Line:
 
 @dataclass(frozen=True, eq=False)
 class ConvexRegression:
-    """One such problem at rising `positions`. The point `pin`, if there is one, is held at zero."""
+    """One such problem at rising `positions`. The point `pin`, if there is one, is held at zero.
+
+    The `direction` is 1 if the fit may never fall, and -1 if it may never rise.
+    """
 
     values: Floats
     weights: Floats
     positions: Floats
     pin: int | None = None
+    direction: float = 0.0
 
     def solve(self, guess: Indices | None = None) -> tuple[Floats, Indices]:
         """Give the fit and its knots. An earlier fit's knots may serve as a `guess`."""
@@ -70,6 +79,9 @@ class ConvexRegression:
         return line.levels, line.knots
 
     def _fit(self, knots: Indices) -> _Line:
+        if len(knots) == 1:
+            level = np.average(self.values, weights=self.weights) if self.pin is None else 0.0
+            return _Line(knots, np.full(len(self.values), level), np.array([np.inf]))
         (segment, share), weights, size = _places(self.positions, knots), self.weights, len(knots)
 
         def total(left: Floats, right: Floats) -> Floats:
@@ -90,7 +102,8 @@ class ConvexRegression:
         levels = heights[segment] + share * np.diff(heights)[segment]
         slopes = np.diff(heights) / np.diff(self.positions[knots])
         levels -= 0.0 if self.pin is None else levels[self.pin]
-        return _Line(knots, levels, np.r_[np.inf, np.diff(slopes), np.inf])
+        before, after = -np.inf if self.direction <= 0 else 0, np.inf if self.direction >= 0 else 0
+        return _Line(knots, levels, np.diff(np.r_[before, slopes, after]))
 
     def _pruned(self, knots: Indices) -> _Line:
         """Drop every kink of the wrong sign at once, until there is none."""
@@ -105,7 +118,8 @@ class ConvexRegression:
         while np.any(wrong := (target := self._fit(knots)).bends <= 0):
             lengths = np.full(len(knots), np.inf)
             lengths[wrong] = bends[wrong] / np.maximum(bends[wrong] - target.bends[wrong], 1e-300)
-            bends[1:-1] += lengths.min() * (target.bends[1:-1] - bends[1:-1])
+            kinks = np.isfinite(target.bends)
+            bends[kinks] += lengths.min() * (target.bends[kinks] - bends[kinks])
             kept = lengths > lengths.min()
             knots, bends = knots[kept], np.maximum(bends[kept], 0.0)
         return target
@@ -118,10 +132,12 @@ class ConvexRegression:
         # The slope of the loss in a kink at j is the sum of pulls[i] * max(x[j] - x[i], 0).
         gains = np.r_[0.0, np.cumsum(np.cumsum(pulls)[:-1] * np.diff(positions))]
         gains -= np.interp(positions, positions[line.knots], gains[line.knots])
-        segment, share = _places(positions, line.knots)
+        edges = np.union1d(line.knots, [0, len(positions) - 1])
+        segment, share = _places(positions, edges)
         sizes = np.bincount(segment, self.weights * (np.abs(self.values) + np.abs(line.levels)))
-        heights = np.diff(positions[line.knots])[segment] * share * (1 - share)
+        heights = np.diff(positions[edges])[segment] * share * (1 - share)
+        heights += np.abs(positions - np.clip(positions, *positions[line.knots[[0, -1]]]))
         gains -= 8 * EPS * sizes[segment] * heights
         gains[line.knots] = 0.0
-        best = np.maximum.reduceat(gains, line.knots[:-1])[segment]
+        best = np.maximum.reduceat(gains, edges[:-1])[segment]
         return np.flatnonzero((gains == best) & (gains > 0))

@@ -1,5 +1,6 @@
 """The way in and out: carry out the plan for a problem, and check the answer."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -13,8 +14,9 @@ from distreg.solvers import bregman, feasibility, mm, plan, verdict
 from distreg.solvers.centring import Centring
 from distreg.solvers.combinatorial import branch_and_bound, rank_search
 from distreg.solvers.combinatorial.subsets import search
+from distreg.solvers.joining import Joining
 from distreg.solvers.plan import Plan, Route
-from distreg.solvers.problem import Penalty, Problem, Settings, Solution, Start
+from distreg.solvers.problem import ConflictError, Penalty, Problem, Settings, Solution, Start
 from distreg.solvers.start import interior
 from distreg.solvers.status import Status
 from distreg.solvers.steps import dense, factor, low_rank, matrix_free, working_set
@@ -48,8 +50,23 @@ def solve(
         found = rank_search.solve(problem, chosen.ranks, solvers, settings, start, explore=explore)
         found = replace(found, bound=np.nan)
     else:
-        return _descend(chosen, problem, settings, start)
+        return _as_one_shape(problem, settings, start) or _descend(chosen, problem, settings, start)
     return verdict.check(problem, found, settings.tol)
+
+
+def _as_one_shape(problem: Problem, settings: Settings, start: Start | None) -> Solution | None:
+    """Solve with two shapes of a long factor joined, if that lets it be eliminated."""
+    if settings.method != "auto" or (joining := Joining.of(problem)) is None:
+        return None
+    chosen = plan.make(joining.problem, settings)
+    if chosen.routes[0] is not Route.FACTOR:
+        return None
+    # A conflict is found again without the joining, where it names the user's own constraints.
+    with suppress(ConflictError):
+        found = _descend(replace(chosen, routes=(Route.FACTOR,)), joining.problem, settings, start)
+        if found.converged:
+            return joining.leave(found)
+    return None
 
 
 def _descend(chosen: Plan, problem: Problem, settings: Settings, start: Start | None) -> Solution:

@@ -151,7 +151,7 @@ def _mostly_held(problem: Problem) -> bool:
     if not roomy or (form := joint_form(problem.penalties, loss.n_params)) is None:
         return False
     n_rows = loss.totals.n_rows * loss.likelihood.n_predictors
-    n_free = form.free(corner(form, problem.constant)).sum()
+    n_free = form.free(corner(form, problem)).sum()
     wide = max(n_rows, CHEAP_DENSE) < loss.n_params
     return bool(n_free <= min(n_rows, loss.n_params) / 4 and (wide or np.isfinite(form.radius)))
 

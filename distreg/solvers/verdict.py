@@ -82,7 +82,8 @@ def measured(problem: Problem, solution: Solution, tol: float) -> Solution:
     if not np.isfinite(here.objective):
         return replace(solution, residual=np.inf, barrier=None)
     scales = problem.loss.scales(params) if solution.scales is None else solution.scales
-    squares = _squared_steps(problem, solution, here.gradient, scales**2)
+    # The reciprocal of a curvature that has all but underflowed would be infinite.
+    squares = _squared_steps(problem, solution, here.gradient, np.maximum(scales**2, 1e-300))
     enough = Precision.at(problem.loss, here.objective, here.gradient, params, scales, tol).enough
     # A barrier is as stiff as its gap is small, so closing the sets' gaps upsets its gradient.
     gap = BARRIER_GAP / 10 * (here.objective + min(problem.loss.data_size**2, 1.0))

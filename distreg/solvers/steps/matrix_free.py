@@ -161,6 +161,7 @@ class Rounds:
         )
 
 
+@np.errstate(over="ignore")
 def solve(problem: Problem, settings: Settings, start: Start) -> Solution:
     """Minimise from strictly valid means; to a local optimum if a set is not convex."""
     if not np.isfinite(Barrier(problem.loss).loss.evaluate(start.params)[0]):
