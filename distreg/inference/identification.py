@@ -6,8 +6,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
-from distreg.arrays import EPS, Floats, Indices, Mask, Matrix, run_lengths, to_dense
-from distreg.design.matrices.blocks import gram
+from distreg.arrays import EPS, Floats, Mask, Matrix
 from distreg.inference.absorption import Absorption, Split
 from distreg.inference.geometry import (
     MAX_DIRECTIONS,
@@ -17,14 +16,12 @@ from distreg.inference.geometry import (
     shared_directions,
     stiffness_rows,
 )
-from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.family import Curvature
 from distreg.linalg.square_root import (
     NULL_TOLERANCE,
     SquareRoot,
     null_space,
     positive,
-    refined_root,
 )
 from distreg.linalg.symmetric import Symmetric
 
@@ -137,28 +134,6 @@ def classify(flat: Floats, open_ended: Floats, noise: float = NOTICEABLE) -> tup
 def orthonormal(directions: Floats) -> Floats:
     """Give an orthonormal basis of some independent columns."""
     return np.linalg.qr(directions / np.linalg.norm(directions, axis=0))[0]
-
-
-def information_within(factor: FactorDesign, weights: Floats, starts: Indices) -> SquareRoot:
-    """Factor the slopes' information beside a level for each run of levels from `starts`.
-
-    It is the Gram matrix of the covariates less their means in each run, so it takes time linear
-    in the levels. `flat_directions` of it are the slopes that are not determined.
-    """
-    totals, covariates = np.add.reduceat(factor.total(weights), starts), factor.covariates
-    means = to_dense(factor.sums(weights, starts)) / positive(totals)[:, None]
-    run = np.repeat(np.arange(len(starts)), run_lengths(starts, factor.n_levels))[factor.codes]
-
-    def remeasure(weak: Floats) -> tuple[Floats, Floats]:
-        moved = covariates @ weak - (means @ weak)[run]
-        weighted = moved * weights[:, None]
-        return covariates.T @ weighted, moved.T @ weighted
-
-    whole = gram(covariates, weights)
-    scales = positive(np.sqrt(whole.diagonal()))
-    if len(whole) == 0:
-        return SquareRoot(whole, scales)
-    return refined_root(whole - gram(means, totals), remeasure, scales)
 
 
 def _has_full_rank(geometry: Geometry) -> bool:

@@ -1,20 +1,22 @@
 """A loss seen through one factor of many levels, beside a few other columns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from distreg.arrays import Floats, Indices, Mask, Matrix, run_lengths
+from distreg.arrays import Floats, Indices, Mask, Matrix, run_lengths, to_dense
 from distreg.design.matrices.base import DenseDesign, Design
+from distreg.design.matrices.blocks import gram, with_columns
 from distreg.design.matrices.columns import constant_column, copy_columns, factor_codes
 from distreg.design.sample import Sample
 from distreg.likelihood.boundary import touching
 from distreg.likelihood.links import TINY
 from distreg.likelihood.loss import Loss
 from distreg.likelihood.unit import UnitLoss
+from distreg.linalg.square_root import NULL_TOLERANCE, SquareRoot, positive, refined_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,8 @@ class FactorDesign:
     free
         Whether the levels may all shift together at no cost. They then take in the `intercept`,
         a column's position and value. Otherwise the reference level is zero.
+    own_centres
+        What was taken from the covariates beyond `centre`, with a row for each level.
     """
 
     sample: Sample
@@ -42,6 +46,7 @@ class FactorDesign:
     centre: Floats
     free: bool
     intercept: tuple[int, float] | None
+    own_centres: Floats | None = None
 
     @classmethod
     def of(
@@ -68,6 +73,26 @@ class FactorDesign:
                 kept[found[0]], intercept = False, (int(others[found[0]]), found[1])
         beside = others[kept], *copy_columns(design, kept, centred=free)
         return cls(sample, loss.likelihood.unit, columns, effects, codes, *beside, free, intercept)
+
+    def centred_within(self) -> "FactorDesign":
+        """Centre at each level the covariates that vary far less within levels than between them.
+
+        That is the same model only if every level is free. Eliminating it then cancels no digits.
+        """
+        weights = self.sample.weights
+        if not self.free or len(self.others) == 0:
+            return self
+        means = to_dense(self.sums(weights)) / positive(self.weights)[:, None]
+        whole = self.beside.gram_diagonal(weights)
+        far = np.flatnonzero(self.weights @ means**2 > (1 - 1e-6) * whole)
+        if len(far) == 0:
+            return self
+        values = self.beside.take_columns(far).toarray() - means[:, far][self.codes]
+        # A trait of the levels would leave only rounding, which must not look like a column.
+        varies = weights @ values**2 > NULL_TOLERANCE**2 * whole[far]
+        beside = with_columns(self.beside, far[varies], values[:, varies])
+        centres = means * np.isin(np.arange(len(whole)), far[varies])
+        return replace(self, beside=beside, own_centres=centres) if varies.any() else self
 
     @cached_property
     def covariates(self) -> Matrix:
@@ -112,12 +137,15 @@ class FactorDesign:
         """Give the levels and the slopes of some coefficients."""
         slopes = params[self.others]
         shift = 0.0 if self.intercept is None else params[self.intercept[0]] * self.intercept[1]
-        return self.effects @ params[self.columns] + (shift + self.centre @ slopes), slopes
+        levels = self.effects @ params[self.columns] + (shift + self.centre @ slopes)
+        return levels if self.own_centres is None else levels + self.own_centres @ slopes, slopes
 
     def join(self, levels: Floats, slopes: Floats, shift: float = 0.0) -> Floats:
         """Give the coefficients of some slopes, and of some levels plus a `shift`."""
         params = np.empty(self.sample.n_columns)
         params[self.others] = slopes
+        if self.own_centres is not None:
+            levels = levels - self.own_centres @ slopes
         # In extended precision, since a large centre makes this the intercept's last digit.
         base = self.centre.astype(np.longdouble) @ slopes - shift
         if self.intercept is not None:
@@ -142,6 +170,27 @@ class FactorDesign:
             return np.reshape(columns, (-1, len(starts))).T
         run = np.repeat(np.arange(len(starts)), run_lengths(starts, self.n_levels))
         return self.beside.sums(self.by_row(run), len(starts), weights)
+
+    def information_within(self, weights: Floats, starts: Indices) -> SquareRoot:
+        """Factor the slopes' information beside a level for each run of levels from `starts`.
+
+        It is the Gram matrix of the covariates less their means in each run, so it takes time
+        linear in the levels. Its flat directions are the slopes that are not determined.
+        """
+        totals, covariates = np.add.reduceat(self.total(weights), starts), self.covariates
+        means = to_dense(self.sums(weights, starts)) / positive(totals)[:, None]
+        run = np.repeat(np.arange(len(starts)), run_lengths(starts, self.n_levels))[self.codes]
+
+        def remeasure(weak: Floats) -> tuple[Floats, Floats]:
+            moved = covariates @ weak - (means @ weak)[run]
+            weighted = moved * weights[:, None]
+            return covariates.T @ weighted, moved.T @ weighted
+
+        whole = gram(covariates, weights)
+        scales = positive(np.sqrt(whole.diagonal()))
+        if len(whole) == 0:
+            return SquareRoot(whole, scales)
+        return refined_root(whole - gram(means, totals), remeasure, scales)
 
     def working_data(
         self, levels: Floats, slopes: Floats, shown: Floats | None = None

@@ -88,7 +88,7 @@ def _read_certify(certify: Any, method: str) -> float | None:
         return None
     if isinstance(certify, bool | np.bool_):
         nodes = np.inf if certify else 0
-    elif isinstance(certify, int | np.integer) and certify >= 0:
+    elif isinstance(certify, int | float | np.integer) and certify >= 0 and certify % 1 == 0:
         nodes = int(certify)
     else:
         raise DistregError(

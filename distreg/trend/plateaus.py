@@ -11,7 +11,7 @@ from distreg.constraints.chain import ChainSet
 from distreg.constraints.level_cone import pooled_means
 from distreg.design.matrices.blocks import gram
 from distreg.inference.geometry import flat_directions
-from distreg.inference.identification import NOTICEABLE, classify, information_within, orthonormal
+from distreg.inference.identification import NOTICEABLE, classify, orthonormal
 from distreg.inference.plateau_covariance import PlateauCovariance
 from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.links import TINY
@@ -140,7 +140,7 @@ class Plateaus:
     @cached_property
     def _within(self) -> SquareRoot:
         """The slopes' information within plateaus."""
-        return information_within(self.factor, self.row_information, self.starts)
+        return self.factor.information_within(self.row_information, self.starts)
 
     @cached_property
     def open_directions(self) -> Floats:
@@ -155,7 +155,7 @@ class Plateaus:
         if self.separated:
             # Without the rows at an infinite level, which follows any slope.
             weights = weights * ~np.repeat(self.at_end, self.sizes)[self.factor.codes]
-            flat = self._in_params(_flat(information_within(self.factor, weights, self.starts)))
+            flat = self._in_params(_flat(self.factor.information_within(weights, self.starts)))
         sizes = np.ones(len(self.params))
         sizes[self.factor.others] = self._within.scales / np.sqrt(positive(self.information.sum()))
         unseen, open_ended = (orthonormal(sizes[:, None] * each) for each in (flat, opened))

@@ -214,3 +214,15 @@ def test_dummies_in_a_sparse_matrix_are_a_factor_too():
     results = d.GLM(model.endog, sparse.csr_array(model.exog), d.Poisson()).fit()
     assert results._fit.absorbed is not None
     assert_allclose(results.bse, by_statsmodels(model).bse, rtol=1e-6)
+
+
+@pytest.mark.parametrize("n_firms", [150, 260, 5000])
+@pytest.mark.parametrize("between", [1e6, 1e7])
+def test_a_slope_that_varies_little_within_levels(n_firms, between):
+    data = panel(n_firms, "gaussian")
+    starts = between * np.random.default_rng(0).normal(size=n_firms)
+    results = d.glm("y ~ x + z + C(firm)", data.assign(z=data.z + starts[data.firm])).fit()
+    within = data - data.groupby("firm").transform("mean")
+    assert_allclose(
+        results.params[["x", "z"]], sm.OLS(within.y, within[["x", "z"]]).fit().params, 1e-6
+    )
