@@ -106,7 +106,9 @@ class DenseDesign(Design):
         self.shape = (values.shape[0], values.shape[1])
 
     def matvec(self, params: Floats) -> Floats:
-        return self.values @ params
+        # NumPy's product is slow on a single column, such as the intercept beside factors.
+        single = params.shape == (self.shape[1],) == (1,)
+        return self.values[:, 0] * params[0] if single else self.values @ params
 
     def rmatvec(self, values: Floats) -> Floats:
         # In this order BLAS reads a row-major design twice as fast.

@@ -74,7 +74,7 @@ class Labels:
     def present(self, rows: Mask) -> "Labels":
         """Keep the distinct values of some complete rows, and nothing row-sized."""
         seen = np.zeros(len(self.distinct), dtype=bool)
-        seen[self.codes[rows]] = True
+        seen[self.codes if rows.all() else self.codes[rows]] = True
         distinct = self.distinct if seen.all() else self.distinct[seen]
         return replace(self, codes=np.empty(0, dtype=np.intp), distinct=distinct)
 
