@@ -81,7 +81,8 @@ class Curve:
     weights: Floats
 
 
-@dataclass(frozen=True, eq=False)
+# Never changed, but not frozen either: that triples the time to lay out thousands of columns.
+@dataclass(eq=False)
 class Term:
     """One term of a formula, or one column of an array.
 

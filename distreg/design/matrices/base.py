@@ -14,6 +14,8 @@ _BLOCK_CELLS = 2**18
 # Up to this width, a dense product costs less than the transposed copy that a sparse one makes.
 _NARROW = 128
 _THIN, _THIN_ROWS = 14, 4096
+# With so many coefficients for each that is not zero, a product reads only their columns.
+_SPARSE_PARAMS = 50
 
 
 class Design(ABC):
@@ -106,9 +108,13 @@ class DenseDesign(Design):
         self.shape = (values.shape[0], values.shape[1])
 
     def matvec(self, params: Floats) -> Floats:
-        # NumPy's product is slow on a single column, such as the intercept beside factors.
-        single = params.shape == (self.shape[1],) == (1,)
-        return self.values[:, 0] * params[0] if single else self.values @ params
+        if params.shape == (self.shape[1],):
+            # NumPy's product is slow on a single column, such as the intercept beside factors.
+            if len(params) == 1:
+                return self.values[:, 0] * params[0]
+            if _SPARSE_PARAMS * max(np.count_nonzero(params), 4) <= len(params):
+                return self.values[:, params != 0] @ params[params != 0]
+        return self.values @ params
 
     def rmatvec(self, values: Floats) -> Floats:
         # In this order BLAS reads a row-major design twice as fast.
