@@ -112,7 +112,7 @@ class DenseDesign(Design):
             # NumPy's product is slow on a single column, such as the intercept beside factors.
             if len(params) == 1:
                 return self.values[:, 0] * params[0]
-            if _SPARSE_PARAMS * max(np.count_nonzero(params), 4) <= len(params):
+            if _SPARSE_PARAMS * max(int(np.count_nonzero(params)), 4) <= len(params):
                 return self.values[:, params != 0] @ params[params != 0]
         return self.values @ params
 
