@@ -120,3 +120,15 @@ def test_a_dense_design_beyond_memory_is_refused(monkeypatch):
     wide = np.zeros((500, 1000))
     with pytest.raises(DistregError, match=r"500 rows and 1,000,001 columns needs 4\.0 GB"):
         from_formula("y ~ a:b", {"y": np.ones(500), "a": wide, "b": wide})
+
+
+@pytest.mark.parametrize("n_rows", [2**14, 2**14 + 1, 40_000])
+@pytest.mark.parametrize("n_groups", [7, 9000])
+def test_long_sparse_products_are_those_of_dense_arrays(n_rows, n_groups):
+    rng = np.random.default_rng(0)
+    dense = rng.normal(size=(n_rows, 8)) * (rng.random((n_rows, 8)) < 0.3)
+    codes, weights = rng.integers(n_groups, size=n_rows), rng.normal(size=n_rows)
+    design, totals = SparseDesign(dense), np.zeros((n_groups, 8))
+    np.add.at(totals, codes, dense * weights[:, None])
+    assert np.allclose(design.sums(codes, n_groups, weights).toarray(), totals)
+    assert np.allclose(design.gram(weights), dense.T @ (dense * weights[:, None]))

@@ -1,7 +1,8 @@
 """Designs that are mostly zeros: sparse matrices, and factors held as level codes."""
 
+import operator
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -14,6 +15,7 @@ from distreg.design.memory import require_dense, require_memory
 # Up to this many cells, a dense array beats the overhead of sparse bookkeeping.
 SMALL_CELLS = 2**16
 _DENSE_GRAM_WIDTH = 2048
+_CACHED_ROWS = 2**14
 
 
 def scale_rows(matrix: Matrix, weights: Floats) -> Matrix:
@@ -60,7 +62,7 @@ class SparseDesign(Design):
         return self.values.T @ values
 
     def gram(self, weights: Floats) -> Floats:
-        return (self.values.T @ scale_rows(self.values, weights)).toarray()
+        return _sparse_cross(self.values, self.values, weights).toarray()
 
     def gram_diagonal(self, weights: Floats) -> Floats:
         return self.values.multiply(self.values).T @ weights
@@ -85,7 +87,16 @@ class SparseDesign(Design):
         return self.values
 
     def sums(self, codes: Indices, n_groups: int, weights: Floats) -> Matrix:
-        return grouping(codes, n_groups, weights).tocsr() @ self.values
+        values, shape = self.values, (n_groups, self.shape[1])
+        if n_groups * shape[1] > min(values.nnz, SMALL_CELLS):
+            return grouping(codes, n_groups, weights).tocsr() @ values
+        # A small table is filled in one pass; the product would visit the rows group by group.
+        table = np.zeros(n_groups * shape[1])
+        for run in _cached_runs(len(codes)):
+            part = scale_rows(_row_view(values, run), weights[run])
+            cells = np.repeat(codes[run].astype(np.intp) * shape[1], np.diff(part.indptr))
+            table += np.bincount(cells + part.indices, part.data, len(table))
+        return sparse.csr_array(table.reshape(shape))
 
 
 class Indicators:
@@ -256,6 +267,21 @@ class BlockDesign(Design):
         return design
 
 
+def _cached_runs(n_rows: int) -> list[slice]:
+    return [slice(start, start + _CACHED_ROWS) for start in range(0, n_rows, _CACHED_ROWS)]
+
+
+def _sparse_cross(
+    left: sparse.csr_array, right: sparse.csr_array, weights: Floats
+) -> sparse.csr_array:
+    """Give ``left.T @ diag(weights) @ right``; if that is small, by runs that stay in the cache."""
+    if len(weights) <= _CACHED_ROWS or left.shape[1] * right.shape[1] > SMALL_CELLS:
+        return left.T @ scale_rows(right, weights)
+    runs = _cached_runs(len(weights))
+    parts = (_sparse_cross(_row_view(left, at), _row_view(right, at), weights[at]) for at in runs)
+    return reduce(operator.add, parts)
+
+
 def _row_view(matrix: sparse.csr_array, span: slice) -> sparse.csr_array:
     """Give a run of rows without the copy that SciPy's slicing makes."""
     starts = matrix.indptr[span.start : span.stop + 1]
@@ -274,6 +300,8 @@ def _cross(left: Block, right: Block, weights: Floats) -> Matrix:
             return _cross(right, left, weights).T
         if left is right and isinstance(left, DenseDesign):
             return left.gram(weights)
+        if isinstance(left, SparseDesign) and isinstance(right, SparseDesign):
+            return _sparse_cross(left.values, right.values, weights)
         return left.values.T @ scale_rows(right.values, weights)
     if left is right:
         return sparse.diags_array(left.rmatvec(weights), format="csr")
