@@ -28,3 +28,8 @@ def run_lengths(starts: Indices, size: int) -> Indices:
 def run_starts(breaks: Mask) -> Indices:
     """Give where runs start, from whether each item differs from the next."""
     return np.flatnonzero(np.concatenate([[True], breaks]))
+
+
+def slices(n_items: int, size: int) -> list[slice]:
+    """Cut some items into runs of one size; the last may be shorter."""
+    return [slice(start, start + size) for start in range(0, n_items, size)]

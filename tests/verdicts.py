@@ -82,7 +82,8 @@ SCALING = {"gaussian": (1, 2), "poisson": (0, 1), "gamma": (0, 0), "poisson iden
 @contextmanager
 def forced(route):
     """Send a small problem down one route, as if it were large, and let no other take over."""
-    chosen = plan.Route.__members__.get(route.upper().replace(" ", "_").replace("MM", ""))
+    named = {"dense": plan.Route.DENSE, "factor": plan.Route.FACTOR}
+    chosen = (named | {"working set": plan.Route.WORKING_SET}).get(route)
     changes = {
         "routes": lambda *_: (chosen or plan.Route.MATRIX_FREE,),
         "_long_factor": lambda problem: (

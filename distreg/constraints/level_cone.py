@@ -13,6 +13,7 @@ from scipy import sparse
 
 from distreg.arrays import Floats, Indices
 from distreg.constraints.sets import Levels, Set
+from distreg.design.matrices.blocks import Indicators
 from distreg.linalg.square_root import positive
 from distreg.linalg.symmetric import Symmetric
 
@@ -68,8 +69,7 @@ class LevelCone(Set):
 
     def _indicators(self, blocks: Indices, *, pinned: bool) -> sparse.csr_array:
         """Give a column for each block of tied levels that can move."""
-        size = len(blocks)
-        marks = sparse.csr_array((np.ones(size), blocks, np.arange(size + 1)))
+        marks = Indicators(blocks, int(blocks.max()) + 1).values
         if not pinned or self.reference is None:
             return marks
         return marks[:, np.arange(marks.shape[1]) != blocks[self.reference]]

@@ -18,7 +18,7 @@ from distreg.constraints.linear import linear_set
 from distreg.constraints.selection import Selection, select
 from distreg.constraints.sets import Polyhedron, Set
 from distreg.constraints.shapes import Shape
-from distreg.design.layout import Layout, Term
+from distreg.design.layout import Effects, Layout, Term
 from distreg.design.memory import require_memory
 from distreg.errors import DistregError, list_names, suggest
 from distreg.linalg.order_regression import OrderRegression, components
@@ -153,22 +153,27 @@ def _pair(edge: Any) -> tuple[Any, ...]:
     return tuple(node.item() if isinstance(node, np.number | np.str_) else node for node in nodes)
 
 
+def _factor_effects(term: Term | None) -> Effects | None:
+    """Give a term's effects, if they are levels that a node can name."""
+    return None if term is None or term.kind == "spline" else term.effects
+
+
 def _level(node: Any, term: Term | None) -> int | None:
     """Give a node's position among the levels of a factor, if it is one of them."""
-    if term is None or term.effects is None or term.kind == "spline":
+    if (levels := _factor_effects(term)) is None:
         return None
     with suppress(KeyError, TypeError, ValueError):
-        found = term.effects.labels.get_loc(node)
+        found = levels.labels.get_loc(node)
         # Text may pick a whole span of dates, which is a level only if it holds just one.
-        (position,) = np.atleast_1d(np.arange(len(term.effects.labels))[found])
+        (position,) = np.atleast_1d(np.arange(len(levels.labels))[found])
         return int(position)
     return None
 
 
 def _levels(nodes: Sequence[Any], term: Term | None) -> Iterator[int | None]:
     """Give the same for many nodes, most of which are just a level's label."""
-    is_factor = term is not None and term.effects is not None and term.kind != "spline"
-    labels = term.effects.labels.tolist() if is_factor and term and term.effects else []
+    levels = _factor_effects(term)
+    labels = [] if levels is None else levels.labels.tolist()
     known = {label: at for at, label in enumerate(labels) if type(label) in _PLAIN}
     for node in nodes:
         yield known[node] if type(node) in _PLAIN and node in known else _level(node, term)
@@ -198,8 +203,8 @@ def _places(nodes: Sequence[Any], selection: Selection) -> tuple[sparse.csr_arra
     """Give rows that turn the selected coefficients into effects, and each node's row."""
     term, effects = selection.term, sparse.eye_array(len(selection), format="csr")
     rows = np.arange(len(selection))
-    if term is not None and term.effects is not None and term.kind != "spline":
-        levels = term.effects.matrix
+    if (found := _factor_effects(term)) is not None:
+        levels = found.matrix
         if is_one_each(levels):
             effects, rows = levels, levels.tocsc().indices
         else:
@@ -213,7 +218,7 @@ def _places(nodes: Sequence[Any], selection: Selection) -> tuple[sparse.csr_arra
 def _coefficient(node: Any, selection: Selection) -> int:
     """Give the position among the selected coefficients of a node that is no level."""
     term, layout = selection.term, selection.layout
-    levels = None if term is None or term.kind == "spline" else term.effects
+    levels = _factor_effects(term)
     if isinstance(node, str):
         try:
             found = select(node, layout)

@@ -167,6 +167,10 @@ class Levels(Protocol):
         """The effect that is always zero, if there is one."""
 
     @property
+    def chain(self) -> "Chain | None":
+        """The same shape, if its blocks are runs of levels."""
+
+    @property
     def ordinal(self) -> bool:
         """Whether it is an order, which any rising function of the effects keeps too."""
 

@@ -18,7 +18,7 @@ from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.matrices.blocks import SparseDesign
 from distreg.design.matrices.columns import constant_column
 from distreg.design.memory import require_memory
-from distreg.inference.absorption import Absorption, Split
+from distreg.inference.absorption import Absorption, Split, at_random
 from distreg.inference.covariance import Covariance, Sensitivity, runs, sensitivity_along
 from distreg.inference.geometry import MAX_DIRECTIONS, Geometry
 from distreg.inference.identification import Identification
@@ -189,21 +189,12 @@ class Absorbed:
 
     def _without_levels(self, rest: Covariance) -> Covariance:
         split, size = self.absorption.split, self.absorption.split.levels.shape[1]
-        moves = split.levels @ _at_random(np.ones(size, dtype=bool)), split.rest @ self._intercept
-        rest = _with_unknown(rest, np.column_stack(moves), _NO_LEVELS)
+        moves = split.levels @ at_random(np.ones(size, dtype=bool)), split.rest @ self._intercept
+        rest = rest.with_unknown(np.column_stack(moves), _NO_LEVELS)
         if len(split.codes) > 2:
             rest = replace(rest, notes=(*rest.notes, _MANY_FACTORS))
         nothing = sparse.csr_array((size, rest.root.shape[1]))
         return self._joined(rest, sparse.vstack([nothing, sparse.csr_array(rest.root)]))
-
-
-def _at_random(marks: Mask) -> Floats:
-    return marks * np.random.default_rng(0).uniform(1, 2, len(marks))
-
-
-def _with_unknown(rest: Covariance, moves: Floats, note: str) -> Covariance:
-    unknown = np.column_stack([moves] if rest.unknown is None else [rest.unknown, moves])
-    return replace(rest, unknown=unknown, notes=tuple(dict.fromkeys((*rest.notes, note))))
 
 
 def _over_information(own: Absorption) -> Floats:
@@ -228,7 +219,8 @@ def _clustered(sandwich: Sandwich, own: Absorption) -> tuple[Covariance, Matrix]
 def _independent(sandwich: Sandwich, own: Absorption) -> tuple[Covariance, Matrix]:
     """Give the covariance of the rest, and the Cholesky factor that starts with the levels."""
     split, found = own.split, sandwich.covariance()
-    squares = sandwich.correction * sandwich.rows.own_scores(split.sample, *sandwich.inflation) ** 2
+    scores = sandwich.rows.own_scores(split.sample, *sandwich.inflation)[1]
+    squares = sandwich.correction * scores**2
     totals = split.total(squares)
     cross = (split.sums(squares) - totals[:, None] * own.means) @ sandwich.rows.bread
     cross = sandwich.inverse @ cross.T / np.sqrt(np.where(totals > 0, totals, np.inf))
@@ -240,5 +232,5 @@ def _independent(sandwich: Sandwich, own: Absorption) -> tuple[Covariance, Matri
     levels = sparse.diags_array(np.sqrt(totals) * _over_information(own))
     levels = sparse.hstack([levels, sparse.csr_array((len(totals), len(values)))])
     if sandwich.leverages is not None and (alone := split.total(sandwich.leverages == 1) > 0).any():
-        found = _with_unknown(found, split.levels @ _at_random(alone), sandwich.leverage_note)
+        found = found.with_unknown(split.levels @ at_random(alone), sandwich.leverage_note)
     return found, sparse.vstack([levels, sparse.csr_array(rest)])

@@ -169,7 +169,11 @@ class Absorption:
         A function changes along some such move just if it changes along a random sum of them. The
         empty levels that are marked `apart` get a sum of their own.
         """
-        sizes = np.random.default_rng(0).uniform(1, 2, len(self.diagonal))
         rest = self.empty & ~np.any([~self.empty, *apart], axis=0)
-        moves = np.column_stack([self.redundant[1], *(sizes * each for each in (*apart, rest))])
+        moves = np.column_stack([self.redundant[1], *map(at_random, (*apart, rest))])
         return self.split.levels @ moves[:, moves.any(axis=0)]
+
+
+def at_random(marks: Mask) -> Floats:
+    """Give a seeded move of some levels, which stands for any move of them."""
+    return marks * np.random.default_rng(0).uniform(1, 2, len(marks))

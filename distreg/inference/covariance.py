@@ -7,12 +7,12 @@ the effective parameters. Without K these are the usual inverse and the rank.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import linalg, sparse
 
-from distreg.arrays import Floats, Mask, Matrix, to_dense
+from distreg.arrays import Floats, Mask, Matrix, slices, to_dense
 from distreg.design.matrices.base import Design
 from distreg.design.matrices.blocks import BlockDesign, SparseDesign
 from distreg.design.memory import require_memory
@@ -56,6 +56,11 @@ class Covariance:
     unknown: Floats | None = None
     n_clusters: int | None = None
     notes: tuple[str, ...] = ()
+
+    def with_unknown(self, directions: Floats, note: str) -> Self:
+        """Mark the variance as unknown along more directions, and say why."""
+        unknown = np.column_stack([each for each in (self.unknown, directions) if each is not None])
+        return replace(self, unknown=unknown, notes=tuple(dict.fromkeys((*self.notes, note))))
 
     def variances(self) -> Floats:
         """Give the diagonal."""
@@ -109,10 +114,9 @@ def _squared_lengths(rows: Floats) -> Floats:
     return np.einsum("ij,ij->i", rows, rows)
 
 
-def runs(n_rows: int, n_columns: int) -> Iterator[slice]:
+def runs(n_rows: int, n_columns: int) -> list[slice]:
     """Cut some rows into runs that are small enough to hold with so many columns."""
-    size = max(_BLOCK_CELLS // max(n_columns, 1), 1)
-    return (slice(start, start + size) for start in range(0, n_rows, size))
+    return slices(n_rows, max(_BLOCK_CELLS // max(n_columns, 1), 1))
 
 
 def products(design: Design, basis: Matrix, root: Floats) -> Iterator[tuple[slice, Floats]]:

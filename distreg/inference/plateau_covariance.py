@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distreg.arrays import Floats, Mask, to_dense
+from distreg.arrays import Floats, Mask, slices, to_dense
 from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.memory import require_memory
 from distreg.inference.covariance import Covariance
@@ -29,8 +29,8 @@ class PlateauCovariance(Covariance):
 
     def variances(self) -> Floats:
         size = _CELLS // (self.basis.shape[1] - self.n_plateaus + 2)
-        starts = range(0, self.basis.shape[0], size)
-        variances = np.concatenate([self._of_moves(self.basis[at : at + size]) for at in starts])
+        runs = slices(self.basis.shape[0], size)
+        variances = np.concatenate([self._of_moves(self.basis[run]) for run in runs])
         if self.unknown is not None:
             variances[self.unknown.any(axis=1)] = np.nan
         return variances

@@ -12,10 +12,9 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Mask, Matrix
-from distreg.design.matrices.base import Design
+from distreg.design.matrices.base import Design, grouping
 from distreg.design.matrices.blocks import BlockDesign, SparseDesign, as_design
 from distreg.design.matrices.columns import constant_column
 from distreg.design.memory import require_memory
@@ -45,9 +44,9 @@ class _Rows:
         design, scores = self.likelihood.scores(sample, self.params)
         return design, scores / self.n_obs
 
-    def blocks(self, sample: Sample) -> Iterator[tuple[slice, Floats]]:
-        """Give runs of that design's rows."""
-        return products(self.scores(sample)[0], self.basis, self.bread)
+    def blocks(self, design: Design) -> Iterator[tuple[slice, Floats]]:
+        """Give runs of such a design's rows, whitened."""
+        return products(design, self.basis, self.bread)
 
     def information(self, sample: Sample) -> Floats:
         """Give the weight of one observation of each row in the mean information."""
@@ -57,31 +56,32 @@ class _Rows:
     def leverages(self, sample: Sample, absorbed: Floats | float = 0.0) -> Floats:
         """Give each row's leverage, with the `absorbed` part of its squared length added."""
         lengths = np.zeros(len(sample.response)) + absorbed
-        for run, block in self.blocks(sample):
+        for run, block in self.blocks(self.scores(sample)[0]):
             lengths[run] += np.einsum("ij,ij->i", block, block)
         leverages = self.information(sample) * lengths
         return np.where(leverages > 1 - _NEGLIGIBLE, 1.0, leverages)
 
-    def own_scores(self, sample: Sample, power: int, leverages: Floats | None) -> Floats:
-        """Give the factors whose squares add up to M for independent rows."""
-        scores = self.scores(sample)[1] / np.sqrt(sample.repeats)
-        if leverages is None:
-            return scores
-        return scores / np.where(leverages == 1, np.inf, 1 - leverages) ** (power / 2)
+    def own_scores(
+        self, sample: Sample, power: int, leverages: Floats | None
+    ) -> tuple[Design, Floats]:
+        """Give that design, and the factors whose squares add up to M for independent rows."""
+        design, scores = self.scores(sample)
+        scores = scores / np.sqrt(sample.repeats)
+        if leverages is not None:
+            scores /= np.where(leverages == 1, np.inf, 1 - leverages) ** (power / 2)
+        return design, scores
 
     def sums(self, sample: Sample, codes: Indices) -> Floats:
         """Add up the scores by cluster."""
         (design, scores), n_clusters = self.scores(sample), codes.max() + 1
         sums = _room_for(n_clusters, self.bread.shape[1])
         if isinstance(design, BlockDesign | SparseDesign):
-            design = as_design(design.sums(codes, n_clusters, scores))
-            for run, block in products(design, self.basis, self.bread):
+            for run, block in self.blocks(as_design(design.sums(codes, n_clusters, scores))):
                 sums[run] = block
             return sums
-        for run, block in self.blocks(sample):
+        for run, block in self.blocks(design):
             present, position = np.unique(codes[run], return_inverse=True)
-            entries = scores[run], (position, np.arange(len(block)))
-            sums[present] += sparse.csr_array(entries) @ block
+            sums[present] += grouping(position, len(present), scores[run]) @ block
         return sums
 
 
@@ -92,7 +92,7 @@ def _surplus_curvature(sample: Sample, rows: _Rows) -> Floats:
     surplus = np.where(expected > 0, observed - expected, 0.0)
     total = np.zeros((rows.bread.shape[1],) * 2)
     if np.any(np.abs(surplus) > _NEGLIGIBLE * expected):
-        for run, block in products(design, rows.basis, rows.bread):
+        for run, block in rows.blocks(design):
             total += block.T @ (block * surplus[run, None])
     return total / rows.n_obs
 
@@ -104,9 +104,9 @@ def _independent_spread(
     if power and leverages is None:
         leverages = rows.leverages(sample)
     spread, pinned = np.zeros((2, rows.bread.shape[1], rows.bread.shape[1]))
-    scores = rows.own_scores(sample, power, leverages)
+    design, scores = rows.own_scores(sample, power, leverages)
     alone = None if leverages is None else rows.information(sample) * (leverages == 1)
-    for run, block in rows.blocks(sample):
+    for run, block in rows.blocks(design):
         if alone is not None:
             own = np.flatnonzero(alone[run])
             pinned += block[own].T @ (block[own] * alone[run][own, None])
@@ -118,7 +118,7 @@ def _independent_spread(
 def _usual_spread(sample: Sample, rows: _Rows) -> float:
     """Give roughly the diagonal of M for independent rows."""
     weights = rows.likelihood.curvature(sample, rows.params, "expected")[1]
-    return float(np.sum(rows.own_scores(sample, 0, None) ** 2) * rows.n_obs / weights.sum())
+    return float(np.sum(rows.own_scores(sample, 0, None)[1] ** 2) * rows.n_obs / weights.sum())
 
 
 def _clustered_spread(sample: Sample, rows: _Rows, groups: Indices, corrected: bool) -> Floats:
@@ -135,8 +135,8 @@ def _clustered_spread(sample: Sample, rows: _Rows, groups: Indices, corrected: b
 
 def _serial_spread(sample: Sample, rows: _Rows, lag_weights: Floats) -> Floats:
     series = _room_for(len(sample.response), rows.bread.shape[1])
-    scores = rows.scores(sample)[1]
-    for run, block in rows.blocks(sample):
+    design, scores = rows.scores(sample)
+    for run, block in rows.blocks(design):
         series[run] = block * scores[run, None]
     lags, kernel = len(lag_weights) - 1, np.r_[lag_weights[:0:-1], lag_weights]
     spread = np.zeros((series.shape[1],) * 2)
@@ -160,9 +160,7 @@ def _also_unknown(
     felt = np.abs(directions) * sizes[:, None]
     directions[felt <= 1e-8 * felt.max(axis=0)] = 0.0
     directions /= felt.max(axis=0)
-    if covariance.unknown is not None:
-        directions = np.hstack([covariance.unknown, directions])
-    return replace(covariance, unknown=directions, notes=(*covariance.notes, note))
+    return covariance.with_unknown(directions, note)
 
 
 def _description(kind: str, settings: Mapping[str, Any]) -> str:

@@ -4,7 +4,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from distreg.arrays import Floats
+from distreg.arrays import Floats, slices
 from distreg.design.matrices.base import DenseDesign
 from distreg.design.sample import Sample
 from distreg.likelihood.unit import UnitLoss
@@ -40,8 +40,7 @@ def evaluate_in_runs(sample: Sample, unit: UnitLoss, params: Floats) -> tuple[fl
         eta = np.zeros(len(y)) if sample.offset is None else sample.offset.copy()
     else:
         size, eta, scores = _RUN_ROWS, sample.linear_predictor(params), np.empty(len(y))
-    for start in range(0, len(y), size):
-        run = slice(start, start + size)
+    for run in slices(len(y), size):
         if isinstance(design, DenseDesign):
             eta[run] += design.values[run] @ params
         divergence, score = unit.evaluate(y[run], eta[run])

@@ -57,8 +57,8 @@ class _Orthant:
     room: float
     on_surface: bool
 
-    def minimum(self) -> tuple[Floats, Mask, float]:
-        """Give a lower point that is the minimum of its face, its free variables, and the price."""
+    def minimum(self) -> tuple[Floats, float]:
+        """Give a lower point that is the minimum of its face, and the norm's multiplier."""
         everything, still = np.ones(len(self.signs), dtype=bool), np.zeros(len(self.signs))
         # Holding every variable that crosses a bound at once usually gains, and is much faster.
         step, free = still, everything
@@ -67,7 +67,7 @@ class _Orthant:
             if not (crossed := free & ((step <= self.lower) | (step >= self.upper))).any():
                 spent = self.signs[free].any() or not self.signs.any()
                 if spent and (free.all() or step @ (self.gradient + self.hessian @ step / 2) < 0):
-                    return step, free, price
+                    return step, price
                 break
             step, free = np.clip(step, self.lower, self.upper), free & ~crossed
         step, free = still, everything
@@ -75,7 +75,7 @@ class _Orthant:
             target, price = self._on_face(step, free)
             ends = np.clip(target, self.lower, self.upper)
             if not (crossed := free & (ends != target)).any():
-                return target, free, price
+                return target, price
             lengths = np.where(crossed, (ends - step) / np.where(crossed, target - step, 1.0), 2.0)
             stopped = lengths <= lengths.min()
             step = np.clip(step + lengths.min() * (target - step), self.lower, self.upper)
@@ -147,7 +147,7 @@ class ActiveSet:
         hessian = hessian + np.diag(_DAMPING * self.scales[own] ** 2)
         limits = lower - here, upper - here
         orthant = _Orthant(hessian, gradient[own], *limits, signs, room, form.on_surface)
-        step, _, price = orthant.minimum()
+        step, price = orthant.minimum()
         at_bounds = [step <= limits[0], step >= limits[1]]
         return np.select(at_bounds, [lower, upper], np.clip(here + step, lower, upper)), price
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from distreg.arrays import Floats, Indices, Matrix
+from distreg.arrays import Floats, Indices, Matrix, slices
 from distreg.constraints.base import numbers
 from distreg.constraints.selection import compact, select
 from distreg.design.encoders.formula import FormulaEncoder
@@ -144,7 +144,7 @@ def _errors(fit: Fit, rows: sparse.csr_array) -> Floats:
     if rows.shape[0] * rows.shape[1] <= _DENSE_CELLS:
         return np.sqrt(covariance.of_rows(DenseDesign(rows.toarray())))
     moves, size = rows @ covariance.basis, max(_DENSE_CELLS // max(covariance.root.shape[1], 1), 1)
-    roots = (moves[at : at + size] @ covariance.root for at in range(0, rows.shape[0], size))
+    roots = (moves[run] @ covariance.root for run in slices(rows.shape[0], size))
     variances = np.concatenate([(root * root).sum(axis=1) for root in roots])
     return np.where(covariance.unknown_rows(SparseDesign(rows)), np.nan, np.sqrt(variances))
 

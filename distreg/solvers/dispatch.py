@@ -14,7 +14,6 @@ from distreg.solvers import bregman, feasibility, mm, plan, verdict
 from distreg.solvers.centring import Centring
 from distreg.solvers.combinatorial import branch_and_bound, rank_search
 from distreg.solvers.combinatorial.subsets import search
-from distreg.solvers.joining import Joining
 from distreg.solvers.plan import Plan, Route
 from distreg.solvers.problem import ConflictError, Penalty, Problem, Settings, Solution, Start
 from distreg.solvers.start import interior
@@ -55,15 +54,13 @@ def solve(
 
 
 def _as_one_shape(problem: Problem, settings: Settings, start: Start | None) -> Solution | None:
-    """Solve with two shapes of a long factor joined, if that lets it be eliminated."""
-    if settings.method != "auto" or (joining := Joining.of(problem)) is None:
+    """Solve with two shapes joined, where that is planned and passes the check."""
+    if (planned := plan.joined(problem, settings)) is None:
         return None
-    chosen = plan.make(joining.problem, settings)
-    if chosen.routes[0] is not Route.FACTOR:
-        return None
+    joining, chosen = planned
     # A conflict is found again without the joining, where it names the user's own constraints.
     with suppress(ConflictError):
-        found = _descend(replace(chosen, routes=(Route.FACTOR,)), joining.problem, settings, start)
+        found = _descend(chosen, joining.problem, settings, start)
         if found.converged:
             return joining.leave(found)
     return None

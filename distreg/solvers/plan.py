@@ -13,6 +13,7 @@ from distreg.design.matrices.columns import dummy_runs
 from distreg.design.sample import Sample
 from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.loss import Loss
+from distreg.solvers.joining import Joining
 from distreg.solvers.problem import Problem, Settings
 from distreg.solvers.steps.working_set import corner, joint_form
 
@@ -94,6 +95,15 @@ def make(problem: Problem, settings: Settings, factor: FactorDesign | None = Non
     return chosen if ranks else replace(chosen, unions=unions)
 
 
+def joined(problem: Problem, settings: Settings) -> tuple[Joining, Plan] | None:
+    """Join two shapes of a long factor, and plan for the result, if that lets it be eliminated."""
+    if (joining := Joining.of(problem)) is None:
+        return None
+    chosen = make(joining.problem, settings)
+    eliminated = chosen.routes[0] is Route.FACTOR
+    return (joining, replace(chosen, routes=(Route.FACTOR,))) if eliminated else None
+
+
 def routes(problem: Problem, factor: FactorDesign | None) -> tuple[Route, ...]:
     """List the routes for a problem that needs no search, the fastest first."""
     dense = (is_dense(problem) or _is_tall(problem.loss)) and not _slows_dense(problem)
@@ -151,7 +161,7 @@ def _mostly_held(problem: Problem) -> bool:
     if not roomy or (form := joint_form(problem.penalties, loss.n_params)) is None:
         return False
     n_rows = loss.totals.n_rows * loss.likelihood.n_predictors
-    n_free = form.free(corner(form, problem)).sum()
+    n_free = form.free(corner(form, problem.constant)).sum()
     wide = max(n_rows, CHEAP_DENSE) < loss.n_params
     return bool(n_free <= min(n_rows, loss.n_params) / 4 and (wide or np.isfinite(form.radius)))
 

@@ -1,13 +1,12 @@
 """The interface that every design matrix offers, and its dense form."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from distreg.arrays import Floats, Indices, Matrix
+from distreg.arrays import Floats, Indices, Matrix, slices
 from distreg.design.layout import Term
 
 _BLOCK_CELLS = 2**18
@@ -63,11 +62,11 @@ class Design(ABC):
         """Add up the weighted rows by group, into a dense or a sparse array."""
         return grouping(codes, n_groups, weights) @ self.toarray()
 
-    def row_blocks(self) -> Iterator[slice]:
+    def row_blocks(self) -> list[slice]:
         """Cut the rows into runs that are small enough to hold densely."""
         n_rows, n_columns = self.shape
         size = max(_BLOCK_CELLS // max(n_columns, 1), min(2 * n_columns, 4096), 1)
-        return (slice(start, start + size) for start in range(0, n_rows, size))
+        return slices(n_rows, size)
 
     def triangular_factor(self, weights: Floats) -> Floats:
         """Give R with ``R.T @ R == gram(weights)`` by QR, which keeps twice the digits."""
@@ -125,8 +124,7 @@ class DenseDesign(Design):
         # On few columns, the general product in short runs is the faster.
         thin = self.shape[1] <= _THIN and self.shape[0] > _THIN_ROWS
         general = thin or bool(np.any(weights < 0))
-        runs = (slice(at, at + _THIN_ROWS) for at in range(0, self.shape[0], _THIN_ROWS))
-        for rows in runs if thin else self.row_blocks():
+        for rows in slices(self.shape[0], _THIN_ROWS) if thin else self.row_blocks():
             block = self.values[rows]
             if general:
                 total += block.T @ (block * weights[rows, None])

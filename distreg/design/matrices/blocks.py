@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
-from distreg.arrays import Floats, Indices, Matrix, to_dense
+from distreg.arrays import Floats, Indices, Matrix, slices, to_dense
 from distreg.design.matrices.base import DenseDesign, Design, grouping
 from distreg.design.memory import require_dense, require_memory
 
@@ -92,7 +92,7 @@ class SparseDesign(Design):
             return grouping(codes, n_groups, weights).tocsr() @ values
         # A small table is filled in one pass; the product would visit the rows group by group.
         table = np.zeros(n_groups * shape[1])
-        for run in _cached_runs(len(codes)):
+        for run in slices(len(codes), _CACHED_ROWS):
             part = scale_rows(_row_view(values, run), weights[run])
             cells = np.repeat(codes[run].astype(np.intp) * shape[1], np.diff(part.indptr))
             table += np.bincount(cells + part.indices, part.data, len(table))
@@ -109,12 +109,7 @@ class Indicators:
     @property
     def values(self) -> sparse.csr_array:
         """The columns as a sparse matrix."""
-        return self.scaled(np.ones(len(self.codes)))
-
-    def scaled(self, weights: Floats) -> sparse.csr_array:
-        """Give the columns with each row's weight in place of its one."""
-        starts = np.arange(len(self.codes) + 1)
-        return sparse.csr_array((weights, self.codes, starts), shape=self.shape)
+        return grouping(self.codes, self.shape[1], np.ones(len(self.codes))).T
 
     def matvec(self, params: Floats) -> Floats:
         return params.take(self.codes, axis=0)
@@ -267,17 +262,13 @@ class BlockDesign(Design):
         return design
 
 
-def _cached_runs(n_rows: int) -> list[slice]:
-    return [slice(start, start + _CACHED_ROWS) for start in range(0, n_rows, _CACHED_ROWS)]
-
-
 def _sparse_cross(
     left: sparse.csr_array, right: sparse.csr_array, weights: Floats
 ) -> sparse.csr_array:
     """Give ``left.T @ diag(weights) @ right``; if that is small, by runs that stay in the cache."""
     if len(weights) <= _CACHED_ROWS or left.shape[1] * right.shape[1] > SMALL_CELLS:
         return left.T @ scale_rows(right, weights)
-    runs = _cached_runs(len(weights))
+    runs = slices(len(weights), _CACHED_ROWS)
     parts = (_sparse_cross(_row_view(left, at), _row_view(right, at), weights[at]) for at in runs)
     return reduce(operator.add, parts)
 

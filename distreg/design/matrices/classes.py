@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from distreg.arrays import Floats, Indices, Matrix, to_dense
+from distreg.arrays import Floats, Indices, Matrix, slices, to_dense
 from distreg.design.layout import Layout
 from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.memory import require_dense
@@ -160,16 +160,13 @@ class ShareDesign(ClassDesign):
         values, width = self.base.toarray(), self.base.shape[1]
         size = spreads.shape[1] * width
         total, within = np.zeros((size, size)), np.zeros((size, width))
-        length = max(_RUN_CELLS // size, 256)
         roots, spreads = np.sqrt(weights) * self.shares[:, 1:].T, weights * spreads.T
-        for start in range(0, len(weights), length):
-            run = slice(start, start + length)
+        for run in slices(len(weights), max(_RUN_CELLS // size, 256)):
             block = np.ascontiguousarray(values[run].T)
             crossed = np.multiply(roots[:, None, run], block, order="C").reshape(size, -1)
             total -= crossed @ crossed.T
             crossed = np.multiply(spreads[:, None, run], block, order="C").reshape(size, -1)
             within += crossed @ values[run]
-        for start in range(0, size, width):
-            own = slice(start, start + width)
+        for own in slices(size, width):
             total[own, own] = (within[own] + within[own].T) / 2
         return total

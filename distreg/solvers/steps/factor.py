@@ -247,7 +247,6 @@ class _Steps:
         return FactorModel(
             factor,
             self.shape,
-            self.penalty.region.chain,
             self.penalty.v,
             current.levels,
             current.slopes,

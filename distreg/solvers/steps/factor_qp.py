@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from distreg.arrays import EPS, Floats, Indices, to_dense
-from distreg.constraints.sets import Chain, Levels
+from distreg.constraints.sets import Levels
 from distreg.design.matrices.blocks import gram, scale_rows
 from distreg.likelihood.factor import FactorDesign
 from distreg.linalg.square_root import SquareRoot, positive, solve_normal, triangle
@@ -41,13 +41,11 @@ class FactorModel:
     """The quadratic about `levels` and `slopes`, with the penalty of weight `v` on the `shape`.
 
     Its Hessian has `diagonal` for the levels and `corner` for the slopes. The block between them
-    is as large as the data, and is applied through the rows' `curvature` instead. `chain` is
-    the shape again, if its blocks are runs of levels.
+    is as large as the data, and is applied through the rows' `curvature` instead.
     """
 
     factor: FactorDesign
     shape: Levels
-    chain: Chain | None
     v: float
     levels: Floats
     slopes: Floats
@@ -111,15 +109,15 @@ class FactorModel:
     def _explained(self, face: Indices, curvature: Floats) -> Floats:
         """Give ``B'Z inv(Z'DZ) Z'B``, for B from the rows' `curvature`."""
         diagonal, pinned = self.diagonal * self._share, not self.factor.free
-        if self.chain is None:
+        if self.shape.chain is None:
             span = self.shape.span(face, pinned=pinned)
             cross = to_dense(span.T @ self.factor.sums(curvature))
             inner = sparse.csc_array(span.T @ scale_rows(span, diagonal))
             inner.setdiag((1 + 16 * EPS) * inner.diagonal())
             return cross.T @ splu(inner).solve(cross) if len(cross) else cross.T @ cross
         give = 1 / np.add.reduceat(diagonal, face)
-        if pinned and self.chain.reference is not None:
-            give[np.searchsorted(face, self.chain.reference, side="right") - 1] = 0.0
+        if pinned and self.shape.reference is not None:
+            give[np.searchsorted(face, self.shape.reference, side="right") - 1] = 0.0
         return gram(self.factor.sums(curvature, face), give)
 
     def _schur_root(self, face: Indices) -> SquareRoot:

@@ -40,12 +40,13 @@ def joint_form(penalties: Sequence[Penalty], size: int) -> BoundForm | None:
     return None if joint.on_surface and np.isfinite(upper[counted]).any() else joint
 
 
-def corner(form: BoundForm, problem: Problem) -> Floats:
-    """Give a feasible point with few free coefficients, near the constant fit."""
-    point = np.where(form.counted, form.centre, np.clip(problem.constant, form.lower, form.upper))
+def corner(form: BoundForm, near: Floats, lengths: Floats | float = 0.0) -> Floats:
+    """Give a feasible point with few free coefficients, near some that are mostly zero.
+
+    A fixed norm goes to the column of least length, since a long one could make the means overflow.
+    """
+    point = np.where(form.counted, form.centre, np.clip(near, form.lower, form.upper))
     if form.on_surface:
-        # The shortest column moves the means least; a long one could make them overflow.
-        lengths = problem.loss.scales(problem.constant, "prior")
         point[np.where(form.counted, lengths, np.inf).argmin()] += form.radius
     return point
 
@@ -54,7 +55,8 @@ def solve(problem: Problem, settings: Settings, start: Start | None, most_free: 
     """Minimise over sets that have a `joint_form`, unless too many coefficients come free."""
     form = joint_form(problem.penalties, problem.loss.n_params)
     assert form is not None
-    candidates = [corner(form, problem)]
+    lengths = problem.loss.scales(problem.constant, "prior") if form.on_surface else 0.0
+    candidates = [corner(form, problem.constant, lengths)]
     if start is not None and (near := _inside(form, start.params)) is not None:
         candidates += [near] * bool(form.free(near).sum() <= most_free)
     first = min(map(problem.at, candidates), key=lambda each: each.objective)
