@@ -133,7 +133,8 @@ def test_marginaleffects(extras):
     package = pytest.importorskip("marginaleffects")
     results = d.glm("n ~ x + I(x**2) + z + g", DATA, d.Poisson(), "z <= 0", **extras).fit()
     assert_allclose(package.predictions(results)["estimate"], results.fittedvalues)
-    theirs = pl.concat(package.avg_slopes(results, variables=name) for name in "xz")
+    slopes = [package.avg_slopes(results, variables=name) for name in "xz"]
+    theirs = {key: [each[key][0] for each in slopes] for key in ("estimate", "std_error")}
     ours = results.get_margeff()
     assert_allclose(theirs["estimate"], ours.margeff[:2], rtol=1e-5)
     assert_allclose(theirs["std_error"], ours.margeff_se[:2], rtol=1e-3)
