@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import saved_models
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -228,3 +229,24 @@ def test_files_of_format_1_still_open(name):
     for number, value in expected.items():
         assert_allclose(getattr(loaded, number), np.array(value, dtype=float), rtol=1e-12)
     assert f"{loaded.deviance:.4f}" in str(loaded.summary())
+
+
+@pytest.mark.parametrize("name", saved_models.MODELS)
+def test_files_of_the_second_release_still_open(name, tmp_path):
+    expected = json.loads((FIXTURES / "format1b.json").read_text())[name]
+    loaded = d.load(FIXTURES / f"format1b-{name}.distreg")
+    loaded.save(tmp_path / "again")
+    for results in (loaded, d.load(tmp_path / "again")):
+        numbers, texts = saved_models.readings(results)
+        assert texts == expected["texts"]
+        for key, values in numbers.items():
+            assert_allclose(values, expected["numbers"][key], rtol=1e-9, atol=1e-12, err_msg=key)
+
+
+@pytest.mark.parametrize("name", saved_models.MODELS)
+def test_new_fits_give_the_numbers_of_the_second_release(name):
+    expected = json.loads((FIXTURES / "format1b.json").read_text())[name]["numbers"]
+    # REML stops once a step gains less than 0.001 in log-likelihood.
+    tolerance = 5e-3 if name in ("by", "surface", "smooth-trend") else 1e-6
+    for key, values in saved_models.readings(saved_models.MODELS[name]())[0].items():
+        assert_allclose(values, expected[key], rtol=tolerance, atol=tolerance, err_msg=key)
