@@ -6,11 +6,11 @@ from typing import Any
 from distreg import families
 from distreg.design.packing import unpack
 from distreg.errors import DistregError
+from distreg.io import archive
+from distreg.io.saving import fit_from_state
 from distreg.likelihood.state import family_arguments
 from distreg.model import GLM
-from distreg.results import archive
 from distreg.results.results import Results
-from distreg.results.saving import fit_from_state
 from distreg.trend.groups import TrendGroups
 from distreg.trend.results import TrendResults
 

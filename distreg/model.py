@@ -16,15 +16,7 @@ from distreg.design.build import from_arrays, from_formula
 from distreg.design.dataset import Dataset
 from distreg.design.sample import Sample
 from distreg.errors import DistregError, warn
-from distreg.inference.cov_options import read_covariance
-from distreg.likelihood.choice import is_categorical, pair
-from distreg.likelihood.family import Likelihood
-from distreg.results import splitting
-from distreg.results.estimation import estimate
-from distreg.results.fit import Fit, report
-from distreg.results.model_data import ModelData, predict_with
-from distreg.results.optimality import why_no_proof
-from distreg.results.options import (
+from distreg.fitting.options import (
     Options,
     read_conf_method,
     read_ridge,
@@ -33,9 +25,16 @@ from distreg.results.options import (
     read_start,
     read_v,
 )
+from distreg.fitting.specification import Specification
+from distreg.inference.cov_options import read_covariance
+from distreg.inference.fit import Fit, estimate, report
+from distreg.inference.optimality import why_no_proof
+from distreg.likelihood.base import Likelihood
+from distreg.likelihood.choice import is_categorical, pair
+from distreg.results.model_data import ModelData, predict_with
 from distreg.results.results import Results
-from distreg.results.specification import Specification
-from distreg.results.validation import CrossValidation, cross_validate
+from distreg.selection import splitting
+from distreg.selection.validation import CrossValidation, cross_validate
 from distreg.solvers.problem import Start
 
 _LEFT_OUT = {

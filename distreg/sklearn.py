@@ -232,7 +232,9 @@ class DistanceRegressor(RegressorMixin, _DistanceEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         if hasattr(self.family, "variance"):
-            tags.target_tags.positive_only = likelihood_for(self.family).unit.responses[0] == 0
+            tags.target_tags.positive_only = (
+                likelihood_for(self.family).require_mean_model("an estimator").responses[0] == 0
+            )
         return tags
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
@@ -333,7 +335,7 @@ class DistanceClassifier(ClassifierMixin, _DistanceEstimator):
             return Binomial() if len(self.classes_) == 2 else Multinomial()
         if is_categorical(self.family):
             return self.family
-        if likelihood_for(self.family).unit.responses != (0, 1):
+        if likelihood_for(self.family).require_mean_model("an estimator").responses != (0, 1):
             raise DistregError("A classifier needs the family Binomial or Multinomial.")
         if len(self.classes_) > 2:
             raise DistregError(
@@ -348,8 +350,8 @@ class DistanceClassifier(ClassifierMixin, _DistanceEstimator):
         if self.results_._fit.specification.dataset.response_levels is not None:
             return self._mean(eta[:, 1 - len(self.classes_) :])
         # Beyond the boundary of a log or identity link, the class is as certain as it can be.
-        unit = self.results_._fit.specification.likelihood.unit
-        second = self._mean(np.clip(eta, *unit.domain))
+        mean_model = self.results_._fit.specification.likelihood.require_mean_model("a classifier")
+        second = self._mean(np.clip(eta, *mean_model.domain))
         return np.hstack([1 - second, second])
 
     def decision_function(self, X: Any) -> Floats:
@@ -357,8 +359,10 @@ class DistanceClassifier(ClassifierMixin, _DistanceEstimator):
         eta = self._linear(X)
         if len(self.classes_) > 2:
             return eta
-        unit = self.results_._fit.specification.likelihood.unit
-        return (eta[:, 0] - unit.link.predictor(np.array(0.5))) * (1 if unit.increasing else -1)
+        mean_model = self.results_._fit.specification.likelihood.require_mean_model("a classifier")
+        return (eta[:, 0] - mean_model.link.predictor(np.array(0.5))) * (
+            1 if mean_model.increasing else -1
+        )
 
     def predict(self, X: Any) -> Any:
         """Predict the most probable class for each row of `X`."""

@@ -1,4 +1,4 @@
-"""The models behind `fixtures/format1b-*`, which the second release saved, and what is read of them.
+"""The models in `fixtures/format1b-*`, which the second release saved, and what is read of them.
 
 The files and `format1b.json` hold that release's answers, so they are never written again.
 """

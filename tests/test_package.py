@@ -11,20 +11,10 @@ import distreg
 
 PACKAGE = Path(distreg.__file__).parent
 # Each may import only from those after it.
-LAYERS = [
-    *("__init__", "loading", "sklearn", "trend", "families", "model", "results", "inference"),
-    *(
-        "solvers",
-        "constraints",
-        "likelihood",
-        "linalg",
-        "design",
-        "files",
-        "links",
-        "errors",
-        "arrays",
-    ),
-]
+LAYERS = """
+    __init__ loading sklearn trend families model results selection io report inference fitting
+    solvers penalties constraints likelihood linalg design parallel files links errors arrays
+""".split()  # noqa: SIM905
 
 
 def imports(path):

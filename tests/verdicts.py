@@ -18,8 +18,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import distreg
 from distreg import links
+from distreg.penalties.distance import Distance
 from distreg.solvers import plan
-from distreg.solvers.problem import Penalty
 from distreg.solvers.steps.working_set import joint_form
 
 ROUTES = ("dense", "factor", "working set", "matrix-free", "mm", "mm, matrix-free")
@@ -320,7 +320,7 @@ def _has_bound_form(case):
     """Tell whether the working set applies: to hard bounds and a norm, under an unbounded link."""
     specification = case.model()._specification
     pairs = zip(specification.bound, case.v, strict=True)
-    penalties = [Penalty(chosen.columns, region, v) for (chosen, region), v in pairs]
+    penalties = [Distance(chosen.columns, region, v) for (chosen, region), v in pairs]
     unbounded = np.isinf(FAMILIES[case.family][1]).all()
     return unbounded and joint_form(penalties, len(case.units)) is not None
 

@@ -18,9 +18,9 @@ from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.matrices.blocks import SparseDesign
 from distreg.design.matrices.columns import constant_column
 from distreg.design.memory import require_memory
+from distreg.fitting.geometry import MAX_DIRECTIONS, Geometry
 from distreg.inference.absorption import Absorption, Split, at_random
 from distreg.inference.covariance import Covariance, Sensitivity, runs, sensitivity_along
-from distreg.inference.geometry import MAX_DIRECTIONS, Geometry
 from distreg.inference.identification import Identification
 from distreg.inference.sandwich import Sandwich, covariance_of, in_one_cluster
 from distreg.linalg.square_root import SquareRoot, triangle

@@ -17,8 +17,8 @@ from distreg.arrays import Floats, Indices, Mask, Matrix, to_dense
 from distreg.design.matrices.base import Design
 from distreg.design.matrices.blocks import SparseDesign
 from distreg.design.sample import Sample
-from distreg.inference.geometry import MAX_DIRECTIONS, Geometry
-from distreg.likelihood.family import Curvature
+from distreg.fitting.geometry import MAX_DIRECTIONS, Geometry
+from distreg.likelihood.base import Curvature
 from distreg.linalg.order_regression import components
 from distreg.linalg.square_root import SquareRoot, positive, refined_root
 from distreg.linalg.symmetric import Symmetric

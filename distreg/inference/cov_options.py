@@ -13,7 +13,7 @@ from distreg.design.sample import Sample
 from distreg.design.tables.outcomes import refuse
 from distreg.design.tables.table import Column, Table, is_frame
 from distreg.errors import DistregError, list_names, suggest
-from distreg.likelihood.family import Likelihood
+from distreg.likelihood.base import Likelihood
 
 _KEYWORDS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("nonrobust", "HC0", "HC1", "HC2", "HC3"), ()),
@@ -48,10 +48,10 @@ def read_covariance(
             hint = suggest(key, _KEYWORDS[kind]) if _KEYWORDS[kind] else "Leave out cov_kwds."
             hint = f"It belongs to cov_type={owners[0]!r}." if owners else hint
             raise DistregError(f"cov_type={kind!r} takes no {key!r} in cov_kwds. {hint}")
-    if kind in ("HC2", "HC3") and likelihood.name == "Multinomial":
+    if kind in ("HC2", "HC3") and not likelihood.single_index:
         raise DistregError(
-            f"{kind} needs one leverage for each row, which a response of several classes does "
-            "not have. Use HC0 or HC1."
+            f"{kind} needs one leverage for each row, which the {likelihood.name} likelihood "
+            "does not have. Use HC0 or HC1."
         )
     if not _KEYWORDS[kind]:
         return kind, {}

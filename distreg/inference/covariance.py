@@ -16,7 +16,7 @@ from distreg.arrays import Floats, Mask, Matrix, slices, to_dense
 from distreg.design.matrices.base import Design
 from distreg.design.matrices.blocks import BlockDesign, SparseDesign
 from distreg.design.memory import require_memory
-from distreg.inference.geometry import (
+from distreg.fitting.geometry import (
     MAX_DIRECTIONS,
     Geometry,
     flat_directions,

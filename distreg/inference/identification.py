@@ -7,8 +7,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from distreg.arrays import EPS, Floats, Mask, Matrix
-from distreg.inference.absorption import Absorption, Split
-from distreg.inference.geometry import (
+from distreg.fitting.geometry import (
     MAX_DIRECTIONS,
     Geometry,
     PlacedFace,
@@ -16,7 +15,8 @@ from distreg.inference.geometry import (
     shared_directions,
     stiffness_rows,
 )
-from distreg.likelihood.family import Curvature
+from distreg.inference.absorption import Absorption, Split
+from distreg.likelihood.base import Curvature
 from distreg.linalg.square_root import (
     NULL_TOLERANCE,
     SquareRoot,

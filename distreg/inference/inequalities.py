@@ -13,15 +13,16 @@ from distreg.arrays import Floats, Indices, Mask, Matrix
 from distreg.constraints.linear import PolyhedralSet
 from distreg.constraints.sets import Polyhedron
 from distreg.errors import DistregError
+from distreg.fitting.geometry import Geometry, flat_directions
 from distreg.inference.chibar import Mixture, chi_bar_tail, mixture
-from distreg.inference.geometry import Geometry, flat_directions
 from distreg.inference.identification import identify
-from distreg.inference.statistics import deviance, is_estimated, statistics
-from distreg.likelihood.family import Curvature
+from distreg.inference.statistics import deviance, statistics
+from distreg.likelihood.base import Curvature
 from distreg.linalg.elimination import CANCELLATION, null_basis
 from distreg.linalg.square_root import NULL_TOLERANCE
+from distreg.penalties.distance import Distance
 from distreg.solvers.dispatch import solve
-from distreg.solvers.problem import ConflictError, Penalty, Problem, Settings, Start
+from distreg.solvers.problem import ConflictError, Problem, Settings, Start
 
 _MOST_COEFFICIENTS = 1500
 _ZERO = 1e-8
@@ -111,12 +112,12 @@ class System:
             return None
         return self.whitened(geometry, "expected", identify(geometry).closeness)
 
-    def corner(self, pivots: Indices) -> Penalty:
+    def corner(self, pivots: Indices) -> Distance:
         """Give the constraint that the equalities and some of the inequalities hold exactly."""
         held = np.r_[np.flatnonzero(self.equality), self.inequalities[pivots]]
         columns = np.flatnonzero(self.rows[held].any(axis=0))
         flat = Polyhedron(self.rows[np.ix_(held, columns)], self.limits[held], self.limits[held])
-        return Penalty(columns, PolyhedralSet(flat), np.inf)
+        return Distance(columns, PolyhedralSet(flat), np.inf)
 
 
 def walk_to_a_corner(normals: Floats, slack: Floats) -> tuple[Indices, Floats]:
@@ -142,12 +143,12 @@ def _rank(geometry: Geometry, basis: Matrix) -> int:
     return basis.shape[1] - flat.shape[1]
 
 
-def _refit(problem: Problem, penalties: tuple[Penalty, ...], start: Start | None) -> Geometry:
+def _refit(problem: Problem, penalties: tuple[Distance, ...], start: Start | None) -> Geometry:
     problem = replace(problem, penalties=penalties)
     return Geometry(problem, solve(problem, Settings(), start))
 
 
-def _fit_at(corner: Penalty, problem: Problem) -> Geometry | None:
+def _fit_at(corner: Distance, problem: Problem) -> Geometry | None:
     """Fit at a corner, which may lie where no mean is valid or finite."""
     try:
         geometry = _refit(problem, (corner,), None)
@@ -192,7 +193,7 @@ class Reference:
 def _reference(free: Geometry, rank: int, scale: str | float | None) -> Reference:
     loss = free.problem.loss
     found = statistics(loss, free.solution.params, _deviance(free), rank, scale)
-    if not is_estimated(scale, loss.likelihood):
+    if not loss.likelihood.estimates_scale(scale):
         return Reference(found.scale, np.inf, gaussian=False)
     if not found.scale > 0:
         raise DistregError(
@@ -200,8 +201,7 @@ def _reference(free: Geometry, rank: int, scale: str | float | None) -> Referenc
             "dispersion. Use fewer coefficients or pass a known scale=; or, for a series, use the "
             "trend_test() of isotonic_trend."
         )
-    gaussian = loss.likelihood.name == "Gaussian" and loss.likelihood.unit.constant_curvature
-    return Reference(found.scale, found.df_resid, gaussian)
+    return Reference(found.scale, found.df_resid, loss.likelihood.profiles_scale)
 
 
 def compare_fits(
@@ -249,7 +249,7 @@ def compare_fits(
     else:
         cautions.append(f"The violation test is NaN. {_IRREGULAR}")
     if corner is not None and at_corner is not None:
-        if not (problem.loss.likelihood.unit.constant_curvature and tight.all()):
+        if not (problem.loss.likelihood.quadratic and tight.all()):
             found = mixture(at_corner[0][tight], slack[tight], n_draws, seed)
         dfs = len(pivots) - np.arange(len(found.weights))
         equality = reference.outcome(_deviance(corner), middle, found, dfs)

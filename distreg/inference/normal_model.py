@@ -14,14 +14,14 @@ from scipy.optimize import nnls
 from distreg.arrays import Floats, to_dense
 from distreg.constraints.linear import PolyhedralSet
 from distreg.constraints.sets import Polyhedron
+from distreg.fitting.geometry import Geometry
 from distreg.inference.covariance import sensitivity
-from distreg.inference.geometry import Geometry
 from distreg.inference.identification import identify
 from distreg.inference.inequalities import System
 from distreg.inference.sandwich import covariance_of
 from distreg.inference.smooths import Smoother
 from distreg.linalg.square_root import unit_rows
-from distreg.solvers.problem import Penalty
+from distreg.penalties.distance import Distance
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ def normal_model(
         raise IrregularError("Some fitted means lie on the boundary of their range.")
     rows, limits = system.rows[system.equality], system.limits[system.equality]
     level = PolyhedralSet(Polyhedron(rows, limits, limits))
-    penalties = (Penalty(np.arange(len(params)), level, np.inf),) * bool(len(rows))
+    penalties = (Distance(np.arange(len(params)), level, np.inf),) * bool(len(rows))
     solution = replace(geometry.solution, multipliers=[0 * params] * len(penalties), definite=False)
     if smoother is not None:
         problem = smoother.geometry.problem

@@ -12,8 +12,9 @@ import numpy as np
 
 from distreg.arrays import Floats
 from distreg.constraints.box import BoxSet
+from distreg.penalties.distance import Distance
 from distreg.solvers.dispatch import solve
-from distreg.solvers.problem import Penalty, Problem, Settings, Solution, Start
+from distreg.solvers.problem import Problem, Settings, Solution, Start
 
 # The spring is this much stiffer than a quadratic profile that would end at the trial value.
 _STIFFNESS = 1e6
@@ -47,7 +48,7 @@ class Profile:
 
     def _pull(self, column: int, target: float, weight: float, last: Solution) -> Solution:
         point = np.array([target])
-        spring = Penalty(np.array([column]), BoxSet(point, point), weight)
+        spring = Distance(np.array([column]), BoxSet(point, point), weight)
         problem = replace(self.problem, penalties=(*self.problem.penalties, spring))
         return solve(problem, _SETTINGS, Start(last.params, last.root))
 

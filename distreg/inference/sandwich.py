@@ -19,9 +19,9 @@ from distreg.design.matrices.blocks import BlockDesign, SparseDesign, as_design
 from distreg.design.matrices.columns import constant_column
 from distreg.design.memory import require_memory
 from distreg.design.sample import Sample
+from distreg.fitting.geometry import Geometry
 from distreg.inference.covariance import Covariance, Sensitivity, products
-from distreg.inference.geometry import Geometry
-from distreg.likelihood.family import Likelihood
+from distreg.likelihood.base import Likelihood
 from distreg.linalg.square_root import clipped_root, positive, unit_rows
 
 # The power of one less the leverage by which a squared score is divided.

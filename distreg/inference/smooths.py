@@ -16,13 +16,14 @@ from scipy.optimize import nnls
 
 from distreg.arrays import Floats, Matrix, to_dense
 from distreg.design.layout import Curve
+from distreg.fitting.geometry import Geometry
+from distreg.fitting.reml import Smoothing
 from distreg.inference.covariance import Covariance, Sensitivity
-from distreg.inference.geometry import Geometry
-from distreg.inference.reml import Smoothing
 from distreg.inference.sandwich import covariance_of
 from distreg.likelihood.loss import Loss
 from distreg.linalg.square_root import positive, triangle, unit_rows
-from distreg.solvers.problem import Penalty, Solution
+from distreg.penalties.distance import Distance
+from distreg.solvers.problem import Solution
 
 _N_CANDIDATES, _N_DRAWS = 40, 20_000
 
@@ -46,7 +47,7 @@ class Smoother:
     geometry: Geometry
     penalty: Floats
     eased: Floats
-    shapes: Sequence[tuple[Penalty, Floats]]
+    shapes: Sequence[tuple[Distance, Floats]]
     smoothing: Smoothing
 
     @classmethod

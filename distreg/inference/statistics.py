@@ -9,9 +9,8 @@ import numpy as np
 from distreg.arrays import Floats
 from distreg.design.matrices.base import DenseDesign
 from distreg.design.sample import Rows, Sample
-from distreg.likelihood.family import Likelihood
+from distreg.likelihood.base import Likelihood
 from distreg.likelihood.loss import Loss
-from distreg.likelihood.start import constant_predictor
 from distreg.solvers.dispatch import solve
 from distreg.solvers.problem import Problem, Settings
 
@@ -29,18 +28,9 @@ class Statistics:
     llf: float
 
 
-def _deviance(sample: Sample, likelihood: Likelihood, params: Floats) -> float:
-    return 2 * float(sample.weights @ likelihood.divergences(sample, params))
-
-
 def deviance(loss: Loss, params: Floats) -> float:
     """Give twice the weighted sum of divergences."""
-    return loss.rows.sum(_deviance, loss.likelihood, params)
-
-
-def is_estimated(scale: str | float | None, likelihood: Likelihood) -> bool:
-    """Tell whether this choice of ``scale=`` estimates the dispersion from the residuals."""
-    return isinstance(scale, str) or (scale is None and not likelihood.fixed_scale)
+    return loss.rows.sum(loss.likelihood.deviance, params)
 
 
 def statistics(
@@ -50,7 +40,7 @@ def statistics(
     likelihood, n_obs = loss.likelihood, loss.totals.n_obs
     df_resid = n_obs - n_effective
     pearson = loss.rows.sum(likelihood.pearson_chi2, params)
-    if is_estimated(scale, likelihood):
+    if likelihood.estimates_scale(scale):
         spread = fit_deviance if scale == "dev" else pearson
         scale = spread / df_resid if df_resid > 1e-8 else np.nan
     scale = 1.0 if scale is None else float(scale)
@@ -102,5 +92,5 @@ def null_deviance(loss: Loss) -> float:
     rows = _InterceptOnly(loss.rows)
     likelihood = loss.likelihood.intercept_only()
     null = Loss(rows, likelihood, np.zeros(likelihood.n_predictors), loss.totals)
-    problem = Problem(null, (), constant_predictor(null))
+    problem = Problem(null, (), null.intercepts())
     return deviance(null, solve(problem, Settings()).params)

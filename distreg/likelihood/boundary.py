@@ -14,9 +14,9 @@ import numpy as np
 
 from distreg.arrays import Floats, Mask
 from distreg.design.sample import Sample
-from distreg.likelihood.family import Likelihood
+from distreg.likelihood.glm import GLMLikelihood
 from distreg.likelihood.loss import Loss
-from distreg.likelihood.unit import UnitLoss
+from distreg.likelihood.mean import MeanModel
 
 # A step may use up this much of a row's distance from the boundary.
 _APPROACH = 0.95
@@ -26,22 +26,22 @@ MARGINS = ((0.1, 0.1), (1e-3, 1e-3), (0.0, 1e-3), (0.0, 1e-6), (0.0, 1e-9))
 BARRIER_GAP, _LAST_STAGE = 1e-10, 13
 
 
-def touching(unit: UnitLoss, response: Floats) -> Mask:
+def touching(model: MeanModel, response: Floats) -> Mask:
     """Mark the rows whose mean may lie at an end of its range."""
-    return np.isin(response, np.array(unit.means)[np.isfinite(unit.ends)])
+    return np.isin(response, np.array(model.means)[np.isfinite(model.ends)])
 
 
-def _finite_ends(unit: UnitLoss) -> list[tuple[int, float, float]]:
+def _finite_ends(model: MeanModel) -> list[tuple[int, float, float]]:
     """Give each finite end's number, its linear predictor, and the sign that points outward."""
     return [
-        (end, eta, -1.0 if eta == unit.domain[0] else 1.0)
-        for end, eta in enumerate(unit.ends)
+        (end, eta, -1.0 if eta == model.domain[0] else 1.0)
+        for end, eta in enumerate(model.ends)
         if np.isfinite(eta)
     ]
 
 
 def _crossed(
-    sample: Sample, likelihood: Likelihood, params: Floats, middle: float, margins: Floats
+    sample: Sample, likelihood: GLMLikelihood, params: Floats, middle: float, margins: Floats
 ) -> Floats:
     eta, rounding = sample.linear_predictor(params), likelihood.boundary_rounding(sample, params)
     inner = likelihood.unit.starting_predictor(sample.response, middle)
@@ -73,23 +73,23 @@ def crossed_rows(
     return found[:, :-1], found[:, -1]
 
 
-def longest_change(unit: UnitLoss, response: Floats, eta: Floats, change: Floats) -> float:
+def longest_change(model: MeanModel, response: Floats, eta: Floats, change: Floats) -> float:
     """Give the multiple of a change in the linear predictor that `longest_step` allows."""
     longest = np.inf
-    for end, edge, outward in _finite_ends(unit):
-        nearing = (outward * change > 0) & (response != unit.means[end])
+    for end, edge, outward in _finite_ends(model):
+        nearing = (outward * change > 0) & (response != model.means[end])
         longest = min(longest, np.min((edge - eta[nearing]) / change[nearing], initial=np.inf))
     return _APPROACH * longest
 
 
-def _longest(sample: Sample, likelihood: Likelihood, params: Floats, step: Floats) -> float:
+def _longest(sample: Sample, likelihood: GLMLikelihood, params: Floats, step: Floats) -> float:
     eta, change = sample.linear_predictor(params), sample.design.matvec(step)
     return longest_change(likelihood.unit, sample.response, eta, change)
 
 
 def longest_step(loss: Loss, params: Floats, step: Floats) -> float:
     """Give the multiple of a step that stays well clear of an infinite loss."""
-    if not loss.likelihood.unit.bounded:
+    if not loss.likelihood.bounded:
         return np.inf
     return min(loss.rows.map(_longest, loss.likelihood, params, step))
 
@@ -106,11 +106,11 @@ class Barrier:
     def __init__(self, loss: Loss, *, wanted: bool = True) -> None:
         self.loss = self._original = loss
         self._stage, self._inward = 0, np.zeros(0)
-        unit, middle = loss.likelihood.unit, loss.totals.mean_response
-        if wanted and unit.bounded:
+        if wanted and loss.likelihood.bounded:
+            model = loss.likelihood.require_mean_model("a barrier")
             self._sample = loss.rows.in_memory("A fit of very many coefficients").counted
-            usual = unit.mean(unit.starting_predictor(np.array([middle]), middle))
-            self._inward = touching(unit, self._sample.response) * (usual - self._sample.response)
+            usual = model.mean(model.usual_predictor(loss.totals.mean_response))
+            self._inward = touching(model, self._sample.response) * (usual - self._sample.response)
         self.needed = bool(self._inward.any())
         self.last = not self.needed
         self.lower(np.inf)
@@ -130,14 +130,14 @@ class Barrier:
             self.last = bool(close) or self._stage == _LAST_STAGE
 
 
-def _touching(sample: Sample, likelihood: Likelihood, params: Floats) -> tuple[int, Floats]:
+def _touching(sample: Sample, likelihood: GLMLikelihood, params: Floats) -> tuple[int, Floats]:
     rows = np.flatnonzero(likelihood.on_boundary(sample, params))
     return len(rows), np.unique(sample.design.take_rows(rows).toarray(), axis=0)
 
 
 def touching_rows(loss: Loss, params: Floats) -> tuple[int, Floats]:
     """Count the rows whose mean lies on the boundary, and give the distinct ones."""
-    if not loss.likelihood.unit.bounded:
+    if not loss.likelihood.bounded:
         return 0, np.empty((0, len(params)))
     counts, rows = zip(*loss.rows.map(_touching, loss.likelihood, params), strict=True)
     return sum(counts), np.vstack(rows)

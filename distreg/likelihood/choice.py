@@ -1,17 +1,15 @@
 """From the user's family object to its likelihood."""
 
 import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from statsmodels.genmod import families
 
 from distreg.design.dataset import Dataset
-from distreg.design.matrices.classes import ClassLayout
 from distreg.errors import DistregError
-from distreg.likelihood.family import PARAMETERS, Likelihood, unit_loss
-from distreg.likelihood.multinomial import MultinomialFamily, MultinomialLikelihood
+from distreg.likelihood.base import Family, Likelihood
+from distreg.likelihood.glm import PARAMETERS, GLMLikelihood, unit_loss
 from distreg.likelihood.quasi import QuasiFamily, QuasiLikelihood
 
 _FIXED_SCALE = (families.Poisson, families.Binomial, families.NegativeBinomial)
@@ -25,7 +23,7 @@ _STANDARD = (
 )
 
 
-def likelihood_for(family: Any) -> Likelihood:
+def likelihood_for(family: Any) -> GLMLikelihood:
     """Give the likelihood of a family with one linear predictor. The family is left unchanged."""
     if isinstance(family, QuasiFamily):
         return QuasiLikelihood(copy.deepcopy(family))
@@ -47,7 +45,7 @@ def likelihood_for(family: Any) -> Likelihood:
         quasi = QuasiFamily(family.variance, family.link)
         return QuasiLikelihood(quasi, fixed_scale=kind in _FIXED_SCALE)
     unit = unit_loss(standard, family.link)
-    return Likelihood(family, unit, kind.__name__, fixed_scale=kind in _FIXED_SCALE)
+    return GLMLikelihood(family, unit, kind.__name__, fixed_scale=kind in _FIXED_SCALE)
 
 
 def with_parameter(likelihood: Likelihood, value: float) -> Likelihood:
@@ -55,12 +53,12 @@ def with_parameter(likelihood: Likelihood, value: float) -> Likelihood:
     return _estimating(copy.copy(likelihood.family), likelihood.name, value)
 
 
-def _estimating(family: Any, name: str, value: float) -> Likelihood:
+def _estimating(family: Any, name: str, value: float) -> GLMLikelihood:
     functions, counts = families.varfuncs, name == "NegativeBinomial"
     variance = functions.NegativeBinomial(value) if counts else functions.Power(value)
     vars(family).update({PARAMETERS[name]: value, "variance": variance, "_fitted": True})
     unit = unit_loss(variance if value else functions.Power(1.0), family.link)
-    likelihood = Likelihood(family, unit, name, fixed_scale=counts)
+    likelihood = GLMLikelihood(family, unit, name, fixed_scale=counts)
     likelihood.estimates = True
     return likelihood
 
@@ -82,32 +80,19 @@ def _standard_variance(kind: type, family: Any) -> Any:
 
 
 def is_categorical(family: Any) -> bool:
-    """Tell whether a family reads its response as classes."""
-    return isinstance(family, MultinomialFamily)
+    """Tell whether a family reads its response as labels."""
+    return isinstance(family, Family) and family._categorical
 
 
 def pair(family: Any, dataset: Dataset) -> tuple[Likelihood, Dataset]:
     """Give a family's likelihood for some data, and the data laid out for its coefficients."""
-    name, levels = dataset.response_name, dataset.response_levels
-    if not is_categorical(family):
-        likelihood = likelihood_for(family)
-        if levels is not None:
-            raise DistregError(
-                f"The response {name!r} is text or categorical. Convert it to numbers; for a "
-                f"binary outcome compare it, as in I({name} == {levels.tolist()[-1]!r}), and for "
-                "several classes use Multinomial."
-            )
-        return likelihood, dataset
-    if levels is None or len(levels) < 2:
+    if isinstance(family, Family):
+        return family._pair(dataset)
+    likelihood, name = likelihood_for(family), dataset.response_name
+    if (levels := dataset.response_levels) is not None:
         raise DistregError(
-            f"Multinomial needs one column with two or more classes; {name!r} is not."
+            f"The response {name!r} is text or categorical. Convert it to numbers; for a "
+            f"binary outcome compare it, as in I({name} == {levels.tolist()[-1]!r}), and for "
+            "several classes use Multinomial."
         )
-    if levels.dtype.kind == "f" and (levels % 1 != 0).any():
-        raise DistregError(
-            f"The response {name!r} has fractional values, so it does not look like classes. Use "
-            "another family, or convert it to text."
-        )
-    return (
-        MultinomialLikelihood.of(family, len(levels), len(dataset.layout.names)),
-        replace(dataset, layout=ClassLayout.of(dataset.layout, levels)),
-    )
+    return likelihood, dataset

@@ -13,9 +13,11 @@ from distreg.design.matrices.blocks import gram, with_columns
 from distreg.design.matrices.columns import constant_column, copy_columns, factor_codes
 from distreg.design.sample import Sample
 from distreg.likelihood.boundary import touching
+from distreg.likelihood.glm import GLMLikelihood
 from distreg.likelihood.links import TINY
 from distreg.likelihood.loss import Loss
-from distreg.likelihood.unit import UnitLoss
+from distreg.likelihood.mean import MeanModel
+from distreg.likelihood.unit import PowerLoss, SquaredLoss
 from distreg.linalg.square_root import NULL_TOLERANCE, SquareRoot, positive, refined_root
 
 
@@ -37,7 +39,7 @@ class FactorDesign:
     """
 
     sample: Sample
-    unit: UnitLoss
+    likelihood: GLMLikelihood
     columns: Indices
     effects: sparse.csr_array
     codes: Indices
@@ -56,8 +58,10 @@ class FactorDesign:
 
         `touched` marks the coefficients under other penalties, and `hard` an infinite v.
         """
-        rows, single = loss.rows, loss.likelihood.n_predictors == 1
-        if not (isinstance(rows, Sample) and single) or touched[columns].any():
+        rows, likelihood = loss.rows, loss.likelihood
+        if not (isinstance(rows, Sample) and isinstance(likelihood, GLMLikelihood)):
+            return None
+        if touched[columns].any():
             return None
         sample = rows.counted
         if (codes := factor_codes(sample.design, columns, effects)) is None:
@@ -72,7 +76,7 @@ class FactorDesign:
             if found is not None:
                 kept[found[0]], intercept = False, (int(others[found[0]]), found[1])
         beside = others[kept], *copy_columns(design, kept, centred=free)
-        return cls(sample, loss.likelihood.unit, columns, effects, codes, *beside, free, intercept)
+        return cls(sample, likelihood, columns, effects, codes, *beside, free, intercept)
 
     def centred_within(self) -> "FactorDesign":
         """Centre at each level the covariates that vary far less within levels than between them.
@@ -101,6 +105,33 @@ class FactorDesign:
         return self.beside.toarray() if stored_densely else self.beside.tosparse()
 
     @property
+    def mean_model(self) -> MeanModel:
+        """The link and the variance function."""
+        return self.likelihood.unit
+
+    @np.errstate(all="ignore")
+    def evaluate(self, eta: Floats, response: Floats | None = None) -> tuple[Floats, Floats]:
+        """Give the rows' divergences and scores before weights, by default at their responses."""
+        y = self.sample.response if response is None else response
+        return self.likelihood.unit.evaluate(y, eta)
+
+    def curvature(self, eta: Floats, response: Floats) -> Floats:
+        """Give the rows' observed information, before weights."""
+        return self.likelihood.unit.curvature(response, eta)
+
+    def pearson_chi2(self, eta: Floats, rows: Mask) -> float:
+        """Give the weighted sum of some rows' squared Pearson residuals."""
+        squares = self.likelihood.unit.squared_pearson(self.sample.response[rows], eta[rows])
+        return float(self.sample.weights[rows] @ squares)
+
+    @property
+    def reduces_exactly(self) -> bool:
+        """Whether the `working_data` give the loss itself."""
+        unit = self.likelihood.unit
+        scales = isinstance(unit, PowerLoss | SquaredLoss) and self.likelihood.logarithmic
+        return self.bare or (len(self.others) == 0 and (unit.quadratic or scales))
+
+    @property
     def n_levels(self) -> int:
         """The number of levels, the reference included."""
         return self.effects.shape[0]
@@ -113,7 +144,7 @@ class FactorDesign:
     @cached_property
     def needs_barrier(self) -> bool:
         """Whether means may come to lie on a boundary, which elimination then only nears."""
-        return not self.bare and bool(touching(self.unit, self.sample.response).any())
+        return not self.bare and bool(touching(self.likelihood.unit, self.sample.response).any())
 
     @cached_property
     def _row_by_row(self) -> bool:
@@ -202,7 +233,7 @@ class FactorDesign:
         multiply the mean of a power variance, or are added to a Gaussian mean. They are on the
         scale of the mean at the linear predictors `shown`, by default the levels themselves.
         """
-        sample, unit, weights = self.sample, self.unit, self.sample.weights
+        sample, unit, weights = self.sample, self.likelihood.unit, self.sample.weights
         if self.bare:
             totals = np.maximum(self.weights, TINY)
             return self.total(weights * sample.response) / totals, totals
@@ -219,7 +250,7 @@ class FactorDesign:
         `pool` fits weighted means in the order that the levels must keep.
         """
         marks, weights = [], np.maximum(self.weights, TINY)
-        for inward, end in zip((1, -1), self.unit.means, strict=True):
+        for inward, end in zip((1, -1), self.likelihood.unit.means, strict=True):
             away = inward * self.sample.response > inward * end
             if away.all():
                 marks.append(np.zeros(self.n_levels, dtype=bool))

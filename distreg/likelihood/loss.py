@@ -12,7 +12,7 @@ from distreg.design.matrices.base import Design
 from distreg.design.memory import require_memory
 from distreg.design.sample import Rows, Sample
 from distreg.errors import DistregError
-from distreg.likelihood.family import Curvature, Likelihood
+from distreg.likelihood.base import Curvature, Likelihood
 from distreg.linalg.square_root import SquareRoot, cholesky_root, positive, refined_root
 
 _WORKING_COPIES = 4
@@ -137,10 +137,17 @@ class Loss:
     @cached_property
     def usual_row(self) -> tuple[float, float]:
         """The information and the variance function at a valid mean near the mean response."""
-        unit, middle = self.likelihood.unit, self.totals.mean_response
-        with np.errstate(all="ignore"):
-            eta = unit.starting_predictor(np.array([middle]), middle)
-            return float(unit.information(eta)[0]), float(unit.variance(unit.mean(eta))[0])
+        return self.likelihood.usual_row(self.totals.mean_response)
+
+    def for_start(self) -> "Loss":
+        """Give a loss whose quadratic model, at any coefficients, is minimised by a good start."""
+        model = self.likelihood.starting_model(self.totals.mean_response)
+        return self if model is self.likelihood else replace(self, likelihood=model)
+
+    def intercepts(self) -> Floats:
+        """Give the intercept of each linear predictor that puts every mean near the usual one."""
+        totals = self.totals
+        return self.likelihood.intercepts(self.rows, totals.mean_response, totals.mean_offset)
 
     @cached_property
     def data_size(self) -> float:
@@ -151,7 +158,7 @@ class Loss:
         return math.sqrt(square) if math.isfinite(square) else 0.0
 
     def _weigh(self, params: Floats, kind: Curvature) -> Weigh:
-        floored = self.likelihood.unit.bounded and kind != "prior"
+        floored = self.likelihood.bounded and kind != "prior"
         least = _LEAST_CURVATURE * self.usual_row[0] if floored else 0.0
         return partial(
             _curvature, likelihood=self.likelihood, params=params, kind=kind, least=least
@@ -165,7 +172,7 @@ class Loss:
     @cached_property
     def usual_scales(self) -> Floats | None:
         """Under a link with a boundary, `scales` with every mean near the mean response."""
-        if not self.likelihood.unit.bounded:
+        if not self.likelihood.bounded:
             return None
         return self.scales(np.zeros(self.n_params), "prior") * np.sqrt(self.usual_row[0])
 
@@ -203,6 +210,6 @@ class Loss:
         """Give the fall in the objective that a step of `tol` standard errors is worth."""
         totals, floor = self.totals, 0.0
         # Separated data drive the loss to zero, where a relative test would never be met.
-        if np.isfinite(self.likelihood.unit.means[0]) and not self.likelihood.unit.excludes_zero:
+        if self.likelihood.separable:
             floor = 1e-3 * totals.weight / totals.n_obs * min(totals.mean_size or 1.0, 1.0)
         return tol**2 * (2 * value + floor) / max(totals.n_obs, totals.n_rows)

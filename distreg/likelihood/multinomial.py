@@ -1,24 +1,44 @@
 """The multinomial logit: one linear predictor for each class but the first."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from statsmodels.genmod.families import links
 
 from distreg.arrays import Floats, Indices, Mask
+from distreg.design.dataset import Dataset
 from distreg.design.matrices.base import Design
-from distreg.design.matrices.classes import ClassDesign, ShareDesign
+from distreg.design.matrices.classes import ClassDesign, ClassLayout, ShareDesign
 from distreg.design.sample import Rows, Sample
 from distreg.errors import DistregError
-from distreg.likelihood.family import Curvature, Likelihood, Residual
+from distreg.likelihood.base import Curvature, Family, Likelihood, Residual, Sampler
 from distreg.likelihood.links import TINY
-from distreg.likelihood.unit import LogisticLoss
+from distreg.likelihood.simulation import cannot_draw, check_dispersion
 
 
-class MultinomialFamily:
+class MultinomialFamily(Family):
     """Marks a family whose response is one of several classes."""
 
     link = links.Logit()
+    _categorical = True
+
+    def _pair(self, dataset: Dataset) -> tuple[Likelihood, Dataset]:
+        name, levels = dataset.response_name, dataset.response_levels
+        if levels is None or len(levels) < 2:
+            raise DistregError(
+                f"Multinomial needs one column with two or more classes; {name!r} is not."
+            )
+        if levels.dtype.kind == "f" and (levels % 1 != 0).any():
+            raise DistregError(
+                f"The response {name!r} has fractional values, so it does not look like classes. "
+                "Use another family, or convert it to text."
+            )
+        return (
+            MultinomialLikelihood.of(self, len(levels), len(dataset.layout.names)),
+            replace(dataset, layout=ClassLayout.of(dataset.layout, levels)),
+        )
 
     def __repr__(self) -> str:
         return "Multinomial()"
@@ -38,6 +58,11 @@ def _log_shares(eta: Floats) -> Floats:
     return logs.T
 
 
+def _draw_classes(shares: Floats, generator: np.random.Generator) -> Floats:
+    below = np.cumsum(shares[:, :-1], axis=1) < generator.random((len(shares), 1))
+    return below.sum(axis=1).astype(float)
+
+
 def _class_weights(sample: Sample, n_classes: int) -> Floats:
     return np.bincount(sample.response.astype(np.intp), sample.weights, n_classes)
 
@@ -46,11 +71,14 @@ class MultinomialLikelihood(Likelihood):
     """The likelihood of a flat vector of coefficients.
 
     Coefficient j belongs to column ``predictors[j]`` of the design and to class
-    ``classes[j] + 1``. The binary logit stands in as `unit`, having the same traits.
+    ``classes[j] + 1``.
     """
 
+    name, link_name, ratio_name = "Multinomial", "Logit", "odds ratio"
+    independent_rows = True
+
     def __init__(self, family: Any, n_classes: int, classes: Indices, predictors: Indices) -> None:
-        super().__init__(family, LogisticLoss(), "Multinomial", fixed_scale=True)
+        self.family = family
         self.n_predictors, self.classes, self.predictors = n_classes - 1, classes, predictors
 
     @classmethod
@@ -68,8 +96,10 @@ class MultinomialLikelihood(Likelihood):
     def intercept_only(self) -> Likelihood:
         return self.of(self.family, self.n_predictors + 1, 1)
 
-    def class_intercepts(self, rows: Rows) -> Floats:
-        """Give the intercepts that reproduce each class's share."""
+    def usual_row(self, mean_response: float) -> tuple[float, float]:
+        return 0.25, 0.25
+
+    def intercepts(self, rows: Rows, mean_response: float, mean_offset: float) -> Floats:
         weights = rows.sum(_class_weights, self.n_predictors + 1)
         # A fold or a resample may lack a class.
         logs = np.log(np.maximum(weights, 1e-3 * weights[weights > 0].min()))
@@ -91,6 +121,9 @@ class MultinomialLikelihood(Likelihood):
         eta = self.linear(sample.design, params)
         # The only offset is the NaN that marks a row that cannot be encoded.
         return eta if sample.offset is None else eta + sample.offset[:, None]
+
+    def prediction_gradients(self, sample: Sample, params: Floats) -> Design:
+        return self.curvature(sample, params, "expected")[0]
 
     def mean(self, eta: Floats) -> Floats:
         return np.exp(_log_shares(eta))
@@ -153,8 +186,8 @@ class MultinomialLikelihood(Likelihood):
     def pearson_chi2(self, sample: Sample, params: Floats) -> float:
         return float(sample.weights @ np.expm1(np.minimum(self.divergences(sample, params), 700)))
 
-    def saturated_loglike(self, sample: Sample, scale: float) -> float:
-        return 0.0
-
-    def loglike_scale(self, scale: float, deviance: float, n_obs: float) -> float:
-        return 1.0
+    def sampler(self, sample: Sample, params: Floats, scale: float) -> Sampler:
+        check_dispersion(self, scale)
+        if np.any(sample.weights != 1):
+            cannot_draw("There is no Multinomial distribution with var_weights")
+        return partial(_draw_classes, self.mean(self.predictor(sample, params)))

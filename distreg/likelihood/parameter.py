@@ -13,8 +13,8 @@ from scipy import special
 from scipy.optimize import brentq, minimize_scalar
 
 from distreg.arrays import Floats
+from distreg.likelihood.base import Likelihood
 from distreg.likelihood.choice import with_parameter
-from distreg.likelihood.family import Likelihood
 from distreg.likelihood.loss import Loss
 
 _POWERS = (1.01, 1.99)

@@ -10,9 +10,11 @@ from statsmodels.genmod.families import links, varfuncs
 from distreg.arrays import Floats
 from distreg.design.sample import Sample
 from distreg.errors import DistregError, suggest
-from distreg.likelihood.family import Likelihood, unit_loss
+from distreg.likelihood.base import Sampler
 from distreg.likelihood.foreign import exact_link
+from distreg.likelihood.glm import GLMLikelihood, unit_loss
 from distreg.likelihood.links import Link
+from distreg.likelihood.simulation import cannot_draw
 from distreg.likelihood.unit import UnitLoss
 
 _NAMED = {
@@ -110,7 +112,7 @@ class IntegratedLoss(UnitLoss):
         return (near > 0) & (nearer >= 0) & (nearer < near / 2)
 
 
-class QuasiLikelihood(Likelihood):
+class QuasiLikelihood(GLMLikelihood):
     """Has a deviance and an estimated dispersion, but no log-likelihood."""
 
     def __init__(self, family: QuasiFamily, *, fixed_scale: bool = False) -> None:
@@ -134,3 +136,9 @@ class QuasiLikelihood(Likelihood):
 
     def saturated_loglike(self, sample: Sample, scale: float) -> float:
         return np.nan
+
+    def sampler(self, sample: Sample, params: Floats, scale: float) -> Sampler:
+        cannot_draw("A Quasi family has no distribution")
+
+    def statsmodels_family(self) -> None:
+        return None

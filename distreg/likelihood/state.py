@@ -8,7 +8,8 @@ from statsmodels.genmod.families import links
 
 from distreg.arrays import Floats
 from distreg.errors import DistregError
-from distreg.likelihood.family import PARAMETERS, Likelihood
+from distreg.likelihood.base import Likelihood
+from distreg.likelihood.glm import PARAMETERS
 from distreg.likelihood.quasi import IntegratedLoss
 from distreg.likelihood.unit import BinomialLoss
 
@@ -27,8 +28,8 @@ def family_to_state(likelihood: Likelihood) -> dict[str, Any]:
     kind = type(link).__name__
     known = getattr(links, kind, None) is type(link) and kind != "CDFLink"
     arguments = {key: getattr(family, key) for key in _FAMILY_ARGUMENTS.get(name, ())}
-    if name == "Quasi" and not isinstance(likelihood.unit, IntegratedLoss):
-        binary = isinstance(likelihood.unit, BinomialLoss)
+    if name == "Quasi" and not isinstance(likelihood.mean_model, IntegratedLoss):
+        binary = isinstance(likelihood.mean_model, BinomialLoss)
         arguments["variance"] = (
             "mu(1-mu)" if binary else float(getattr(family.variance, "power", 0))
         )
@@ -37,7 +38,7 @@ def family_to_state(likelihood: Likelihood) -> dict[str, Any]:
     fitted = {}
     if likelihood.estimates:
         arguments[PARAMETERS[name]], fitted = "estimate", {"fitted": likelihood.parameter}
-    elif likelihood.parameter_name and likelihood.distribution is not family:
+    elif likelihood.parameter_name and likelihood.statsmodels_family() is not family:
         name, arguments = "Poisson", {}
     return fitted | {
         "name": name,

@@ -1,38 +1,20 @@
 """One row's Bregman divergence, half its unit deviance, as a function of the linear predictor."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from distreg.arrays import EPS, Floats, Mask
+from distreg.arrays import Floats, Mask
 from distreg.likelihood.links import TINY, Link, LogitLink, LogLink, PowerLink
+from distreg.likelihood.mean import MeanModel
 
 
-class UnitLoss(ABC):
-    """A variance function with a link.
+class UnitLoss(MeanModel):
+    """The loss of one row. It is `quadratic` in least squares alone."""
 
-    Attributes
-    ----------
-    responses
-        The closed range of the response, which is also the range of the mean.
-    excludes_zero
-        True where a response must be strictly positive.
-    constant_curvature
-        True where the loss is quadratic.
-    """
-
-    responses: tuple[float, float] = (0.0, np.inf)
-    excludes_zero = False
-    constant_curvature = False
-
-    def __init__(self, link: Link) -> None:
-        self.link = link
-
-    @abstractmethod
-    def variance(self, mean: Floats) -> Floats:
-        """Give the variance function."""
+    quadratic = False
 
     @abstractmethod
     def evaluate(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
@@ -42,50 +24,10 @@ class UnitLoss(ABC):
     def curvature(self, y: Floats, eta: Floats) -> Floats:
         """Give the second derivative in eta, which a non-canonical link can make negative."""
 
-    def information(self, eta: Floats) -> Floats:
-        """Give the expectation of `curvature`."""
-        slope = self.link.derivatives(eta)[0]
-        return slope * (slope / np.maximum(self.variance(self.mean(eta)), TINY**3))
-
-    def mean(self, eta: Floats) -> Floats:
-        """Give the mean."""
-        return self.link.mean(eta)
-
     def squared_pearson(self, y: Floats, eta: Floats) -> Floats:
         """Give the squared residual over the variance; zero where the fit is exact."""
         mean = self.mean(eta)
         return (y - mean) ** 2 / np.maximum(self.variance(mean), TINY**3)
-
-    @cached_property
-    def means(self) -> tuple[float, float]:
-        """The range of means that both the family and the link allow."""
-        low, high = self.link.means
-        return max(low, self.responses[0]), min(high, self.responses[1])
-
-    @cached_property
-    def ends(self) -> Floats:
-        """The linear predictors at the two ends of `means`."""
-        if self.means == (-np.inf, np.inf):
-            return np.array(self.means)
-        with np.errstate(all="ignore"):
-            return self.link.predictor(np.array(self.means)) + 0.0
-
-    @cached_property
-    def domain(self) -> tuple[float, float]:
-        """The interval of linear predictors that give a valid mean."""
-        return float(self.ends.min()), float(self.ends.max())
-
-    @cached_property
-    def bounded(self) -> bool:
-        """Whether some linear predictors give an invalid mean."""
-        return bool(np.isfinite(self.ends).any())
-
-    @cached_property
-    def increasing(self) -> bool:
-        """Whether the mean rises with the linear predictor."""
-        with np.errstate(all="ignore"):
-            low, high = self.link.predictor(np.array([0.25, 0.75]))
-        return bool(low < high)
 
     @cached_property
     def convex(self) -> bool:
@@ -103,27 +45,8 @@ class UnitLoss(ABC):
             ]
             return all(np.all(self.curvature(y, eta) >= least) for y in responses)
 
-    def starting_predictor(self, y: Floats, middle: float) -> Floats:
-        """Give the linear predictor of a valid mean halfway between each response and `middle`."""
-        low, high = self.means
-        if np.isfinite(high):
-            mean = (np.clip(y, low, high) + np.clip(middle, 0.02 * high, 0.98 * high)) / 2
-        elif np.isfinite(low):
-            mean = (np.maximum(y, low) + (abs(middle) or 0.1)) / 2
-        else:
-            mean = (y + middle) / 2
-            mean = np.where(mean == 0, 1.0, mean)
-        return self.link.predictor(mean)
-
-    def between(self, values: Floats, means: Floats) -> Floats:
-        """Give the divergence of values from means, taking both to the nearest in their range."""
-        low, high = self.means
-        with np.errstate(all="ignore"):
-            inside = np.clip(means, low + TINY**0.5, high - EPS)
-            values, eta = np.broadcast_arrays(
-                np.clip(values, low, high), self.link.predictor(inside)
-            )
-            return self.evaluate(values, eta)[0]
+    def divergence(self, values: Floats, means: Floats) -> Floats:
+        return self.evaluate(*np.broadcast_arrays(values, self.link.predictor(means)))[0]
 
     def separated(self, y: Floats, eta: Floats, closeness: Floats | float) -> Mask:
         """Mark rows whose mean has come within `closeness` of an end that it can never reach."""
@@ -138,16 +61,17 @@ class SquaredLoss(UnitLoss):
     """Constant variance: the Gaussian family."""
 
     responses = (-np.inf, np.inf)
+    constant_variance = True
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        self.constant_curvature = link == PowerLink(1.0)
+        self.quadratic = link == PowerLink(1.0)
 
     def variance(self, mean: Floats) -> Floats:
         return np.ones_like(mean)
 
     def evaluate(self, y: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        if self.constant_curvature:
+        if self.quadratic:
             residual = eta - y
             return residual**2 / 2, residual
         residual = self.mean(eta) - y

@@ -11,7 +11,7 @@ from distreg.arrays import Floats
 # With columns scaled to length one, a singular value below this counts as zero.
 NULL_TOLERANCE = 1e-10
 # Below this, an eigenvalue of a scaled Gram matrix has lost half of its digits.
-_SUSPECT_EIGENVALUE = 1e-7
+SUSPECT_EIGENVALUE = 1e-7
 _SMALL = 500
 
 
@@ -62,7 +62,7 @@ def cholesky_root(gram: Floats) -> SquareRoot | None:
         factor = np.linalg.cholesky(scaled).T
     except np.linalg.LinAlgError:
         return None
-    if not lapack.dpocon(factor, 1.0)[0] > _SUSPECT_EIGENVALUE / 10:
+    if not lapack.dpocon(factor, 1.0)[0] > SUSPECT_EIGENVALUE / 10:
         return None
     return SquareRoot(factor * scales, scales)
 
@@ -78,7 +78,7 @@ def refined_root(
     """
     scales = positive(np.sqrt(gram.diagonal())) if scales is None else scales
     values, vectors = np.linalg.eigh(gram / scales / scales[:, None])
-    n_weak = int(np.sum(values < _SUSPECT_EIGENVALUE))
+    n_weak = int(np.sum(values < SUSPECT_EIGENVALUE))
     rotated = np.diag(values)
     if n_weak:
         directions = vectors / scales[:, None]

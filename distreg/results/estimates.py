@@ -12,8 +12,8 @@ from distreg.constraints.selection import select
 from distreg.design.matrices.classes import ClassLayout
 from distreg.design.sample import Sample
 from distreg.errors import DistregError, list_names, warn
-from distreg.likelihood.family import Likelihood, Residual
-from distreg.results.fit import Fit
+from distreg.inference.fit import Fit
+from distreg.likelihood.base import Likelihood, Residual
 
 _PerRow = Callable[[Sample, Likelihood, Floats], Floats]
 
@@ -36,11 +36,11 @@ def valid_mean(fit: Fit, eta: Floats, terms: Floats) -> Floats:
     `terms` is the size of what was added up in each linear predictor.
     """
     likelihood, middle = fit.specification.likelihood, fit.specification.totals.mean_response
-    inside = np.clip(eta, *likelihood.unit.domain)
-    outside = np.zeros(eta.shape, dtype=bool)
-    if likelihood.unit.bounded:
+    inside, outside = eta, np.zeros(eta.shape, dtype=bool)
+    if (model := likelihood.mean_model) and model.bounded:
+        inside = np.clip(eta, *model.domain)
         # A row that was fitted on the boundary is off it by the rounding of the whole fit.
-        usual = np.abs(likelihood.unit.starting_predictor(np.array([middle]), middle))
+        usual = np.abs(model.usual_predictor(middle))
         outside = np.abs(eta - inside) > 1e-8 * usual + 1e-11 * np.abs(terms)
     if outside.any():
         warn(

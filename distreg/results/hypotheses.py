@@ -16,12 +16,17 @@ from distreg.constraints.selection import select
 from distreg.design.matrices.classes import ClassLayout
 from distreg.errors import DistregError, suggest, warn
 from distreg.inference.contrasts import Hypothesis
+from distreg.inference.fit import Fit, estimate
 from distreg.inference.inequalities import Outcomes, System, compare_fits
+from distreg.inference.intervals import (
+    NAMES,
+    Contrasts,
+    denominator_df,
+    for_contrasts,
+    reference_df,
+)
 from distreg.inference.wald_inequalities import compare_estimate
 from distreg.results.estimates import Estimates
-from distreg.results.estimation import estimate
-from distreg.results.fit import Fit
-from distreg.results.intervals import NAMES, Contrasts, denominator_df, for_contrasts, reference_df
 from distreg.results.uncertainty import known_covariance, why_no_likelihood_ratio
 from distreg.solvers.problem import Settings
 

@@ -16,9 +16,8 @@ from distreg.constraints.base import whole_number
 from distreg.errors import DistregError
 from distreg.inference import statistics
 from distreg.inference.chibar import Mixture, mixture
+from distreg.inference.fit import Fit, estimate
 from distreg.inference.inequalities import System, walk_to_a_corner
-from distreg.results.estimation import estimate
-from distreg.results.fit import Fit
 from distreg.results.results import Results
 from distreg.results.uncertainty import why_no_likelihood_ratio
 from distreg.solvers.dispatch import solve
@@ -66,9 +65,7 @@ def goric(
             "The GORIC needs a fit without constraints that is identified, finite and inside the "
             "range of the means. Drop collinear columns, or merge levels."
         )
-    most = len(free.params) + statistics.is_estimated(
-        first.options.scale, first.problem.loss.likelihood
-    )
+    most = len(free.params) + first.problem.loss.likelihood.estimates_scale(first.options.scale)
     rows = {}
     for name, fit in fits.items():
         system = System.of(fit.geometry)

@@ -8,12 +8,13 @@ import pandas as pd
 from distreg.constraints.base import flag
 from distreg.design.matrices.classes import ClassLayout
 from distreg.errors import DistregError
-from distreg.results import effects, plots
+from distreg.inference import effects
+from distreg.inference.intervals import choose, for_contrasts
+from distreg.inference.margins import MarginalEffects, marginal_effects
+from distreg.report import plots
+from distreg.report.summary import check_ratios
+from distreg.report.term_plot import names_matrix, plot_effects, plot_smooths
 from distreg.results.estimates import find_matrix, matrices
-from distreg.results.intervals import choose, for_contrasts
-from distreg.results.margins import MarginalEffects, marginal_effects
-from distreg.results.summary import check_ratios
-from distreg.results.term_plot import names_matrix, plot_effects, plot_smooths
 from distreg.results.uncertainty import Uncertainty
 
 _MOST_PLOTTED = 40

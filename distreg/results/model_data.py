@@ -8,7 +8,7 @@ import pandas as pd
 from distreg.arrays import Floats
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
-from distreg.results.specification import Specification
+from distreg.fitting.specification import Specification
 
 
 class ModelData:
@@ -51,7 +51,7 @@ def predict_with(specification: Specification, params: Any, exog: Any) -> Floats
     """Give the means of the fitted rows, or of a design as `design_info` gives it."""
     likelihood, size = specification.likelihood, specification.layout.size
     params = np.asarray(params, dtype=float)
-    if likelihood.name == "Multinomial" or params.shape != (size,):
+    if specification.dataset.response_levels is not None or params.shape != (size,):
         raise DistregError(
             f"model.predict takes {size:,} coefficient(s), of a family other than Multinomial. "
             "For new data use model.fit().predict(data)."

@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
+from statsmodels.genmod import families
 
 from distreg.arrays import Floats, Mask
 from distreg.design.matrices.base import Design
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
 from distreg.inference.covariance import Covariance
-from distreg.likelihood.family import Likelihood
-from distreg.likelihood.unit import UnitLoss
+from distreg.inference.intervals import NAMES, Contrasts, Method, for_contrasts, reference_df
+from distreg.likelihood.base import Likelihood
+from distreg.likelihood.choice import likelihood_for
+from distreg.likelihood.mean import MeanModel
 from distreg.results.estimates import Estimates
-from distreg.results.intervals import NAMES, Contrasts, Method, for_contrasts, reference_df
 from distreg.results.uncertainty import known_covariance, named
 
 
@@ -35,18 +37,18 @@ class Prediction:
         That of the intervals: "clr" or "wald".
     """
 
-    def __init__(self, labelled: Any, linear: Contrasts, unit: UnitLoss | None) -> None:
-        """Keep predictions whose linear predictors, under `unit` if given, are `linear`."""
-        self._labelled, self._linear, self._unit, self.method = (
+    def __init__(self, labelled: Any, linear: Contrasts, mean_model: MeanModel | None) -> None:
+        """Keep predictions whose linear predictors, under `mean_model` if given, are `linear`."""
+        self._labelled, self._linear, self._mean_model, self.method = (
             labelled,
             linear,
-            unit,
+            mean_model,
             linear.method,
         )
         eta, errors = (each.reshape(labelled.shape) for each in (linear.estimates, linear.errors))
         self.predicted = self.predicted_mean = labelled.to_numpy(copy=True)
         with np.errstate(all="ignore"):
-            slope = 1.0 if unit is None else np.abs(unit.link.derivatives(eta)[0])
+            slope = 1.0 if mean_model is None else np.abs(mean_model.link.derivatives(eta)[0])
             self.se = self.se_mean = slope * errors
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
@@ -63,12 +65,14 @@ class Prediction:
             The lower and upper limits along the last axis, within the range of the mean.
         """
         ends = self._linear.limits(alpha).reshape(*self.predicted.shape, 2)
-        if self._unit is None:
+        if self._mean_model is None:
             return ends
         with np.errstate(all="ignore"):
-            limits = np.sort(self._unit.mean(np.clip(ends, *self._unit.domain)), axis=-1)
+            limits = np.sort(
+                self._mean_model.mean(np.clip(ends, *self._mean_model.domain)), axis=-1
+            )
             # The inverse link of a Gaussian model has a pole, past which the ends change places.
-            if not self._unit.bounded and np.isinf(self._unit.mean(np.zeros(1))[0]):
+            if not self._mean_model.bounded and np.isinf(self._mean_model.mean(np.zeros(1))[0]):
                 limits[ends[..., 0] * ends[..., 1] <= 0] = (-np.inf, np.inf)
         return limits
 
@@ -88,7 +92,7 @@ class Prediction:
             has the classes under it.
         """
         names = ["predicted", "se", "ci_lower", "ci_upper"]
-        if self._unit is not None:
+        if self._mean_model is not None:
             names = ["mean", *(f"mean_{name}" for name in names[1:])]
         limits, columns = self.conf_int(alpha), pd.Index(names)
         if self.predicted.ndim == 2:
@@ -115,21 +119,14 @@ def _errors(design: Design, covariance: Covariance, held: Mask) -> Floats:
     return errors
 
 
-def _differentiated(sample: Sample, likelihood: Likelihood, params: Floats) -> Design:
-    """Give the gradient of each linear predictor; for classes, that of each log-probability."""
-    if likelihood.name == "Multinomial":
-        return likelihood.curvature(sample, params, "expected")[0]
-    return sample.design
-
-
 def _gradients(sample: Sample, likelihood: Likelihood, params: Floats) -> pd.DataFrame:
-    return pd.DataFrame(_differentiated(sample, likelihood, params).toarray())
+    return pd.DataFrame(likelihood.prediction_gradients(sample, params).toarray())
 
 
 def _predictor_errors(
     sample: Sample, likelihood: Likelihood, params: Floats, covariance: Covariance, held: Mask
 ) -> pd.DataFrame:
-    errors = _errors(_differentiated(sample, likelihood, params), covariance, held)
+    errors = _errors(likelihood.prediction_gradients(sample, params), covariance, held)
     return pd.DataFrame(errors.reshape(len(sample.index), -1 if len(errors) else 1))
 
 
@@ -172,7 +169,7 @@ class Predictions(Estimates):
         fit, data = self._fit, new_data(data, exog)
         method = for_contrasts(fit, conf_method, automatic=False).name
         dataset, likelihood = fit.specification.dataset, fit.specification.likelihood
-        covariance, unit = known_covariance(fit), likelihood.unit
+        covariance, mean_model = known_covariance(fit), likelihood.mean_model
         labelled = self.predict(data, offset=offset, exposure=exposure, which=which)
         values = labelled.to_numpy()
         if values.ndim == 2 and which == "linear":
@@ -190,6 +187,9 @@ class Predictions(Estimates):
             design = rows.collect(_gradients, likelihood, fit.params).to_numpy()
             design = design.reshape(values.size, len(fit.params))
         if values.ndim == 2:
+            mean_model = likelihood_for(
+                families.Binomial()
+            ).mean_model  # each class against the rest
             with np.errstate(all="ignore"):
                 eta, errors = special.logit(values), errors / (1 - values)
                 design = (
@@ -198,4 +198,4 @@ class Predictions(Estimates):
         else:
             eta = self.predict(data, offset=offset, exposure=exposure, which="linear").to_numpy()
         linear = Contrasts(fit, method, eta.ravel(), errors.ravel(), design, reference_df(fit))
-        return Prediction(labelled, linear, unit if which == "mean" else None)
+        return Prediction(labelled, linear, mean_model if which == "mean" else None)

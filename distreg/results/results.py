@@ -9,20 +9,20 @@ from distreg.arrays import Floats
 from distreg.design.packing import Unstorable, pack
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
-from distreg.likelihood.family import Likelihood
-from distreg.results import archive
-from distreg.results.bootstrap import Resampling
+from distreg.fitting.specification import Specification
+from distreg.inference.fit import Fit
+from distreg.io import archive
+from distreg.io.saving import fit_to_state
+from distreg.likelihood.base import Likelihood
+from distreg.report.summary import Summaries
+from distreg.results.compatibility import Compatibility
 from distreg.results.estimates import label_rows, valid_mean
-from distreg.results.fit import Fit
-from distreg.results.habits import Habits
 from distreg.results.hypotheses import Hypotheses
 from distreg.results.interpretation import Interpretation
-from distreg.results.path import Path, trace
 from distreg.results.prediction import Predictions, new_data
-from distreg.results.saving import fit_to_state
-from distreg.results.specification import Specification
-from distreg.results.summary import Summaries
-from distreg.results.tuning import default_weights, values_of
+from distreg.selection.bootstrap import Resampling
+from distreg.selection.path import Path, trace
+from distreg.selection.tuning import default_weights, values_of
 
 
 class Model(Protocol):
@@ -43,7 +43,7 @@ class Results(
     Interpretation,
     Hypotheses,
     Predictions,
-    Habits,
+    Compatibility,
     Resampling,
     metaclass=_StatsmodelsLike,
 ):

@@ -11,12 +11,11 @@ from distreg.arrays import Floats, Indices
 from distreg.constraints.selection import select
 from distreg.errors import DistregError, list_names, warn
 from distreg.inference.covariance import Covariance
+from distreg.inference.fit import Fit
+from distreg.inference.intervals import Contrasts, Method, choose, critical_value, reference_df
 from distreg.inference.profile import Profile
-from distreg.inference.statistics import is_estimated
+from distreg.parallel import parallel_map
 from distreg.results.estimates import Estimates
-from distreg.results.fit import Fit
-from distreg.results.intervals import Contrasts, Method, choose, critical_value, reference_df
-from distreg.results.parallel import parallel_map
 
 
 def known_covariance(fit: Fit) -> Covariance:
@@ -69,7 +68,7 @@ def _profile_limits(fit: Fit, columns: Indices, alpha: float) -> Floats:
             "The fit leaves no residuals from which to estimate the dispersion, so it has no "
             "profile intervals. Use fewer coefficients, or pass a known scale=."
         )
-    if is_estimated(fit.options.scale, loss.likelihood):
+    if loss.likelihood.estimates_scale(fit.options.scale):
         quantile = -special.stdtrit(fit.statistics.df_resid, alpha / 2)
     errors = np.sqrt(scale / loss.totals.n_obs) / fit.geometry.scales
     if fit.covariance is not None:

@@ -16,7 +16,7 @@ import numpy as np
 
 from distreg.arrays import EPS, Floats
 from distreg.linalg.symmetric import Symmetric
-from distreg.solvers.problem import Penalty
+from distreg.penalties.distance import Distance
 from distreg.solvers.status import Status
 
 _MAX_ROUNDS = 200
@@ -33,7 +33,7 @@ class Term:
     is below `precision` times their size.
     """
 
-    penalty: Penalty
+    penalty: Distance
     weights: Floats
     typical: Callable[[Floats], float] = np.median
     slow: float = 0.1

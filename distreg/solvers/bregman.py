@@ -6,26 +6,26 @@ import numpy as np
 
 from distreg.arrays import Floats
 from distreg.constraints.box import BoxSet
-from distreg.likelihood.start import starting_loss
-from distreg.solvers.problem import ConflictError, Penalty, Problem, Settings, Start
+from distreg.penalties.distance import Distance
+from distreg.solvers.problem import ConflictError, Problem, Settings, Start
 from distreg.solvers.steps import dense
 
 # How close to the edge of its domain a coefficient may come at finite v.
 _EDGE = 1e-12
 
 
-def _domain_box(penalty: Penalty, margin: Floats | float) -> Penalty:
+def _domain_box(penalty: Distance, margin: Floats | float) -> Distance:
     low, high = penalty.region.domain
     margin = np.broadcast_to(np.minimum(margin, (high - low) / 4), len(penalty.columns))
-    return Penalty(penalty.columns, BoxSet(low + margin, high - margin), np.inf)
+    return Distance(penalty.columns, BoxSet(low + margin, high - margin), np.inf)
 
 
-def has_edge(penalty: Penalty) -> bool:
+def has_edge(penalty: Distance) -> bool:
     """Tell whether a penalty is infinite anywhere."""
     return bool(np.isfinite(penalty.region.domain).any())
 
 
-def confine(penalties: tuple[Penalty, ...]) -> tuple[tuple[Penalty, ...], list[int]]:
+def confine(penalties: tuple[Distance, ...]) -> tuple[tuple[Distance, ...], list[int]]:
     """Add a box for each domain, last, and give the position of the penalty behind each item.
 
     At infinite v the divergence no longer matters, and the box is closed.
@@ -41,7 +41,7 @@ def inner_start(problem: Problem, start: Start | None) -> Start:
     if start is not None and np.isfinite(problem.objective(start.params)):
         return start
     hard, conflict = problem.only(problem.hard).penalties, ConflictError(())
-    scales = starting_loss(problem.loss).scales(problem.constant)
+    scales = problem.loss.for_start().scales(problem.constant)
     for share in (1e-1, 1e-3, 1e-6, 0.0):
         edged = filter(has_edge, problem.penalties)
         boxes = [_domain_box(p, np.maximum(share / scales[p.columns], _EDGE)) for p in edged]

@@ -56,7 +56,7 @@ class Precision(NamedTuple):
         first_order = EPS * float(np.abs(gradient) @ np.abs(params))
         noise = 16 * (EPS * value + first_order) + math.sqrt(2 * max(value, 0.0)) * error + error**2
         # At a boundary of the means the gradient stays large, and hides smaller gains.
-        floor = error**2 + first_order * loss.likelihood.unit.bounded
+        floor = error**2 + first_order * loss.likelihood.bounded
         return cls(loss.negligible(value, tol) + floor, noise)
 
 

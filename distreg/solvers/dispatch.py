@@ -10,12 +10,13 @@ from distreg.arrays import Floats
 from distreg.constraints.box import BoxSet
 from distreg.constraints.sparse import SparseSet
 from distreg.likelihood.factor import FactorDesign
+from distreg.penalties.distance import Distance
 from distreg.solvers import bregman, feasibility, mm, plan, verdict
 from distreg.solvers.centring import Centring
 from distreg.solvers.combinatorial import branch_and_bound, rank_search
 from distreg.solvers.combinatorial.subsets import search
 from distreg.solvers.plan import Plan, Route
-from distreg.solvers.problem import ConflictError, Penalty, Problem, Settings, Solution, Start
+from distreg.solvers.problem import ConflictError, Problem, Settings, Solution, Start
 from distreg.solvers.start import interior
 from distreg.solvers.status import Status
 from distreg.solvers.steps import dense, factor, low_rank, matrix_free, working_set
@@ -123,11 +124,11 @@ def _attempt(
     return found
 
 
-def _is_searched(penalty: Penalty) -> bool:
+def _is_searched(penalty: Distance) -> bool:
     return bool(penalty.region.sparsity or penalty.region.low_rank)
 
 
-def _simplified(penalty: Penalty) -> Penalty:
+def _simplified(penalty: Distance) -> Distance:
     """Give a sparsity or rank constraint that allows everything, or only zero, as just that."""
     if not (_is_searched(penalty) and penalty.region.convex):
         return penalty
@@ -137,7 +138,7 @@ def _simplified(penalty: Penalty) -> Penalty:
     return replace(penalty, region=SparseSet(0, np.zeros(size, dtype=np.intp)))
 
 
-def project(penalties: tuple[Penalty, ...], params: Floats) -> Floats:
+def project(penalties: tuple[Distance, ...], params: Floats) -> Floats:
     """Give a nearest point that meets every constraint, or raise a ConflictError."""
     for group in feasibility.overlapping_groups(penalties, len(params)):
         members = [penalties[at] for at in group]

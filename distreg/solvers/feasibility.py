@@ -18,8 +18,9 @@ from distreg.likelihood.boundary import MARGINS, crossed_rows
 from distreg.likelihood.choice import likelihood_for
 from distreg.likelihood.loss import Loss, Totals
 from distreg.linalg.square_root import SquareRoot
+from distreg.penalties.distance import Distance
 from distreg.solvers import plan
-from distreg.solvers.problem import ConflictError, Penalty, Problem, Settings, Start
+from distreg.solvers.problem import ConflictError, Problem, Settings, Start
 from distreg.solvers.steps import matrix_free
 from distreg.solvers.steps.dense_qp import Subproblem
 from distreg.solvers.verdict import meets
@@ -27,7 +28,7 @@ from distreg.solvers.verdict import meets
 _MAX_CUTTING_ROUNDS = 40
 
 
-def overlapping_groups(penalties: Sequence[Penalty], n_params: int) -> list[list[int]]:
+def overlapping_groups(penalties: Sequence[Distance], n_params: int) -> list[list[int]]:
     """Group the positions of penalties that share coefficients, directly or through others."""
     label = np.full(n_params, -1)
     groups: dict[int, list[int]] = {}
@@ -40,7 +41,7 @@ def overlapping_groups(penalties: Sequence[Penalty], n_params: int) -> list[list
     return list(groups.values())
 
 
-def projection_problem(penalties: Sequence[Penalty], point: Floats) -> Problem:
+def projection_problem(penalties: Sequence[Distance], point: Floats) -> Problem:
     """State the projection onto all the sets as least squares on an identity design."""
     size = len(point)
     rows = Sample(SparseDesign(sparse.eye_array(size)), point, pd.RangeIndex(size))
@@ -49,7 +50,7 @@ def projection_problem(penalties: Sequence[Penalty], point: Floats) -> Problem:
     return Problem(loss, hard, np.zeros(size))
 
 
-def nearest_point(penalties: Sequence[Penalty], params: Floats) -> Floats:
+def nearest_point(penalties: Sequence[Distance], params: Floats) -> Floats:
     """Project onto the intersection of the sets, or raise a ConflictError.
 
     Convex sets that only touch may leave the point just outside. Where sets that are not convex
@@ -87,7 +88,7 @@ def valid_point(
         point = near = nearest_point(sets, np.nan_to_num(near))
     except ConflictError as error:
         raise error.among(positions) from None
-    for margins in tries if problem.loss.likelihood.unit.bounded else ():
+    for margins in tries if problem.loss.likelihood.bounded else ():
         rows, limits, point = np.empty((0, len(near))), np.empty(0), near
         try:
             for _ in range(_MAX_CUTTING_ROUNDS):
@@ -95,7 +96,7 @@ def valid_point(
                     break
                 rows, limits = np.vstack([rows, crossed[0]]), np.r_[limits, crossed[1]]
                 valid = PolyhedralSet(Polyhedron(rows, np.full(len(limits), -np.inf), limits))
-                means = [Penalty(everything, valid, np.inf)]
+                means = [Distance(everything, valid, np.inf)]
                 point = _project([*(each.euclidean() for each in sets), *means], near)
             return point
         except (ConflictError, InfeasibleError):
@@ -104,7 +105,7 @@ def valid_point(
     return point
 
 
-def _project(penalties: list[Penalty], point: Floats) -> Floats:
+def _project(penalties: list[Distance], point: Floats) -> Floats:
     size, convex = len(point), [at for at, each in enumerate(penalties) if each.region.convex]
     for dense in [False] * (size > plan.DENSE_PROJECTION) + [True] * (size <= plan.DENSE_FALLBACK):
         if dense:

@@ -97,7 +97,7 @@ class _Map:
     def step(self, current: _Iterate) -> tuple[Floats, float]:
         """Give the surrogate's Newton step, and a lower bound on the objective's own decrement."""
         loss, params, gradient = self.problem.loss, current.params, current.gradient
-        if not (loss.likelihood.unit.constant_curvature and self.problem.euclidean):
+        if not (loss.likelihood.quadratic and self.problem.euclidean):
             self._factor(params)
         if self.edges is None:
             step = -self.solve(gradient)
@@ -176,7 +176,7 @@ class _Rounds:
                 self.scales[p.columns] ** 2 if p.hard else np.full(len(p.columns), p.v),
                 slow=0.85,
                 growth=2.0,
-                precision=1e-12 if problem.loss.likelihood.unit.bounded else 1e-7,
+                precision=1e-12 if problem.loss.likelihood.bounded else 1e-7,
             )
             for p in problem.penalties
         ]
@@ -234,7 +234,7 @@ def solve(problem: Problem, settings: Settings, start: Start) -> Solution:
     own, walls, edges = problem.only(range(n_own)), problem.penalties[n_own:], None
     if not np.isfinite(loss.evaluate(start.params)[0]):
         return Solution.invalid(problem)
-    if plan.is_dense(problem) and (loss.likelihood.unit.bounded or walls):
+    if plan.is_dense(problem) and (loss.likelihood.bounded or walls):
         edges = Subproblem(walls, loss.n_params, loss.usual_scales)
     rounds = _Rounds(own, settings, start.params, edges)
     status = augmented_lagrangian.solve(rounds.terms, rounds.minimize, _MAX_ITERATIONS)

@@ -9,7 +9,7 @@ from scipy import sparse
 from distreg.arrays import Indices
 from distreg.constraints.level_cone import is_one_each
 from distreg.design.matrices.base import DenseDesign
-from distreg.design.matrices.columns import dummy_runs
+from distreg.design.matrices.columns import dummy_runs, level_of_columns
 from distreg.design.sample import Sample
 from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.loss import Loss
@@ -35,6 +35,8 @@ DENSE_PROJECTION = 500
 LONG_FACTOR, MOST_COVARIATES = 30, 1000
 # Above this many coefficients a factor with no shape is eliminated, and any is absorbed in errors.
 LARGE_FACTOR = 200
+# Columns that lie in groups are eliminated group by group, from this many groups of equal size.
+FEWEST_GROUPS = 4
 # With more columns beside such a factor, conjugate gradients are faster than eliminating it.
 MOST_BESIDE = 400
 # Above this many coordinates, a derivative by differences costs more than MM's slow steps.
@@ -135,7 +137,7 @@ def _is_roomy(problem: Problem, least: int) -> bool:
     """Tell whether a problem is large enough, and plain enough, to have a choice of routes."""
     loss = problem.loss
     plain = isinstance(loss.rows, Sample) and problem.euclidean and problem.convex
-    return plain and loss.n_params > least and not loss.likelihood.unit.bounded
+    return plain and loss.n_params > least and not loss.likelihood.bounded
 
 
 def _slows_dense(problem: Problem) -> bool:
@@ -179,22 +181,23 @@ def centres(route: Route, problem: Problem, factor: FactorDesign | None) -> bool
     if route is Route.DENSE:
         loss = problem.loss
         curved = any(each.region.polyhedron is None for each in problem.penalties)
-        return loss.totals.n_rows < loss.n_params or loss.likelihood.unit.bounded or curved
+        return loss.totals.n_rows < loss.n_params or loss.likelihood.bounded or curved
     return not (route is Route.FACTOR and factor and factor.free and not factor.needs_barrier)
 
 
 def keeps_hessian(loss: Loss) -> bool:
     """Tell whether forming a Hessian costs so many passes that an old one is worth updating."""
     large = loss.n_params >= COSTLY_COLUMNS and loss.totals.n_rows * loss.n_params >= COSTLY_CELLS
-    return large and not loss.likelihood.unit.bounded
+    return large and not loss.likelihood.bounded
 
 
 def takes_pilot(problem: Problem) -> bool:
     """Tell whether a fit to some of the rows pays as a start."""
-    loss, unit = problem.loss, problem.loss.likelihood.unit
+    loss, likelihood = problem.loss, problem.loss.likelihood
     stored_densely = isinstance(loss.rows, Sample) and isinstance(loss.rows.design, DenseDesign)
     tall = loss.totals.n_rows >= max(PILOT_ROWS, PILOT_ROWS_A_COLUMN * loss.n_params)
-    plain = problem.convex and problem.euclidean and not (unit.bounded or unit.constant_curvature)
+    plain = problem.convex and problem.euclidean and likelihood.independent_rows
+    plain = plain and not (likelihood.bounded or likelihood.quadratic)
     return stored_densely and tall and plain and loss.n_params >= PILOT_COLUMNS
 
 
@@ -238,17 +241,31 @@ def find_factor(problem: Problem, columns: Indices) -> FactorDesign | None:
 
 def large_factors(loss: Loss) -> list[Indices]:
     """Give the coefficients of each large factor, the largest first."""
-    single = isinstance(loss.rows, Sample) and loss.likelihood.n_predictors == 1
+    single = isinstance(loss.rows, Sample) and loss.likelihood.single_index
     if loss.n_params <= LARGE_FACTOR or not single:
         return []
     return dummy_runs(loss.rows.in_memory("A factor").counted.design, LARGE_FACTOR)
+
+
+def grouped_columns(loss: Loss) -> Indices | None:
+    """Give each coefficient's group, or -1, if enough lie in groups that no row shares.
+
+    These are the curves of ``s(x, by=g)`` or the slopes of ``x:g``, each with its own level of g.
+    """
+    single = isinstance(loss.rows, Sample) and loss.likelihood.single_index
+    if loss.n_params <= LARGE_FACTOR or not single or loss.likelihood.bounded:
+        return None
+    groups = level_of_columns(loss.rows.in_memory("A factor").counted.design)
+    sizes = np.bincount(groups + 1)
+    enough = sizes[1:].sum() > max(LARGE_FACTOR, sizes[0]) and sizes[0] <= MOST_COVARIATES
+    return groups if enough and FEWEST_GROUPS * sizes[1:].max() <= sizes[1:].sum() else None
 
 
 def _free_factor(problem: Problem) -> FactorDesign | None:
     """Find a large factor without a penalty that is worth eliminating."""
     for columns in large_factors(problem.loss)[:1]:
         few = problem.loss.n_params - len(columns) <= min(MOST_BESIDE, len(columns) / 2)
-        if few and not problem.loss.likelihood.unit.bounded:
+        if few and not problem.loss.likelihood.bounded:
             return find_factor(problem, columns)
     return None
 

@@ -11,39 +11,8 @@ from distreg.arrays import Floats, Indices
 from distreg.constraints.sets import Set
 from distreg.likelihood.loss import Loss
 from distreg.linalg.square_root import SquareRoot
-from distreg.linalg.symmetric import Symmetric
+from distreg.penalties.distance import Distance
 from distreg.solvers.status import Status
-
-
-@dataclass(frozen=True, eq=False)
-class Penalty:
-    """``v / 2 * dist(params[columns], region)**2``; a constraint where `v` is infinite."""
-
-    columns: Indices
-    region: Set
-    v: float
-
-    @property
-    def hard(self) -> bool:
-        """Whether the set must be met exactly."""
-        return self.v == np.inf
-
-    def euclidean(self) -> "Penalty":
-        """Give the same set and weight under the Euclidean distance."""
-        return self if self.region.euclidean else replace(self, region=self.region.plain)
-
-    def value(self, params: Floats) -> float:
-        """Give the penalty, taking a constraint as met."""
-        return 0.0 if self.hard else self.v * self.region.penalty(params[self.columns])[0]
-
-    def excess(self, params: Floats) -> Floats:
-        """Give the step from the nearest point of the set to the coefficients."""
-        point = params[self.columns]
-        return point - self.region.project(point)
-
-    def hessian(self, params: Floats) -> Symmetric:
-        """Give the generalised second derivative for a finite v, in the penalty's own columns."""
-        return self.region.penalty_hessian(params[self.columns], self.v)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +33,7 @@ class Problem:
     """
 
     loss: Loss
-    penalties: tuple[Penalty, ...]
+    penalties: tuple[Distance, ...]
     constant: Floats
 
     @cached_property
@@ -81,7 +50,7 @@ class Problem:
     def has_one_minimum(self) -> bool:
         """Whether a local minimum is global, as the loss, the sets and the distances are convex."""
         distances = all(each.hard or each.region.euclidean for each in self.penalties)
-        return self.convex and distances and self.loss.likelihood.unit.convex
+        return self.convex and distances and self.loss.likelihood.convex
 
     @cached_property
     def hard(self) -> list[int]:

@@ -6,7 +6,6 @@ import numpy as np
 
 from distreg.arrays import Floats
 from distreg.likelihood.boundary import MARGINS, Barrier
-from distreg.likelihood.start import constant_predictor
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
 from distreg.solvers import plan
@@ -36,7 +35,7 @@ def _candidates(problem: Problem, in_sets: bool) -> Iterator[Floats]:
         # Without an intercept, come as near to a constant predictor as the columns allow.
         sample = loss.rows.in_memory("A fit of very many coefficients").counted
         design, weights = loss.curvature(params, "prior")
-        gap = constant_predictor(loss) + loss.totals.mean_offset - sample.linear_predictor(params)
+        gap = loss.intercepts() + loss.totals.mean_offset - sample.linear_predictor(params)
         damping = Symmetric.from_diagonal(1e-8 * loss.scales(params, "prior") ** 2)
         params = params + NormalSystem(design, weights, damping).solve(
             design.rmatvec(weights * gap)

@@ -20,15 +20,16 @@ from distreg.arrays import EPS, Floats
 from distreg.constraints.sets import Set
 from distreg.likelihood.boundary import BARRIER_GAP
 from distreg.likelihood.loss import Loss
+from distreg.penalties.distance import Distance
 from distreg.solvers.descent import Precision
-from distreg.solvers.problem import Iterate, Penalty, Problem, Solution
+from distreg.solvers.problem import Iterate, Problem, Solution
 from distreg.solvers.status import Status
 
 # Objectives this close, for their size, are equal: sets are met only to about 1e-12.
 _SAME_OBJECTIVE = 1e-9
 
 
-def meets(penalties: Iterable[Penalty], params: Floats, error: Floats | float) -> bool:
+def meets(penalties: Iterable[Distance], params: Floats, error: Floats | float) -> bool:
     """Tell whether coefficients lie in every set, given an absolute error in each."""
     errors = np.broadcast_to(error, len(params))
     return all(p.region.plain.contains(params[p.columns], errors[p.columns]) for p in penalties)
@@ -106,7 +107,7 @@ def check(problem: Problem, solution: Solution, tol: float) -> Solution:
     """Give the solution with its true objective, and with the verdict as its status."""
     if solution.residual is None:
         solution = measured(problem, solution, tol)
-    params, status, bounded = solution.params, solution.status, problem.loss.likelihood.unit.bounded
+    params, status, bounded = solution.params, solution.status, problem.loss.likelihood.bounded
     here = problem.at(params, solution.evaluated)
     if not np.isfinite(here.objective):
         status = Status.INVALID

@@ -9,9 +9,9 @@ import pandas as pd
 from distreg.constraints.base import flag, number, whole_number
 from distreg.design.tables.table import Table, is_dask, quote
 from distreg.errors import DistregError, warn
+from distreg.fitting.options import Options, read_scale
 from distreg.likelihood.choice import is_categorical
 from distreg.model import caller_variables
-from distreg.results.options import Options, read_scale
 from distreg.trend.findings import Asked
 from distreg.trend.grouping import fit_groups
 from distreg.trend.request import Request

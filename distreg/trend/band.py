@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from distreg.arrays import Floats
-from distreg.likelihood.unit import SquaredLoss, UnitLoss
-from distreg.results.intervals import critical_value
+from distreg.inference.intervals import critical_value
+from distreg.likelihood.mean import MeanModel
 
 # The quantiles of that law over the normal ones, as examples/trend_simulation.py prints them.
 _ALPHAS = np.array([0.9, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.001, 0.0001])
@@ -27,26 +27,26 @@ def pivot_quantile(alpha: float, df: float) -> float:
 
 
 def mean_limits(
-    unit: UnitLoss, means: Floats, variances: Floats, quantile: Any, alpha: Any
+    mean_model: MeanModel, means: Floats, variances: Floats, quantile: Any, alpha: Any
 ) -> tuple[Floats, Floats]:
     """Give the likelihood-ratio limits of some means, from their relative variances."""
-    (low, high), squared = unit.means, quantile**2
+    (low, high), squared = mean_model.means, quantile**2
     # At an end of the range this threshold gives the exact limit for counts.
     at_end = (means == low) | (means == high)
     allowed = variances * np.where(at_end, np.maximum(squared, -2 * np.log(alpha / 2)), squared)
-    if isinstance(unit, SquaredLoss) or np.isinf(low):
-        margin = np.sqrt(allowed * unit.variance(means))
+    if mean_model.constant_variance or np.isinf(low):
+        margin = np.sqrt(allowed * mean_model.variance(means))
         return np.maximum(means - margin, low), np.minimum(means + margin, high)
     sides = np.repeat([-1, 1], len(means))
-    limits = _limits(unit, np.tile(means, 2), np.tile(allowed, 2), sides)
+    limits = _limits(mean_model, np.tile(means, 2), np.tile(allowed, 2), sides)
     return tuple(np.where(np.isnan(variances), np.nan, limits.reshape(2, -1)))
 
 
 def plateau_limits(
-    unit: UnitLoss, means: Floats, variances: Floats, alpha: float, df: float
+    mean_model: MeanModel, means: Floats, variances: Floats, alpha: float, df: float
 ) -> tuple[Floats, Floats]:
     """Give the limits of each plateau of a monotone sequence, from its relative variance."""
-    lower, upper = mean_limits(unit, means, variances, pivot_quantile(alpha, df), alpha)
+    lower, upper = mean_limits(mean_model, means, variances, pivot_quantile(alpha, df), alpha)
     # What bounds an earlier level of a rising trend from below bounds every later one too.
     order = slice(None, None, 1 if means[0] <= means[-1] else -1)
     lower[order] = np.fmax.accumulate(lower[order])
@@ -56,9 +56,9 @@ def plateau_limits(
 
 
 @np.errstate(all="ignore")
-def _limits(unit: UnitLoss, means: Floats, allowed: Floats, sides: Floats) -> Floats:
+def _limits(mean_model: MeanModel, means: Floats, allowed: Floats, sides: Floats) -> Floats:
     """Find by section the mean on a side of each at which the deviance is as allowed."""
-    low, high = unit.means
+    low, high = mean_model.means
     to_line, from_line, reach = (special.logit, special.expit, 36.0)
     if np.isinf(high):
         to_line, from_line, reach = np.log, np.exp, 200.0
@@ -69,7 +69,7 @@ def _limits(unit: UnitLoss, means: Floats, allowed: Floats, sides: Floats) -> Fl
     for _ in range(54 // bits):
         width = width / 2**bits
         places = (inside + trials * width).clip(-reach, reach)
-        deviances = 2 * unit.evaluate(values, unit.link.predictor(from_line(places.ravel())))[0]
+        deviances = 2 * mean_model.divergence(values, from_line(places.ravel()))
         beyond = np.logical_or.accumulate(deviances.reshape(places.shape) > allowed)
         inside = inside + width * np.sum(~beyond, axis=0)
     outside = (inside + width).clip(-reach, reach)

@@ -33,9 +33,9 @@ class BlockMeans:
 
         That is the estimate by second differences of Gasser, Sroka and Jennen-Steinmetz (1986).
         """
-        (values, weights), unit = plateaus.adjusted, plateaus.factor.unit
+        (values, weights), mean_model = plateaus.adjusted, plateaus.factor.mean_model
         if noise.df < _FEW_DF and len(values) >= FEWEST_FOR_MEMORY:
-            variances = np.convolve(unit.variance(values) / weights, [1, 4, 1], "valid")
+            variances = np.convolve(mean_model.variance(values) / weights, [1, 4, 1], "valid")
             dispersion = float(np.mean(np.diff(values, 2) ** 2 / np.maximum(variances, TINY)))
             noise = Noise(dispersion, dispersion, len(values) / 2 - 1, np.ones(1))
         return cls(plateaus, noise, slope_root)
@@ -56,13 +56,15 @@ class BlockMeans:
 
     def of(self, starts: Indices, size: int) -> tuple[Floats, Floats, Floats]:
         """Give each run's mean, its relative variance, and a root of the slopes' part of that."""
-        unit, (values, weights) = self.plateaus.factor.unit, self.plateaus.adjusted
+        mean_model, (values, weights) = self.plateaus.factor.mean_model, self.plateaus.adjusted
         totals = np.maximum(_sums(weights, starts, size), TINY)
-        means = np.clip(_sums(values * weights, starts, size) / totals, *unit.means)
+        means = np.clip(_sums(values * weights, starts, size) / totals, *mean_model.means)
         shared = _sums(self._loadings, starts, size) / totals[:, None]
         if shared.size:
             with np.errstate(all="ignore"):
-                information = np.nan_to_num(unit.information(unit.link.predictor(means)), posinf=0)
+                information = np.nan_to_num(
+                    mean_model.information(mean_model.link.predictor(means)), posinf=0
+                )
             shared = shared * np.sqrt(information)[:, None]
         variances = self.noise.long_run(size) / totals + np.sum(shared**2, axis=1)
         return means, np.where(self.plateaus.confounded.any(), np.nan, variances), shared

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from distreg.arrays import Floats
-from distreg.likelihood.unit import UnitLoss
-from distreg.results.intervals import critical_value
+from distreg.inference.intervals import critical_value
+from distreg.likelihood.mean import MeanModel
 from distreg.trend.band import mean_limits
 from distreg.trend.blocks import BlockMeans
 
@@ -46,10 +46,10 @@ class Ends:
         return cls(size, means, variances, float(np.clip(correlation, -1, 1)), blocks.noise.df)
 
     @np.errstate(all="ignore")
-    def table(self, unit: UnitLoss, alpha: float) -> Floats:
+    def table(self, mean_model: MeanModel, alpha: float) -> Floats:
         """Give the estimate and the limits of each of `ROWS`."""
         quantile = critical_value(alpha, max(self.df, 1.0))
-        lower, upper = mean_limits(unit, self.means, self.variances, quantile, alpha)
+        lower, upper = mean_limits(mean_model, self.means, self.variances, quantile, alpha)
         (start, end), r = self.means, self.correlation
         # For the lower limit of a change, the end lies low and the start high; and the reverse.
         of_end, of_start = np.abs([lower[1], upper[1]] - end), np.abs([upper[0], lower[0]] - start)

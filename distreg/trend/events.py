@@ -23,7 +23,7 @@ def sudden_steps(plateaus: Plateaus, noise: Noise, *, increasing: bool) -> tuple
     A step must be away from the ends, significant among all the places that it could have, and a
     better fit than a ramp.
     """
-    unit, (values, weights) = plateaus.factor.unit, plateaus.adjusted
+    mean_model, (values, weights) = plateaus.factor.mean_model, plateaus.adjusted
     size, fitted = len(values), np.repeat(plateaus.means, plateaus.sizes)
     margin, times = max(3, size // 20), np.arange(size)
     places = plateaus.starts[(plateaus.starts >= margin) & (plateaus.starts <= size - margin)]
@@ -31,7 +31,7 @@ def sudden_steps(plateaus: Plateaus, noise: Noise, *, increasing: bool) -> tuple
         return ()
     # Towards the mean of all, so that no level at an end of its range counts as exact.
     roots = np.sqrt(
-        weights / unit.variance(0.9 * fitted + 0.1 * np.average(fitted, weights=weights))
+        weights / mean_model.variance(0.9 * fitted + 0.1 * np.average(fitted, weights=weights))
     )
     y, cubic = values * roots * (1 if increasing else -1), np.vander(times / size - 0.5, 4)
     least = noise.row_dispersion if np.isinf(noise.df) else 0.0

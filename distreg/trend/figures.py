@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import special
 
 from distreg.arrays import Floats, Indices, run_starts
-from distreg.results.plots import axes, plain
-from distreg.results.term_plot import time_axis
+from distreg.report.plots import axes, plain
+from distreg.report.term_plot import time_axis
 from distreg.trend.fit import TrendFit
 from distreg.trend.noise import lagged_products
 from distreg.trend.view import View, shared_subject

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from distreg.arrays import Floats, Indices, run_lengths
-from distreg.likelihood.unit import UnitLoss
+from distreg.likelihood.mean import MeanModel
 from distreg.trend.band import plateau_limits
 from distreg.trend.change import Ends
 
@@ -111,19 +111,19 @@ class Findings:
         """The number of times in each plateau."""
         return run_lengths(self.starts, self.n_times)
 
-    def limits(self, unit: UnitLoss, alpha: float) -> tuple[Floats, Floats]:
+    def limits(self, mean_model: MeanModel, alpha: float) -> tuple[Floats, Floats]:
         """Give the lower and upper limit of each plateau."""
-        limits = plateau_limits(unit, self.means, self.variances, alpha, self.df)
-        return self.around_flat(*limits, unit, alpha)
+        limits = plateau_limits(mean_model, self.means, self.variances, alpha, self.df)
+        return self.around_flat(*limits, mean_model, alpha)
 
     def around_flat(
-        self, lower: Floats, upper: Floats, unit: UnitLoss, alpha: float
+        self, lower: Floats, upper: Floats, mean_model: MeanModel, alpha: float
     ) -> tuple[Floats, Floats]:
         """Widen limits to those of a flat series, unless the test rules that out."""
         if self.flat is None or not self.pvalue >= alpha:
             return lower, upper
         mean, variance = np.array(self.flat)[:, None]
-        low, high = plateau_limits(unit, mean, variance, alpha, self.df)
+        low, high = plateau_limits(mean_model, mean, variance, alpha, self.df)
         return np.minimum(lower, low), np.maximum(upper, high)
 
     def band(self, limits: Floats) -> tuple[Floats, Floats]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from distreg.errors import DistregError
+from distreg.fitting.options import Options
+from distreg.fitting.specification import Specification
 from distreg.inference.chibar import chi_bar_tail, e_bar_tail
-from distreg.results.options import Options
-from distreg.results.specification import Specification
 from distreg.solvers.plan import MOST_COVARIATES, find_factor
 from distreg.trend import wording
 from distreg.trend.change import WINDOW, Ends, window_size
@@ -135,7 +135,10 @@ class TrendFit(StepFit):
         free, flat = self.unlimited or self, None
         if len(plateaus.starts) > 1 and free._irregular:
             flat = self.flat.level
-        pooled = sample.exposure is not None or self.specification.likelihood.name == "Binomial"
+        pooled = (
+            sample.exposure is not None
+            or self.specification.likelihood.response_kind == "proportion"
+        )
         return Findings(
             self.increasing,
             n_times,

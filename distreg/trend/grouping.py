@@ -12,7 +12,7 @@ from distreg.arrays import Indices
 from distreg.design.tables.table import Table
 from distreg.design.tables.times import read_times
 from distreg.errors import DistregError, list_names, warn
-from distreg.results.parallel import parallel_map
+from distreg.parallel import parallel_map
 from distreg.trend.groups import TrendGroups
 from distreg.trend.request import Request
 from distreg.trend.results import TrendResults

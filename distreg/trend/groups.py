@@ -11,7 +11,7 @@ from statsmodels.stats.multitest import multipletests
 from distreg.design.packing import Unstorable, pack
 from distreg.errors import DistregError, suggest
 from distreg.files import replacing
-from distreg.results import archive
+from distreg.io import archive
 from distreg.trend import figures, groups_page
 from distreg.trend.results import TrendResults
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distreg.arrays import Floats
-from distreg.results.intervals import critical_value
+from distreg.inference.intervals import critical_value
 from distreg.trend import figures
 from distreg.trend.headline import Story, amount
 from distreg.trend.markup import document, folded, paragraph

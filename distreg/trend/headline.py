@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distreg.arrays import Floats
-from distreg.results.specification import Specification
+from distreg.fitting.specification import Specification
 from distreg.trend.findings import Findings
 from distreg.trend.periods import Periods
 from distreg.trend.wording import digits_for, number, p_value
@@ -24,17 +24,17 @@ class Subject:
     @classmethod
     def of(cls, specification: Specification, findings: Findings) -> "Subject":
         """Name a trend. A small rate with no ``per=`` is quoted for a round amount of exposure."""
-        dataset, family, asked = (
+        dataset, kind, asked = (
             specification.dataset,
-            specification.likelihood.name,
+            specification.likelihood.response_kind,
             findings.asked,
         )
         name, per = asked.label or dataset.response_name, asked.per or 1.0
         amount = f" per {per:,.10g}" * (asked.per is not None and " per " not in name)
-        if family == "Binomial":
+        if kind == "proportion":
             return cls("share", (asked.label or name.partition(" + ")[0]) + amount, per)
         if not dataset.has_exposure:
-            counted = asked.label and family in ("Poisson", "NegativeBinomial")
+            counted = asked.label and kind == "count"
             return cls("number" if counted else "level", name)
         if asked.per is None and 0 < (most := findings.means.max()) < 0.1:
             per = next((base for base in _USUAL_BASES if base * most >= 1), 1.0)

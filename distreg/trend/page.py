@@ -13,7 +13,7 @@ import numpy as np
 from distreg.design.formulas.calendar import MONTHS, WEEKDAYS
 from distreg.errors import import_extra
 from distreg.likelihood.links import LogitLink, LogLink
-from distreg.results.tables import Table
+from distreg.report.tables import Table
 from distreg.trend import figures
 from distreg.trend.fit import TrendFit
 from distreg.trend.headline import has_percent, percents
@@ -134,7 +134,7 @@ def _covariate_name(name: str) -> str:
 
 def _covariates(view: View, alpha: float) -> list[str]:
     shown, fit = view.covariates[:_MOST_COVARIATES], view.fit
-    link = fit.specification.likelihood.unit.link
+    link = fit.specification.likelihood.require_mean_model("a trend").link
     values = np.column_stack([fit.params[shown], view.results._limits(alpha, "wald", shown)])
     values[fit.identification.undetermined[shown]] = np.nan
     name, meaning = "effect", "adds to the mean"

@@ -10,7 +10,7 @@ from distreg.arrays import EPS, Floats, Indices, Mask, run_lengths, run_starts, 
 from distreg.constraints.chain import ChainSet
 from distreg.constraints.level_cone import pooled_means
 from distreg.design.matrices.blocks import gram
-from distreg.inference.geometry import flat_directions
+from distreg.fitting.geometry import flat_directions
 from distreg.inference.identification import NOTICEABLE, classify, orthonormal
 from distreg.inference.plateau_covariance import PlateauCovariance
 from distreg.likelihood.factor import FactorDesign
@@ -46,9 +46,11 @@ class Plateaus:
         factor = self.factor
         tied = np.diff(factor.effects @ self.params[factor.columns]) == 0
         order = ChainSet(factor.effects, self.sign, tied)
-        marks = factor.at_ends(partial(pooled_means, order, increasing=factor.unit.increasing))
+        marks = factor.at_ends(
+            partial(pooled_means, order, increasing=factor.mean_model.increasing)
+        )
         # Where the link reaches an end, covariates may still hold the level away from it.
-        certain = np.isinf(factor.unit.ends) | factor.bare
+        certain = np.isinf(factor.mean_model.ends) | factor.bare
         return [mark & sure for mark, sure in zip(marks, certain, strict=True)]
 
     @cached_property
@@ -71,7 +73,7 @@ class Plateaus:
 
     @cached_property
     def _eta(self) -> Floats:
-        return np.clip(self.factor.predictor(*self._split), *self.factor.unit.domain)
+        return np.clip(self.factor.predictor(*self._split), *self.factor.mean_model.domain)
 
     @cached_property
     def exact_rows(self) -> Mask:
@@ -80,12 +82,12 @@ class Plateaus:
         return marked if self.factor.bare else marked | self._rows_at_end(self._eta)
 
     def _rows_at_end(self, eta: Floats) -> Mask:
-        unit, y = self.factor.unit, self.factor.sample.response
+        mean_model, y = self.factor.mean_model, self.factor.sample.response
         marked = np.zeros(len(y), dtype=bool)
-        for end in unit.means:
+        for end in mean_model.means:
             if np.any(y == end):
                 near = _AT_END * (np.mean(np.abs(y - end)) or 1.0)
-                marked |= (y == end) & (np.abs(unit.mean(eta) - end) <= near)
+                marked |= (y == end) & (np.abs(mean_model.mean(eta) - end) <= near)
         return marked
 
     def without_idle_ends(self) -> Floats:
@@ -100,7 +102,7 @@ class Plateaus:
         for plateau in np.flatnonzero(self.at_end):
             own = np.repeat(np.arange(len(self.starts)) == plateau, self.sizes)
             joined = np.where(own, levels[self.starts[plateau - 1 if plateau else 1]], levels)
-            eta = np.clip(factor.predictor(joined, slopes), *factor.unit.domain)
+            eta = np.clip(factor.predictor(joined, slopes), *factor.mean_model.domain)
             if self._rows_at_end(eta)[own[factor.codes]].all():
                 levels, params = joined, factor.join(joined, slopes)
         return params
@@ -109,7 +111,7 @@ class Plateaus:
     def row_information(self) -> Floats:
         """The information of each row about its linear predictor."""
         with np.errstate(all="ignore"):
-            information = self.factor.sample.weights * self.factor.unit.information(self._eta)
+            information = self.factor.sample.weights * self.factor.mean_model.information(self._eta)
         return np.where(self.exact_rows, 0.0, information)
 
     @cached_property
@@ -150,7 +152,7 @@ class Plateaus:
     def undetermined(self) -> tuple[Mask, Mask]:
         """Mark the coefficients that are aliased, and those that diverge."""
         ends, opened = self.unknown
-        infinite = np.asarray(ends.any(axis=1)) & bool(np.isinf(self.factor.unit.ends).all())
+        infinite = np.asarray(ends.any(axis=1)) & bool(np.isinf(self.factor.mean_model.ends).all())
         flat, weights = opened, self.factor.sample.weights
         if self.separated:
             # Without the rows at an infinite level, which follows any slope.
@@ -192,18 +194,18 @@ class Plateaus:
     @cached_property
     def _shown_levels(self) -> Floats:
         levels, slopes = self._split
-        return np.clip(levels + self.shown_at @ slopes, *self.factor.unit.domain)
+        return np.clip(levels + self.shown_at @ slopes, *self.factor.mean_model.domain)
 
     @cached_property
     def means(self) -> Floats:
         """The mean of each plateau."""
-        unit = self.factor.unit
+        mean_model = self.factor.mean_model
         with np.errstate(all="ignore"):
-            means = unit.mean(self._shown_levels[self.starts])
-        if np.any(self.factor.sample.response < (low := unit.means[0])):
+            means = mean_model.mean(self._shown_levels[self.starts])
+        if np.any(self.factor.sample.response < (low := mean_model.means[0])):
             # Responses below the range, as under a Gaussian log link, can also take a mean there.
             means = np.where(means - low < 1e-12 * (means.max() - low), low, means)
-        return np.select([marks[self.starts] for marks in self._ends], unit.means, means)
+        return np.select([marks[self.starts] for marks in self._ends], mean_model.means, means)
 
     @cached_property
     def adjusted(self) -> tuple[Floats, Floats]:
@@ -211,7 +213,9 @@ class Plateaus:
         factor, (levels, slopes) = self.factor, self._split
         if not factor.needs_barrier:
             return factor.working_data(levels, slopes, self._shown_levels)
-        residuals = factor.sample.weights * (factor.sample.response - factor.unit.mean(self._eta))
+        residuals = factor.sample.weights * (
+            factor.sample.response - factor.mean_model.mean(self._eta)
+        )
         weights = np.maximum(factor.weights, TINY)
         return np.repeat(self.means, self.sizes) + factor.total(residuals) / weights, weights
 
@@ -220,7 +224,7 @@ class Plateaus:
         """The derivative of each row's log-likelihood in its linear predictor."""
         sample = self.factor.sample
         with np.errstate(all="ignore"):
-            scores = sample.weights * self.factor.unit.evaluate(sample.response, self._eta)[1]
+            scores = sample.weights * self.factor.evaluate(self._eta)[1]
         return np.where(self.exact_rows | self._fitted_exactly, 0.0, -scores)
 
     @property
@@ -231,7 +235,7 @@ class Plateaus:
     @cached_property
     def residuals(self) -> Floats:
         """Each time's residual over its standard deviation, at a dispersion of one."""
-        pulls = self.factor.total(self._pulls) * (1 if self.factor.unit.increasing else -1)
+        pulls = self.factor.total(self._pulls) * (1 if self.factor.mean_model.increasing else -1)
         return pulls / positive(np.sqrt(self.information))
 
     @cached_property
@@ -239,15 +243,15 @@ class Plateaus:
         """Whether all that is left of the responses is rounding."""
         y = self.factor.sample.response
         with np.errstate(all="ignore"):
-            gaps = np.abs(y - self.factor.unit.mean(self._eta))[~self.exact_rows]
+            gaps = np.abs(y - self.factor.mean_model.mean(self._eta))[~self.exact_rows]
         return bool(np.all(gaps <= EPS * (50 + self.sizes.max() / 4) * np.abs(y).max()))
 
     @cached_property
     def pearson_chi2(self) -> float:
         """The weighted sum of the rows' squared Pearson residuals."""
-        sample, live = self.factor.sample, ~self.exact_rows
-        squares = self.factor.unit.squared_pearson(sample.response[live], self._eta[live])
-        return 0.0 if self._fitted_exactly else float(sample.weights[live] @ squares)
+        return (
+            0.0 if self._fitted_exactly else self.factor.pearson_chi2(self._eta, ~self.exact_rows)
+        )
 
     @cached_property
     def n_obs(self) -> float:
@@ -310,7 +314,7 @@ class Plateaus:
         def deviances(own: Floats) -> Floats:
             eta = factor.predictor(np.repeat(own, self.sizes), slopes)
             with np.errstate(all="ignore"):
-                rows = factor.unit.evaluate(sample.response, np.clip(eta, *factor.unit.domain))[0]
+                rows = factor.evaluate(np.clip(eta, *factor.mean_model.domain))[0]
             return 2 * factor.total(sample.weights * rows)
 
         here = deviances(values)

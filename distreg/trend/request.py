@@ -7,10 +7,10 @@ from typing import Any
 from distreg.constraints.isotonic import Isotonic
 from distreg.design.tables.table import Table, quote
 from distreg.errors import DistregError, DistregWarning
+from distreg.fitting.options import Options
+from distreg.fitting.specification import Specification
+from distreg.inference.fit import estimate
 from distreg.model import GLM, glm
-from distreg.results.estimation import estimate
-from distreg.results.options import Options
-from distreg.results.specification import Specification
 from distreg.trend import headline
 from distreg.trend.findings import Asked
 from distreg.trend.fit import TrendFit, fit_trend
@@ -91,7 +91,10 @@ class Request:
             )
         if specification.layout.curves:
             raise DistregError("A trend's covariates cannot be smooth terms. Write bs(x, df=5).")
-        is_rate = specification.dataset.has_exposure or specification.likelihood.name == "Binomial"
+        is_rate = (
+            specification.dataset.has_exposure
+            or specification.likelihood.response_kind == "proportion"
+        )
         if self.asked.per is not None and not is_rate:
             raise DistregError(
                 "per= quotes a rate, which needs exposure=. Pass that, or drop per=."
@@ -100,7 +103,9 @@ class Request:
 
     def _steps(self, specification: Specification, cycles: list[Cycle]) -> TrendFit:
         term = next(each for each in specification.layout.terms if each.kind == "steps")
-        rises = (self.increasing is not False) == specification.likelihood.unit.increasing
+        rises = (self.increasing is not False) == specification.likelihood.require_mean_model(
+            "a trend"
+        ).increasing
         specification = replace(specification, constraints=(Isotonic(term.name, rises),))
         asked = replace(self.asked, cycles=tuple(cycle.words for cycle in cycles))
         fit = fit_trend(specification, self.options, self.autocorrelation, asked)

@@ -12,9 +12,9 @@ from distreg.arrays import Floats, Indices, run_lengths, run_starts
 from distreg.constraints.base import flag, number
 from distreg.errors import DistregError
 from distreg.files import replacing
+from distreg.inference.fit import Fit
+from distreg.inference.intervals import Contrasts, choose, critical_value
 from distreg.model import GLM
-from distreg.results.fit import Fit
-from distreg.results.intervals import Contrasts, choose, critical_value
 from distreg.results.prediction import new_data
 from distreg.results.results import Model, Results
 from distreg.trend import figures, page, summary
@@ -115,7 +115,9 @@ class TrendResults(Results):
             table = self._view.change(alpha)
         else:
             ends = Ends.of(self._rows(f"window={WINDOW}").blocks, size)
-            table = ends.table(self._fit.specification.likelihood.unit, alpha)
+            table = ends.table(
+                self._fit.specification.likelihood.require_mean_model("a trend"), alpha
+            )
         return pd.DataFrame(table, list(ROWS), list(COLUMNS), copy=True)
 
     def _rows(self, saved: str) -> TrendFit:
@@ -130,7 +132,7 @@ class TrendResults(Results):
         if alpha not in self._whole_bands:
             steps, findings = self._rows("alpha=0.05"), self._findings
             lower, upper = simultaneous_limits(steps.blocks, alpha, increasing=findings.increasing)
-            lower, upper = findings.around_flat(lower, upper, steps.factor.unit, alpha)
+            lower, upper = findings.around_flat(lower, upper, steps.factor.mean_model, alpha)
             fitted = np.repeat(findings.means, findings.sizes)
             self._whole_bands[alpha] = np.array(
                 [np.minimum(lower, fitted), np.maximum(upper, fitted)]

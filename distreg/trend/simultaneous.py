@@ -18,7 +18,11 @@ _MOST_RUNS = 1024
 
 def simultaneous_limits(blocks: BlockMeans, alpha: float, *, increasing: bool) -> Floats:
     """Give a row of lower limits and one of upper limits, by time."""
-    n_times, unit, df = blocks.n_times, blocks.plateaus.factor.unit, max(blocks.noise.df, 1.0)
+    n_times, mean_model, df = (
+        blocks.n_times,
+        blocks.plateaus.factor.mean_model,
+        max(blocks.noise.df, 1.0),
+    )
     sizes = [2**k for k in range(n_times.bit_length()) if 2**k * _MOST_RUNS >= n_times]
     runs = []
     for size in sizes:
@@ -27,12 +31,12 @@ def simultaneous_limits(blocks: BlockMeans, alpha: float, *, increasing: bool) -
         runs.append((starts, starts + size - 1, *blocks.of(starts, size)[:2], level))
     firsts, lasts, means, variances, levels = map(np.concatenate, zip(*runs, strict=True))
     quantiles = -special.stdtrit(min(df, 1e9), levels / 2)
-    lower, upper = mean_limits(unit, means, variances, quantiles, levels)
+    lower, upper = mean_limits(mean_model, means, variances, quantiles, levels)
     if np.isnan(variances).all():
         return np.full((2, n_times), np.nan)
     if not increasing:
         firsts, lasts = n_times - 1 - lasts, n_times - 1 - firsts
-    band = np.repeat(np.array(unit.means)[:, None], n_times, axis=1)
+    band = np.repeat(np.array(mean_model.means)[:, None], n_times, axis=1)
     np.fmax.at(band[0], lasts, lower)
     np.fmin.at(band[1], firsts, upper)
     band = np.array([np.maximum.accumulate(band[0]), np.minimum.accumulate(band[1, ::-1])[::-1]])

@@ -17,18 +17,19 @@ from distreg.design.formulas.smooths import Margin
 from distreg.design.matrices.base import DenseDesign
 from distreg.design.matrices.blocks import Block, BlockDesign, Indicators
 from distreg.design.sample import Sample
+from distreg.inference.intervals import Contrasts, critical_value
 from distreg.likelihood.choice import likelihood_for
 from distreg.likelihood.loss import Loss, Totals
-from distreg.results.intervals import Contrasts, critical_value
+from distreg.penalties.distance import Distance
 from distreg.solvers.dispatch import solve
-from distreg.solvers.problem import Penalty, Problem, Settings
+from distreg.solvers.problem import Problem, Settings
 from distreg.trend.noise import Noise
 from distreg.trend.plateaus import Plateaus
 
 _SPLINE_SIZES = 4, 10
 
 
-def _residual(sample: Sample, penalties: tuple[Penalty, ...] = ()) -> Floats:
+def _residual(sample: Sample, penalties: tuple[Distance, ...] = ()) -> Floats:
     """Give the residuals of a weighted least-squares fit."""
     size = sample.n_columns
     loss = Loss(sample, likelihood_for(None), np.zeros(size), Totals.of(sample))
@@ -60,7 +61,7 @@ def slope_bounds(plateaus: Plateaus, noise: Noise, slope: int) -> Floats:
     working = factor.by_row(fitted - fitted.mean()) + x * slopes[slope] + plateaus.working_residuals
     spread = weights @ (x - np.average(x, weights=weights)) ** 2
     for side in (-1, 1):
-        order = Penalty(np.arange(n_times), ChainSet(levels, -side * plateaus.sign), np.inf)
+        order = Distance(np.arange(n_times), ChainSet(levels, -side * plateaus.sign), np.inf)
         contrast = weights * _residual(scatter, (order,))
         if not (along := contrast @ x) > 1e-8 * spread:
             found += [side * np.inf, 0.0]

@@ -16,11 +16,10 @@ from distreg.design.formulas.values import SmoothColumns
 from distreg.design.layout import Layout, Term
 from distreg.design.matrices.base import DenseDesign
 from distreg.design.matrices.blocks import BlockDesign, SparseDesign
-from distreg.inference.geometry import place
-from distreg.results.estimation import estimate
-from distreg.results.fit import Fit
-from distreg.results.options import Options
-from distreg.results.specification import Specification
+from distreg.fitting.geometry import place
+from distreg.fitting.options import Options
+from distreg.fitting.specification import Specification
+from distreg.inference.fit import Fit, estimate
 from distreg.trend.findings import Findings
 from distreg.trend.fit import TrendFit
 from distreg.trend.steps import order_of
@@ -60,14 +59,18 @@ def fit_curve(steps: TrendFit, specification: Specification) -> tuple[Fit, Findi
     )
     specification = replace(specification, likelihood=likelihood, constraints=(order,))
     fit = estimate(specification, Options(scale=scale if scale > 0 else None))
-    layout, unit, sample = specification.layout, likelihood.unit, steps.factor.sample
+    layout, mean_model, sample = (
+        specification.layout,
+        likelihood.require_mean_model("a trend"),
+        steps.factor.sample,
+    )
     term, smooth = _curve_in(layout, specification.dataset.encoder)
     average = specification.dataset.rows.in_memory("A trend").counted.design.rmatvec(sample.repeats)
     average = np.where(layout.in_smooths, 0.0, average / sample.repeats.sum())
     basis = smooth.basis(steps.timeline.places[:, None])
     coding = sparse.vstack([place(smooth.controls, term.columns, layout.size), average[None]])
     rows = BlockDesign([SparseDesign(basis), DenseDesign(np.ones((basis.shape[0], 1)))], coding)
-    eta = np.clip(rows.matvec(fit.params), *unit.domain)
+    eta = np.clip(rows.matvec(fit.params), *mean_model.domain)
     # The order holds to rounding, which must not show as a turn.
     eta = (np.maximum if order.increasing else np.minimum).accumulate(eta)
     variances = np.nan if fit.covariance is None else fit.covariance.of_rows(rows)
@@ -75,8 +78,8 @@ def fit_curve(steps: TrendFit, specification: Specification) -> tuple[Fit, Findi
     return fit, replace(
         steps.findings,
         starts=np.arange(len(eta)),
-        means=unit.mean(eta),
-        variances=variances * unit.information(eta),
+        means=mean_model.mean(eta),
+        variances=variances * mean_model.information(eta),
         drifting=layout.names.get_indexer(names),
         smooth=True,
     )

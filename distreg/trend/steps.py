@@ -13,15 +13,17 @@ from distreg.constraints.segments import plateau_cuts
 from distreg.design.encoders.formula import FormulaEncoder
 from distreg.design.tables.table import quote
 from distreg.errors import DistregError, InfeasibleError, list_names
-from distreg.inference.covariance import Covariance, Sensitivity
+from distreg.fitting.options import Options
+from distreg.fitting.specification import Specification
+from distreg.inference import statistics as measures
+from distreg.inference.covariance import Covariance
+from distreg.inference.fit import Fit
 from distreg.inference.identification import Identification
 from distreg.likelihood.factor import FactorDesign
-from distreg.results.fit import Fit
-from distreg.results.options import Options
-from distreg.results.specification import Specification
+from distreg.penalties.distance import Distance
 from distreg.solvers.combinatorial.segmentation import working_data
 from distreg.solvers.dispatch import solve
-from distreg.solvers.problem import ConflictError, Penalty, Problem, Start
+from distreg.solvers.problem import ConflictError, Problem, Start
 from distreg.trend import wording
 from distreg.trend.blocks import BlockMeans
 from distreg.trend.drift import COARSE, Drift
@@ -60,7 +62,7 @@ def _sign(specification: Specification) -> float:
 def problem_of(specification: Specification) -> Problem:
     """Give the problem of a trend."""
     ((selection, region),) = specification.bound
-    penalty = Penalty(selection.columns, region, np.inf)
+    penalty = Distance(selection.columns, region, np.inf)
     return Problem(specification.loss(0.0), (penalty,), specification.constant)
 
 
@@ -153,7 +155,7 @@ class StepFit(Fit):
     @property
     def increasing(self) -> bool:
         """The direction of the mean."""
-        return order_of(self.specification).increasing == self.factor.unit.increasing
+        return order_of(self.specification).increasing == self.factor.mean_model.increasing
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -179,12 +181,12 @@ class StepFit(Fit):
         """The fit with no jump."""
         factor, mean = self.factor, self.specification.totals.mean_response
         if self.unlimited or not (
-            factor.bare and factor.unit.means[0] < mean < factor.unit.means[1]
+            factor.bare and factor.mean_model.means[0] < mean < factor.mean_model.means[1]
         ):
             return self.unlimited.flat if self.unlimited else self.with_jumps(0)
         # With nothing else in the model, that is the mean.
         params = factor.join(
-            factor.unit.link.predictor(np.full(factor.n_levels, mean)), np.empty(0)
+            factor.mean_model.link.predictor(np.full(factor.n_levels, mean)), np.empty(0)
         )
         return replace(
             self, solution=replace(self.solution, params=params, evaluated=None), projected=params
@@ -266,8 +268,9 @@ class StepFit(Fit):
         return np.diff(self.plateaus.basis.indptr) == 0
 
     @cached_property
-    def sensitivity(self) -> Sensitivity:
-        return Sensitivity(None, float(len(self.plateaus.starts) + self.plateaus.n_slopes))
+    def statistics(self) -> measures.Statistics:
+        used, loss = float(len(self.plateaus.starts) + self.plateaus.n_slopes), self.problem.loss
+        return measures.statistics(loss, self.params, self.deviance, used, self.options.scale)
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -289,7 +292,7 @@ class StepFit(Fit):
         plateaus = self.plateaus
         undetermined, sentences = np.asarray(plateaus.open_directions.any(axis=1)), []
         if undetermined.any() and not plateaus.at_end.all():
-            confounded, bounded = bool(plateaus.confounded.any()), self.factor.unit.bounded
+            confounded, bounded = bool(plateaus.confounded.any()), self.factor.mean_model.bounded
             names = listed(undetermined)
             sentences.append(wording.undetermined(names, plateaus.separated, confounded, bounded))
         if self._drift is not None and order_of(self.specification).jumps != 0:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from distreg.results.summary import (
+from distreg.report.summary import (
     coefficient_table,
     facts,
     figure,
@@ -12,7 +12,7 @@ from distreg.results.summary import (
     parameter_table,
     read_names,
 )
-from distreg.results.tables import Report, Table
+from distreg.report.tables import Report, Table
 from distreg.trend.view import View
 from distreg.trend.wording import digits_for, limit_names, number, p_value
 

@@ -10,8 +10,8 @@ import pandas as pd
 from distreg.arrays import Floats, Indices
 from distreg.design.formulas.calendar import places_of
 from distreg.errors import DistregError
-from distreg.results.fit import Fit
-from distreg.results.intervals import critical_value
+from distreg.inference.fit import Fit
+from distreg.inference.intervals import critical_value
 from distreg.results.uncertainty import Uncertainty
 from distreg.trend import headline, wording
 from distreg.trend.findings import Findings
@@ -67,8 +67,8 @@ class View:
         """Give a row of the plateaus' lower limits, and one of their upper limits."""
         critical_value(alpha)
         if (key := ("limits", float(alpha))) not in self._known:
-            unit = self.fit.specification.likelihood.unit
-            self._known[key] = np.array(self.findings.limits(unit, alpha))
+            mean_model = self.fit.specification.likelihood.require_mean_model("a trend")
+            self._known[key] = np.array(self.findings.limits(mean_model, alpha))
         return self._known[key]
 
     def change(self, alpha: float) -> Floats:
@@ -78,7 +78,7 @@ class View:
             raise DistregError("The trend was saved by a version without change(). Fit it again.")
         if (key := ("change", float(alpha))) not in self._known:
             self._known[key] = self.findings.ends.table(
-                self.fit.specification.likelihood.unit, alpha
+                self.fit.specification.likelihood.require_mean_model("a trend"), alpha
             )
         return self._known[key]
 
@@ -105,11 +105,14 @@ class View:
 
     def best_supported(self, count: int) -> Indices:
         """Choose the jumps that are largest for their standard errors, and give them in order."""
-        findings, unit = self.findings, self.fit.specification.likelihood.unit
+        findings, mean_model = (
+            self.findings,
+            self.fit.specification.likelihood.require_mean_model("a trend"),
+        )
         relative = findings.variances if np.all(findings.variances > 0) else 1 / findings.sizes
         middle = (findings.means[1:] + findings.means[:-1]) / 2
         with np.errstate(all="ignore"):
-            spread = unit.variance(middle) * (relative[1:] + relative[:-1])
+            spread = mean_model.variance(middle) * (relative[1:] + relative[:-1])
             scores = np.diff(findings.means) ** 2 / spread
         return np.sort(np.argsort(-scores, kind="stable")[:count])
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from distreg.arrays import Floats, Mask
-from distreg.likelihood.family import Likelihood
-from distreg.results.specification import Specification
+from distreg.fitting.specification import Specification
+from distreg.likelihood.base import Likelihood
 from distreg.trend.findings import Findings
 from distreg.trend.noise import FEWEST_FOR_MEMORY, LEAST_DF
 

@@ -16,7 +16,7 @@ import wide
 
 import distreg
 from distreg.constraints.level_cone import FEW_EFFECTS
-from distreg.inference.geometry import MAX_DIRECTIONS
+from distreg.fitting.geometry import MAX_DIRECTIONS
 from distreg.solvers import plan
 
 LARGEST_STEP = 3

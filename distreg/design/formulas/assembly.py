@@ -206,7 +206,10 @@ def _block(
         else:
             parts.append(sparse.csr_array(_columns(coder, encoded[factor], reduced, False)))
             coding = sparse.kron(sparse.eye_array(parts[-1].shape[1]), coding, format="csr")
-    return SparseDesign(reduce(cross_sparse, parts)), coding
+    labelled = [factor for factor, _ in piece if isinstance(coders[factor], Levels)]
+    finest = max(labelled, key=lambda factor: coders[factor].width(False), default=None)
+    codes = None if finest is None else encoded[finest]
+    return SparseDesign(reduce(cross_sparse, parts), codes), coding
 
 
 def _shifted(coding: sparse.csr_array, run: Run, width: int) -> sparse.csr_array:

@@ -34,6 +34,10 @@ class Design(ABC):
     def gram(self, weights: Floats) -> Floats:
         """Give the dense ``X.T @ diag(weights) @ X``. Weights may be negative."""
 
+    def sparse_gram(self, weights: Floats) -> sparse.csr_array:
+        """Give `gram` as a sparse array, without forming it densely if the design is sparse."""
+        return sparse.csr_array(self.gram(weights))
+
     @abstractmethod
     def gram_diagonal(self, weights: Floats) -> Floats:
         """Give the diagonal of `gram` without forming the rest."""

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 from scipy import sparse
@@ -45,10 +45,13 @@ def cross_sparse(fast: sparse.csr_array, slow: sparse.csr_array) -> sparse.csr_a
 
 
 class SparseDesign(Design):
-    """A design held as one CSR array of float64."""
+    """A design held as one CSR array of float64.
 
-    def __init__(self, values: Matrix) -> None:
-        self.values = sparse.csr_array(values)
+    `codes` gives each row's level, if the columns are a product with a factor.
+    """
+
+    def __init__(self, values: Matrix, codes: Indices | None = None) -> None:
+        self.values, self.codes = sparse.csr_array(values), codes
         self.shape = self.values.shape
 
     @cached_property
@@ -64,14 +67,17 @@ class SparseDesign(Design):
     def gram(self, weights: Floats) -> Floats:
         return _sparse_cross(self.values, self.values, weights).toarray()
 
+    def sparse_gram(self, weights: Floats) -> sparse.csr_array:
+        return sparse.csr_array(_sparse_cross(self.values, self.values, weights))
+
     def gram_diagonal(self, weights: Floats) -> Floats:
         return self.values.multiply(self.values).T @ weights
 
     def take_rows(self, rows: Indices | slice) -> "SparseDesign":
-        return SparseDesign(self.values[rows])
+        return SparseDesign(self.values[rows], None if self.codes is None else self.codes[rows])
 
     def take_columns(self, columns: Indices) -> "SparseDesign":
-        return SparseDesign(self._by_column[:, columns])
+        return SparseDesign(self._by_column[:, columns], self.codes)
 
     def combine(self, basis: Matrix) -> Design:
         if sparse.issparse(basis):
@@ -172,6 +178,15 @@ class BlockDesign(Design):
             cross = self.codings[long].T @ self._cross(long, short, weights)
             part = to_dense(cross @ self.codings[short])
             total += part if i == j else part + part.T
+        return total
+
+    def sparse_gram(self, weights: Floats) -> sparse.csr_array:
+        total = sparse.csr_array((self.shape[1], self.shape[1]))
+        for i, j in self._pairs():
+            part = (
+                self.codings[i].T @ sparse.csr_array(self._cross(i, j, weights)) @ self.codings[j]
+            )
+            total = total + (part if i == j else part + part.T)
         return total
 
     def gram_diagonal(self, weights: Floats) -> Floats:
@@ -314,6 +329,21 @@ def as_design(values: Matrix) -> Design:
 def gram(values: Matrix, weights: Floats) -> Floats:
     """Give ``values.T @ diag(weights) @ values`` for a dense or sparse matrix."""
     return as_design(values).gram(weights)
+
+
+def cross(left: Design, right: Design, weights: Floats) -> Floats:
+    """Give the dense ``left.T @ diag(weights) @ right``, for two designs of the same rows."""
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for (first, rows), (second, columns) in product(_coded_blocks(left), _coded_blocks(right)):
+        total += to_dense(rows.T @ _cross(first, second, weights) @ columns)
+    return total
+
+
+def _coded_blocks(design: Design) -> list[tuple[Block, sparse.csr_array]]:
+    if isinstance(design, BlockDesign):
+        return list(zip(design.blocks, design.codings, strict=True))
+    block = design if isinstance(design, SparseDesign) else DenseDesign(design.toarray())
+    return [(block, sparse.eye_array(design.shape[1], format="csr"))]
 
 
 def with_columns(design: Design, columns: Indices, values: Floats) -> Design:

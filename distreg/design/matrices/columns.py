@@ -42,6 +42,38 @@ def dummy_runs(design: Design, least: int) -> list[Indices]:
     return sorted((each for each in found if len(each) > least), key=len, reverse=True)
 
 
+def level_of_columns(design: Design) -> Indices:
+    """Give the one level in which each column is not zero, or else -1.
+
+    The factor is that, among those in a product with other columns, which so parts the most.
+    """
+    best = np.full(design.shape[1], -1)
+    for block in design.blocks if isinstance(design, BlockDesign) else ():
+        if isinstance(block, SparseDesign) and block.codes is not None:
+            assert isinstance(design, BlockDesign)
+            highest, negated = (_greatest(design, sign * block.codes) for sign in (1.0, -1.0))
+            levels = np.where(highest == -negated, highest, -1).astype(np.intp)
+            best = levels if np.sum(levels >= 0) > np.sum(best >= 0) else best
+    return best
+
+
+def _greatest(design: BlockDesign, values: Floats) -> Floats:
+    """Give each column's greatest value among the rows in which it may be other than zero."""
+
+    def through(matrix: sparse.csr_array, own: Floats) -> Floats:
+        found = np.full(matrix.shape[1], -np.inf)
+        np.maximum.at(found, matrix.indices, own.repeat(np.diff(matrix.indptr)))
+        return found
+
+    raw = [
+        np.full(block.shape[1], values.max())
+        if isinstance(block, DenseDesign)
+        else through(block.values, values)
+        for block in design.blocks
+    ]
+    return through(design.coding, np.concatenate(raw))
+
+
 def _neighbouring_dummies(values: sparse.csr_array, least: int) -> list[Indices]:
     """Find runs of columns of zeros and ones, in which no row has two ones."""
     size, columns = values.shape[1], values.indices

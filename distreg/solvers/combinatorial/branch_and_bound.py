@@ -27,7 +27,7 @@ def solve(
     unions = [each.region.pieces for each in problem.penalties if each.region.pieces]
     alone = factor and factor.free and positions == (problem.position(factor.columns),)
     if factor and alone and (known := segmentation.solve(problem, factor, convex, settings, start)):
-        if segmentation.is_exact(factor):
+        if factor.reduces_exactly:
             return replace(known, bound=np.inf)
         first, start = Relaxed(known.history[-1], [], known), Start(known.params)
     limit = plan.most_fits(problem, factor, checking=first is not None)

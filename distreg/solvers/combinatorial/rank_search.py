@@ -74,7 +74,7 @@ def solve(
         return solvers.across(problem, settings, start)
     # Of equally good fits, the first that converged.
     best = min(found, key=lambda each: each.history[-1] + margin * (not each.converged))
-    unfinished = loss.likelihood.unit.bounded or not best.converged
+    unfinished = loss.likelihood.bounded or not best.converged
     if unfinished and plan.is_dense(problem) and settings.maxiter is None:
         # The dense route lands exactly on the edge of the valid means, if the optimum is there.
         with suppress(ConflictError):

@@ -11,8 +11,6 @@ from distreg.arrays import Floats
 from distreg.constraints.segments import squared
 from distreg.constraints.sets import Divergence, Windows
 from distreg.likelihood.factor import FactorDesign
-from distreg.likelihood.links import LogLink
-from distreg.likelihood.unit import PowerLoss, SquaredLoss
 from distreg.solvers.problem import Problem, Settings, Solution, Solver, Start
 
 _MAX_ROUNDS = 20
@@ -20,25 +18,23 @@ _MAX_ROUNDS = 20
 
 def working_data(factor: FactorDesign, params: Floats) -> tuple[Floats, Floats, Divergence, bool]:
     """Give each level's value and weight, half their deviance, and if they rise with the levels."""
-    (levels, slopes), sample, unit = factor.split(params), factor.sample, factor.unit
-    if factor.bare or not unit.bounded:
+    (levels, slopes), sample, mean_model = factor.split(params), factor.sample, factor.mean_model
+    if factor.bare or not mean_model.bounded:
         response, weights = factor.working_data(levels, slopes)
-        return response, weights * (factor.weights > 0), unit.between, unit.increasing
+        return (
+            response,
+            weights * (factor.weights > 0),
+            mean_model.clipped_divergence,
+            mean_model.increasing,
+        )
     # A level alone need not be a valid linear predictor, so stay on the link's scale.
     eta = factor.predictor(levels, slopes)
-    information = unit.information(eta)
+    information = mean_model.information(eta)
     # The information of a mean on its boundary is infinite.
     information = np.minimum(information, 1e3 * np.percentile(information, 10))
     weights = factor.total(sample.weights * information)
-    score = factor.total(sample.weights * unit.evaluate(sample.response, eta)[1])
+    score = factor.total(sample.weights * factor.evaluate(eta)[1])
     return levels - score / (weights + 1e-100), weights / 2, squared, True
-
-
-def is_exact(factor: FactorDesign) -> bool:
-    """Tell whether the levels' working data give the loss itself, so that one round is enough."""
-    unit = factor.unit
-    scales = isinstance(unit, PowerLoss | SquaredLoss) and isinstance(unit.link, LogLink)
-    return factor.bare or (len(factor.others) == 0 and (unit.constant_curvature or scales))
 
 
 def solve(
@@ -54,8 +50,8 @@ def solve(
 
     # The slopes are first those beside no jump, and then those beside any number of them.
     tried: dict[Windows, Solution] = {(): fit((), start)}
-    for last in [tried[()]] + ([] if is_exact(factor) else [fit(region.windows, start)]):
-        for _ in range(1 if is_exact(factor) else _MAX_ROUNDS):
+    for last in [tried[()]] + ([] if factor.reduces_exactly else [fit(region.windows, start)]):
+        for _ in range(1 if factor.reduces_exactly else _MAX_ROUNDS):
             values, weights, divergence, increasing = working_data(factor, last.params)
             if (
                 windows := region.place(values, weights, divergence, increasing=increasing)

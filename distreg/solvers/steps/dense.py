@@ -13,7 +13,6 @@ from distreg.arrays import Floats
 from distreg.errors import DistregError
 from distreg.likelihood.boundary import MARGINS, crossed_rows, longest_step
 from distreg.likelihood.loss import Loss, Totals
-from distreg.likelihood.start import starting_loss
 from distreg.linalg.square_root import SquareRoot
 from distreg.solvers import plan
 from distreg.solvers.descent import Precision, Step, descend
@@ -77,7 +76,7 @@ class _Steps:
     def _follow(self, current: Iterate, length: float) -> None:
         """Bring the Hessian to a new iterate."""
         before, self._before = self._before, current
-        if self.problem.loss.likelihood.unit.constant_curvature:
+        if self.problem.loss.likelihood.quadratic:
             self._fresh = True
         elif not (self._keep and length == 1 and self.root.full_rank):
             self.root, self._fresh = self.problem.loss.root(current.params), True
@@ -145,7 +144,7 @@ def model_minimum(
 ) -> Floats:
     """Minimise the quadratic model, adding conditions for valid means as they are broken."""
     target = subproblem.minimize(root, gradient, params, enough / 100)
-    for _ in range(100 if loss.likelihood.unit.bounded else 0):
+    for _ in range(100 if loss.likelihood.bounded else 0):
         rows, limits = crossed_rows(loss, target, margins)
         if len(limits) == 0:
             break
@@ -209,11 +208,11 @@ def _warm_iterate(problem: Problem, start: Start) -> tuple[Iterate, SquareRoot] 
 
 def _cold_iterate(problem: Problem, subproblem: Subproblem) -> tuple[Iterate, SquareRoot]:
     """Find coefficients that meet the hard sets and have a finite loss, by one step of IRLS."""
-    loss, origin, model = problem.loss, problem.constant, starting_loss(problem.loss)
+    loss, origin, model = problem.loss, problem.constant, problem.loss.for_start()
     root, gradient = model.root(origin), model.evaluate(origin)[1]
     enough = loss.negligible(float(np.sum((gradient / root.scales) ** 2)), 1e-7)
     for margins in MARGINS:
-        if loss.likelihood.unit.bounded:
+        if loss.likelihood.bounded:
             # Rows with a margin must not stay in the problem.
             subproblem = Subproblem(problem.penalties, loss.n_params, loss.usual_scales)
         try:

@@ -14,10 +14,11 @@ import numpy as np
 from distreg.arrays import EPS, Floats, Indices
 from distreg.linalg.quadratic import EmptyPolyhedronError, FaceMinimum, Quadratic, QuadraticProgram
 from distreg.linalg.square_root import SquareRoot, solve_triangle, triangle
+from distreg.penalties.distance import Distance
 from distreg.solvers import augmented_lagrangian
 from distreg.solvers.augmented_lagrangian import Term, evaluate_all, land
 from distreg.solvers.descent import Precision, Step, descend
-from distreg.solvers.problem import ConflictError, Penalty
+from distreg.solvers.problem import ConflictError
 from distreg.solvers.status import Status
 
 # Holds still the directions in which the loss is flat, yet lets constraints move them freely.
@@ -52,7 +53,7 @@ class Subproblem:
     """
 
     def __init__(
-        self, penalties: Sequence[Penalty], n_params: int, usual: Floats | None = None
+        self, penalties: Sequence[Distance], n_params: int, usual: Floats | None = None
     ) -> None:
         self.penalties, self.n_params = penalties, n_params
         # With nothing to move them, flat directions are held firmly, or rounding would drift.

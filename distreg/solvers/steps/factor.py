@@ -16,10 +16,11 @@ from distreg.constraints.level_cone import pooled_means
 from distreg.likelihood.boundary import Barrier, longest_change
 from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.links import TINY, LogLink, PowerLink
-from distreg.likelihood.unit import UnitLoss
+from distreg.likelihood.mean import MeanModel
+from distreg.penalties.distance import Distance
 from distreg.solvers.descent import Descent, Precision, Step, descend
 from distreg.solvers.feasibility import nearest_point
-from distreg.solvers.problem import Penalty, Problem, Settings, Solution, Start
+from distreg.solvers.problem import Problem, Settings, Solution, Start
 from distreg.solvers.start import interior
 from distreg.solvers.status import Status
 from distreg.solvers.steps.dense_qp import Subproblem
@@ -49,7 +50,7 @@ def solve(
     """Minimise with a shape as the penalty on `factor`, or with none."""
     if not any(np.array_equal(each.columns, factor.columns) for each in problem.penalties):
         # A chain whose gaps are all free.
-        free = Penalty(factor.columns, ChainSet(factor.effects, 0.0), np.inf)
+        free = Distance(factor.columns, ChainSet(factor.effects, 0.0), np.inf)
         chained = replace(problem, penalties=(*problem.penalties, free))
         solution = solve(chained, factor.centred_within(), settings, start)
         return replace(solution, multipliers=solution.multipliers[:-1])
@@ -78,17 +79,19 @@ def solve(
     )
 
 
-def _far_level(unit: UnitLoss, end: int, means: Floats) -> float:
+def _far_level(mean_model: MeanModel, end: int, means: Floats) -> float:
     """Give a level that stands for one end of the range of means, beyond some other means."""
-    if np.isfinite(unit.ends[end]):
-        return float(unit.ends[end])
-    gap = _NEARLY * (means.min(initial=1.0) if unit.means[1] > 1 else 1.0)
+    if np.isfinite(mean_model.ends[end]):
+        return float(mean_model.ends[end])
+    gap = _NEARLY * (means.min(initial=1.0) if mean_model.means[1] > 1 else 1.0)
     with np.errstate(all="ignore"):
-        level = unit.link.predictor(np.array([unit.means[end] + (-gap if end else gap)]))[0]
+        level = mean_model.link.predictor(
+            np.array([mean_model.means[end] + (-gap if end else gap)])
+        )[0]
         level = np.clip(level, -_FARTHEST, _FARTHEST)
         # A Tweedie loss falls far more slowly than the mean.
-        while 1 < abs(level) < 300 and isinstance(unit.link, LogLink):
-            loss = unit.evaluate(np.array([unit.means[end]]), np.array([level]))[0][0]
+        while 1 < abs(level) < 300 and isinstance(mean_model.link, LogLink):
+            loss = mean_model.divergence(np.array([mean_model.means[end]]), np.exp([level]))[0]
             if level > 0 or loss <= 10 * gap:
                 break
             level *= 2
@@ -128,7 +131,7 @@ class _Steps:
         )
         self.level_ridge = factor.effects @ loss.ridge[factor.columns]
         self.slope_ridge = loss.ridge[factor.others]
-        self.flat = factor.unit.starting_predictor(np.array([middle]), middle)
+        self.flat = factor.mean_model.usual_predictor(middle)
         self.frozen, self.solved = np.zeros(factor.n_levels, dtype=bool), False
 
     def _penalties(self, levels: Floats, slopes: Floats) -> float:
@@ -139,14 +142,14 @@ class _Steps:
 
     def at(self, levels: Floats, slopes: Floats) -> _Iterate:
         """Evaluate the objective, which is infinite where a mean is not valid."""
-        unit, eta = self.factor.unit, self.factor.predictor(levels, slopes)
+        mean_model, eta = self.factor.mean_model, self.factor.predictor(levels, slopes)
         with np.errstate(all="ignore"):
-            divergence, score = unit.evaluate(self.response, eta)
+            divergence, score = self.factor.evaluate(eta, self.response)
             loss = max(float(self.weights @ divergence), 0.0)
             score = score * self.weights
             valid = np.isfinite(loss + score.sum())
-        if unit.bounded and not self.solved:
-            valid = valid and unit.domain[0] < eta.min() and eta.max() < unit.domain[1]
+        if mean_model.bounded and not self.solved:
+            valid = valid and mean_model.domain[0] < eta.min() and eta.max() < mean_model.domain[1]
         if not valid:
             return _Iterate(levels, slopes, eta, score, np.inf, np.inf)
         loss += float(self.level_ridge @ levels**2 + self.slope_ridge @ slopes**2)
@@ -166,9 +169,9 @@ class _Steps:
             levels, slopes = factor.split(params)
             # Slopes from a separated fit leave no curvature to step by.
             separated = (
-                np.ptp(factor.beside.matvec(slopes)) > 30 and np.isinf(factor.unit.ends).all()
+                np.ptp(factor.beside.matvec(slopes)) > 30 and np.isinf(factor.mean_model.ends).all()
             )
-            if separated and origin is not problem.constant and not factor.unit.constant_curvature:
+            if separated and origin is not problem.constant and not factor.likelihood.quadratic:
                 continue
             if factor.free:
                 found = self._from_data(slopes)
@@ -179,16 +182,19 @@ class _Steps:
         if self.others.penalties:
             candidates.append(self._by_least_squares())
         best = min(candidates, key=lambda each: each.objective)
-        if factor.unit.bounded and not np.isfinite(best.objective):
+        if factor.mean_model.bounded and not np.isfinite(best.objective):
             return self.at(*factor.split(interior(problem, None, in_sets=True).params))
         return best
 
     def _by_least_squares(self) -> _Iterate:
         """Take one step of IRLS, which meets the sets in the data's own units."""
-        unit, (levels, slopes) = self.factor.unit, self.factor.split(self.problem.constant)
-        eta = unit.starting_predictor(self.response, self.problem.loss.totals.mean_response)
-        curvature, change = unit.information(eta), self.factor.predictor(levels, slopes) - eta
-        score = (unit.evaluate(self.response, eta)[1] + curvature * change) * self.weights
+        mean_model, (levels, slopes) = (
+            self.factor.mean_model,
+            self.factor.split(self.problem.constant),
+        )
+        eta = mean_model.starting_predictor(self.response, self.problem.loss.totals.mean_response)
+        curvature, change = mean_model.information(eta), self.factor.predictor(levels, slopes) - eta
+        score = (self.factor.evaluate(eta, self.response)[1] + curvature * change) * self.weights
         model = self._model(_Iterate(levels, slopes, eta, score, 0.0, 0.0), curvature)
         size = float(np.sum(score**2 / (curvature * self.weights)))
         end = model.minimize(self.others, Precision(1e-16 * size, 1e-14 * size), feasible=False)
@@ -196,33 +202,35 @@ class _Steps:
 
     def _from_data(self, slopes: Floats) -> _Iterate:
         """Pool the levels' responses, which with nothing else in the model is the optimum."""
-        factor, unit, shape = self.factor, self.factor.unit, self.shape
-        pool = partial(pooled_means, shape, increasing=unit.increasing)
+        factor, mean_model, shape = self.factor, self.factor.mean_model, self.shape
+        pool = partial(pooled_means, shape, increasing=mean_model.increasing)
         shift = factor.predictor(np.zeros(factor.n_levels), slopes)
         flat = self.flat - np.average(shift, weights=self.weights)
-        if unit.bounded:
-            low, high = unit.domain
+        if mean_model.bounded:
+            low, high = mean_model.domain
             flat = self.flat - (shift.min() if np.isfinite(low) and np.isinf(high) else shift.max())
         flat = np.repeat(flat, factor.n_levels)
-        pools = shape.ordinal or unit.constant_curvature
-        self.solved = factor.bare and pools and (unit.constant_curvature or unit.means[0] == 0)
-        if not pools or (unit.bounded and not factor.bare):
+        pools = shape.ordinal or factor.likelihood.quadratic
+        self.solved = (
+            factor.bare and pools and (factor.likelihood.quadratic or mean_model.means[0] == 0)
+        )
+        if not pools or (mean_model.bounded and not factor.bare):
             return self.at(flat, slopes)
 
         response, weights = factor.working_data(flat, slopes)
         means = pool(response, weights)
-        means = np.clip(means, *unit.means)
+        means = np.clip(means, *mean_model.means)
         if factor.bare:
-            ends = [means == end for end in unit.means]
+            ends = [means == end for end in mean_model.means]
         else:
             ends = factor.at_ends(pool)
-            means += 1e-3 * (unit.mean(flat) - means)
+            means += 1e-3 * (mean_model.mean(flat) - means)
         with np.errstate(all="ignore"):
-            pooled = unit.link.predictor(means)
+            pooled = mean_model.link.predictor(means)
         choices = [pooled] if self.solved else [pooled, flat]
         for end, marks in enumerate(ends):
             if marks.any():
-                far = _far_level(unit, end, means[~(ends[0] | ends[1])])
+                far = _far_level(mean_model, end, means[~(ends[0] | ends[1])])
                 choices = [np.where(marks, far, levels) for levels in choices]
         self.frozen = ends[0] | ends[1]
         # The inverse link reverses the order only among means of one sign.
@@ -233,10 +241,10 @@ class _Steps:
         return min(found, key=lambda each: each.objective)
 
     def _model(self, current: _Iterate, curvature: Floats) -> FactorModel:
-        factor, unit = self.factor, self.factor.unit
+        factor, mean_model = self.factor, self.factor.mean_model
         if curvature.min() < 0:
             # The expected curvature alone can be half the true one, and steps then never settle.
-            curvature = np.maximum(curvature, 0.05 * unit.information(current.eta))
+            curvature = np.maximum(curvature, 0.05 * mean_model.information(current.eta))
         curvature = curvature * self.weights
         gradient = factor.total(current.score) + 2 * self.level_ridge * current.levels
         # Slopes that grow without bound can undo what the stand-in levels achieve.
@@ -258,7 +266,7 @@ class _Steps:
         )
 
     def propose(self, current: _Iterate, _: float) -> Step[_Iterate]:
-        model = self._model(current, self.factor.unit.curvature(self.response, current.eta))
+        model = self._model(current, self.factor.curvature(current.eta, self.response))
         precision = Precision.at(
             self.problem.loss,
             current.objective,
@@ -282,9 +290,9 @@ class _Steps:
         fall = current.objective - current.loss - self._penalties(end.levels, end.slopes)
         noise = precision.noise + self.others.inexactness(current.slopes)
         longest = np.inf
-        if (unit := self.factor.unit).bounded:
+        if (mean_model := self.factor.mean_model).bounded:
             change = self.factor.predictor(end.levels, end.slopes) - current.eta
-            longest = longest_change(unit, self.response, current.eta, change)
+            longest = longest_change(mean_model, self.response, current.eta, change)
         precision = precision._replace(noise=noise)
         return Step(at, fall - model.rise(end), model.bend(end), precision, longest)
 
@@ -293,7 +301,7 @@ class _Steps:
         """Whether each level is determined by its rows, but for a chain's two ends."""
         factor, chain = self.factor, self.penalty.region.chain
         one_way = chain is not None and np.ndim(chain.sign) == 0 and chain.sign != 0
-        informed = self.solved and not factor.unit.bounded and factor.weights.all()
+        informed = self.solved and not factor.mean_model.bounded and factor.weights.all()
         return bool(informed and (one_way or not self.frozen.any()))
 
     def _receding(self, levels: Floats) -> Floats:
@@ -307,7 +315,7 @@ class _Steps:
         factor, end, levels, base = self.factor, found.end, found.end.levels, 0.0
         if factor.free:
             base = 0.0 if self.shape.reference is None else levels[self.shape.reference]
-            floor = 0.0 if isinstance(factor.unit.link, PowerLink) else 1.0
+            floor = 0.0 if isinstance(factor.mean_model.link, PowerLink) else 1.0
             levels = self.shape.tidied(levels, base, floor)
         # A frozen level is as good as held by a bound, which bears the gradient of its rows.
         held = end.score * factor.by_row(self.frozen)

@@ -89,7 +89,7 @@ class Rounds:
             self.damping * (0.25 if length >= 1 else 4 if length else 1e3), 1e-16, 1
         )
         design, weights = loss.curvature(params)
-        if not loss.likelihood.unit.constant_curvature:
+        if not loss.likelihood.quadratic:
             self.diagonal = positive(design.gram_diagonal(weights) + 2 * loss.ridge)
         extra = Symmetric.from_diagonal(2 * loss.ridge)
         for term in self.terms:

@@ -11,14 +11,15 @@ import numpy as np
 from distreg.arrays import Floats
 from distreg.linalg.active_set import ActiveSet, BoundForm, CrowdedError
 from distreg.linalg.square_root import cholesky_root, positive
+from distreg.penalties.distance import Distance
 from distreg.solvers.descent import Precision, Step, descend
-from distreg.solvers.problem import Iterate, Penalty, Problem, Settings, Solution, Start
+from distreg.solvers.problem import Iterate, Problem, Settings, Solution, Start
 from distreg.solvers.status import Status
 
 _MAX_ITERATIONS = 200
 
 
-def joint_form(penalties: Sequence[Penalty], size: int) -> BoundForm | None:
+def joint_form(penalties: Sequence[Distance], size: int) -> BoundForm | None:
     """Give some hard sets as one, if they are bounds and at most one norm, centred inside."""
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
     counted, centre, norms = np.zeros(size, dtype=bool), np.zeros(size), []
@@ -103,7 +104,7 @@ class _Steps:
     def model(self, current: Iterate) -> ActiveSet:
         """Give the quadratic model at an iterate."""
         loss = self.problem.loss
-        same = self._last and (self._last[0] is current or loss.likelihood.unit.constant_curvature)
+        same = self._last and (self._last[0] is current or loss.likelihood.quadratic)
         if self._last is None or not same:
             design, weights = loss.curvature(current.params)
             scales = np.sqrt(positive(design.gram_diagonal(weights) + 2 * loss.ridge))

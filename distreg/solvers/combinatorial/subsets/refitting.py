@@ -21,8 +21,8 @@ from distreg.solvers.combinatorial.subsets.restriction import Restriction
 from distreg.solvers.descent import Precision, Step, descend
 from distreg.solvers.problem import (
     ConflictError,
+    Distance,
     Iterate,
-    Penalty,
     Problem,
     Settings,
     Solution,
@@ -63,7 +63,7 @@ class Refitter(ABC):
     """
 
     def __init__(
-        self, rest: Problem, searched: Sequence[Penalty], inner: Solver, settings: Settings
+        self, rest: Problem, searched: Sequence[Distance], inner: Solver, settings: Settings
     ) -> None:
         self.rest, self.searched, self.inner, self.settings = rest, searched, inner, settings
         self.loss, size, self.all_refuted = rest.loss, rest.loss.n_params, True
@@ -96,7 +96,7 @@ class Refitter(ABC):
     def exact(self) -> bool:
         """Whether the model is the objective itself."""
         everything = self.profiled.sum() == np.sum(self.budget.units < 0)
-        quadratic = self.loss.likelihood.unit.constant_curvature
+        quadratic = self.loss.likelihood.quadratic
         return bool(quadratic and everything and not self.rest.penalties)
 
     @cached_property
@@ -114,7 +114,7 @@ class Refitter(ABC):
         return np.sqrt(design.gram_diagonal(weights))
 
     @cached_property
-    def _firm(self) -> list[Penalty]:
+    def _firm(self) -> list[Distance]:
         """The other penalties that are stiffer than the loss."""
         return [
             each
@@ -162,7 +162,7 @@ class HardRefitter(Refitter):
 
     def refit(self, support: Support, guess: Floats | None, ceiling: float) -> Candidate | None:
         columns = np.flatnonzero(self.budget.columns(support))
-        unconstrained = not self.rest.penalties and not self.loss.likelihood.unit.bounded
+        unconstrained = not self.rest.penalties and not self.loss.likelihood.bounded
         if unconstrained and 0 < len(columns) <= _MOST_PROFILED:
             starts = [each[columns] for each in (guess, self.rest.constant) if each is not None]
             if end := _rough_fit(Problem(self._loss_of(columns), (), starts[-1]), starts, ceiling):
@@ -283,7 +283,7 @@ class SoftRefitter(Refitter):
     def model(self, candidate: Candidate, columns: Indices) -> LocalModel:
         # The model is of the nearest sparse point, with the coefficients themselves fitted out.
         v, ridge, searched = self.searched[0].v, 2 * self.loss.ridge, self.budget.units >= 0
-        quadratic = self.loss.likelihood.unit.constant_curvature
+        quadratic = self.loss.likelihood.quadratic
         if self._whitened is None or not (quadratic or self._whitened[0] is candidate):
             self._whitened = candidate, *self._whiten(candidate.params, searched, v)
         point = candidate.params * self.budget.columns(candidate.support)

@@ -9,13 +9,14 @@ from distreg.arrays import Floats, Indices, Mask, to_dense
 from distreg.constraints.box import BoxSet
 from distreg.constraints.linear import PolyhedralSet
 from distreg.constraints.sets import Polyhedron, Set
-from distreg.solvers.problem import ConflictError, Penalty
+from distreg.penalties.distance import Distance
+from distreg.solvers.problem import ConflictError
 
 
-def held_at_zero(columns: Indices) -> Penalty:
+def held_at_zero(columns: Indices) -> Distance:
     """Give the constraint that some coefficients are zero."""
     zeros = np.zeros(len(columns))
-    return Penalty(columns, BoxSet(zeros, zeros), np.inf)
+    return Distance(columns, BoxSet(zeros, zeros), np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +34,11 @@ class Restriction:
     """
 
     columns: Indices
-    penalties: tuple[Penalty, ...]
+    penalties: tuple[Distance, ...]
     positions: list[int]
 
     @classmethod
-    def of(cls, penalties: Sequence[Penalty], free: Mask) -> "Restriction":
+    def of(cls, penalties: Sequence[Distance], free: Mask) -> "Restriction":
         """Hold all but the `free` coefficients at zero, or raise a ConflictError."""
         remaining, cut, positions = free.copy(), [], []
         for position, penalty in enumerate(penalties):
@@ -60,7 +61,7 @@ class Restriction:
         return cls(columns, tuple(moved), positions)
 
     def multipliers(
-        self, penalties: Sequence[Penalty], params: Floats, found: Sequence[Floats]
+        self, penalties: Sequence[Distance], params: Floats, found: Sequence[Floats]
     ) -> list[Floats]:
         """Give the multipliers of the whole penalties, from those found for the restricted ones."""
         multipliers = [
@@ -81,7 +82,7 @@ class Restriction:
         return multipliers
 
 
-def _section(penalty: Penalty, free: Mask, position: int) -> Set | None:
+def _section(penalty: Distance, free: Mask, position: int) -> Set | None:
     """Give a set on the free coefficients that does the penalty's work, if one is known."""
     region, polyhedron = penalty.region, penalty.region.polyhedron
     if not penalty.hard or polyhedron is None:

@@ -103,7 +103,7 @@ def _search(
     except ConflictError as error:
         raise error.among(others) from None
     if first is None:
-        with_means = problem.loss.likelihood.unit.bounded
+        with_means = problem.loss.likelihood.bounded
         raise ConflictError(problem.hard, with_means=with_means, proved=proved)
 
     searcher = LocalSearch(refitter, first, settings.limit(_MAX_MOVES))

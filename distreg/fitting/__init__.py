@@ -1,0 +1,1 @@
+"""From a model to its optimum: the specification, the options, the outer loops and REML."""

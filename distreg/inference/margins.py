@@ -1,0 +1,312 @@
+"""Marginal effects on the mean, with errors by the delta method."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from distreg.arrays import Floats
+from distreg.design.encoders.formula import FormulaEncoder
+from distreg.design.encoders.variables import Variable, computed, design_at, own_values
+from distreg.design.matrices.base import DenseDesign, Design
+from distreg.design.tables.table import Table
+from distreg.errors import DistregError, suggest
+from distreg.inference.contrasts import Hypothesis
+from distreg.inference.effects import all_variables, warn_of_left_out
+from distreg.inference.fit import Fit
+from distreg.inference.intervals import NAMES, Contrasts, Method, reference_df
+from distreg.report.summary import figure
+from distreg.report.tables import Report
+from distreg.report.tables import Table as TextTable
+from distreg.results.uncertainty import known_covariance, named
+
+_PLACES = ("overall", "mean", "median", "zero")
+_LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+
+
+class MarginalEffects:
+    """Marginal effects on the mean, made by `Results.get_margeff`.
+
+    Attributes
+    ----------
+    margeff, margeff_se, tvalues, pvalues : numpy.ndarray
+        The effects, their standard errors given which constraints are active, the ratios of the
+        two, and two-sided p-values.
+    """
+
+    def __init__(
+        self, names: list[str], contrasts: Contrasts, method: Method, at: str, kind: str
+    ) -> None:
+        self._names, self._contrasts, self._method = names, contrasts, method
+        self._at, self._kind = at, kind
+        self.margeff, self.margeff_se = contrasts.estimates.copy(), contrasts.errors.copy()
+        self.tvalues, self.pvalues = self.margeff / self.margeff_se, contrasts.pvalues()
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Give the lower and upper limit of each effect.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return self._contrasts.limits(alpha)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the effects, under statsmodels' column names.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        values = [
+            self.margeff,
+            self.margeff_se,
+            self.tvalues,
+            self.pvalues,
+            *self.conf_int(alpha).T,
+        ]
+        names = [
+            _LABELS[self._kind],
+            "Std. Err.",
+            "z",
+            "Pr(>|z|)",
+            "Conf. Int. Low",
+            "Cont. Int. Hi.",
+        ]
+        return named(pd.DataFrame(np.transpose(values), self._names, names), self._method)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Tabulate the effects as text.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        table = self.summary_frame(alpha)
+        rows = [
+            [
+                name,
+                *map(figure, row[:2]),
+                "" if np.isnan(row[3]) else f"{row[3]:.3f}",
+                *map(figure, row[4:]),
+            ]
+            for name, *row in table.itertuples()
+        ]
+        header = [
+            "",
+            table.columns[0],
+            "std err",
+            "p-value",
+            f"[{alpha / 2:g}",
+            f"{1 - alpha / 2:g}]",
+        ]
+        response = self._contrasts.fit.specification.dataset.response_name
+        title = f"Marginal effects on {response}, at: {self._at}"
+        note = self._method.fallback or f"Intervals and p-values: {NAMES[self._method.name]}."
+        return Report([TextTable(rows, "lrrrrr", header, title)], [note])
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+@dataclass(frozen=True, eq=False)
+class _Averager:
+    """Averages effects over the rows, or takes them at one typical row."""
+
+    fit: Fit
+    at: str
+    kind: str
+    weights: Floats
+    offset: Floats
+
+    def rows(self, design: Design) -> Design:
+        """Give the rows at which effects are taken. Away from "overall", that is their mean."""
+        return design if self.at == "overall" else DenseDesign(design.rmatvec(self.weights)[None])
+
+    def _response(self, rows: Design) -> tuple[Floats, Floats, Floats, Floats]:
+        """Give the rows' weights, and the mean or its logarithm with two derivatives."""
+        overall = self.at == "overall"
+        link = self.fit.specification.likelihood.require_mean_model("a marginal effect").link
+        eta = rows.matvec(self.fit.params) + (
+            self.offset if overall else self.weights @ self.offset
+        )
+        mean, (first, second) = link.mean(eta), link.derivatives(eta)
+        weights = self.weights if overall else np.ones(1)
+        if self.kind.startswith("dy"):
+            return weights, mean, first, second
+        with np.errstate(all="ignore"):
+            return weights, np.log(mean), first / mean, second / mean - (first / mean) ** 2
+
+    def slope(self, rows: Design, change: Design, values: Floats) -> tuple[float, Floats]:
+        """Give a derivative and its gradient, from that of the rows and the variable's values."""
+        weights, _, first, second = self._response(rows)
+        weights, rate = (
+            weights * (values if self.kind.endswith("ex") else 1.0),
+            change.matvec(self.fit.params),
+        )
+        gradient = rows.rmatvec(weights * second * rate) + change.rmatvec(weights * first)
+        return float(weights @ (first * rate)), gradient
+
+    def level(self, rows: Design) -> Floats:
+        """Give the average response, followed by its gradient."""
+        weights, value, first, _ = self._response(rows)
+        return np.r_[weights @ value, rows.rmatvec(weights * first)]
+
+    def typical(self, values: Floats) -> Floats:
+        """Put one typical value in the place of a column's own, unless effects are "overall"."""
+        if self.at == "overall":
+            return values
+        known = ~np.isnan(values)
+        present, weights = values[known], self.weights[known] / self.weights[known].sum()
+        if self.at == "median":
+            order = np.argsort(present)
+            shares = np.cumsum(weights[order])
+            middle = present[order][np.searchsorted(shares, [0.5 - 1e-12, 0.5 + 1e-12])].mean()
+        else:
+            middle = weights @ present if self.at == "mean" else 0.0
+        return np.where(known, middle, np.nan)
+
+
+_Effect = tuple[str, float, Floats]
+
+
+def _by_column(averager: _Averager, design: Design, dummy: bool) -> Iterator[_Effect]:
+    layout, original = averager.fit.specification.layout, design.toarray()
+    values = original.copy()
+    for column in layout.slopes:
+        values[:, column] = averager.typical(original[:, column])
+    values = averager.rows(DenseDesign(values)).toarray()
+    for column in layout.slopes:
+        name, own = str(layout.names[column]), values[:, column].copy()
+        if dummy and np.isin(original[:, column], (0, 1)).all():
+            ends = []
+            for end in (0.0, 1.0):
+                values[:, column] = end
+                ends.append(averager.level(DenseDesign(values)))
+            values[:, column], difference = own, ends[1] - ends[0]
+            yield name, difference[0], difference[1:]
+        else:
+            unit = np.broadcast_to(np.eye(1, layout.size, column), values.shape)
+            yield name, *averager.slope(DenseDesign(values), DenseDesign(unit), own)
+
+
+def _derivative(
+    design: Callable[[Floats], Design], values: Floats, span: tuple[float, float]
+) -> Floats:
+    """Differentiate each row of a design, leaving out jumps.
+
+    The slopes on the two sides are averaged. One that changes with the length of the step has met a
+    jump, and one that leaves the fitted range may find a curve cut off; neither counts.
+    """
+    (low, high), centre = span, design(values).toarray()
+    step = 1e-5 * np.minimum(high - low, np.abs(values) + 1e-3 * (high - low))
+    step = np.nan_to_num(step + 1e-9 * np.abs(values), nan=1.0)
+    total, count = np.zeros((2, *centre.shape))
+    for side in (-step, step):
+        leaves = (
+            (low <= values) & (values <= high) & ((values + side < low) | (values + side > high))
+        )
+        far, near = (
+            (design(np.where(leaves, values, values + own)).toarray() - centre) / own[:, None]
+            for own in (side, side / 4)
+        )
+        steady = np.isclose(far, near, rtol=0.1, atol=0) & ~leaves[:, None]
+        total, count = total + np.where(steady, near, 0.0), count + steady
+    return total / np.maximum(count, 1)
+
+
+def _by_variable(averager: _Averager, encoder: FormulaEncoder, table: Table) -> Iterator[_Effect]:
+    variables = list(all_variables(averager.fit).values())
+    warn_of_left_out([each.name for each in variables if each.levels is None and not each.span])
+    numeric = {
+        each: averager.typical(own_values(encoder, each, table))
+        for each in variables
+        if each.span and each.levels is None
+    }
+
+    def design(variable: Variable, values: Any) -> Design:
+        return design_at(encoder, numeric | {variable: values}, encoder.terms, table)
+
+    def differences(variable: Variable) -> Iterator[_Effect]:
+        assert variable.levels is not None
+        rows = (design(variable, pd.Index([at]).repeat(len(table))) for at in variable.levels)
+        means = dict(
+            zip(variable.levels, map(averager.level, map(averager.rows, rows)), strict=True)
+        )
+        for level in variable.levels.drop(variable.reference):
+            difference = means[level] - means[variable.reference]
+            name = variable.name if variable.span else f"{variable.name}[T.{level}]"
+            yield name, difference[0], difference[1:]
+
+    jumps: set[str] = set()
+    for variable in variables:
+        if variable.levels is not None:
+            yield from differences(variable)
+        elif variable.span:
+            values = numeric[variable]
+            change = _derivative(partial(design, variable), values, variable.span)
+            if change.any():
+                rows, own = averager.rows(design(variable, values)), np.nan_to_num(values)
+                own = own if averager.at == "overall" else averager.weights @ own[:, None]
+                yield variable.name, *averager.slope(rows, averager.rows(DenseDesign(change)), own)
+            # What jumps with a number, such as I(age > 50), has a difference of its own.
+            for factor in dict.fromkeys(f for term in variable.terms for f in term.factors):
+                step, reads = computed(encoder, factor), encoder.scope.compile(factor).columns
+                if (
+                    step
+                    and step.levels is not None
+                    and variable.name in reads
+                    and step.name not in jumps
+                ):
+                    jumps.add(step.name)
+                    yield from differences(step)
+
+
+def marginal_effects(fit: Fit, at: Any, kind: Any, dummy: bool, method: Method) -> MarginalEffects:
+    """Find the effects by column where each variable is one, and otherwise by variable."""
+    for name, value, known in (("at", at, _PLACES), ("method", kind, _LABELS)):
+        if not isinstance(value, str) or value not in known:
+            raise DistregError(f"There is no {name}={value!r}. {suggest(value, known)}")
+    all_variables(fit)  # Multinomial raises here.
+    dataset, layout = fit.specification.dataset, fit.specification.layout
+    whole = dataset.rows.in_memory("Marginal effects")
+    sample, encoder = whole.counted, dataset.encoder
+    offset = np.zeros(len(sample.response)) if sample.offset is None else sample.offset
+    averager = _Averager(fit, at, kind, sample.repeats / sample.repeats.sum(), offset)
+    terms = [term for term in layout.terms if term.kind != "intercept"]
+    used = [name for term in terms for name in term.variables]
+    simple = len(set(used)) == len(used) == len(terms) == len(layout.slopes)
+    if simple or not isinstance(encoder, FormulaEncoder):
+        found = list(_by_column(averager, sample.design, dummy))
+    elif dataset.source is None or dataset.source.table is None:
+        raise DistregError("A model that was pickled no longer has its variables. Fit it again.")
+    else:
+        rows = np.flatnonzero(dataset.source.complete)[whole.weights > 0]
+        found = list(
+            _by_variable(averager, encoder, dataset.source.table.take(rows, encoder.scope.columns))
+        )
+    if not found:
+        raise DistregError("The model has no factor and no number, so it has no marginal effects.")
+    names, values, gradients = (np.array(each) for each in zip(*found, strict=True))
+    errors = Hypothesis(gradients, 0 * values).errors(known_covariance(fit))
+    contrasts = Contrasts(fit, method.name, values, errors, gradients, reference_df(fit))
+    return MarginalEffects(names.tolist(), contrasts, method, at, kind)

@@ -1,0 +1,163 @@
+"""How the estimates of one fit vary with the data. Each part is computed when first needed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from distreg.arrays import Mask
+from distreg.design.layout import Curve
+from distreg.fitting.geometry import Geometry
+from distreg.fitting.optimum import Optimum
+from distreg.inference import statistics as measures
+from distreg.inference.absorbed_covariance import Absorbed
+from distreg.inference.covariance import Covariance, Sensitivity, sensitivity
+from distreg.inference.identification import Identification, identify
+from distreg.inference.normal_model import NormalModel, normal_model
+from distreg.inference.sandwich import covariance_of
+from distreg.inference.smooths import CurveTests, Smoother, dependence, effective_df
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """The identification, degrees of freedom, covariance and tests of an `optimum`."""
+
+    optimum: Optimum
+
+    @cached_property
+    def smoother(self) -> Smoother | None:
+        """What the errors of smooth terms rest on, which take no flat stretch as known."""
+        if self.optimum.smoothing is None:
+            return None
+        specification, in_smooths = (
+            self.optimum.specification,
+            self.optimum.specification.layout.in_smooths,
+        )
+        pairs = zip(specification.constraints, self.optimum.penalties, strict=True)
+        imposed = enumerate(pair for pair in pairs if pair[1].v)
+        shapes = [
+            at for at, (each, own) in imposed if each._shapes and in_smooths[own.columns].any()
+        ]
+        plain = specification.loss(self.optimum.options.ridge)
+        return Smoother.of(self.optimum.geometry, self.optimum.smoothing, plain, shapes)
+
+    @property
+    def error_geometry(self) -> Geometry:
+        """The geometry in which errors are measured."""
+        return self.smoother.geometry if self.smoother else self.optimum.geometry
+
+    @cached_property
+    def identification(self) -> Identification:
+        """Which coefficients are not determined."""
+        return identify(self.optimum.geometry)
+
+    @cached_property
+    def held(self) -> Mask:
+        """Marks the coefficients that the active constraints fix."""
+        return self.error_geometry.held
+
+    @cached_property
+    def absorbed(self) -> Absorbed | None:
+        """The fit with its large factors taken out, if it has any."""
+        return Absorbed.of(self.optimum.geometry, self.identification)
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity:
+        """The covariance for a dispersion of one, and the effective number of parameters."""
+        if self.absorbed:
+            return self.absorbed.sensitivity
+        return sensitivity(self.optimum.geometry, self.identification)
+
+    @cached_property
+    def error_sensitivity(self) -> Sensitivity:
+        """The same in the `error_geometry`."""
+        geometry = self.error_geometry
+        return sensitivity(geometry, identify(geometry)) if self.smoother else self.sensitivity
+
+    @cached_property
+    def deviance(self) -> float:
+        """Twice the weighted sum of divergences."""
+        return measures.deviance(self.optimum.problem.loss, self.optimum.params)
+
+    @cached_property
+    def statistics(self) -> measures.Statistics:
+        """Degrees of freedom, dispersion and log-likelihood."""
+        n_effective, scale = self.sensitivity.n_effective, self.optimum.options.scale
+        return measures.statistics(
+            self.optimum.problem.loss, self.optimum.params, self.deviance, n_effective, scale
+        )
+
+    @cached_property
+    def sampling_covariance(self) -> Covariance | None:
+        """The covariance of the kind asked for; None if it is too large to compute."""
+        errors = self.statistics.scale, self.optimum.options.cov_type, self.optimum.options.cov_kwds
+        if self.absorbed is None:
+            return covariance_of(self.error_geometry, self.error_sensitivity, *errors)
+        if self.absorbed.serves(*errors[1:]):
+            return self.absorbed.covariance(*errors)
+        return covariance_of(
+            self.optimum.geometry, sensitivity(self.optimum.geometry, self.identification), *errors
+        )
+
+    @cached_property
+    def covariance(self) -> Covariance | None:
+        """The same, allowing for the bias of smoothing."""
+        if self.smoother is None:
+            return self.sampling_covariance
+        bread, scale = self.error_sensitivity.bread, self.statistics.scale
+        return self.smoother.with_bias(self.sampling_covariance, bread, scale, shift=True)
+
+    @cached_property
+    def smooths(self) -> list[tuple[str, int, float, tuple[float, ...], float]]:
+        """For each curve its name, first column, degrees of freedom, weights and p-value."""
+        if self.optimum.smoothing is None:
+            return []
+        curves, weights = (
+            self.optimum.specification.layout.curves,
+            iter(self.optimum.smoothing.weights.tolist()),
+        )
+        edfs, tests = (
+            effective_df(self.optimum.geometry, self.sensitivity, curves),
+            self._curve_tests(),
+        )
+
+        def pvalue(curve: Curve, edf: float) -> float:
+            if edf == 0 and not self.held[curve.columns].all():
+                return 1.0  # its shape holds it flat
+            return np.nan if tests is None else tests.pvalue(curve)
+
+        return [
+            (
+                curve.name,
+                int(curve.columns[0]),
+                edf,
+                tuple(islice(weights, len(curve.weights))),
+                pvalue(curve, edf),
+            )
+            for curve, edf in zip(curves, edfs.tolist(), strict=True)
+        ]
+
+    def _curve_tests(self) -> CurveTests | None:
+        options, response = self.optimum.options, self.error_sensitivity
+        if self.smoother is None or response.bread is None:
+            return None
+        estimated = self.optimum.specification.likelihood.estimates_scale(options.scale)
+        df = self.statistics.df_resid if estimated and options.cov_type == "nonrobust" else np.inf
+        errors = self.statistics.scale, options.cov_type, options.cov_kwds
+        return CurveTests(self.smoother, response, errors, df)
+
+    def dependence(self) -> tuple[float, float]:
+        """Measure how far dependent rows raise the variance of the curves; see `Smoothing`."""
+        around, scale = (self.error_geometry, self.error_sensitivity), self.statistics.scale
+        robust, plain = self.sampling_covariance, covariance_of(*around, scale, "nonrobust", {})
+        in_smooths = self.optimum.specification.layout.in_smooths & ~self.held
+        if robust is None or plain is None or not (scale > 0 and in_smooths.any()):
+            return 1.0, 1.0
+        sizes = self.optimum.geometry.column_sizes * in_smooths
+        return dependence(robust, plain, sizes, self.statistics.n_effective)
+
+    def normal_model(self) -> NormalModel:
+        """See the fit as a normal estimate under inequalities, or raise an IrregularError."""
+        errors = self.optimum.options.cov_type, self.optimum.options.cov_kwds
+        return normal_model(self.optimum.geometry, self.statistics.scale, *errors, self.smoother)

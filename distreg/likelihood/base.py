@@ -1,0 +1,235 @@
+"""What solvers and inference need from a likelihood. It works on one part of the rows at a time."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Literal, NoReturn, Self
+
+import numpy as np
+
+from distreg.arrays import Floats, Indices, Mask
+from distreg.design.dataset import Dataset
+from distreg.design.matrices.base import Design
+from distreg.design.sample import Rows, Sample
+from distreg.errors import DistregError
+from distreg.likelihood.mean import MeanModel
+
+Curvature = Literal["observed", "expected", "prior"]
+Residual = Literal["response", "pearson", "deviance"]
+# Draws a new response for each row.
+Sampler = Callable[[np.random.Generator], Floats]
+
+
+class Family(ABC):
+    """What a user passes as ``family=``, other than a family of statsmodels."""
+
+    # Whether the response is read as labels, and not as numbers.
+    _categorical = False
+
+    @abstractmethod
+    def _pair(self, dataset: Dataset) -> tuple["Likelihood", Dataset]:
+        """Give the likelihood for some data, and the data laid out for its coefficients."""
+
+
+class Likelihood(ABC):
+    """Half the deviance of some coefficients, with its derivatives.
+
+    `evaluate` and `curvature` are enough for a fit under any constraint, with errors and tests.
+    The rest are abilities. Each shortcut asks for the one that it needs, and the defaults claim
+    nothing, so that a new likelihood is slow or refused before it is wrong.
+
+    Attributes
+    ----------
+    name, family
+        What the summary calls it, and a private copy of the user's family object.
+    independent_rows
+        Whether it is a sum over the rows, so that they may be partitioned, split and resampled.
+    single_index
+        Whether, beyond that, a row enters by one linear predictor. `curvature` and `scores` then
+        weigh the rows of the design itself, so a factor can be eliminated and rows have leverages.
+    mean_model
+        The link and the variance function, if each row has one mean.
+    n_predictors
+        How many linear predictors a row has.
+    quadratic, convex
+        Whether the deviance is that in the coefficients.
+    bounded
+        Whether the coefficients must meet linear conditions for every mean to be valid.
+    separable
+        Whether the deviance can fall without end as coefficients grow.
+    fixed_scale
+        Whether the dispersion is one unless the user asks for an estimate.
+    profiles_scale
+        Whether the log-likelihood is the greatest over all dispersions, as in least squares.
+    parameter_name, estimates
+        The name of the family's own parameter, and whether a fit is to estimate it.
+    link_name, logarithmic
+        The link as statsmodels prints it, and whether it makes an exposure an offset.
+    ratio_name
+        What the exponential of an effect is, such as "odds ratio"; None if it is no ratio.
+    response_kind
+        "count" or "proportion", if the response is known to be one.
+    """
+
+    name: str
+    family: Any
+    independent_rows = False
+    single_index = False
+    mean_model: MeanModel | None = None
+    n_predictors = 1
+    quadratic = False
+    convex = True
+    bounded = False
+    separable = True
+    fixed_scale = True
+    profiles_scale = False
+    parameter_name: str | None = None
+    estimates = False
+    link_name = "Identity"
+    logarithmic = False
+    ratio_name: str | None = None
+    response_kind: Literal["count", "proportion"] | None = None
+
+    @abstractmethod
+    def evaluate(self, sample: Sample, params: Floats) -> tuple[float, Floats]:
+        """Give half the deviance, infinite at invalid coefficients, and its gradient."""
+
+    @abstractmethod
+    def curvature(
+        self, sample: Sample, params: Floats, kind: Curvature, closeness: float | None = None
+    ) -> tuple[Design, Floats]:
+        """Give a design and weights whose Gram matrix is the Hessian of `evaluate`.
+
+        The design may have any rows. Only the observed Hessian may have negative weights. The
+        prior one ignores the fit, and so shows what the design alone determines. With
+        `closeness`, rows that are `separated` are left out.
+        """
+
+    def refuse(self, what: str, remedy: str) -> NoReturn:
+        """Raise the error for an ability that is lacking. `remedy` is a whole sentence."""
+        raise DistregError(f"The {self.name} likelihood has no {what}. {remedy}")
+
+    def require_mean_model(self, purpose: str, remedy: str = "Use params.") -> MeanModel:
+        """Give the `mean_model`, or say that something needs it."""
+        if self.mean_model is None:
+            self.refuse(f"single mean for each row, which {purpose} needs", remedy)
+        return self.mean_model
+
+    # Reading the response, and starting.
+
+    def check_response(self, sample: Sample, name: str) -> None:  # noqa: B027
+        """Raise a DistregError unless the response suits the likelihood."""
+
+    def intercepts(self, rows: Rows, mean_response: float, mean_offset: float) -> Floats:
+        """Give a first guess at the intercept of each linear predictor."""
+        return np.zeros(self.n_predictors)
+
+    def starting_model(self, mean_response: float) -> "Likelihood":
+        """Give a likelihood whose first Newton step is a good start, from any coefficients."""
+        return self
+
+    def usual_row(self, mean_response: float) -> tuple[float, float]:
+        """Give the information and the variance of a typical row, which set the units."""
+        return 1.0, 1.0
+
+    # Fewer coefficients.
+
+    def take_columns(self, columns: Indices) -> tuple["Likelihood", Indices]:
+        """Give the likelihood of some coefficients, and the columns of the design that it reads."""
+        return self, columns
+
+    def intercept_only(self) -> "Likelihood":
+        """Give the likelihood for a design of one column."""
+        return self
+
+    # Rows and groups of rows.
+
+    def groups(self, sample: Sample) -> Indices | None:
+        """Give each row's group, if the rows are dependent only within groups."""
+        return None
+
+    def scores(self, sample: Sample, params: Floats) -> tuple[Design, Floats]:
+        """Give a design and values such that row i's gradient is ``values[i] * design[i]``."""
+        self.refuse("score for each row, which robust errors need", "Leave out cov_type.")
+
+    def divergences(self, sample: Sample, params: Floats) -> Floats:
+        """Give half of each row's deviance, before weights."""
+        self.refuse("deviance for each row", "Use deviance, or compare fits by aic.")
+
+    def separated(self, sample: Sample, params: Floats, closeness: float) -> Mask:
+        """Mark the rows that only an infinite linear predictor would fit better."""
+        return np.zeros(len(sample.response), dtype=bool)
+
+    # Means and residuals.
+
+    def linear(self, design: Design, params: Floats) -> Floats:
+        """Give the linear predictor of any rows, without an offset."""
+        return design.matvec(params)
+
+    def predictor(self, sample: Sample, params: Floats) -> Floats:
+        """Give the linear predictor, with the offset."""
+        return sample.linear_predictor(params)
+
+    def prediction_gradients(self, sample: Sample, params: Floats) -> Design:
+        """Give the gradient of each linear predictor; for classes, that of each log-probability."""
+        return sample.design
+
+    def mean(self, eta: Floats) -> Floats:
+        """Give what is predicted for a linear predictor."""
+        self.refuse("mean", "Use predict(which='linear').")
+
+    def residuals(self, sample: Sample, params: Floats, kind: Residual) -> Floats:
+        """Give each row's residual, weighted as statsmodels weights it."""
+        self.refuse("residuals", "Use predict(which='linear').")
+
+    # Measures of fit.
+
+    def deviance(self, sample: Sample, params: Floats) -> float:
+        """Give the deviance."""
+        if self.independent_rows:
+            return 2 * float(sample.weights @ self.divergences(sample, params))
+        return 2 * self.evaluate(sample, params)[0]
+
+    def held_out_deviances(self, training: Sample, held_out: Sample, params: Floats) -> Floats:
+        """Give the weighted deviance of each row that a fit did not see; infinite if not valid."""
+        deviances = 2 * held_out.weights * self.divergences(held_out, params)
+        return np.where(np.isnan(deviances), np.inf, deviances)
+
+    def estimates_scale(self, scale: str | float | None) -> bool:
+        """Tell whether this choice of ``scale=`` estimates the dispersion from the residuals."""
+        return isinstance(scale, str) or (scale is None and not self.fixed_scale)
+
+    def pearson_chi2(self, sample: Sample, params: Floats) -> float:
+        """Give the weighted sum of squared Pearson residuals; NaN if there are none."""
+        return np.nan
+
+    def saturated_loglike(self, sample: Sample, scale: float) -> float:
+        """Give the log-likelihood of a perfect fit, from which the deviance is measured."""
+        return 0.0
+
+    def loglike_scale(self, scale: float, deviance: float, n_obs: float) -> float:
+        """Give the dispersion at which statsmodels evaluates the log-likelihood."""
+        return 1.0
+
+    # The family's own parameter.
+
+    @property
+    def parameter(self) -> float:
+        """The value of the family's own parameter."""
+        return float(getattr(self.family, self.parameter_name or ""))
+
+    def held(self) -> Self:
+        """Give the likelihood with its family's own parameter fixed where it is."""
+        held = copy.copy(self)
+        held.estimates = False
+        return held
+
+    # Simulation, and other libraries.
+
+    def sampler(self, sample: Sample, params: Floats, scale: float) -> Sampler:
+        """Give a function that draws responses from the fitted model."""
+        self.refuse("distribution from which responses can be drawn", "Use kind='rows'.")
+
+    def statsmodels_family(self) -> Any:
+        """Give the family under which statsmodels fits the same model, if there is one."""
+        return None

@@ -1,0 +1,1 @@
+"""Words and pictures: summaries, notes, tables, plots and pages."""

@@ -1,0 +1,1 @@
+"""Choosing among fits: paths, cross-validation, splitting and the bootstrap."""

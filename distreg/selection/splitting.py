@@ -1,0 +1,158 @@
+"""Search on one part of the data, and estimate on the rest."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distreg.arrays import Floats
+from distreg.constraints.base import number
+from distreg.constraints.chosen import Chosen
+from distreg.design.sample import Sample
+from distreg.errors import DistregError, warn
+from distreg.fitting.options import Options
+from distreg.fitting.specification import Specification
+from distreg.inference.fit import Fit, estimate
+from distreg.results.estimates import Estimates
+from distreg.selection.path import Path
+from distreg.selection.tuning import Variant, follow, values_of, vary
+
+# With no more rows than this for each level, a split of the rows would leave levels empty.
+_FEW_ROWS = 8
+
+
+def fit_split(
+    specification: Specification,
+    options: Options,
+    train: Any,
+    settings: Mapping[str, Any],
+    wrap: Callable[[Fit], Estimates],
+) -> Fit:
+    """Give the fit to the rows that the search did not see. `settings` has values to try."""
+    if not 0 < (share := number(train, "train")) < 1:
+        raise DistregError(f"train must be a share between 0 and 1, not {train!r}.")
+    if len(settings) > 1:
+        raise DistregError(f"fit_split chooses one setting, not {' and '.join(settings)}.")
+    if not settings and all(region.convex for _, region in specification.bound):
+        raise DistregError("No constraint calls for a search, so no split is needed. Use fit().")
+    rng = np.random.default_rng(options.settings.seed)
+    training, rest = _thinned(specification, options, share, rng) or _by_rows(
+        specification, options, share, rng
+    )
+
+    variants = [
+        vary(*training, name, v) for name in settings for v in values_of(name, settings[name])
+    ]
+    fits = list(follow(variants or [training]))
+    found = fits[0]
+    if len(fits) > 1:
+        found = Path("k", range(len(fits)), list(map(wrap, fits))).best("ebic")._fit
+    if not found.solution.converged:
+        warn(f"The search on the training rows did not converge. {found.solution.advice}")
+    pairs = zip(found.specification.constraints, found.specification.bound, strict=True)
+    chosen = tuple(Chosen.at(each, *bound, found.projected) for each, bound in pairs)
+    return estimate(replace(rest[0], constraints=chosen), rest[1])
+
+
+def _thinned(
+    specification: Specification, options: Options, share: float, rng: np.random.Generator
+) -> list[Variant] | None:
+    """Split each row's own events or trials, if a factor has too few rows for each level.
+
+    The parts of a Poisson or binomial count are independent, but only
+    without overdispersion.
+    """
+    sample, likelihood = specification.dataset.rows.in_memory("A split"), specification.likelihood
+    widths = (len(term.columns) for term in specification.layout.terms if term.effects)
+    trusted = options.scale is None and options.cov_type == "nonrobust"
+    unweighted = sample.freq_weights is None and sample.var_weights is None
+    if not (trusted and unweighted) or len(sample.response) > _FEW_ROWS * max(widths, default=0):
+        return None
+    counts = sample.response * (1 if sample.trials is None else sample.trials)
+    events = np.round(counts).astype(np.int64)
+    if not np.allclose(events, counts, rtol=0, atol=1e-6):
+        return None
+    if (
+        likelihood.response_kind == "count"
+        and not likelihood.parameter_name
+        and likelihood.logarithmic
+    ):
+        first, offset = rng.binomial(events, share), 0.0 if sample.offset is None else sample.offset
+        exposure = sample.exposure
+        parts = [
+            replace(
+                sample,
+                response=own * 1.0,
+                offset=offset + np.full(len(own), np.log(part)),
+                exposure=None if exposure is None else exposure * part,
+            )
+            for own, part in ((first, share), (events - first, 1 - share))
+        ]
+    elif sample.trials is not None and not (sample.trials % 1).any():
+        both = np.array([events, sample.trials.astype(np.int64) - events])
+        first = rng.binomial(both, share)
+        parts = [
+            replace(
+                sample,
+                response=own[0] / np.maximum(own.sum(axis=0), 1),
+                trials=own.sum(axis=0) * 1.0,
+            )
+            for own in (first, both - first)
+        ]
+    else:
+        return None
+    return [(specification.with_rows(part), options) for part in parts]
+
+
+def _by_rows(
+    specification: Specification, options: Options, share: float, rng: np.random.Generator
+) -> list[Variant]:
+    sample = specification.dataset.rows.in_memory("A split")
+    first = _training_repeats(sample, options, share, rng)
+    rest = sample.repeats * (sample.weights > 0) - first
+    if not (first.any() and rest.any()):
+        raise DistregError(f"train={share:g} leaves one part without a row. Choose another share.")
+    return [_part(specification, options, own) for own in (first, rest)]
+
+
+def _training_repeats(
+    sample: Sample, options: Options, share: float, rng: np.random.Generator
+) -> Floats:
+    """Give how many of each row's observations go to the search."""
+    rows, repeats = np.flatnonzero(sample.weights), np.zeros(len(sample.weights))
+    own = sample.repeats[rows]
+    if options.cov_type == "HAC":
+        taken = np.arange(len(rows)) < share * len(rows)
+    elif options.cov_type == "cluster":
+        groups = options.cov_kwds["groups"]
+        if len(groups) > 1:
+            raise DistregError("Rows that are clustered in two ways cannot be split. Use one way.")
+        taken = (rng.permutation(groups.max() + 1) < round(share * (groups.max() + 1)))[groups[0]]
+    elif own.max() > 1 and not (own % 1).any():
+        repeats[rows] = rng.binomial(own.astype(np.int64), share)
+        return repeats
+    else:
+        taken = rng.permutation(len(rows)) < round(share * len(rows))
+    repeats[rows] = own * taken
+    return repeats
+
+
+def _part(specification: Specification, options: Options, repeats: Floats) -> Variant:
+    """Give the model and the options for the rows that have some repeats."""
+    dataset, rows = specification.dataset, np.flatnonzero(repeats)
+    whole = dataset.rows.in_memory("A split")
+    sample = whole.take(rows)
+    if sample.freq_weights is not None:
+        sample = replace(sample, freq_weights=repeats[rows])
+    if options.cov_type == "cluster":
+        groups = pd.factorize(options.cov_kwds["groups"][0][repeats[whole.weights > 0] > 0])[0]
+        if groups.max() == 0:
+            raise DistregError("A part would have one cluster. A split needs at least four.")
+        options = replace(options, cov_kwds=options.cov_kwds | {"groups": groups[None]})
+    assert dataset.source is not None
+    complete = dataset.source.complete.copy()
+    complete[complete] = repeats > 0
+    dataset = replace(dataset, rows=sample, source=replace(dataset.source, complete=complete))
+    return replace(specification, dataset=dataset), options
