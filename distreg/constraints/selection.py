@@ -8,7 +8,6 @@ from scipy import sparse
 
 from distreg.arrays import Indices
 from distreg.design.layout import Argument, Effects, Layout, Term
-from distreg.design.matrices.classes import ClassLayout
 from distreg.errors import DistregError, list_names, suggest
 
 
@@ -50,10 +49,10 @@ class Selection:
         """
         if self.term is not None and self.term.shape is not None:
             return self.term.shape
-        if not isinstance(self.layout, ClassLayout) or len(self) % (len(self.layout.classes) - 1):
+        if not self.layout.labels or len(self) % len(self.layout.labels):
             return None
-        grid = self.columns.reshape(len(self.layout.classes) - 1, -1)
-        aligned = np.all(np.diff(grid, axis=0) == len(self.layout.predictors.names))
+        grid = self.columns.reshape(len(self.layout.labels), -1)
+        aligned = np.all(np.diff(grid, axis=0) == self.layout.predictors.size)
         return (grid.shape[0], grid.shape[1]) if aligned else None
 
     @property
@@ -89,10 +88,10 @@ class Selection:
                     "make the column an ordered pandas Categorical."
                 )
             return term.effects
-        if term is None and isinstance(self.layout, ClassLayout) and self.terms:
+        if term is None and self.layout.labels and self.terms:
             raise DistregError(
                 f"Under Multinomial {self.terms[0].name!r} has coefficients for each class. Order "
-                f"them for one class, as in on='{self.layout.classes[1]}:{self.terms[0].name}'."
+                f"them for one class, as in on='{self.layout.labels[0]}:{self.terms[0].name}'."
             )
         for part in self.terms:
             _check_sequence(part)
@@ -135,10 +134,7 @@ def select(on: Any, layout: Layout) -> Selection:
         terms = [term for term in layout.terms if term.kind != "intercept"]
         return Selection(layout, layout.slopes, tuple(terms), by_variable=True)
     items = _items(on, layout.size)
-    if isinstance(layout, ClassLayout):
-        found = _find_by_class(items, layout)
-    else:
-        found = [_find(item, layout) for item in items]
+    found = _find_by_block(items, layout) if layout.labels else [_find(i, layout) for i in items]
     parts = [item.columns if isinstance(item, Term) else [item] for item in found]
     columns = np.concatenate([[], *parts]).astype(np.intp)
     if len(columns) == 0:
@@ -179,25 +175,17 @@ def _find(item: Any, layout: Layout) -> Term | int:
     return int(item) % n_params
 
 
-def _find_by_class(items: list[Any], layout: ClassLayout) -> list[Term | int]:
-    """Find "class:name" in that class and a bare name in every class, class by class."""
-    size, n_classes = len(layout.predictors.names), len(layout.classes) - 1
+def _find_by_block(items: list[Any], layout: Layout) -> list[Term | int]:
+    """Find "label:name" in that block and a bare name in every block, block by block."""
     found: list[Term | int] = []
-    for turn in range(n_classes):
+    for turn in range(len(layout.labels)):
         for item in items:
+            name, blocks = layout.locate(item)
             if not isinstance(item, str):
-                found += [_find(item, layout)] * (turn == 0)
-                continue
-            owner, name = turn, item
-            for index, label in enumerate(layout.classes[1:]):
-                if item.startswith(f"{label}:") and item not in layout.predictors.names:
-                    owner, name = index, item.removeprefix(f"{label}:")
-            if name is item or turn == 0:
-                own, shift = _find_name(name, layout.predictors), owner * size
-                if isinstance(own, Term):
-                    found.append(replace(own, start=own.start + shift, stop=own.stop + shift))
-                else:
-                    found.append(own + shift)
+                found += [_find(item, layout)] if turn == 0 else []
+            elif turn < len(blocks):
+                own, start = _find_name(name, layout.predictors), blocks[turn].start
+                found.append(own.shifted(start) if isinstance(own, Term) else own + start)
     return found
 
 

@@ -390,3 +390,15 @@ class Set(ABC):
         bending = weight * (1 / shrinkage[curved] - 1)
         curvature = Symmetric(np.zeros(len(point)), directions[:, curved], bending)
         return Face.from_normals(directions[:, normal].T, curvature)
+
+
+class WholeSpace(Set):
+    """Every vector: the region of a penalty that is no distance."""
+
+    separable = True
+
+    def project(self, point: Floats) -> Floats:
+        return point.copy()
+
+    def jacobian(self, point: Floats) -> Symmetric:
+        return Symmetric.from_diagonal(np.ones(len(point)))

@@ -14,7 +14,6 @@ from distreg.design.encoders.base import Encoder
 from distreg.design.encoders.formula import FormulaEncoder
 from distreg.design.encoders.slices import slices_along, smoothed_variables
 from distreg.design.layout import Layout, Term
-from distreg.design.matrices.classes import ClassLayout
 from distreg.design.tables.levels import Levels
 from distreg.errors import DistregError, list_names
 
@@ -41,12 +40,10 @@ class Shape(Constraint):
         self._store(where=where)
 
     def _bind_in(self, layout: Layout, encoder: Encoder | None) -> tuple[Selection, Set]:
-        on, shift, own = getattr(self, "on", None), 0, layout
-        if isinstance(layout, ClassLayout):
-            on, shift, own = *_in_one_class(on, layout), layout.predictors
+        on, blocks = layout.locate(getattr(self, "on", None))
         name = None
-        if isinstance(encoder, FormulaEncoder) and shift is not None:
-            name = _variable(on, own, encoder, limited=bool(self.where))
+        if isinstance(encoder, FormulaEncoder) and len(blocks) == 1:
+            name = _variable(on, layout.predictors, encoder, limited=bool(self.where))
         if name is None:
             if self.where:
                 raise DistregError(
@@ -56,7 +53,7 @@ class Shape(Constraint):
         assert isinstance(encoder, FormulaEncoder)
         where = {k: v if isinstance(v, list) else [v] for k, v in (self.where or {}).items()}
         slices = slices_along(encoder, name, where, bends=self._bends)
-        columns = slices.columns + shift
+        columns = slices.columns + blocks[0].start
         groups = [
             [
                 Selection(layout, columns, (term,), by_variable=True)
@@ -102,14 +99,6 @@ class Shape(Constraint):
 
 def _crosses(term: Term, main: Term) -> bool:
     return term.kind in ("interaction", "smooth") and f":{main.name}:" in f":{term.name}:"
-
-
-def _in_one_class(on: Any, layout: ClassLayout) -> tuple[Any, Any]:
-    """Give ``on=`` without its class, and where that class starts; None if it names no class."""
-    for at, label in enumerate(layout.classes[1:]):
-        if isinstance(on, str) and on.startswith(f"{label}:"):
-            return on.removeprefix(f"{label}:"), at * layout.predictors.size
-    return on, 0 if len(layout.classes) == 2 else None
 
 
 def _variable(on: Any, layout: Layout, encoder: FormulaEncoder, *, limited: bool) -> str | None:

@@ -9,7 +9,6 @@ from distreg.constraints.parser import ParsedRows, parse
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Set
 from distreg.design.layout import Layout
-from distreg.design.matrices.classes import ClassLayout
 from distreg.errors import DistregError
 
 
@@ -20,8 +19,7 @@ class Text(Constraint):
     text: str
 
     def _parse(self, layout: Layout) -> ParsedRows:
-        shared = layout.predictors.names.tolist() if isinstance(layout, ClassLayout) else []
-        return parse(self.text, layout.names.tolist(), shared)
+        return parse(self.text, layout.names.tolist(), layout.shared_names)
 
     def _doubts(self, selection: Selection) -> list[str]:
         return self._parse(selection.layout).doubts if "," in self.text else []

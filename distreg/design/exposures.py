@@ -5,7 +5,6 @@ import numpy as np
 from distreg.arrays import Floats
 from distreg.design.dataset import Dataset
 from distreg.design.layout import Term
-from distreg.design.matrices.classes import ClassLayout
 from distreg.design.sample import Sample
 
 
@@ -14,7 +13,7 @@ def level_exposures(dataset: Dataset) -> dict[str, Floats]:
 
     Without an exposure, the rows are counted. Frequency weights count either way.
     """
-    if isinstance(dataset.layout, ClassLayout):
+    if dataset.layout.labels:
         return {}
     terms = (term for term in dataset.layout.terms if term.kind in ("factor", "steps"))
     return {term.name: dataset.rows.sum(_by_level, term) for term in terms}

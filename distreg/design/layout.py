@@ -1,9 +1,9 @@
 """What each column of a design means: its name, its term, and a factor's levels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -118,6 +118,27 @@ class Term:
         """The positions of the term's coefficients."""
         return np.arange(self.start, self.stop)
 
+    def shifted(self, by: int) -> "Term":
+        """Give the term with other coefficients put before it."""
+        return replace(self, start=self.start + by, stop=self.stop + by)
+
+
+class Block(NamedTuple):
+    """A run of coefficients that is laid out by itself, such as those of one class of a response.
+
+    Attributes
+    ----------
+    label
+        What stands before its names, as in ``label:name``; None if they stand alone.
+    in_design
+        Whether it has a coefficient for each column of the design. Thresholds have none.
+    """
+
+    label: Hashable | None
+    start: int
+    layout: "Layout"
+    in_design: bool = True
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -131,9 +152,38 @@ class Layout:
         """The number of coefficients."""
         return self.terms[-1].stop
 
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        """The blocks that cover the coefficients in order. Those in the design come first."""
+        return (Block(None, 0, self),)
+
+    @property
+    def predictors(self) -> "Layout":
+        """The layout of the design's columns."""
+        return self.blocks[0].layout
+
+    @property
+    def labels(self) -> list[Hashable]:
+        """The labels under which the predictors are repeated; empty if they stand once, bare."""
+        return [each.label for each in self.blocks if each.in_design and each.label is not None]
+
+    @property
+    def shared_names(self) -> list[str]:
+        """The bare names that stand for a coefficient under each of the `labels`."""
+        return self.predictors.names.tolist() if self.labels else []
+
+    def locate(self, name: Any) -> tuple[Any, list[Block]]:
+        """Take the label off a name, and give the blocks that it means: all, if it is bare."""
+        blocks = [each for each in self.blocks if each.in_design]
+        if self.labels and isinstance(name, str) and name not in self.predictors.names:
+            for block in reversed(blocks):
+                if name.startswith(f"{block.label}:"):
+                    return name.removeprefix(f"{block.label}:"), [block]
+        return name, blocks
+
     @cached_property
     def intercepts(self) -> Indices:
-        """The position of the intercept: none or one, or one for each class of a response."""
+        """The positions of the intercepts of all blocks."""
         starts = [term.start for term in self.terms if term.kind == "intercept"]
         return np.array(starts, dtype=np.intp)
 
@@ -171,6 +221,29 @@ class Layout:
                 marks[term.start : term.stop] = False
         named = [list_names(self.names_of(np.flatnonzero(marks)), 20)] * bool(marks.any())
         return " and ".join(named + counted)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockLayout(Layout):
+    """Several blocks as one layout. A term keeps its name in every block."""
+
+    stacked: tuple[Block, ...]
+
+    @classmethod
+    def of(cls, blocks: Sequence[Block]) -> "BlockLayout":
+        """Put blocks together, each of which starts where the one before it ends."""
+        names, terms = [], []
+        for label, start, layout, _ in blocks:
+            prefix = "" if label is None else f"{label}:"
+            names += [f"{prefix}{name}" for name in layout.names]
+            for term in layout.terms:
+                curves = tuple(replace(each, name=prefix + each.name) for each in term.curves)
+                terms.append(replace(term.shifted(start), curves=curves))
+        return cls(pd.Index(names), tuple(terms), tuple(blocks))
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return self.stacked
 
 
 class DeferredLayout(Layout):

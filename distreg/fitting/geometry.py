@@ -17,7 +17,7 @@ from distreg.likelihood.loss import gram_root
 from distreg.linalg.elimination import null_basis
 from distreg.linalg.square_root import SquareRoot, cholesky_root, null_space, positive, unit_rows
 from distreg.linalg.symmetric import Symmetric
-from distreg.penalties.distance import Distance
+from distreg.penalties.base import Penalty
 from distreg.solvers.plan import CHEAP_DENSE, DENSE_FALLBACK, is_dense, large_factors
 from distreg.solvers.problem import Problem, Solution
 
@@ -114,7 +114,7 @@ class Geometry:
         squares = loss.rows.sum(_squared_lengths, loss.likelihood, self.solution.params)
         return np.sqrt(positive(squares))
 
-    def _is_pressed(self, penalty: Distance, multiplier: Floats) -> bool:
+    def _is_pressed(self, penalty: Penalty, multiplier: Floats) -> bool:
         """Tell whether a finite v is so large that the distance from the set is mostly rounding."""
         size = np.abs(self.solution.params[penalty.columns][multiplier != 0]).max(initial=0.0)
         return not penalty.hard and 0 < np.linalg.norm(multiplier) / penalty.v < 1e-11 * size

@@ -8,7 +8,7 @@ from distreg.fitting.geometry import Geometry
 from distreg.fitting.options import Options
 from distreg.fitting.reml import Smoothing
 from distreg.fitting.specification import Specification
-from distreg.penalties.distance import Distance
+from distreg.penalties.base import Penalty
 from distreg.solvers.problem import Problem, Solution, Start
 
 
@@ -31,7 +31,7 @@ class Optimum:
 
     specification: Specification
     options: Options
-    penalties: tuple[Distance, ...]
+    penalties: tuple[Penalty, ...]
     problem: Problem
     solution: Solution
     projected: Floats

@@ -11,7 +11,6 @@ from distreg.constraints.base import numbers
 from distreg.constraints.parser import parse
 from distreg.design.layout import Layout
 from distreg.design.matrices.base import DenseDesign
-from distreg.design.matrices.classes import ClassLayout
 from distreg.errors import DistregError, suggest
 from distreg.inference.covariance import Covariance
 from distreg.linalg.elimination import CANCELLATION, eliminate
@@ -86,8 +85,7 @@ class Hypothesis:
 
 
 def _from_text(text: str, layout: Layout) -> tuple[Floats, Floats]:
-    shared = layout.predictors.names.tolist() if isinstance(layout, ClassLayout) else []
-    parsed = parse(text, layout.names.tolist(), shared, bare=True)
+    parsed = parse(text, layout.names.tolist(), layout.shared_names, bare=True)
     if np.any(parsed.lower != parsed.upper):
         raise DistregError(
             f"A Wald test takes equalities, not {text!r}. To test an inequality, make it a "

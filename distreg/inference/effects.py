@@ -18,7 +18,6 @@ from distreg.design.encoders.variables import Variable, design_at, partners, var
 from distreg.design.layout import Term
 from distreg.design.matrices.base import DenseDesign
 from distreg.design.matrices.blocks import SparseDesign
-from distreg.design.matrices.classes import ClassLayout
 from distreg.design.tables.times import format_times
 from distreg.errors import DistregError, list_names, suggest, warn
 from distreg.fitting.geometry import place
@@ -33,7 +32,7 @@ _GRID, _SURFACE_GRID, _MOST_CURVES, _DENSE_CELLS = 50, 10, 500, 2**22
 def all_variables(fit: Fit) -> dict[str, Variable]:
     """Describe a model's variables. Those of an array are its columns, from 0 to 1."""
     layout, encoder = fit.specification.layout, fit.specification.dataset.encoder
-    if isinstance(layout, ClassLayout):
+    if layout.labels:
         raise DistregError(
             "A Multinomial term has an effect for each class. Use params, or get_prediction()."
         )

@@ -20,6 +20,7 @@ from distreg.inference.statistics import deviance, statistics
 from distreg.likelihood.base import Curvature
 from distreg.linalg.elimination import CANCELLATION, null_basis
 from distreg.linalg.square_root import NULL_TOLERANCE
+from distreg.penalties.base import Penalty
 from distreg.penalties.distance import Distance
 from distreg.solvers.dispatch import solve
 from distreg.solvers.problem import ConflictError, Problem, Settings, Start
@@ -112,7 +113,7 @@ class System:
             return None
         return self.whitened(geometry, "expected", identify(geometry).closeness)
 
-    def corner(self, pivots: Indices) -> Distance:
+    def corner(self, pivots: Indices) -> Penalty:
         """Give the constraint that the equalities and some of the inequalities hold exactly."""
         held = np.r_[np.flatnonzero(self.equality), self.inequalities[pivots]]
         columns = np.flatnonzero(self.rows[held].any(axis=0))
@@ -143,12 +144,12 @@ def _rank(geometry: Geometry, basis: Matrix) -> int:
     return basis.shape[1] - flat.shape[1]
 
 
-def _refit(problem: Problem, penalties: tuple[Distance, ...], start: Start | None) -> Geometry:
+def _refit(problem: Problem, penalties: tuple[Penalty, ...], start: Start | None) -> Geometry:
     problem = replace(problem, penalties=penalties)
     return Geometry(problem, solve(problem, Settings(), start))
 
 
-def _fit_at(corner: Distance, problem: Problem) -> Geometry | None:
+def _fit_at(corner: Penalty, problem: Problem) -> Geometry | None:
     """Fit at a corner, which may lie where no mean is valid or finite."""
     try:
         geometry = _refit(problem, (corner,), None)

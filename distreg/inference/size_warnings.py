@@ -5,7 +5,7 @@ import numpy as np
 from distreg.arrays import Floats, Indices
 from distreg.design.sample import Sample
 from distreg.linalg.square_root import NULL_TOLERANCE, positive
-from distreg.penalties.distance import Distance
+from distreg.penalties.base import Penalty
 from distreg.solvers.problem import Problem
 
 # The most columns whose rank is worth a decomposition.
@@ -39,7 +39,7 @@ def size_warnings(problem: Problem, params: Floats) -> list[str]:
     return sentences
 
 
-def _usable_columns(problem: Problem, penalty: Distance, k: int, params: Floats) -> int:
+def _usable_columns(problem: Problem, penalty: Penalty, k: int, params: Floats) -> int:
     """Give the rank of a constraint's columns beside the unconstrained ones; k if it is more."""
     loss, is_free = problem.loss, np.ones(len(params), dtype=bool)
     for each in problem.penalties:

@@ -22,7 +22,7 @@ from distreg.inference.covariance import Covariance, Sensitivity
 from distreg.inference.sandwich import covariance_of
 from distreg.likelihood.loss import Loss
 from distreg.linalg.square_root import positive, triangle, unit_rows
-from distreg.penalties.distance import Distance
+from distreg.penalties.base import Penalty
 from distreg.solvers.problem import Solution
 
 _N_CANDIDATES, _N_DRAWS = 40, 20_000
@@ -47,7 +47,7 @@ class Smoother:
     geometry: Geometry
     penalty: Floats
     eased: Floats
-    shapes: Sequence[tuple[Distance, Floats]]
+    shapes: Sequence[tuple[Penalty, Floats]]
     smoothing: Smoothing
 
     @classmethod

@@ -18,7 +18,6 @@ from distreg.constraints.sets import Set
 from distreg.design.dataset import Dataset
 from distreg.design.encoders.state import encoder_from_state, layout_from_state, layout_to_state
 from distreg.design.layout import Layout
-from distreg.design.matrices.classes import ClassLayout
 from distreg.design.packing import pack, unpack
 from distreg.design.sample import Rows
 from distreg.errors import DistregError
@@ -189,7 +188,7 @@ def fit_to_state(fit: Fit) -> dict[str, Any]:
     }
     return {
         "values": pack(values, _RECORDS),
-        "layout": layout_to_state(layout.predictors if isinstance(layout, ClassLayout) else layout),
+        "layout": layout_to_state(layout.predictors),
         "encoder": dataset.encoder.to_state(),
     }
 

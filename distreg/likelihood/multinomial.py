@@ -9,8 +9,9 @@ from statsmodels.genmod.families import links
 
 from distreg.arrays import Floats, Indices, Mask
 from distreg.design.dataset import Dataset
+from distreg.design.layout import Block, BlockLayout
 from distreg.design.matrices.base import Design
-from distreg.design.matrices.classes import ClassDesign, ClassLayout, ShareDesign
+from distreg.design.matrices.classes import ClassDesign, ShareDesign
 from distreg.design.sample import Rows, Sample
 from distreg.errors import DistregError
 from distreg.likelihood.base import Curvature, Family, Likelihood, Residual, Sampler
@@ -35,10 +36,10 @@ class MultinomialFamily(Family):
                 f"The response {name!r} has fractional values, so it does not look like classes. "
                 "Use another family, or convert it to text."
             )
-        return (
-            MultinomialLikelihood.of(self, len(levels), len(dataset.layout.names)),
-            replace(dataset, layout=ClassLayout.of(dataset.layout, levels)),
-        )
+        size = dataset.layout.size
+        blocks = [Block(label, at * size, dataset.layout) for at, label in enumerate(levels[1:])]
+        likelihood = MultinomialLikelihood.of(self, len(levels), size)
+        return likelihood, replace(dataset, layout=BlockLayout.of(blocks))
 
     def __repr__(self) -> str:
         return "Multinomial()"

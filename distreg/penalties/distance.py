@@ -1,40 +1,54 @@
 """The squared distance to a set (Xu, Chi and Lange 2017)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
-from distreg.arrays import Floats, Indices
+from distreg.arrays import Floats
 from distreg.constraints.sets import Set
 from distreg.linalg.symmetric import Symmetric
+from distreg.penalties.base import Penalty
 
 
 @dataclass(frozen=True, eq=False)
-class Distance:
+class Distance(Penalty):
     """``v / 2 * dist(params[columns], region)**2``; a constraint where `v` is infinite."""
 
-    columns: Indices
-    region: Set
-    v: float
+    region: Set = field()
+    v: float = field()
 
     @property
     def hard(self) -> bool:
-        """Whether the set must be met exactly."""
         return self.v == np.inf
 
-    def euclidean(self) -> "Distance":
-        """Give the same set and weight under the Euclidean distance."""
-        return self if self.region.euclidean else replace(self, region=self.region.plain)
+    @property
+    def convex(self) -> bool:
+        return self.region.convex
 
-    def value(self, params: Floats) -> float:
-        """Give the penalty, taking a constraint as met."""
-        return 0.0 if self.hard else self.v * self.region.penalty(params[self.columns])[0]
+    @property
+    def takes_weights(self) -> bool:
+        return self.region.takes_weights
 
-    def excess(self, params: Floats) -> Floats:
-        """Give the step from the nearest point of the set to the coefficients."""
-        point = params[self.columns]
-        return point - self.region.project(point)
+    def evaluate(self, point: Floats) -> float:
+        return 0.0 if self.hard else self.v * self.region.penalty(point)[0]
+
+    def prox(self, point: Floats, weights: Floats) -> Floats:
+        return self.region.project_weighted(point, weights)
+
+    def envelope(self, point: Floats, weights: Floats) -> tuple[float, Floats]:
+        if not self.region.euclidean:
+            # A Bregman divergence is only ever taken at its full weight.
+            value, gradient = self.region.penalty(point)
+            return self.v * value, self.v * gradient
+        excess = point - self.prox(point, weights)
+        return float(excess @ (weights * excess)) / 2, weights * excess
+
+    def envelope_hessian(self, point: Floats, weights: Floats) -> Symmetric:
+        return self.region.weighted_hessian(point, weights)
 
     def hessian(self, params: Floats) -> Symmetric:
-        """Give the generalised second derivative for a finite v, in the penalty's own columns."""
         return self.region.penalty_hessian(params[self.columns], self.v)
+
+    def euclidean(self) -> Self:
+        return self if self.region.euclidean else replace(self, region=self.region.plain)

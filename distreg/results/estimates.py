@@ -9,7 +9,6 @@ import pandas as pd
 
 from distreg.arrays import Floats
 from distreg.constraints.selection import select
-from distreg.design.matrices.classes import ClassLayout
 from distreg.design.sample import Sample
 from distreg.errors import DistregError, list_names, warn
 from distreg.inference.fit import Fit
@@ -73,9 +72,12 @@ class Estimates:
 
     def _by_name(self, values: Floats) -> Any:
         layout = self._fit.specification.layout
-        if isinstance(layout, ClassLayout):
-            names = layout.predictors.names
-            return label_rows(np.array(values).reshape(-1, len(names)).T, names, layout.classes)
+        if layout.labels:
+            names, classes = (
+                layout.predictors.names,
+                self._fit.specification.dataset.response_levels,
+            )
+            return label_rows(np.array(values).reshape(-1, len(names)).T, names, classes)
         return pd.Series(values, index=layout.names, copy=True)
 
     def _by_row(self, function: _PerRow) -> Any:

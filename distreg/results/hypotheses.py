@@ -13,7 +13,6 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from distreg.arrays import Floats, Indices
 from distreg.constraints.base import flag, whole_number
 from distreg.constraints.selection import select
-from distreg.design.matrices.classes import ClassLayout
 from distreg.errors import DistregError, suggest, warn
 from distreg.inference.contrasts import Hypothesis
 from distreg.inference.fit import Fit, estimate
@@ -207,7 +206,7 @@ class Hypotheses(Estimates):
             smooth term has no statistic, and takes its p-value from `smooths`.
         """
         layout, use_f = self._fit.specification.layout, self._fit.options.use_t
-        terms = layout.predictors.terms if isinstance(layout, ClassLayout) else layout.terms
+        terms = layout.predictors.terms
         chosen = {term.name: select(term.name, layout).columns for term in terms}
         groups = {name: own for name, own in chosen.items() if len(own) > skip_single}
         for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():

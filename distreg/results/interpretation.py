@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from distreg.constraints.base import flag
-from distreg.design.matrices.classes import ClassLayout
 from distreg.errors import DistregError
 from distreg.inference import effects
 from distreg.inference.intervals import choose, for_contrasts
@@ -147,7 +146,7 @@ class Interpretation(Uncertainty):
         if matrices(fit):
             title, matrix = find_matrix(fit, next(iter(matrices(fit))) if term is None else term)
             return plots.heat_map(matrix, title, ax)
-        if layout.in_smooths.any() and ax is None and not isinstance(layout, ClassLayout):
+        if layout.in_smooths.any() and ax is None and not layout.labels:
             return plot_smooths(fit, for_contrasts(fit, conf_method, automatic=True), ratios=ratios)
         slopes = layout.slopes[~layout.in_smooths[layout.slopes]]
         shown = slopes if len(slopes) else layout.intercepts

@@ -2,8 +2,9 @@
 
 With multiplier m and a weight w <= v for each coefficient, a penalty is replaced by the term
 
-    min over z in the set of  sum(w * (b + m * (1 / w - 1 / v) - z)**2) / 2.
+    min over z of  g(z) + sum(w * (b + m * (1 / w - 1 / v) - z)**2) / 2,
 
+where g is the function of `Penalty.prox`: for a distance, zero in the set and infinite outside.
 Its gradient at each minimum is the next m, and once m has settled both have the same optimum
 (Hestenes 1969; Bertsekas 1982, chapter 3). Weights in proportion to the curvature of the loss make
 the method indifferent to the units of the columns.
@@ -16,7 +17,7 @@ import numpy as np
 
 from distreg.arrays import EPS, Floats
 from distreg.linalg.symmetric import Symmetric
-from distreg.penalties.distance import Distance
+from distreg.penalties.base import Penalty
 from distreg.solvers.status import Status
 
 _MAX_ROUNDS = 200
@@ -28,12 +29,12 @@ _STIFFEST = 1e18
 class Term:
     """One penalty with its weights and multiplier.
 
-    A set that takes only one weight gets the `typical` one. Weights are multiplied by `growth`
+    A penalty that takes only one weight gets the `typical` one. Weights are multiplied by `growth`
     while the ratio of successive gaps is above `slow`, until the gap between the point and the set
     is below `precision` times their size.
     """
 
-    penalty: Distance
+    penalty: Penalty
     weights: Floats
     typical: Callable[[Floats], float] = np.median
     slow: float = 0.1
@@ -42,7 +43,7 @@ class Term:
 
     def __post_init__(self) -> None:
         self.weights = np.minimum(self.weights, self.penalty.v)
-        if not self.penalty.region.takes_weights:
+        if not self.penalty.takes_weights:
             self.weights = np.full(len(self.weights), self.typical(self.weights))
         self.multiplier, self.nearest = np.zeros((2, len(self.weights)))
         self.gaps, self._least_size = np.array([np.inf, np.inf]), 0.0
@@ -53,22 +54,17 @@ class Term:
         return bool(self.weights.min() == self.penalty.v)
 
     def shifted(self, params: Floats) -> Floats:
-        """Give the point that is projected."""
+        """Give the point at which the proximal map is taken."""
         shift = self.multiplier * (1 / self.weights - 1 / self.penalty.v)
         return params[self.penalty.columns] + shift
 
     def evaluate(self, params: Floats) -> tuple[float, Floats]:
         """Give the value, and the gradient in the penalty's own columns."""
-        point, region = self.shifted(params), self.penalty.region
-        if not region.euclidean:
-            value, gradient = region.penalty(point)
-            return self.penalty.v * value, self.penalty.v * gradient
-        excess = point - region.project_weighted(point, self.weights)
-        return float(excess @ (self.weights * excess)) / 2, self.weights * excess
+        return self.penalty.envelope(self.shifted(params), self.weights)
 
     def hessian(self, params: Floats) -> Symmetric:
         """Give the generalised second derivative, in the penalty's own columns."""
-        return self.penalty.region.weighted_hessian(self.shifted(params), self.weights)
+        return self.penalty.envelope_hessian(self.shifted(params), self.weights)
 
     def update(self, params: Floats, scales: Floats, enough: float) -> bool:
         """Take the multiplier from a new minimum, and tell whether it has settled.
@@ -79,7 +75,7 @@ class Term:
         if self.exact:
             self.multiplier, self.gaps = self.evaluate(params)[1], np.zeros(2)
             return True
-        self.nearest = penalty.region.project_weighted(point, self.weights)
+        self.nearest = penalty.prox(point, self.weights)
         self.multiplier = self.weights * (point - self.nearest)
         gap = np.abs(params[penalty.columns] - self.multiplier / penalty.v - self.nearest)
         # In the set's own units, and in those of the loss.
@@ -91,14 +87,14 @@ class Term:
         slow = self.gaps > self.slow * last
         # Only a weighted projection keeps the digits of small coefficients beside large ones.
         rounded = self.gaps[0] <= 4 * EPS * size
-        if penalty.region.takes_weights:
+        if penalty.takes_weights:
             rounded &= self.gaps[1] <= 64 * EPS * np.linalg.norm(point * scales[penalty.columns])
         stalled = rounded and self.gaps[1] > max(self.slow, 0.5) * last[1]
         wide = self.gaps > (self.precision * size, np.sqrt(enough))
         if stalled or not wide.any():
             return True
         lagging = np.any((sizes >= 1e-3 * sizes.max(axis=1)[:, None])[slow & wide], axis=0)
-        if penalty.region.takes_weights:
+        if penalty.takes_weights:
             # A shift far larger than the point would round the point away.
             grown = self.weights * np.where(lagging, self.growth, 1.0)
             self.weights = np.minimum(np.maximum(grown, np.abs(self.multiplier) / size), penalty.v)
@@ -161,9 +157,9 @@ def land(terms: Sequence[Term], params: Floats) -> Floats:
     inexact.sort(key=lambda term: (term.penalty.region.separable, -len(np.unique(term.nearest))))
     for term in inexact:
         penalty = term.penalty
-        nearest = penalty.region.project_weighted(term.shifted(params), term.weights)
+        nearest = penalty.prox(term.shifted(params), term.weights)
         params[penalty.columns] = nearest + term.multiplier / penalty.v
     for term in inexact:
-        if term.penalty.hard:
+        if term.penalty.v == np.inf:
             params[term.penalty.columns[term.nearest == 0]] = 0.0
     return params

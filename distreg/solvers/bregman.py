@@ -6,6 +6,7 @@ import numpy as np
 
 from distreg.arrays import Floats
 from distreg.constraints.box import BoxSet
+from distreg.penalties.base import Penalty
 from distreg.penalties.distance import Distance
 from distreg.solvers.problem import ConflictError, Problem, Settings, Start
 from distreg.solvers.steps import dense
@@ -14,18 +15,18 @@ from distreg.solvers.steps import dense
 _EDGE = 1e-12
 
 
-def _domain_box(penalty: Distance, margin: Floats | float) -> Distance:
+def _domain_box(penalty: Penalty, margin: Floats | float) -> Penalty:
     low, high = penalty.region.domain
     margin = np.broadcast_to(np.minimum(margin, (high - low) / 4), len(penalty.columns))
     return Distance(penalty.columns, BoxSet(low + margin, high - margin), np.inf)
 
 
-def has_edge(penalty: Distance) -> bool:
+def has_edge(penalty: Penalty) -> bool:
     """Tell whether a penalty is infinite anywhere."""
     return bool(np.isfinite(penalty.region.domain).any())
 
 
-def confine(penalties: tuple[Distance, ...]) -> tuple[tuple[Distance, ...], list[int]]:
+def confine(penalties: tuple[Penalty, ...]) -> tuple[tuple[Penalty, ...], list[int]]:
     """Add a box for each domain, last, and give the position of the penalty behind each item.
 
     At infinite v the divergence no longer matters, and the box is closed.

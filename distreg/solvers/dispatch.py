@@ -10,6 +10,7 @@ from distreg.arrays import Floats
 from distreg.constraints.box import BoxSet
 from distreg.constraints.sparse import SparseSet
 from distreg.likelihood.factor import FactorDesign
+from distreg.penalties.base import Penalty
 from distreg.penalties.distance import Distance
 from distreg.solvers import bregman, feasibility, mm, plan, verdict
 from distreg.solvers.centring import Centring
@@ -124,21 +125,23 @@ def _attempt(
     return found
 
 
-def _is_searched(penalty: Distance) -> bool:
+def _is_searched(penalty: Penalty) -> bool:
     return bool(penalty.region.sparsity or penalty.region.low_rank)
 
 
-def _simplified(penalty: Distance) -> Distance:
+def _simplified(penalty: Penalty) -> Penalty:
     """Give a sparsity or rank constraint that allows everything, or only zero, as just that."""
     if not (_is_searched(penalty) and penalty.region.convex):
         return penalty
     size = len(penalty.columns)
     if penalty.region.project(np.ones(size)).any():
-        return replace(penalty, region=BoxSet(np.full(size, -np.inf), np.full(size, np.inf)))
-    return replace(penalty, region=SparseSet(0, np.zeros(size, dtype=np.intp)))
+        return Distance(
+            penalty.columns, BoxSet(np.full(size, -np.inf), np.full(size, np.inf)), penalty.v
+        )
+    return Distance(penalty.columns, SparseSet(0, np.zeros(size, dtype=np.intp)), penalty.v)
 
 
-def project(penalties: tuple[Distance, ...], params: Floats) -> Floats:
+def project(penalties: tuple[Penalty, ...], params: Floats) -> Floats:
     """Give a nearest point that meets every constraint, or raise a ConflictError."""
     for group in feasibility.overlapping_groups(penalties, len(params)):
         members = [penalties[at] for at in group]

@@ -1,7 +1,6 @@
 """The nearest point that meets every constraint, or the conflict that rules one out."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,7 @@ from distreg.likelihood.boundary import MARGINS, crossed_rows
 from distreg.likelihood.choice import likelihood_for
 from distreg.likelihood.loss import Loss, Totals
 from distreg.linalg.square_root import SquareRoot
+from distreg.penalties.base import Penalty
 from distreg.penalties.distance import Distance
 from distreg.solvers import plan
 from distreg.solvers.problem import ConflictError, Problem, Settings, Start
@@ -28,7 +28,7 @@ from distreg.solvers.verdict import meets
 _MAX_CUTTING_ROUNDS = 40
 
 
-def overlapping_groups(penalties: Sequence[Distance], n_params: int) -> list[list[int]]:
+def overlapping_groups(penalties: Sequence[Penalty], n_params: int) -> list[list[int]]:
     """Group the positions of penalties that share coefficients, directly or through others."""
     label = np.full(n_params, -1)
     groups: dict[int, list[int]] = {}
@@ -41,16 +41,16 @@ def overlapping_groups(penalties: Sequence[Distance], n_params: int) -> list[lis
     return list(groups.values())
 
 
-def projection_problem(penalties: Sequence[Distance], point: Floats) -> Problem:
+def projection_problem(penalties: Sequence[Penalty], point: Floats) -> Problem:
     """State the projection onto all the sets as least squares on an identity design."""
     size = len(point)
     rows = Sample(SparseDesign(sparse.eye_array(size)), point, pd.RangeIndex(size))
     loss = Loss(rows, likelihood_for(None), np.zeros(size), Totals.of(rows))
-    hard = tuple(replace(penalty.euclidean(), v=np.inf) for penalty in penalties)
+    hard = tuple(Distance(each.columns, each.region.plain, np.inf) for each in penalties)
     return Problem(loss, hard, np.zeros(size))
 
 
-def nearest_point(penalties: Sequence[Distance], params: Floats) -> Floats:
+def nearest_point(penalties: Sequence[Penalty], params: Floats) -> Floats:
     """Project onto the intersection of the sets, or raise a ConflictError.
 
     Convex sets that only touch may leave the point just outside. Where sets that are not convex
@@ -64,8 +64,7 @@ def nearest_point(penalties: Sequence[Distance], params: Floats) -> Floats:
             continue
         columns = np.unique(np.concatenate([member.columns for member in members]))
         local = [
-            replace(member.euclidean(), columns=np.searchsorted(columns, member.columns), v=np.inf)
-            for member in members
+            Distance(each.columns, each.region.plain, np.inf).among(columns) for each in members
         ]
         try:
             nearest[columns] = _project(local, params[columns])
@@ -105,7 +104,7 @@ def valid_point(
     return point
 
 
-def _project(penalties: list[Distance], point: Floats) -> Floats:
+def _project(penalties: Sequence[Penalty], point: Floats) -> Floats:
     size, convex = len(point), [at for at, each in enumerate(penalties) if each.region.convex]
     for dense in [False] * (size > plan.DENSE_PROJECTION) + [True] * (size <= plan.DENSE_FALLBACK):
         if dense:

@@ -6,6 +6,7 @@ from itertools import permutations
 import numpy as np
 
 from distreg.constraints.sets import Joined
+from distreg.penalties.distance import Distance
 from distreg.solvers.problem import Problem, Solution
 
 
@@ -28,7 +29,9 @@ class Joining:
             same = np.array_equal(one.columns, other.columns)
             if joined := one.region.joined(other.region) if same else None:
                 rest = [each for at, each in enumerate(penalties) if at not in (first, second)]
-                whole = replace(problem, penalties=(*rest, replace(one, region=joined.region)))
+                whole = replace(
+                    problem, penalties=(*rest, Distance(one.columns, joined.region, np.inf))
+                )
                 return cls(whole, first, second, joined)
         return None
 

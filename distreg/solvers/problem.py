@@ -11,6 +11,7 @@ from distreg.arrays import Floats, Indices
 from distreg.constraints.sets import Set
 from distreg.likelihood.loss import Loss
 from distreg.linalg.square_root import SquareRoot
+from distreg.penalties.base import Penalty
 from distreg.penalties.distance import Distance
 from distreg.solvers.status import Status
 
@@ -33,13 +34,13 @@ class Problem:
     """
 
     loss: Loss
-    penalties: tuple[Distance, ...]
+    penalties: tuple[Penalty, ...]
     constant: Floats
 
     @cached_property
     def convex(self) -> bool:
-        """Whether every set is convex."""
-        return all(penalty.region.convex for penalty in self.penalties)
+        """Whether every set, and every other penalty, is convex."""
+        return all(penalty.convex for penalty in self.penalties)
 
     @cached_property
     def euclidean(self) -> bool:
@@ -69,11 +70,13 @@ class Problem:
         """Give the problem with other sets in some of its penalties."""
         penalties = list(self.penalties)
         for position, region in zip(positions, regions, strict=True):
-            penalties[position] = replace(penalties[position], region=region)
+            penalties[position] = Distance(
+                penalties[position].columns, region, penalties[position].v
+            )
         return replace(self, penalties=tuple(penalties))
 
     def penalty_value(self, params: Floats) -> float:
-        """Add up the penalties of finite weight."""
+        """Add up the penalties, taking the hard constraints as met."""
         return float(sum(penalty.value(params) for penalty in self.penalties))
 
     def at(self, params: Floats, known: Iterate | None = None) -> Iterate:

@@ -4,10 +4,10 @@ An answer has converged if its objective is finite, which needs valid means; it 
 sets; no feasible iterate was better; and its optimality residual is within `tol`. The residual is
 the proximal gradient step, which vanishes just where the Karush-Kuhn-Tucker conditions hold:
 
-    b - prox(b - inv(W) (g + the multipliers of the other sets)),
+    b - prox(b - inv(W) (g + the multipliers of the other penalties)),
 
-for each convex set in turn, with gradient g, and W the diagonal of the Hessian (Facchinei and Pang
-2003, section 1.5). In the metric W it is a distance in standard errors. It understates that
+for each convex penalty in turn, with gradient g, and W the diagonal of the Hessian (Facchinei and
+Pang 2003, section 1.5). In the metric W it is a distance in standard errors. It understates that
 distance along collinear columns, so the route's own Newton decrement counts too.
 """
 
@@ -20,7 +20,7 @@ from distreg.arrays import EPS, Floats
 from distreg.constraints.sets import Set
 from distreg.likelihood.boundary import BARRIER_GAP
 from distreg.likelihood.loss import Loss
-from distreg.penalties.distance import Distance
+from distreg.penalties.base import Penalty
 from distreg.solvers.descent import Precision
 from distreg.solvers.problem import Iterate, Problem, Solution
 from distreg.solvers.status import Status
@@ -29,7 +29,7 @@ from distreg.solvers.status import Status
 _SAME_OBJECTIVE = 1e-9
 
 
-def meets(penalties: Iterable[Distance], params: Floats, error: Floats | float) -> bool:
+def meets(penalties: Iterable[Penalty], params: Floats, error: Floats | float) -> bool:
     """Tell whether coefficients lie in every set, given an absolute error in each."""
     errors = np.broadcast_to(error, len(params))
     return all(p.region.plain.contains(params[p.columns], errors[p.columns]) for p in penalties)
@@ -61,9 +61,10 @@ def _squared_steps(
     for penalty, multiplier in pairs:
         own, region, here = penalty.columns, penalty.region, params[penalty.columns]
         others = residual[own] - multiplier
-        if region.takes_weights:
-            weights, point = 1 / (1 / metric[own] + 1 / penalty.v), here - others / metric[own]
-            residual[own] = others + weights * (point - region.project_weighted(point, weights))
+        if penalty.takes_weights or (penalty.v == np.inf and not penalty.hard):
+            usable = metric[own] if penalty.takes_weights else np.full(len(own), metric[own].min())
+            weights, point = 1 / (1 / usable + 1 / penalty.v), here - others / usable
+            residual[own] = others + weights * (point - penalty.prox(point, weights))
         elif not region.euclidean:
             metric[own] += penalty.v * np.sum(region.metric_root(here) ** 2, axis=0)
         elif not penalty.hard:

@@ -20,6 +20,7 @@ from distreg.design.sample import Sample
 from distreg.inference.intervals import Contrasts, critical_value
 from distreg.likelihood.choice import likelihood_for
 from distreg.likelihood.loss import Loss, Totals
+from distreg.penalties.base import Penalty
 from distreg.penalties.distance import Distance
 from distreg.solvers.dispatch import solve
 from distreg.solvers.problem import Problem, Settings
@@ -29,7 +30,7 @@ from distreg.trend.plateaus import Plateaus
 _SPLINE_SIZES = 4, 10
 
 
-def _residual(sample: Sample, penalties: tuple[Distance, ...] = ()) -> Floats:
+def _residual(sample: Sample, penalties: tuple[Penalty, ...] = ()) -> Floats:
     """Give the residuals of a weighted least-squares fit."""
     size = sample.n_columns
     loss = Loss(sample, likelihood_for(None), np.zeros(size), Totals.of(sample))

@@ -1,45 +1,14 @@
-"""The layout and the design of a model with one linear predictor for each class."""
+"""The design of a model with one linear predictor for each class."""
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from distreg.arrays import Floats, Indices, Matrix, slices, to_dense
-from distreg.design.layout import Layout
 from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.memory import require_dense
 
 _RUN_CELLS = 2**18
-
-
-@dataclass(frozen=True, eq=False)
-class ClassLayout(Layout):
-    """The predictors once for each class but the reference, class by class.
-
-    A coefficient is named ``class:predictor``. A term keeps its name in every class.
-    """
-
-    predictors: Layout
-    classes: pd.Index
-
-    @classmethod
-    def of(cls, predictors: Layout, classes: pd.Index) -> "ClassLayout":
-        """Repeat a layout for the classes after the first."""
-        size = len(predictors.names)
-        names = [f"{label}:{name}" for label in classes[1:] for name in predictors.names]
-        terms = tuple(
-            replace(
-                term,
-                start=term.start + shift,
-                stop=term.stop + shift,
-                curves=tuple(replace(each, name=f"{label}:{each.name}") for each in term.curves),
-            )
-            for label, shift in zip(classes[1:], range(0, len(names), size), strict=True)
-            for term in predictors.terms
-        )
-        return cls(pd.Index(names), terms, predictors, classes)
 
 
 class ClassDesign(Design):

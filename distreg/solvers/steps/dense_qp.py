@@ -14,7 +14,7 @@ import numpy as np
 from distreg.arrays import EPS, Floats, Indices
 from distreg.linalg.quadratic import EmptyPolyhedronError, FaceMinimum, Quadratic, QuadraticProgram
 from distreg.linalg.square_root import SquareRoot, solve_triangle, triangle
-from distreg.penalties.distance import Distance
+from distreg.penalties.base import Penalty
 from distreg.solvers import augmented_lagrangian
 from distreg.solvers.augmented_lagrangian import Term, evaluate_all, land
 from distreg.solvers.descent import Precision, Step, descend
@@ -53,7 +53,7 @@ class Subproblem:
     """
 
     def __init__(
-        self, penalties: Sequence[Distance], n_params: int, usual: Floats | None = None
+        self, penalties: Sequence[Penalty], n_params: int, usual: Floats | None = None
     ) -> None:
         self.penalties, self.n_params = penalties, n_params
         # With nothing to move them, flat directions are held firmly, or rounding would drift.

@@ -22,7 +22,7 @@ from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import IndefiniteError
 from distreg.linalg.tangent import TangentSpace
 from distreg.linalg.truncated import truncated_svd
-from distreg.penalties.distance import Distance
+from distreg.penalties.base import Penalty
 from distreg.solvers.augmented_lagrangian import Term
 from distreg.solvers.feasibility import nearest_point
 from distreg.solvers.problem import Problem, Settings, Solution, Start
@@ -40,7 +40,7 @@ class RankChart(Chart):
     The `straight` coefficients come first: those outside the matrices, and the remainders.
     """
 
-    def __init__(self, params: Floats, penalties: Sequence[Distance]) -> None:
+    def __init__(self, params: Floats, penalties: Sequence[Penalty]) -> None:
         """Go to the nearest coefficients that meet the hard constraints."""
         super().__init__(params.copy())
         self.penalties, self.matrices, self.remainder = penalties, [], np.zeros(len(params))
@@ -129,7 +129,7 @@ def solve(
     return replace(found, params=params, multipliers=multipliers)
 
 
-def _first_chart(problem: Problem, ranks: Sequence[Distance], params: Floats) -> RankChart | None:
+def _first_chart(problem: Problem, ranks: Sequence[Penalty], params: Floats) -> RankChart | None:
     """Move a start towards the constant model for as long as that lowers the loss."""
     loss, best, lowest = Barrier(problem.loss).loss, None, np.inf
     for halvings in range(30):
@@ -142,7 +142,7 @@ def _first_chart(problem: Problem, ranks: Sequence[Distance], params: Floats) ->
     return best
 
 
-def alternate(ranks: Sequence[Distance], others: Sequence[Distance], params: Floats) -> Floats:
+def alternate(ranks: Sequence[Penalty], others: Sequence[Penalty], params: Floats) -> Floats:
     """Close the last gap between the ranks and other hard sets, by alternating projections."""
     ranks, last_gap, params = [each for each in ranks if each.hard], np.inf, params.copy()
     for _ in range(_MAX_SWEEPS if others else 0):

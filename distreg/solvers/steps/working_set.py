@@ -11,7 +11,7 @@ import numpy as np
 from distreg.arrays import Floats
 from distreg.linalg.active_set import ActiveSet, BoundForm, CrowdedError
 from distreg.linalg.square_root import cholesky_root, positive
-from distreg.penalties.distance import Distance
+from distreg.penalties.base import Penalty
 from distreg.solvers.descent import Precision, Step, descend
 from distreg.solvers.problem import Iterate, Problem, Settings, Solution, Start
 from distreg.solvers.status import Status
@@ -19,7 +19,7 @@ from distreg.solvers.status import Status
 _MAX_ITERATIONS = 200
 
 
-def joint_form(penalties: Sequence[Distance], size: int) -> BoundForm | None:
+def joint_form(penalties: Sequence[Penalty], size: int) -> BoundForm | None:
     """Give some hard sets as one, if they are bounds and at most one norm, centred inside."""
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
     counted, centre, norms = np.zeros(size, dtype=bool), np.zeros(size), []

@@ -9,13 +9,13 @@ import numpy as np
 
 from distreg.arrays import Floats, Indices, Mask
 from distreg.constraints.sets import Sparsity
-from distreg.penalties.distance import Distance
+from distreg.penalties.base import Penalty
 
 # The units that are chosen.
 Support: TypeAlias = frozenset[int]
 
 
-def sparsity_of(penalty: Distance) -> Sparsity:
+def sparsity_of(penalty: Penalty) -> Sparsity:
     """Give the limit and the groups of a penalty that is searched."""
     assert penalty.region.sparsity is not None
     return penalty.region.sparsity
@@ -45,7 +45,7 @@ class Budget:
     limits: Indices
 
     @classmethod
-    def of(cls, penalties: Sequence[Distance], forced: Mask) -> "Budget":
+    def of(cls, penalties: Sequence[Penalty], forced: Mask) -> "Budget":
         """Join some sparsity constraints. The groups of `forced` columns are paid for at once."""
         labels, limits = np.full((len(penalties), len(forced)), -1), []
         for own, penalty in zip(labels, penalties, strict=True):

@@ -15,13 +15,13 @@ from distreg.design.matrices.base import DenseDesign, Design
 from distreg.errors import DistregError
 from distreg.likelihood.loss import Loss
 from distreg.linalg.subset_model import Bounds, LocalModel
+from distreg.penalties.base import Penalty
 from distreg.solvers import plan
 from distreg.solvers.combinatorial.subsets.budget import Budget, Support, sparsity_of
 from distreg.solvers.combinatorial.subsets.restriction import Restriction
 from distreg.solvers.descent import Precision, Step, descend
 from distreg.solvers.problem import (
     ConflictError,
-    Distance,
     Iterate,
     Problem,
     Settings,
@@ -63,7 +63,7 @@ class Refitter(ABC):
     """
 
     def __init__(
-        self, rest: Problem, searched: Sequence[Distance], inner: Solver, settings: Settings
+        self, rest: Problem, searched: Sequence[Penalty], inner: Solver, settings: Settings
     ) -> None:
         self.rest, self.searched, self.inner, self.settings = rest, searched, inner, settings
         self.loss, size, self.all_refuted = rest.loss, rest.loss.n_params, True
@@ -114,7 +114,7 @@ class Refitter(ABC):
         return np.sqrt(design.gram_diagonal(weights))
 
     @cached_property
-    def _firm(self) -> list[Distance]:
+    def _firm(self) -> list[Penalty]:
         """The other penalties that are stiffer than the loss."""
         return [
             each

@@ -1,7 +1,7 @@
 """A problem with some coefficients held at zero, as a smaller problem."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,14 +9,15 @@ from distreg.arrays import Floats, Indices, Mask, to_dense
 from distreg.constraints.box import BoxSet
 from distreg.constraints.linear import PolyhedralSet
 from distreg.constraints.sets import Polyhedron, Set
+from distreg.penalties.base import Penalty
 from distreg.penalties.distance import Distance
 from distreg.solvers.problem import ConflictError
 
 
-def held_at_zero(columns: Indices) -> Distance:
-    """Give the constraint that some coefficients are zero."""
+def held_at_zero(columns: Indices, v: float = np.inf) -> Penalty:
+    """Give the distance of some coefficients from zero; by default, as a constraint."""
     zeros = np.zeros(len(columns))
-    return Distance(columns, BoxSet(zeros, zeros), np.inf)
+    return Distance(columns, BoxSet(zeros, zeros), v)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +35,11 @@ class Restriction:
     """
 
     columns: Indices
-    penalties: tuple[Distance, ...]
+    penalties: tuple[Penalty, ...]
     positions: list[int]
 
     @classmethod
-    def of(cls, penalties: Sequence[Distance], free: Mask) -> "Restriction":
+    def of(cls, penalties: Sequence[Penalty], free: Mask) -> "Restriction":
         """Hold all but the `free` coefficients at zero, or raise a ConflictError."""
         remaining, cut, positions = free.copy(), [], []
         for position, penalty in enumerate(penalties):
@@ -47,25 +48,22 @@ class Restriction:
                 if penalty.hard and np.abs(penalty.excess(np.zeros(len(free)))).max() > 1e-12:
                     raise ConflictError([position])
                 continue
-            region = penalty.region if own.all() else _section(penalty, own, position)
-            if region is None:
-                remaining[penalty.columns] = True
-            else:
-                penalty = replace(penalty, columns=penalty.columns[own], region=region)
+            if not own.all() and (region := _section(penalty, own, position)) is not None:
+                penalty = Distance(penalty.columns[own], region, penalty.v)
+            remaining[penalty.columns] = True
             cut.append(penalty)
             positions.append(position)
         columns = np.flatnonzero(remaining)
         if not free[columns].all():
             cut.append(held_at_zero(columns[~free[columns]]))
-        moved = (replace(each, columns=np.searchsorted(columns, each.columns)) for each in cut)
-        return cls(columns, tuple(moved), positions)
+        return cls(columns, tuple(each.among(columns) for each in cut), positions)
 
     def multipliers(
-        self, penalties: Sequence[Distance], params: Floats, found: Sequence[Floats]
+        self, penalties: Sequence[Penalty], params: Floats, found: Sequence[Floats]
     ) -> list[Floats]:
         """Give the multipliers of the whole penalties, from those found for the restricted ones."""
         multipliers = [
-            np.zeros(len(each.columns)) if each.hard else each.v * each.excess(params)
+            np.zeros(len(each.columns)) if each.v == np.inf else each.v * each.excess(params)
             for each in penalties
         ]
         for position, cut, multiplier in zip(self.positions, self.penalties, found, strict=False):
@@ -82,7 +80,7 @@ class Restriction:
         return multipliers
 
 
-def _section(penalty: Distance, free: Mask, position: int) -> Set | None:
+def _section(penalty: Penalty, free: Mask, position: int) -> Set | None:
     """Give a set on the free coefficients that does the penalty's work, if one is known."""
     region, polyhedron = penalty.region, penalty.region.polyhedron
     if not penalty.hard or polyhedron is None:

@@ -82,7 +82,7 @@ def _fix(problem: Problem, positions: Sequence[int], params: Floats) -> Problem:
     for position in positions:
         penalty = penalties[position]
         outside = penalty.columns[~sparsity_of(penalty).kept(params[penalty.columns])]
-        penalties[position] = replace(held_at_zero(outside), v=penalty.v)
+        penalties[position] = held_at_zero(outside, penalty.v)
     return replace(problem, penalties=tuple(penalties))
 
 
