@@ -10,7 +10,6 @@ from distreg.fitting.optimum import Optimum
 from distreg.fitting.options import Options
 from distreg.fitting.reml import choose_weights
 from distreg.fitting.specification import Specification
-from distreg.likelihood.choice import with_parameter
 from distreg.likelihood.parameter import ParameterProfile
 from distreg.penalties.distance import Distance
 from distreg.solvers import bregman
@@ -47,7 +46,7 @@ def optimize(
         profile = ParameterProfile(fit.problem.loss, fit.params)
         value, best = profile.maximum()
         settled = best - profile.loglike(likelihood.parameter) < least_gain + 1e-13 * abs(best)
-        specification = specification.with_likelihood(with_parameter(likelihood, value))
+        specification = specification.with_likelihood(likelihood.with_parameter(value))
         start = Start(fit.params)
     return replace(
         fit, unsettled=f"The estimate of {likelihood.parameter_name} did not settle. Give a number."

@@ -55,7 +55,9 @@ class Specification:
         """Coefficients that put every mean near the mean response; zeros with no intercept."""
         params, intercepts = np.zeros(self.layout.size), self.layout.intercepts
         if len(intercepts):
-            column = self.dataset.rows.map(_first_row, intercepts[:1])[0]
+            # Thresholds have no column, and an array's constant column need not be one.
+            own = self.layout.predictors.intercepts
+            column = self.dataset.rows.map(_first_row, own)[0][0] if len(own) else 1.0
             params[intercepts] = self.loss(0.0).intercepts() / column
         return params
 
@@ -63,7 +65,7 @@ class Specification:
         """Give warnings that the model may not be the one that was meant."""
         pairs = list(zip(self.constraints, self.bound, strict=True))
         found = [doubt for each, (chosen, _) in pairs for doubt in each._doubts(chosen)]
-        intercept = self.layout.intercepts[:1]
+        intercept = self.layout.predictors.intercepts
         # A search ignores the units of columns, so to it any constant is as good as ones.
         by_default = [
             each

@@ -48,18 +48,51 @@ def read_covariance(
             hint = suggest(key, _KEYWORDS[kind]) if _KEYWORDS[kind] else "Leave out cov_kwds."
             hint = f"It belongs to cov_type={owners[0]!r}." if owners else hint
             raise DistregError(f"cov_type={kind!r} takes no {key!r} in cov_kwds. {hint}")
-    if kind in ("HC2", "HC3") and not likelihood.single_index:
-        raise DistregError(
-            f"{kind} needs one leverage for each row, which the {likelihood.name} likelihood "
-            "does not have. Use HC0 or HC1."
-        )
+    if kind != "nonrobust":
+        _check_abilities(kind, dataset, likelihood)
     if not _KEYWORDS[kind]:
         return kind, {}
     sample = dataset.rows.in_memory(f"The {kind} covariance")
     corrected = flag(given.get("use_correction", kind == "cluster"), "use_correction")
     if kind == "HAC":
         return kind, {"lag_weights": _lag_weights(given, sample), "use_correction": corrected}
-    return kind, {"groups": _groups(given, dataset, sample), "use_correction": corrected}
+    groups = _groups(given, dataset, sample)
+    for clusters in groups:
+        require_whole_groups(likelihood, sample.counted, clusters, "cluster")
+    return kind, {"groups": groups, "use_correction": corrected}
+
+
+def _check_abilities(kind: str, dataset: Dataset, likelihood: Likelihood) -> None:
+    """Raise a DistregError unless the likelihood can give a kind of robust covariance."""
+    if not likelihood.has_scores:
+        likelihood.refuse("score for each row, which robust errors need", "Leave out cov_type.")
+    if kind != "cluster" and not likelihood.independent_responses:
+        purpose = f"cov_type={kind!r}"
+        likelihood.sampling_units(dataset.rows.in_memory(purpose).counted, purpose)
+        likelihood.refuse(
+            f"independent rows, which {purpose} needs",
+            "Use cov_type='cluster', with clusters that hold its groups of rows whole.",
+        )
+    if kind in ("HC2", "HC3") and not likelihood.single_index:
+        raise DistregError(
+            f"{kind} needs one leverage for each row, which the {likelihood.name} likelihood "
+            "does not have. Use HC0 or HC1."
+        )
+
+
+def require_whole_groups(
+    likelihood: Likelihood, sample: Sample, labels: Indices, part: str
+) -> None:
+    """Raise a DistregError if rows that depend on each other differ in their cluster or fold."""
+    if (groups := likelihood.sampling_units(sample, f"a division into {part}s")) is None:
+        return
+    first = np.unique(groups, return_index=True)[1][groups]
+    if (apart := labels != labels[first]).any():
+        one, other = sample.index[first[apart.argmax()]], sample.index[apart.argmax()]
+        raise DistregError(
+            f"Under the {likelihood.name} likelihood rows {one} and {other} depend on each other, "
+            f"but are not in the same {part}. Keep each group of dependent rows in one {part}."
+        )
 
 
 def _lag_weights(given: Mapping[str, Any], sample: Sample) -> Floats:

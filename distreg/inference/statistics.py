@@ -91,6 +91,6 @@ def null_deviance(loss: Loss) -> float:
     """Give the deviance with an intercept alone, beside any offset."""
     rows = _InterceptOnly(loss.rows)
     likelihood = loss.likelihood.intercept_only()
-    null = Loss(rows, likelihood, np.zeros(likelihood.n_predictors), loss.totals)
-    problem = Problem(null, (), null.intercepts())
-    return deviance(null, solve(problem, Settings()).params)
+    start = likelihood.intercepts(rows, loss.totals.mean_response, loss.totals.mean_offset)
+    null = Loss(rows, likelihood, np.zeros(len(start)), loss.totals)
+    return deviance(null, solve(Problem(null, (), start), Settings()).params)

@@ -31,7 +31,7 @@ from distreg.inference.intervals import is_small_for_clr
 from distreg.inference.normal_model import NormalModel
 from distreg.inference.plateau_covariance import PlateauCovariance
 from distreg.inference.statistics import Statistics
-from distreg.likelihood.choice import pair, with_parameter
+from distreg.likelihood.choice import pair
 from distreg.likelihood.loss import Totals
 from distreg.likelihood.state import family_to_state
 from distreg.penalties.distance import Distance
@@ -222,7 +222,7 @@ def fit_from_state(
         make_family(values["family"]), Dataset(_NoRows(), layout, encoder, *values["data"])
     )
     if likelihood.estimates:
-        likelihood = with_parameter(likelihood, values["family"]["fitted"])
+        likelihood = likelihood.with_parameter(values["family"]["fitted"])
     _check_lengths(values, dataset.layout)
     specification = Specification(
         dataset, likelihood, tuple(values["constraints"]), values["formula"]

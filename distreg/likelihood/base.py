@@ -38,12 +38,15 @@ class Likelihood(ABC):
     The rest are abilities. Each shortcut asks for the one that it needs, and the defaults claim
     nothing, so that a new likelihood is slow or refused before it is wrong.
 
+    It must read the rows from the Sample that it is handed, which may be a fold or a resample, or
+    have fewer or centred columns. It honours weights and offsets, or `check_response` refuses them.
+
     Attributes
     ----------
     name, family
         What the summary calls it, and a private copy of the user's family object.
     independent_rows
-        Whether it is a sum over the rows, so that they may be partitioned, split and resampled.
+        Whether it is a sum over the rows, so that it may be evaluated part by part.
     single_index
         Whether, beyond that, a row enters by one linear predictor. `curvature` and `scores` then
         weigh the rows of the design itself, so a factor can be eliminated and rows have leverages.
@@ -51,10 +54,12 @@ class Likelihood(ABC):
         The link and the variance function, if each row has one mean.
     n_predictors
         How many linear predictors a row has.
+    n_absorbed
+        How many parameters are profiled out, and so are not among the coefficients.
     quadratic, convex
         Whether the deviance is that in the coefficients.
     bounded
-        Whether the coefficients must meet linear conditions for every mean to be valid.
+        Whether the `mean_model` has linear predictors that give no valid mean.
     separable
         Whether the deviance can fall without end as coefficients grow.
     fixed_scale
@@ -77,6 +82,7 @@ class Likelihood(ABC):
     single_index = False
     mean_model: MeanModel | None = None
     n_predictors = 1
+    n_absorbed = 0
     quadratic = False
     convex = True
     bounded = False
@@ -92,7 +98,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def evaluate(self, sample: Sample, params: Floats) -> tuple[float, Floats]:
-        """Give half the deviance, infinite at invalid coefficients, and its gradient."""
+        """Give half the deviance and its gradient. It is never negative; if not valid, infinite."""
 
     @abstractmethod
     def curvature(
@@ -100,9 +106,9 @@ class Likelihood(ABC):
     ) -> tuple[Design, Floats]:
         """Give a design and weights whose Gram matrix is the Hessian of `evaluate`.
 
-        The design may have any rows. Only the observed Hessian may have negative weights. The
-        prior one ignores the fit, and so shows what the design alone determines. With
-        `closeness`, rows that are `separated` are left out.
+        The design may have any rows, but the same for the observed and the expected Hessian. Only
+        the observed one may have negative weights. The prior one ignores the fit, and so shows what
+        the design alone determines. With `closeness`, rows that are `separated` are left out.
         """
 
     def refuse(self, what: str, remedy: str) -> NoReturn:
@@ -121,7 +127,7 @@ class Likelihood(ABC):
         """Raise a DistregError unless the response suits the likelihood."""
 
     def intercepts(self, rows: Rows, mean_response: float, mean_offset: float) -> Floats:
-        """Give a first guess at the intercept of each linear predictor."""
+        """Give a first guess at each coefficient of the model that has only intercepts."""
         return np.zeros(self.n_predictors)
 
     def starting_model(self, mean_response: float) -> "Likelihood":
@@ -144,13 +150,40 @@ class Likelihood(ABC):
 
     # Rows and groups of rows.
 
+    @property
+    def independent_responses(self) -> bool:
+        """Whether the rows are independent draws, even if the deviance is no sum over them.
+
+        They may then be resampled and held out one by one, and `scores` gives HC and HAC errors.
+        """
+        return self.independent_rows
+
     def groups(self, sample: Sample) -> Indices | None:
-        """Give each row's group, if the rows are dependent only within groups."""
+        """Give each row's group, numbered from 0, if the deviance is a sum over groups of rows.
+
+        A frequency weight that a whole group shares must count as that many copies of the group.
+        """
         return None
+
+    def sampling_units(self, sample: Sample, purpose: str) -> Indices | None:
+        """Give the `groups` that `purpose` must keep whole; None if single rows are independent."""
+        if self.independent_responses:
+            return None
+        if (groups := self.groups(sample)) is None:
+            self.refuse(
+                f"independent rows or groups of rows, which {purpose} needs",
+                "Fit all the rows with the default cov_type, and compare fits by aic.",
+            )
+        return groups
+
+    @property
+    def has_scores(self) -> bool:
+        """Whether `scores` is implemented."""
+        return type(self).scores is not Likelihood.scores
 
     def scores(self, sample: Sample, params: Floats) -> tuple[Design, Floats]:
         """Give a design and values such that row i's gradient is ``values[i] * design[i]``."""
-        self.refuse("score for each row, which robust errors need", "Leave out cov_type.")
+        self.refuse("score for each row", "Use params and bse.")
 
     def divergences(self, sample: Sample, params: Floats) -> Floats:
         """Give half of each row's deviance, before weights."""
@@ -192,7 +225,11 @@ class Likelihood(ABC):
 
     def held_out_deviances(self, training: Sample, held_out: Sample, params: Floats) -> Floats:
         """Give the weighted deviance of each row that a fit did not see; infinite if not valid."""
-        deviances = 2 * held_out.weights * self.divergences(held_out, params)
+        if self.independent_rows or self.groups(held_out) is None:
+            deviances = 2 * held_out.weights * self.divergences(held_out, params)
+        else:
+            # Whole groups are held out, and their rows share the deviance.
+            deviances = self.deviance(held_out, params) * held_out.weights / held_out.weights.sum()
         return np.where(np.isnan(deviances), np.inf, deviances)
 
     def estimates_scale(self, scale: str | float | None) -> bool:
@@ -218,6 +255,10 @@ class Likelihood(ABC):
         """The value of the family's own parameter."""
         return float(getattr(self.family, self.parameter_name or ""))
 
+    def with_parameter(self, value: float) -> "Likelihood":
+        """Give a likelihood that `estimates` its family's own parameter, with that at a value."""
+        self.refuse("parameter of its own to estimate", "Give the family a number.")
+
     def held(self) -> Self:
         """Give the likelihood with its family's own parameter fixed where it is."""
         held = copy.copy(self)
@@ -229,6 +270,12 @@ class Likelihood(ABC):
     def sampler(self, sample: Sample, params: Floats, scale: float) -> Sampler:
         """Give a function that draws responses from the fitted model."""
         self.refuse("distribution from which responses can be drawn", "Use kind='rows'.")
+
+    def thinned(
+        self, sample: Sample, share: float, rng: np.random.Generator
+    ) -> list[Sample] | None:
+        """Split each row's response into two independent parts of the same model, if it can be."""
+        return None
 
     def statsmodels_family(self) -> Any:
         """Give the family under which statsmodels fits the same model, if there is one."""

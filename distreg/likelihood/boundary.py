@@ -14,9 +14,8 @@ import numpy as np
 
 from distreg.arrays import Floats, Mask
 from distreg.design.sample import Sample
-from distreg.likelihood.glm import GLMLikelihood
 from distreg.likelihood.loss import Loss
-from distreg.likelihood.mean import MeanModel
+from distreg.likelihood.mean import MeanModel, boundary_rounding
 
 # A step may use up this much of a row's distance from the boundary.
 _APPROACH = 0.95
@@ -24,6 +23,10 @@ _APPROACH = 0.95
 MARGINS = ((0.1, 0.1), (1e-3, 1e-3), (0.0, 1e-3), (0.0, 1e-6), (0.0, 1e-9))
 # The barrier ends at this share of the objective, or at the stage where it nears rounding.
 BARRIER_GAP, _LAST_STAGE = 1e-10, 13
+
+
+def _mean_model(loss: Loss) -> MeanModel:
+    return loss.likelihood.require_mean_model("a boundary of the means")
 
 
 def touching(model: MeanModel, response: Floats) -> Mask:
@@ -41,13 +44,13 @@ def _finite_ends(model: MeanModel) -> list[tuple[int, float, float]]:
 
 
 def _crossed(
-    sample: Sample, likelihood: GLMLikelihood, params: Floats, middle: float, margins: Floats
+    sample: Sample, model: MeanModel, params: Floats, middle: float, margins: Floats
 ) -> Floats:
-    eta, rounding = sample.linear_predictor(params), likelihood.boundary_rounding(sample, params)
-    inner = likelihood.unit.starting_predictor(sample.response, middle)
+    eta, rounding = sample.linear_predictor(params), boundary_rounding(sample, params)
+    inner = model.starting_predictor(sample.response, middle)
     found = []
-    for end, edge, outward in _finite_ends(likelihood.unit):
-        margin = np.where(likelihood.may_touch(sample, end), margins[0], margins[1])
+    for end, edge, outward in _finite_ends(model):
+        margin = np.where(sample.response == model.means[end], margins[0], margins[1])
         limit = outward * edge - margin * np.abs(inner - edge)
         excess = outward * eta - limit
         crossed = np.flatnonzero(excess > rounding / 10)
@@ -69,7 +72,7 @@ def crossed_rows(
     starting distance from it. NaN asks nothing.
     """
     middle = loss.totals.mean_response
-    found = np.vstack(loss.rows.map(_crossed, loss.likelihood, params, middle, np.array(margins)))
+    found = np.vstack(loss.rows.map(_crossed, _mean_model(loss), params, middle, np.array(margins)))
     return found[:, :-1], found[:, -1]
 
 
@@ -82,16 +85,16 @@ def longest_change(model: MeanModel, response: Floats, eta: Floats, change: Floa
     return _APPROACH * longest
 
 
-def _longest(sample: Sample, likelihood: GLMLikelihood, params: Floats, step: Floats) -> float:
+def _longest(sample: Sample, model: MeanModel, params: Floats, step: Floats) -> float:
     eta, change = sample.linear_predictor(params), sample.design.matvec(step)
-    return longest_change(likelihood.unit, sample.response, eta, change)
+    return longest_change(model, sample.response, eta, change)
 
 
 def longest_step(loss: Loss, params: Floats, step: Floats) -> float:
     """Give the multiple of a step that stays well clear of an infinite loss."""
     if not loss.likelihood.bounded:
         return np.inf
-    return min(loss.rows.map(_longest, loss.likelihood, params, step))
+    return min(loss.rows.map(_longest, _mean_model(loss), params, step))
 
 
 class Barrier:
@@ -107,7 +110,7 @@ class Barrier:
         self.loss = self._original = loss
         self._stage, self._inward = 0, np.zeros(0)
         if wanted and loss.likelihood.bounded:
-            model = loss.likelihood.require_mean_model("a barrier")
+            model = _mean_model(loss)
             self._sample = loss.rows.in_memory("A fit of very many coefficients").counted
             usual = model.mean(model.usual_predictor(loss.totals.mean_response))
             self._inward = touching(model, self._sample.response) * (usual - self._sample.response)
@@ -130,8 +133,8 @@ class Barrier:
             self.last = bool(close) or self._stage == _LAST_STAGE
 
 
-def _touching(sample: Sample, likelihood: GLMLikelihood, params: Floats) -> tuple[int, Floats]:
-    rows = np.flatnonzero(likelihood.on_boundary(sample, params))
+def _touching(sample: Sample, model: MeanModel, params: Floats) -> tuple[int, Floats]:
+    rows = np.flatnonzero(model.on_boundary(sample, params))
     return len(rows), np.unique(sample.design.take_rows(rows).toarray(), axis=0)
 
 
@@ -139,5 +142,5 @@ def touching_rows(loss: Loss, params: Floats) -> tuple[int, Floats]:
     """Count the rows whose mean lies on the boundary, and give the distinct ones."""
     if not loss.likelihood.bounded:
         return 0, np.empty((0, len(params)))
-    counts, rows = zip(*loss.rows.map(_touching, loss.likelihood, params), strict=True)
+    counts, rows = zip(*loss.rows.map(_touching, _mean_model(loss), params), strict=True)
     return sum(counts), np.vstack(rows)

@@ -9,7 +9,7 @@ from statsmodels.genmod import families
 from distreg.design.dataset import Dataset
 from distreg.errors import DistregError
 from distreg.likelihood.base import Family, Likelihood
-from distreg.likelihood.glm import PARAMETERS, GLMLikelihood, unit_loss
+from distreg.likelihood.glm import PARAMETERS, GLMLikelihood, estimating, unit_loss
 from distreg.likelihood.quasi import QuasiFamily, QuasiLikelihood
 
 _FIXED_SCALE = (families.Poisson, families.Binomial, families.NegativeBinomial)
@@ -37,30 +37,15 @@ def likelihood_for(family: Any) -> GLMLikelihood:
         raise DistregError(f"family must be a GLM family object, not {family!r}. {remedy}")
     family, name = copy.deepcopy(family), PARAMETERS.get(kind.__name__, "")
     if isinstance(value := getattr(family, name, None), str):
-        return _estimating(family, kind.__name__, _FIRST_VALUES[name])
+        return estimating(family, kind.__name__, _FIRST_VALUES[name])
     if value == 0 and getattr(family, "_fitted", False):
-        return _estimating(family, kind.__name__, 0.0).held()
+        return estimating(family, kind.__name__, 0.0).held()
     if (standard := _standard_variance(kind, family)) is None:
         # statsmodels would solve these equations too, but report the parent's likelihood.
         quasi = QuasiFamily(family.variance, family.link)
         return QuasiLikelihood(quasi, fixed_scale=kind in _FIXED_SCALE)
     unit = unit_loss(standard, family.link)
     return GLMLikelihood(family, unit, kind.__name__, fixed_scale=kind in _FIXED_SCALE)
-
-
-def with_parameter(likelihood: Likelihood, value: float) -> Likelihood:
-    """Give a likelihood that estimates its family's own parameter, with that at some value."""
-    return _estimating(copy.copy(likelihood.family), likelihood.name, value)
-
-
-def _estimating(family: Any, name: str, value: float) -> GLMLikelihood:
-    functions, counts = families.varfuncs, name == "NegativeBinomial"
-    variance = functions.NegativeBinomial(value) if counts else functions.Power(value)
-    vars(family).update({PARAMETERS[name]: value, "variance": variance, "_fitted": True})
-    unit = unit_loss(variance if value else functions.Power(1.0), family.link)
-    likelihood = GLMLikelihood(family, unit, name, fixed_scale=counts)
-    likelihood.estimates = True
-    return likelihood
 
 
 def _standard_variance(kind: type, family: Any) -> Any:
@@ -87,7 +72,10 @@ def is_categorical(family: Any) -> bool:
 def pair(family: Any, dataset: Dataset) -> tuple[Likelihood, Dataset]:
     """Give a family's likelihood for some data, and the data laid out for its coefficients."""
     if isinstance(family, Family):
-        return family._pair(dataset)
+        likelihood, dataset = family._pair(dataset)
+        if not likelihood.independent_rows:
+            dataset.rows.in_memory(f"The {likelihood.name} likelihood, which is no sum over rows,")
+        return likelihood, dataset
     likelihood, name = likelihood_for(family), dataset.response_name
     if (levels := dataset.response_levels) is not None:
         raise DistregError(

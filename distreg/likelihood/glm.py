@@ -14,7 +14,8 @@ from distreg.likelihood import passes
 from distreg.likelihood.base import Curvature, Likelihood, Residual, Sampler
 from distreg.likelihood.foreign import exact_link
 from distreg.likelihood.links import CLogLogLink, LogitLink, LogLink
-from distreg.likelihood.simulation import check_dispersion, sampler_of
+from distreg.likelihood.mean import boundary_rounding
+from distreg.likelihood.simulation import check_dispersion, sampler_of, thin_events, thin_trials
 from distreg.likelihood.unit import (
     BinomialLoss,
     LogisticLoss,
@@ -26,9 +27,6 @@ from distreg.likelihood.unit import (
 )
 
 PARAMETERS = {"NegativeBinomial": "alpha", "Tweedie": "var_power"}
-# A linear predictor is on the boundary within these shares of its size, and of that of its terms.
-_BOUNDARY_ROUNDING, _TERM_ROUNDING = 1e-11, 1e-13
-
 
 _RESPONSE_KINDS: dict[str, Any] = {
     "Poisson": "count",
@@ -103,16 +101,7 @@ class GLMLikelihood(Likelihood):
         if not self.unit.bounded:
             return eta
         inside = np.clip(eta, *self.unit.domain)
-        return np.where(np.abs(eta - inside) <= self.boundary_rounding(sample, params), inside, eta)
-
-    def boundary_rounding(self, sample: Sample, params: Floats) -> float:
-        """Give how far a linear predictor may lie from the boundary and still be on it."""
-        sizes = np.abs(sample.design.matvec(np.column_stack([params, np.abs(params)])))
-        return float(sizes.max(axis=0, initial=0.0) @ (_BOUNDARY_ROUNDING, _TERM_ROUNDING))
-
-    def may_touch(self, sample: Sample, end: int) -> Mask:
-        """Mark the rows whose loss is finite at one end of the range of means."""
-        return sample.response == self.unit.means[end]
+        return np.where(np.abs(eta - inside) <= boundary_rounding(sample, params), inside, eta)
 
     def evaluate(self, sample: Sample, params: Floats) -> tuple[float, Floats]:
         with np.errstate(all="ignore"):
@@ -128,7 +117,7 @@ class GLMLikelihood(Likelihood):
         low, high = self.unit.domain
         valid = (eta > low) & (eta < high)
         for end, eta_at_end in enumerate(self.unit.ends):
-            valid |= (eta == eta_at_end) & self.may_touch(sample, end)
+            valid |= (eta == eta_at_end) & (sample.response == self.unit.means[end])
         return bool(valid.all())
 
     def scores(self, sample: Sample, params: Floats) -> tuple[Design, Floats]:
@@ -150,16 +139,8 @@ class GLMLikelihood(Likelihood):
             return sample.design, sample.weights * self.unit.curvature(sample.response, eta)
         weights = sample.weights * self.unit.information(eta)
         if self.unit.bounded:
-            weights[self.on_boundary(sample, params)] = 0.0
+            weights[self.unit.on_boundary(sample, params)] = 0.0
         return sample.design, weights
-
-    def on_boundary(self, sample: Sample, params: Floats) -> Mask:
-        """Mark the rows whose mean lies at an end of its range that the link can reach."""
-        eta, rounding = sample.linear_predictor(params), self.boundary_rounding(sample, params)
-        marked = np.zeros(len(eta), dtype=bool)
-        for end, eta_at_end in enumerate(self.unit.ends):
-            marked |= (np.abs(eta - eta_at_end) <= rounding) & self.may_touch(sample, end)
-        return marked
 
     def separated(self, sample: Sample, params: Floats, closeness: float) -> Mask:
         eta = self.predictor(sample, params)
@@ -216,13 +197,32 @@ class GLMLikelihood(Likelihood):
         deviances = super().held_out_deviances(training, held_out, params)
         if self.bounded:
             eta, (low, high) = self.predictor(held_out, params), self.unit.domain
-            deviances[~((low < eta) & (eta < high) | self.on_boundary(held_out, params))] = np.inf
+            deviances[~((low < eta) & (eta < high) | self.unit.on_boundary(held_out, params))] = (
+                np.inf
+            )
         return deviances
 
     def sampler(self, sample: Sample, params: Floats, scale: float) -> Sampler:
         check_dispersion(self, scale)
         mean = self.mean(self.predictor(sample, params))
         return sampler_of(self.unit, mean, sample.weights, scale)
+
+    def thinned(
+        self, sample: Sample, share: float, rng: np.random.Generator
+    ) -> list[Sample] | None:
+        counts = sample.response * (1 if sample.trials is None else sample.trials)
+        events = np.round(counts).astype(np.int64)
+        if not np.allclose(events, counts, rtol=0, atol=1e-6):
+            return None
+        if self.response_kind == "count" and self.logarithmic and not self.parameter_name:
+            return thin_events(sample, events, share, rng)
+        if sample.trials is None or (sample.trials % 1).any():
+            return None
+        failures = sample.trials.astype(np.int64) - events
+        return thin_trials(sample, np.array([events, failures]), share, rng)
+
+    def with_parameter(self, value: float) -> Likelihood:
+        return estimating(copy.copy(self.family), self.name, value)
 
 
 class _LeastSquares(GLMLikelihood):
@@ -245,6 +245,17 @@ class _LeastSquares(GLMLikelihood):
     ) -> tuple[Design, Floats]:
         eta = self.unit.starting_predictor(sample.response, self.middle)
         return sample.design, sample.weights * self.unit.information(eta)
+
+
+def estimating(family: Any, name: str, value: float) -> GLMLikelihood:
+    """Set a family's own parameter to a value, and give the likelihood that estimates it."""
+    functions, counts = families.varfuncs, name == "NegativeBinomial"
+    variance = functions.NegativeBinomial(value) if counts else functions.Power(value)
+    vars(family).update({PARAMETERS[name]: value, "variance": variance, "_fitted": True})
+    unit = unit_loss(variance if value else functions.Power(1.0), family.link)
+    likelihood = GLMLikelihood(family, unit, name, fixed_scale=counts)
+    likelihood.estimates = True
+    return likelihood
 
 
 def unit_loss(variance: Any, link: Any) -> UnitLoss:

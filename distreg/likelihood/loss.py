@@ -149,11 +149,16 @@ class Loss:
         totals = self.totals
         return self.likelihood.intercepts(self.rows, totals.mean_response, totals.mean_offset)
 
+    @property
+    def response_size(self) -> float:
+        """The mean absolute response; one where it is a class or a time, and sets no units."""
+        return 1.0 if self.likelihood.mean_model is None else self.totals.mean_size
+
     @cached_property
     def data_size(self) -> float:
         """The size of the responses and the offset, in units in which the loss is a square."""
         totals, (information, variance) = self.totals, self.usual_row
-        square = totals.mean_size**2 / variance + information * totals.mean_offset**2
+        square = self.response_size**2 / variance + information * totals.mean_offset**2
         square *= totals.weight / totals.n_obs
         return math.sqrt(square) if math.isfinite(square) else 0.0
 
@@ -200,7 +205,7 @@ class Loss:
     @property
     def closeness(self) -> float:
         """How near, times its weight, a mean must be to an unreachable end to count as there."""
-        return 1e-6 * self.totals.weight / self.totals.n_rows * (self.totals.mean_size or 1.0)
+        return 1e-6 * self.totals.weight / self.totals.n_rows * (self.response_size or 1.0)
 
     def n_separated(self, params: Floats) -> int:
         """Count the rows whose mean is within `closeness` of such an end."""
@@ -211,5 +216,5 @@ class Loss:
         totals, floor = self.totals, 0.0
         # Separated data drive the loss to zero, where a relative test would never be met.
         if self.likelihood.separable:
-            floor = 1e-3 * totals.weight / totals.n_obs * min(totals.mean_size or 1.0, 1.0)
+            floor = 1e-3 * totals.weight / totals.n_obs * min(self.response_size or 1.0, 1.0)
         return tol**2 * (2 * value + floor) / max(totals.n_obs, totals.n_rows)

@@ -5,8 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from distreg.arrays import EPS, Floats
+from distreg.arrays import EPS, Floats, Mask
+from distreg.design.sample import Sample
 from distreg.likelihood.links import TINY, Link
+
+# A linear predictor is on the boundary within these shares of its size, and of that of its terms.
+_BOUNDARY_ROUNDING, _TERM_ROUNDING = 1e-11, 1e-13
+
+
+def boundary_rounding(sample: Sample, params: Floats) -> float:
+    """Give how far a linear predictor may lie from the boundary and still be on it."""
+    sizes = np.abs(sample.design.matvec(np.column_stack([params, np.abs(params)])))
+    return float(sizes.max(axis=0, initial=0.0) @ (_BOUNDARY_ROUNDING, _TERM_ROUNDING))
 
 
 class MeanModel(ABC):
@@ -83,6 +93,14 @@ class MeanModel(ABC):
         with np.errstate(all="ignore"):
             low, high = self.link.predictor(np.array([0.25, 0.75]))
         return bool(low < high)
+
+    def on_boundary(self, sample: Sample, params: Floats) -> Mask:
+        """Mark the rows whose mean and response lie at an end of the range, if it is finite."""
+        eta, rounding = sample.linear_predictor(params), boundary_rounding(sample, params)
+        marked = np.zeros(len(eta), dtype=bool)
+        for mean, eta_at_end in zip(self.means, self.ends, strict=True):
+            marked |= (np.abs(eta - eta_at_end) <= rounding) & (sample.response == mean)
+        return marked
 
     def starting_predictor(self, y: Floats, middle: float) -> Floats:
         """Give the linear predictor of a valid mean halfway between each response and `middle`."""

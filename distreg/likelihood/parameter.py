@@ -14,7 +14,6 @@ from scipy.optimize import brentq, minimize_scalar
 
 from distreg.arrays import Floats
 from distreg.likelihood.base import Likelihood
-from distreg.likelihood.choice import with_parameter
 from distreg.likelihood.loss import Loss
 
 _POWERS = (1.01, 1.99)
@@ -42,7 +41,7 @@ class ParameterProfile:
 
     def loglike(self, value: float) -> float:
         """Give the log-likelihood at a value of the parameter."""
-        rows, likelihood = self.loss.rows, with_parameter(self.loss.likelihood, value)
+        rows, likelihood = self.loss.rows, self.loss.likelihood.with_parameter(value)
         half_deviance = rows.sum(likelihood.evaluate, self.params)[0]
 
         def at(log_scale: float) -> float:

@@ -1,5 +1,6 @@
-"""Draw responses from a family, given their means and the weights that divide their variances."""
+"""Draw responses from a family, and split counts into independent parts."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NoReturn
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from distreg.arrays import Floats, Indices
+from distreg.design.sample import Sample
 from distreg.errors import DistregError
 from distreg.likelihood.base import Likelihood, Sampler
 from distreg.likelihood.links import TINY
@@ -69,3 +71,27 @@ def sampler_of(unit: UnitLoss, mean: Floats, weights: Floats, scale: float) -> S
     if not (power in (0, 3) or 1 <= power <= 2):
         cannot_draw(f"There is no sampler for a Tweedie power of {power:g}")
     return partial(_tweedie, power, mean, weights / scale)
+
+
+def thin_events(sample: Sample, events: Indices, share: float, rng: Generator) -> list[Sample]:
+    """Deal each Poisson event to one of two parts, which share the exposure under the log link."""
+    first, offset = rng.binomial(events, share), 0.0 if sample.offset is None else sample.offset
+    return [
+        replace(
+            sample,
+            response=own.astype(float),
+            offset=offset + np.full(len(own), np.log(part)),
+            exposure=None if sample.exposure is None else sample.exposure * part,
+        )
+        for own, part in ((first, share), (events - first, 1 - share))
+    ]
+
+
+def thin_trials(sample: Sample, outcomes: Indices, share: float, rng: Generator) -> list[Sample]:
+    """Deal each trial to one of two parts. `outcomes` has a row of successes and of failures."""
+    first = rng.binomial(outcomes, share)
+    return [
+        replace(sample, response=own[0] / np.maximum(trials, 1), trials=trials)
+        for own in (first, outcomes - first)
+        for trials in [own.sum(axis=0, dtype=float)]
+    ]

@@ -10,8 +10,9 @@ import numpy as np
 
 from distreg.arrays import Floats
 from distreg.design.matrices.base import Design
+from distreg.linalg.conjugate_gradients import Operator
 from distreg.linalg.symmetric import Symmetric
-from distreg.linalg.systems import NormalSystem, Operator
+from distreg.linalg.systems import NormalSystem
 
 # With less, the rounding in the gradient would move the coefficients along flat directions.
 _LEAST_DAMPING = 1e-13

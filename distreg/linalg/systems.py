@@ -8,6 +8,7 @@ from scipy.linalg import lu_factor, lu_solve
 from distreg.arrays import Floats, Mask, to_dense
 from distreg.design.matrices.base import Design
 from distreg.design.matrices.columns import constant_column
+from distreg.linalg.conjugate_gradients import Operator, conjugate_gradients
 from distreg.linalg.square_root import positive
 from distreg.linalg.symmetric import Symmetric
 
@@ -16,8 +17,6 @@ _DIRECT_LIMIT = 4000
 _WOODBURY_CELLS = 5e7
 # From each size on, a factorisation is put off until so many plain iterations have been spent.
 _PLAIN_ITERATIONS = {0: 0, 400: 25, 800: 60, 1200: 1000}
-
-Operator = Callable[[Floats], Floats]
 
 
 class IndefiniteError(Exception):
@@ -73,10 +72,6 @@ class NormalSystem:
 
         return apply
 
-    def _multiply(self, columns: Floats) -> Floats:
-        weighted = self.weights[:, None] * self.design.matvec(columns)
-        return self.design.rmatvec(weighted) + self.extra @ columns
-
     def solve(
         self,
         rhs: Floats,
@@ -103,30 +98,21 @@ class NormalSystem:
         self, rhs: Floats, tolerance: float, limit: int, correction: Operator | None
     ) -> tuple[Floats, int]:
         """Run conjugate gradients; give the solution and the number of iterations."""
-        precondition = self._precondition or (lambda columns: columns / self.diagonal[:, None])
-        residual, solution = rhs.copy(), np.zeros_like(rhs)
-        direction = precondition(residual)
-        size = np.einsum("ij,ij->j", residual, direction)
-        goal = tolerance**2 * size
-        for count in range(1, limit + 1):
-            product = self._multiply(direction)
+
+        def multiply(columns: Floats) -> Floats:
+            weighted = self.weights[:, None] * self.design.matvec(columns)
+            product = self.design.rmatvec(weighted) + self.extra @ columns
             if correction is not None:
-                product += correction(direction)
-            bend = np.einsum("ij,ij->j", direction, product)
-            if correction is not None and np.any(bend < 0):
-                raise IndefiniteError
-            moving = (size > goal) & (bend > 0)
-            length = np.where(moving, size, 0.0) / np.where(moving, bend, 1.0)
-            solution += length * direction
-            residual -= length * product
-            smoothed = precondition(residual)
-            last_size, size = size, np.einsum("ij,ij->j", residual, smoothed)
-            if not np.any(moving & (size > goal)):
-                self.solved = bool(np.all(size <= goal))
-                return solution, count
-            direction = smoothed + size / positive(last_size) * direction
-        self.solved = False
-        return solution, limit
+                product += correction(columns)
+                if np.any(np.einsum("ij,ij->j", columns, product) < 0):
+                    raise IndefiniteError
+            return product
+
+        precondition = self._precondition or (lambda columns: columns / self.diagonal[:, None])
+        solution, count, self.solved = conjugate_gradients(
+            multiply, precondition, rhs, tolerance, limit
+        )
+        return solution, count
 
 
 def combination_of_ones(design: Design, eligible: Mask, far: Mask) -> Floats | None:

@@ -190,7 +190,7 @@ class Resampling(Estimates):
         sample = specification.dataset.rows.in_memory("The bootstrap").counted
         require_memory(24 * n * len(fit.params), f"A bootstrap of {n:,} refits", "Lower n.")
         if kind == "rows":
-            draw, source = resampler(sample, options.cov_kwds)
+            draw, source = resampler(sample, specification.likelihood, options.cov_kwds)
         elif kind != "parametric":
             raise DistregError(f"kind must be 'rows' or 'parametric', not {kind!r}.")
         elif options.cov_type != "nonrobust":

@@ -1,5 +1,6 @@
 """Split the rows of a model into training and held-out parts."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,22 +11,38 @@ from distreg.constraints.base import whole_number
 from distreg.design.dataset import Dataset
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
-from distreg.inference.cov_options import on_kept_rows
+from distreg.inference.cov_options import on_kept_rows, require_whole_groups
+from distreg.likelihood.base import Likelihood
 
 Fold = tuple[Indices, Indices]
 
 
-def split(dataset: Dataset, cv: Any, groups: Any, seed: int) -> list[Fold]:
+def split(dataset: Dataset, likelihood: Likelihood, cv: Any, groups: Any, seed: int) -> list[Fold]:
     """Give the training and the held-out rows of each fold, as positions in the model's rows.
 
     A splitter and its indices refer to the user's rows, the incomplete ones included.
-    Rows of zero weight are in no fold.
+    Rows of zero weight are in no fold, and rows that depend on each other stay together.
     """
     sample = dataset.rows.in_memory("Cross-validation")
+    counted = sample.weights > 0
+    units = likelihood.sampling_units(sample.counted, "cross-validation")
     labels = None if groups is None else _group_numbers(dataset, sample, groups)
+    if labels is None and units is not None:
+        labels = np.zeros(len(counted), dtype=np.intp)
+        labels[counted] = units
     if isinstance(cv, str) or not (hasattr(cv, "split") or np.iterable(cv)):
-        return _random_folds(sample, whole_number(cv, "cv", 2), labels, seed)
+        folds = _random_folds(sample, whole_number(cv, "cv", 2), labels, seed)
+    else:
+        folds = _given_folds(dataset, sample, cv, labels)
+    for rows in () if units is None else chain(*folds):
+        require_whole_groups(
+            likelihood, sample.counted, np.isin(np.flatnonzero(counted), rows), "fold"
+        )
+    return folds
 
+
+def _given_folds(dataset: Dataset, sample: Sample, cv: Any, labels: Indices | None) -> list[Fold]:
+    """Read a scikit-learn splitter, or pairs of positions."""
     assert dataset.source is not None
     pairs, complete = cv, dataset.source.complete
     if hasattr(cv, "split"):

@@ -33,6 +33,13 @@ def _clusters(sample: Sample, repeats: Floats, codes: Indices, generator: Genera
     return _repeated(sample, drawn[codes] * repeats)
 
 
+def _groups(sample: Sample, groups: Indices, generator: Generator) -> Sample:
+    """Draw groups of dependent rows, each of which stands for as many as its frequency weight."""
+    repeats = whole_numbers(sample.repeats[np.unique(groups, return_index=True)[1]], "freq_weights")
+    drawn = generator.multinomial(repeats.sum(), repeats / repeats.sum())
+    return _repeated(sample, drawn[groups] * sample.repeats / repeats[groups])
+
+
 def _blocks(sample: Sample, length: int, generator: Generator) -> Sample:
     """Join runs of neighbouring rows, which wrap around so that every row is as likely."""
     size = len(sample.response)
@@ -41,13 +48,17 @@ def _blocks(sample: Sample, length: int, generator: Generator) -> Sample:
     return _repeated(sample, np.bincount(rows, minlength=size))
 
 
-def resampler(sample: Sample, settings: Mapping[str, Any]) -> tuple[Draw, str]:
-    """Resample whatever the settings of the covariance take to be independent, and name it."""
+def resampler(
+    sample: Sample, likelihood: Likelihood, settings: Mapping[str, Any]
+) -> tuple[Draw, str]:
+    """Resample whatever the likelihood and the covariance take to be independent, and name it."""
     repeats = sample.repeats
     if "lag_weights" in settings:
         length = len(settings["lag_weights"])
         return partial(_blocks, sample, length), f"blocks of {length:,} rows"
     if "groups" not in settings:
+        if (groups := likelihood.sampling_units(sample, "the bootstrap")) is not None:
+            return partial(_groups, sample, groups), "groups of rows"
         return partial(_rows, sample, whole_numbers(repeats, "freq_weights")), "rows"
     if len(settings["groups"]) > 1:
         raise DistregError("Clusters can be resampled in one way only. Refit with one of the two.")
@@ -61,6 +72,10 @@ def _simulated(sample: Sample, sampler: Sampler, generator: Generator) -> Sample
 def simulator(sample: Sample, likelihood: Likelihood, params: Floats, scale: float) -> Draw:
     """Keep the design, and draw each response from the fitted model."""
     if sample.freq_weights is not None:
+        if not likelihood.independent_responses:
+            likelihood.refuse(
+                "independent rows, into which to expand freq_weights", "Use kind='rows'."
+            )
         repeats = whole_numbers(sample.freq_weights, "freq_weights")
         require_dense(int(repeats.sum()), sample.n_columns)
         rows = np.repeat(np.arange(len(repeats)), repeats)

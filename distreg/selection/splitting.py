@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from distreg.arrays import Floats
+from distreg.arrays import Floats, Indices
 from distreg.constraints.base import number
 from distreg.constraints.chosen import Chosen
 from distreg.design.sample import Sample
@@ -61,8 +61,7 @@ def _thinned(
 ) -> list[Variant] | None:
     """Split each row's own events or trials, if a factor has too few rows for each level.
 
-    The parts of a Poisson or binomial count are independent, but only
-    without overdispersion.
+    The parts are independent only without overdispersion.
     """
     sample, likelihood = specification.dataset.rows.in_memory("A split"), specification.likelihood
     widths = (len(term.columns) for term in specification.layout.terms if term.effects)
@@ -70,47 +69,16 @@ def _thinned(
     unweighted = sample.freq_weights is None and sample.var_weights is None
     if not (trusted and unweighted) or len(sample.response) > _FEW_ROWS * max(widths, default=0):
         return None
-    counts = sample.response * (1 if sample.trials is None else sample.trials)
-    events = np.round(counts).astype(np.int64)
-    if not np.allclose(events, counts, rtol=0, atol=1e-6):
-        return None
-    if (
-        likelihood.response_kind == "count"
-        and not likelihood.parameter_name
-        and likelihood.logarithmic
-    ):
-        first, offset = rng.binomial(events, share), 0.0 if sample.offset is None else sample.offset
-        exposure = sample.exposure
-        parts = [
-            replace(
-                sample,
-                response=own * 1.0,
-                offset=offset + np.full(len(own), np.log(part)),
-                exposure=None if exposure is None else exposure * part,
-            )
-            for own, part in ((first, share), (events - first, 1 - share))
-        ]
-    elif sample.trials is not None and not (sample.trials % 1).any():
-        both = np.array([events, sample.trials.astype(np.int64) - events])
-        first = rng.binomial(both, share)
-        parts = [
-            replace(
-                sample,
-                response=own[0] / np.maximum(own.sum(axis=0), 1),
-                trials=own.sum(axis=0) * 1.0,
-            )
-            for own in (first, both - first)
-        ]
-    else:
-        return None
-    return [(specification.with_rows(part), options) for part in parts]
+    parts = likelihood.thinned(sample, share, rng)
+    return [(specification.with_rows(part), options) for part in parts] if parts else None
 
 
 def _by_rows(
     specification: Specification, options: Options, share: float, rng: np.random.Generator
 ) -> list[Variant]:
     sample = specification.dataset.rows.in_memory("A split")
-    first = _training_repeats(sample, options, share, rng)
+    groups = specification.likelihood.sampling_units(sample.counted, "fit_split")
+    first = _training_repeats(sample, options, groups, share, rng)
     rest = sample.repeats * (sample.weights > 0) - first
     if not (first.any() and rest.any()):
         raise DistregError(f"train={share:g} leaves one part without a row. Choose another share.")
@@ -118,18 +86,19 @@ def _by_rows(
 
 
 def _training_repeats(
-    sample: Sample, options: Options, share: float, rng: np.random.Generator
+    sample: Sample, options: Options, groups: Indices | None, share: float, rng: np.random.Generator
 ) -> Floats:
-    """Give how many of each row's observations go to the search."""
+    """Give how many of each row's observations go to the search, keeping `groups` whole."""
     rows, repeats = np.flatnonzero(sample.weights), np.zeros(len(sample.weights))
     own = sample.repeats[rows]
+    if options.cov_type == "cluster":
+        groups, *others = options.cov_kwds["groups"]
+        if others:
+            raise DistregError("Rows that are clustered in two ways cannot be split. Use one way.")
     if options.cov_type == "HAC":
         taken = np.arange(len(rows)) < share * len(rows)
-    elif options.cov_type == "cluster":
-        groups = options.cov_kwds["groups"]
-        if len(groups) > 1:
-            raise DistregError("Rows that are clustered in two ways cannot be split. Use one way.")
-        taken = (rng.permutation(groups.max() + 1) < round(share * (groups.max() + 1)))[groups[0]]
+    elif groups is not None:
+        taken = (rng.permutation(groups.max() + 1) < round(share * (groups.max() + 1)))[groups]
     elif own.max() > 1 and not (own % 1).any():
         repeats[rows] = rng.binomial(own.astype(np.int64), share)
         return repeats

@@ -169,7 +169,7 @@ def cross_validate(
     wrap: Callable[[Fit], R],
 ) -> CrossValidation[R]:
     """Score every combination of the settings given. A single number is held fixed."""
-    folds = split(model[0].dataset, cv, groups, model[1].settings.seed)
+    folds = split(model[0].dataset, model[0].likelihood, cv, groups, model[1].settings.seed)
     given = {name: values for name, values in given.items() if values is not None}
     grid = {name: values_of(name, each) for name, each in given.items() if np.iterable(each)}
     for name in given.keys() - grid.keys():

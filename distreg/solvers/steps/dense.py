@@ -129,7 +129,7 @@ class _Steps:
             longest_step_in(problem, params, step),
             contraction=leaves if self._keep else 1.0,
             exact=self._fresh and not subproblem.damped,
-            wall=1e3 * loss.totals.mean_size,
+            wall=1e3 * loss.response_size,
         )
 
 

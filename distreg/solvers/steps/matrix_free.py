@@ -115,7 +115,7 @@ class Rounds:
             self.precision,
             longest_step(loss, params, chart.change(found.step)),
             exact=found.exact,
-            wall=1e3 * loss.totals.mean_size,
+            wall=1e3 * loss.response_size,
         )
 
     def _minimize(self) -> tuple[Floats, Floats, float, Status]:
