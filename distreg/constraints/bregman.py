@@ -1,6 +1,7 @@
 """A polyhedron from which distance is measured by a Bregman divergence."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -9,6 +10,7 @@ from distreg.arrays import EPS, Floats, to_dense
 from distreg.constraints.sets import Polyhedron, Set
 from distreg.errors import DistregError, InfeasibleError
 from distreg.likelihood.generators import Generator
+from distreg.linalg.descent import Precision, Step, descend
 from distreg.linalg.elimination import eliminate
 from distreg.linalg.quadratic import EmptyPolyhedronError, Quadratic, QuadraticProgram
 from distreg.linalg.square_root import solve_triangle
@@ -16,6 +18,15 @@ from distreg.linalg.symmetric import Symmetric
 
 # A step may use up this much of the distance to the edge of the domain.
 _APPROACH = 0.99
+_MAX_STEPS = 500
+
+
+class _Trial(NamedTuple):
+    """A point of the set, with its divergence and the gradient of that."""
+
+    point: Floats
+    objective: float
+    gradient: Floats
 
 
 class BregmanSet(Set):
@@ -99,24 +110,29 @@ class BregmanSet(Set):
             z = self._anchor + min(1.0, self.longest_step(self._anchor, z - self._anchor)) * (
                 z - self._anchor
             )
-        value, gradient = self.generator._divergence(z, point)
-        for _ in range(500):
+
+        def at(z: Floats) -> _Trial:
+            return _Trial(z, *self.generator._divergence(z, point))
+
+        def propose(current: _Trial, _: float) -> Step[_Trial]:
+            z, value, gradient = current
             root = self.metric_root(z)
             target = self._program.minimize(Quadratic(root, gradient, z)).point
             step = target - z
             room = np.minimum(np.minimum(z - self.domain[0], self.domain[1] - z), 1 + np.abs(z))
+            # Each coordinate must settle, however little it adds to the divergence.
             if np.all(np.abs(step) <= 1e-9 * room):
-                return target
-            gain = float(np.sum((root @ step) ** 2))
+                return Step(lambda _: current._replace(point=target), 0, 0, Precision(0.0, 0.0))
             noise = 16 * EPS * (value + np.abs(gradient) @ np.abs(z))
-            length = min(1.0, self.longest_step(z, step))
-            for _ in range(60):
-                trial = self.generator._divergence(z + length * step, point)
-                if trial[0] <= value - 1e-4 * length * gain + noise:
-                    break
-                length /= 2
-            z, (value, gradient) = z + length * step, trial
-        return z
+            return Step(
+                lambda length: at(z + length * step),
+                float(np.sum((root @ step) ** 2)),
+                np.inf,
+                Precision(0.0, noise),
+                self.longest_step(z, step),
+            )
+
+        return descend(propose, at(z), _MAX_STEPS).end.point
 
     def jacobian(self, point: Floats) -> Symmetric:
         raise TypeError("A Bregman projection has no symmetric derivative; use `penalty_hessian`.")

@@ -11,11 +11,11 @@ from distreg.fitting.options import Options
 from distreg.fitting.reml import choose_weights
 from distreg.fitting.specification import Specification
 from distreg.likelihood.parameter import ParameterProfile
+from distreg.linalg.status import Status
 from distreg.penalties.distance import Distance
 from distreg.solvers import bregman
 from distreg.solvers.dispatch import project, solve
 from distreg.solvers.problem import ConflictError, Problem, Start
-from distreg.solvers.status import Status
 from distreg.solvers.verdict import meets
 
 _MOST_ROUNDS, _DEPENDENCE_ROUNDS = 50, 5

@@ -34,9 +34,9 @@ from distreg.inference.statistics import Statistics
 from distreg.likelihood.choice import pair
 from distreg.likelihood.loss import Totals
 from distreg.likelihood.state import family_to_state
+from distreg.linalg.status import Status
 from distreg.penalties.distance import Distance
 from distreg.solvers.problem import Problem, Settings, Solution
-from distreg.solvers.status import Status
 
 # What a Fit computes from its rows, by its key in the file.
 _COMPUTED = {

@@ -7,12 +7,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from distreg.arrays import Floats, Indices
+from distreg.arrays import EPS, Floats, Indices
 from distreg.design.matrices.base import Design
 from distreg.design.memory import require_memory
 from distreg.design.sample import Rows, Sample
 from distreg.errors import DistregError
 from distreg.likelihood.base import Curvature, Likelihood
+from distreg.linalg.descent import Precision
 from distreg.linalg.square_root import SquareRoot, cholesky_root, positive, refined_root
 
 _WORKING_COPIES = 4
@@ -218,3 +219,16 @@ class Loss:
         if self.likelihood.separable:
             floor = 1e-3 * totals.weight / totals.n_obs * min(self.response_size or 1.0, 1.0)
         return tol**2 * (2 * value + floor) / max(totals.n_obs, totals.n_rows)
+
+    def precision(
+        self, value: float, gradient: Floats, params: Floats, scales: Floats, tol: float
+    ) -> Precision:
+        """Say when to stop, from an objective's value, gradient and roots of curvatures."""
+        # The linear predictor is off by eps times its terms, and f by that times the residuals.
+        terms = scales * params
+        error = 16 * EPS * (math.sqrt(terms @ terms) + self.data_size)
+        first_order = EPS * float(np.abs(gradient) @ np.abs(params))
+        noise = 16 * (EPS * value + first_order) + math.sqrt(2 * max(value, 0.0)) * error + error**2
+        # At a boundary of the means the gradient stays large, and hides smaller gains.
+        floor = error**2 + first_order * self.likelihood.bounded
+        return Precision(self.negligible(value, tol) + floor, noise)

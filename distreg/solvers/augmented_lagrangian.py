@@ -16,9 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from distreg.arrays import EPS, Floats
+from distreg.linalg.status import Status
 from distreg.linalg.symmetric import Symmetric
 from distreg.penalties.base import Penalty
-from distreg.solvers.status import Status
 
 _MAX_ROUNDS = 200
 # Weights this far above the curvature are the sign of sets that do not meet.

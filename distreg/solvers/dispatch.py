@@ -10,6 +10,7 @@ from distreg.arrays import Floats
 from distreg.constraints.box import BoxSet
 from distreg.constraints.sparse import SparseSet
 from distreg.likelihood.factor import FactorDesign
+from distreg.linalg.status import Status
 from distreg.penalties.base import Penalty
 from distreg.penalties.distance import Distance
 from distreg.solvers import bregman, feasibility, mm, plan, verdict
@@ -19,7 +20,6 @@ from distreg.solvers.combinatorial.subsets import search
 from distreg.solvers.plan import Plan, Route
 from distreg.solvers.problem import ConflictError, Problem, Settings, Solution, Start
 from distreg.solvers.start import interior
-from distreg.solvers.status import Status
 from distreg.solvers.steps import dense, factor, low_rank, matrix_free, working_set
 
 

@@ -15,16 +15,16 @@ import numpy as np
 
 from distreg.arrays import EPS, Floats
 from distreg.likelihood.boundary import Barrier
+from distreg.linalg.descent import ARMIJO, Precision
 from distreg.linalg.square_root import SquareRoot, positive, solve_normal, triangle
+from distreg.linalg.status import Status
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
 from distreg.solvers import augmented_lagrangian, plan
 from distreg.solvers.augmented_lagrangian import Term, evaluate_all
 from distreg.solvers.bregman import has_edge
-from distreg.solvers.descent import ARMIJO, Precision
 from distreg.solvers.feasibility import nearest_point, valid_point
 from distreg.solvers.problem import Problem, Settings, Solution, Start
-from distreg.solvers.status import Status
 from distreg.solvers.steps import dense
 from distreg.solvers.steps.dense_qp import Subproblem
 
@@ -88,10 +88,8 @@ class _Map:
     def precision(self, current: _Iterate, tol: float = 0.0) -> Precision:
         # The terms' gradients are at most this large, and cancel that of the loss.
         sizes, loss = np.sqrt(2 * current.value * self.weights), self.problem.loss
-        noise = Precision.at(loss, current.value, sizes, current.params, self.scales, tol).noise
-        enough = Precision.at(
-            loss, current.value, current.gradient, current.params, self.scales, tol
-        )
+        noise = loss.precision(current.value, sizes, current.params, self.scales, tol).noise
+        enough = loss.precision(current.value, current.gradient, current.params, self.scales, tol)
         return Precision(enough[0], noise)
 
     def step(self, current: _Iterate) -> tuple[Floats, float]:

@@ -11,9 +11,9 @@ from distreg.arrays import Floats, Indices
 from distreg.constraints.sets import Set
 from distreg.likelihood.loss import Loss
 from distreg.linalg.square_root import SquareRoot
+from distreg.linalg.status import Status
 from distreg.penalties.base import Penalty
 from distreg.penalties.distance import Distance
-from distreg.solvers.status import Status
 
 
 @dataclass(frozen=True, eq=False)

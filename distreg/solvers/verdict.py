@@ -20,10 +20,9 @@ from distreg.arrays import EPS, Floats
 from distreg.constraints.sets import Set
 from distreg.likelihood.boundary import BARRIER_GAP
 from distreg.likelihood.loss import Loss
+from distreg.linalg.status import Status
 from distreg.penalties.base import Penalty
-from distreg.solvers.descent import Precision
 from distreg.solvers.problem import Iterate, Problem, Solution
-from distreg.solvers.status import Status
 
 # Objectives this close, for their size, are equal: sets are met only to about 1e-12.
 _SAME_OBJECTIVE = 1e-9
@@ -86,7 +85,7 @@ def measured(problem: Problem, solution: Solution, tol: float) -> Solution:
     scales = problem.loss.scales(params) if solution.scales is None else solution.scales
     # The reciprocal of a curvature that has all but underflowed would be infinite.
     squares = _squared_steps(problem, solution, here.gradient, np.maximum(scales**2, 1e-300))
-    enough = Precision.at(problem.loss, here.objective, here.gradient, params, scales, tol).enough
+    enough = problem.loss.precision(here.objective, here.gradient, params, scales, tol).enough
     # A barrier is as stiff as its gap is small, so closing the sets' gaps upsets its gradient.
     gap = BARRIER_GAP / 10 * (here.objective + min(problem.loss.data_size**2, 1.0))
     step = squares.sum() * (enough / (enough + gap) if solution.barrier else 1.0)
@@ -114,9 +113,7 @@ def check(problem: Problem, solution: Solution, tol: float) -> Solution:
         status = Status.INVALID
     else:
         scales = problem.loss.scales(params) if solution.scales is None else solution.scales
-        enough, noise = Precision.at(
-            problem.loss, here.objective, here.gradient, params, scales, tol
-        )
+        enough, noise = problem.loss.precision(here.objective, here.gradient, params, scales, tol)
         slack = _SAME_OBJECTIVE * here.objective + enough + 8 * noise
         slack += BARRIER_GAP * min(problem.loss.data_size**2, 1.0) * bounded
         # A set's rounding goes by its largest coefficient, but must not show in the fit.

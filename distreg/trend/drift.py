@@ -5,17 +5,30 @@ noise much further than the steps alone.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from distreg.arrays import Floats, Mask
+from distreg.arrays import Floats, Indices, Mask
+from distreg.linalg.descent import Precision, Step, descend
 from distreg.linalg.square_root import positive
 
 # Numbers of stretches: enough to see a drift, and enough to hold the jumps that it brings.
 COARSE, FINE = 200, 20_000
 _MOST_DIRECTIONS = 50
 _UNDETERMINED = 1e-9
+_PRECISION, _LONGEST_STEP = Precision(1e-8, 0.0), 1e3
+
+
+class _Fit(NamedTuple):
+    """Slopes with the best monotone trend beside them, whose plateaus begin at `starts`."""
+
+    slopes: Floats
+    objective: float
+    gradient: Floats
+    starts: Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,33 +73,38 @@ class Drift:
         sizes = np.abs(self.loadings[:, self.shares > share])
         return np.any(sizes >= sizes.max(axis=0, initial=0.0) / 2, axis=1)
 
+    @cached_property
+    def _within(self) -> tuple[Floats, Floats]:
+        """The axes of the information that lies within the stretches, and its root along each."""
+        between = (self.means.T * self.weights) @ self.means
+        values, axes = np.linalg.eigh(np.eye(len(between)) - between)
+        return axes, np.sqrt(values.clip(0.0))
+
     def jumps_in_noise(self, rng: np.random.Generator) -> int:
         """Draw a flat series, and count the dimensions that a monotone trend adds to its fit."""
-        weights, means = self.weights, self.means
-        size = means.shape[1]
+        weights, means, (axes, spreads) = self.weights, self.means, self._within
+        identity = np.eye(means.shape[1])
         series = rng.normal(size=len(weights)) / np.sqrt(weights)
         # The rows also tell of the slopes by how they differ within a stretch.
-        within, axes = np.linalg.eigh(np.eye(size) - (means.T * weights) @ means)
-        score = (weights * series) @ means + axes @ rng.normal(scale=np.sqrt(within.clip(0.0)))
+        score = (weights * series) @ means + axes @ rng.normal(scale=spreads)
 
-        def fitted(slopes: Floats) -> tuple[float, Floats, Floats]:
+        def at(slopes: Floats) -> _Fit:
             fit = isotonic_regression(series - means @ slopes, weights=weights)
             loss = slopes @ (slopes / 2 - score) - weights @ fit.x**2 / 2
-            return loss, slopes - score + (weights * fit.x) @ means, fit.blocks[:-1]
+            return _Fit(slopes, loss, slopes - score + (weights * fit.x) @ means, fit.blocks[:-1])
 
-        slopes = score
-        loss, gradient, starts = fitted(slopes)
-        for _ in range(30):
-            totals = np.add.reduceat(means * weights[:, None], starts)
-            hessian = np.eye(size) - (totals.T / np.add.reduceat(weights, starts)) @ totals
-            step = -np.linalg.solve(hessian + _UNDETERMINED * np.eye(size), gradient)
-            while (gain := -gradient @ step) > 1e-8:
-                trial = fitted(slopes + step)
-                if trial[0] <= loss - gain / 100:
-                    break
-                step /= 2
-            else:
-                break
-            slopes, (loss, gradient, starts) = slopes + step, trial
+        def hessian(fit: _Fit) -> Floats:
+            totals = np.add.reduceat(means * weights[:, None], fit.starts)
+            return identity - (totals.T / np.add.reduceat(weights, fit.starts)) @ totals
+
+        def propose(fit: _Fit, _: float) -> Step[_Fit]:
+            step = -np.linalg.solve(hessian(fit) + _UNDETERMINED * identity, fit.gradient)
+            gain = float(-fit.gradient @ step)
+            # The slopes are in standard errors, and along a flat direction the step has no bound.
+            longest = _LONGEST_STEP / max(np.abs(step).max(initial=0.0), _LONGEST_STEP)
+            return Step(lambda t: at(fit.slopes + t * step), gain, gain, _PRECISION, longest)
+
+        end = descend(propose, at(score), 30, ceiling=np.inf).end
         # A jump that a covariate could make by itself adds nothing.
-        return max(len(starts) - 1 - int(np.sum(np.linalg.eigvalsh(hessian) < _UNDETERMINED)), 0)
+        n_shared = int(np.sum(np.linalg.eigvalsh(hessian(end)) < _UNDETERMINED))
+        return max(len(end.starts) - 1 - n_shared, 0)

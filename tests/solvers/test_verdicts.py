@@ -15,8 +15,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 import distreg as d
 from distreg import links
 from distreg.linalg.quadratic import Quadratic, QuadraticProgram
+from distreg.linalg.status import Status
 from distreg.solvers import plan, verdict
-from distreg.solvers.status import Status
 
 LOG_BINOMIAL, IDENTITY_POISSON = d.Binomial(links.Log()), d.Poisson(links.Identity())
 undetermined = pytest.mark.filterwarnings("ignore::distreg.IdentificationWarning")

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distreg.arrays import Floats
+from distreg.linalg.status import Status
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
 from distreg.solvers import plan
@@ -20,7 +21,6 @@ from distreg.solvers.combinatorial.rank_patterns import guesses
 from distreg.solvers.feasibility import valid_point
 from distreg.solvers.problem import ConflictError, Problem, Settings, Solution, Solver, Start
 from distreg.solvers.start import interior
-from distreg.solvers.status import Status
 from distreg.solvers.steps.low_rank import alternate
 
 _WARM_UP_STEPS = 15

@@ -13,9 +13,10 @@ from distreg.arrays import Floats
 from distreg.errors import DistregError
 from distreg.likelihood.boundary import MARGINS, crossed_rows, longest_step
 from distreg.likelihood.loss import Loss, Totals
+from distreg.linalg.descent import Precision, Step, descend
 from distreg.linalg.square_root import SquareRoot
+from distreg.linalg.status import Status
 from distreg.solvers import plan
-from distreg.solvers.descent import Precision, Step, descend
 from distreg.solvers.feasibility import nearest_point, valid_point
 from distreg.solvers.problem import (
     ConflictError,
@@ -25,7 +26,6 @@ from distreg.solvers.problem import (
     Solution,
     Start,
 )
-from distreg.solvers.status import Status
 from distreg.solvers.steps.dense_qp import Subproblem
 
 _MAX_ITERATIONS = 200
@@ -89,9 +89,7 @@ class _Steps:
         self._follow(current, length)
         problem, loss, root, params = self.problem, self.problem.loss, self.root, current.params
         gradient, subproblem = current.gradient, self.subproblem
-        enough, noise = Precision.at(
-            loss, current.objective, gradient, params, root.scales, self.tol
-        )
+        enough, noise = loss.precision(current.objective, gradient, params, root.scales, self.tol)
         target = model_minimum(loss, subproblem, root, gradient, params, enough)
         precision, step = Precision(enough, noise + subproblem.inexactness(params)), target - params
         fall, inexact = subproblem.penalty_fall(params, target)
@@ -129,7 +127,7 @@ class _Steps:
             longest_step_in(problem, params, step),
             contraction=leaves if self._keep else 1.0,
             exact=self._fresh and not subproblem.damped,
-            wall=1e3 * loss.response_size,
+            doubling_above=1e3 * loss.response_size,
         )
 
 

@@ -12,14 +12,14 @@ from functools import partial
 import numpy as np
 
 from distreg.arrays import EPS, Floats, Indices
+from distreg.linalg.descent import Precision, Step, descend
 from distreg.linalg.quadratic import EmptyPolyhedronError, FaceMinimum, Quadratic, QuadraticProgram
 from distreg.linalg.square_root import SquareRoot, solve_triangle, triangle
+from distreg.linalg.status import Status
 from distreg.penalties.base import Penalty
 from distreg.solvers import augmented_lagrangian
 from distreg.solvers.augmented_lagrangian import Term, evaluate_all, land
-from distreg.solvers.descent import Precision, Step, descend
 from distreg.solvers.problem import ConflictError
-from distreg.solvers.status import Status
 
 # Holds still the directions in which the loss is flat, yet lets constraints move them freely.
 _FLAT_STIFFNESS, _LEAST_FLAT_STIFFNESS = 1e-5, 1e-8

@@ -17,12 +17,12 @@ from distreg.likelihood.boundary import Barrier, longest_change
 from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.links import TINY, LogLink, PowerLink
 from distreg.likelihood.mean import MeanModel
+from distreg.linalg.descent import Descent, Precision, Step, descend
+from distreg.linalg.status import Status
 from distreg.penalties.distance import Distance
-from distreg.solvers.descent import Descent, Precision, Step, descend
 from distreg.solvers.feasibility import nearest_point
 from distreg.solvers.problem import Problem, Settings, Solution, Start
 from distreg.solvers.start import interior
-from distreg.solvers.status import Status
 from distreg.solvers.steps.dense_qp import Subproblem
 from distreg.solvers.steps.factor_qp import FactorModel
 
@@ -267,8 +267,7 @@ class _Steps:
 
     def propose(self, current: _Iterate, _: float) -> Step[_Iterate]:
         model = self._model(current, self.factor.curvature(current.eta, self.response))
-        precision = Precision.at(
-            self.problem.loss,
+        precision = self.problem.loss.precision(
             current.objective,
             np.r_[model.level_gradient, model.slope_gradient],
             np.r_[current.levels, current.slopes],

@@ -17,8 +17,8 @@ from distreg.arrays import EPS, Floats, Indices, to_dense
 from distreg.constraints.sets import Levels
 from distreg.design.matrices.blocks import gram, scale_rows
 from distreg.likelihood.factor import FactorDesign
+from distreg.linalg.descent import Precision, Step, descend
 from distreg.linalg.square_root import SquareRoot, positive, solve_normal, triangle
-from distreg.solvers.descent import Precision, Step, descend
 from distreg.solvers.steps.dense_qp import Subproblem
 
 _MAX_STEPS = 100

@@ -12,13 +12,13 @@ import numpy as np
 from distreg.arrays import EPS, Floats
 from distreg.likelihood.boundary import Barrier, longest_step
 from distreg.linalg.damped import Direction, Model, NewtonSystem
+from distreg.linalg.descent import Precision, Step, descend
 from distreg.linalg.square_root import positive
+from distreg.linalg.status import Status
 from distreg.linalg.symmetric import Symmetric
 from distreg.solvers import augmented_lagrangian
 from distreg.solvers.augmented_lagrangian import Term, evaluate_all, land
-from distreg.solvers.descent import Precision, Step, descend
 from distreg.solvers.problem import Problem, Settings, Solution, Start
-from distreg.solvers.status import Status
 
 _MAX_ITERATIONS = 1000
 
@@ -99,11 +99,9 @@ class Rounds:
         usual = np.clip(self.diagonal / self.scales**2, 1e-20, 100) * self.scales**2
         found, value = chart.direction(model, usual), current.objective
         scales = np.sqrt(usual + chart.stiffness)
-        noise = Precision.at(loss, value, current.sizes, params, scales, self.tol).noise
+        noise = loss.precision(value, current.sizes, params, scales, self.tol).noise
         noise += float((self.diagonal + np.abs(extra.main_diagonal())) @ (16 * EPS * params) ** 2)
-        enough = Precision.at(
-            loss, value, 0 * params, params, np.sqrt(self.diagonal), self.tol
-        ).enough
+        enough = loss.precision(value, 0 * params, params, np.sqrt(self.diagonal), self.tol).enough
         self.precision = Precision(enough, noise)
         if found.gain <= max(enough, noise):
             self.damping /= 100
@@ -115,7 +113,7 @@ class Rounds:
             self.precision,
             longest_step(loss, params, chart.change(found.step)),
             exact=found.exact,
-            wall=1e3 * loss.response_size,
+            doubling_above=1e3 * loss.response_size,
         )
 
     def _minimize(self) -> tuple[Floats, Floats, float, Status]:

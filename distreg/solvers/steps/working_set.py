@@ -10,11 +10,11 @@ import numpy as np
 
 from distreg.arrays import Floats
 from distreg.linalg.active_set import ActiveSet, BoundForm, CrowdedError
+from distreg.linalg.descent import Step, descend
 from distreg.linalg.square_root import cholesky_root, positive
+from distreg.linalg.status import Status
 from distreg.penalties.base import Penalty
-from distreg.solvers.descent import Precision, Step, descend
 from distreg.solvers.problem import Iterate, Problem, Settings, Solution, Start
-from distreg.solvers.status import Status
 
 _MAX_ITERATIONS = 200
 
@@ -114,8 +114,8 @@ class _Steps:
 
     def propose(self, current: Iterate, _: float) -> Step[Iterate]:
         problem, model, params = self.problem, self.model(current), current.params
-        precision = Precision.at(
-            problem.loss, current.objective, current.gradient, params, model.scales, self.tol
+        precision = problem.loss.precision(
+            current.objective, current.gradient, params, model.scales, self.tol
         )
         self._enough = precision.enough
         target, self.price = model.minimize(params, current.gradient, precision.enough / 100)

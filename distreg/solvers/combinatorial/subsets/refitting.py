@@ -14,12 +14,13 @@ from distreg.constraints.disjoint import bounds
 from distreg.design.matrices.base import DenseDesign, Design
 from distreg.errors import DistregError
 from distreg.likelihood.loss import Loss
+from distreg.linalg.descent import Precision, Step, descend
+from distreg.linalg.status import Status
 from distreg.linalg.subset_model import Bounds, LocalModel
 from distreg.penalties.base import Penalty
 from distreg.solvers import plan
 from distreg.solvers.combinatorial.subsets.budget import Budget, Support, sparsity_of
 from distreg.solvers.combinatorial.subsets.restriction import Restriction
-from distreg.solvers.descent import Precision, Step, descend
 from distreg.solvers.problem import (
     ConflictError,
     Iterate,
@@ -29,7 +30,6 @@ from distreg.solvers.problem import (
     Solver,
     Start,
 )
-from distreg.solvers.status import Status
 
 # Supports are compared at this distance from their optima, in standard errors.
 ROUGH = 1e-5

@@ -11,6 +11,7 @@ import numpy as np
 
 from distreg.arrays import Floats
 from distreg.linalg.square_root import positive
+from distreg.linalg.status import Status
 from distreg.solvers.combinatorial.subsets.budget import Support, sparsity_of
 from distreg.solvers.combinatorial.subsets.first_support import first_candidate
 from distreg.solvers.combinatorial.subsets.local_search import LocalSearch
@@ -31,7 +32,6 @@ from distreg.solvers.problem import (
     Solver,
     Start,
 )
-from distreg.solvers.status import Status
 
 _MAX_MOVES = 1000
 _MAX_TURNS = 20

@@ -10,7 +10,6 @@ negligible (Boyd and Vandenberghe 2004, section 9.5; with sets in the model, Lee
 2014). Near the optimum f cannot resolve the fall, so both tests allow for its rounding.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
@@ -18,9 +17,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from distreg.arrays import EPS, Floats
-from distreg.likelihood.loss import Loss
-from distreg.solvers.status import Status
+from distreg.linalg.status import Status
 
 ARMIJO = 1e-4
 _MAX_TRIALS = 60
@@ -45,20 +42,6 @@ class Precision(NamedTuple):
     enough: float
     noise: float
 
-    @classmethod
-    def at(
-        cls, loss: Loss, value: float, gradient: Floats, params: Floats, scales: Floats, tol: float
-    ) -> "Precision":
-        """Work both out from an objective's value, gradient and the roots of its curvatures."""
-        # The linear predictor is off by eps times its terms, and f by that times the residuals.
-        terms = scales * params
-        error = 16 * EPS * (math.sqrt(terms @ terms) + loss.data_size)
-        first_order = EPS * float(np.abs(gradient) @ np.abs(params))
-        noise = 16 * (EPS * value + first_order) + math.sqrt(2 * max(value, 0.0)) * error + error**2
-        # At a boundary of the means the gradient stays large, and hides smaller gains.
-        floor = error**2 + first_order * loss.likelihood.bounded
-        return cls(loss.negligible(value, tol) + floor, noise)
-
 
 @dataclass(frozen=True, eq=False)
 class Step(Generic[P]):
@@ -72,7 +55,7 @@ class Step(Generic[P]):
         The share of the decrement that the full step is known to leave, at most.
     exact
         False if the model is stale, damped or roughly solved, so that the route could do better.
-    wall
+    doubling_above
         Above this objective a step that goes well is doubled, since on an exponential loss Newton
         lowers the linear predictor by only one at a time.
     """
@@ -84,7 +67,7 @@ class Step(Generic[P]):
     longest: float = 1.0
     contraction: float = 1.0
     exact: bool = True
-    wall: float = np.inf
+    doubling_above: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +137,7 @@ def _line_search(current: P, step: Step[P]) -> tuple[P, float]:
     else:
         return current, 0.0
     if length == 1 and step.gain >= 0.9 * value and value - trial.objective >= 0.6 * step.gain:
-        while trial.objective > step.wall:
+        while trial.objective > step.doubling_above:
             if not (further := step.at(2 * length)).objective < trial.objective:
                 break
             trial, length = further, 2 * length
