@@ -1,4 +1,4 @@
-"""The directions in which the constraints let a fit move, and how stiffly."""
+"""The directions in which the constraints let a fit move, and the penalties' Hessian there."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,10 +18,18 @@ from distreg.linalg.elimination import null_basis
 from distreg.linalg.square_root import SquareRoot, cholesky_root, null_space, positive, unit_rows
 from distreg.linalg.symmetric import Symmetric
 from distreg.penalties.base import Penalty
-from distreg.solvers.plan import CHEAP_DENSE, DENSE_FALLBACK, is_dense, large_factors
+from distreg.solvers.plan import (
+    CHEAP_DENSE,
+    DENSE_FALLBACK,
+    grouped_columns,
+    is_dense,
+    large_factors,
+)
 from distreg.solvers.problem import Problem, Solution
 
 PlacedFace = tuple[Indices, Face]
+# Parts of a Hessian, each with the positions of its coefficients.
+Hessians = list[tuple[Indices, Symmetric]]
 
 # The most directions that are examined, or given a covariance, as one dense matrix.
 MAX_DIRECTIONS = 4000
@@ -76,8 +84,10 @@ def _weigh(
     return design if basis is None else design.combine(basis), weights
 
 
-def _squared_lengths(sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
-    design, weights = likelihood.curvature(sample, params, "prior")
+def _squared_lengths(
+    sample: Sample, likelihood: Likelihood, params: Floats, closeness: float | None
+) -> Floats:
+    design, weights = likelihood.curvature(sample, params, "prior", closeness)
     return design.gram_diagonal(weights)
 
 
@@ -110,9 +120,12 @@ class Geometry:
     @cached_property
     def column_sizes(self) -> Floats:
         """The length of each column of the design, which unlike `scales` ignores the fit."""
+        return np.sqrt(positive(self.squared_lengths()))
+
+    def squared_lengths(self, closeness: float | None = None) -> Floats:
+        """Give each column's squared length; with `closeness`, without the separated rows."""
         loss = self.problem.loss
-        squares = loss.rows.sum(_squared_lengths, loss.likelihood, self.solution.params)
-        return np.sqrt(positive(squares))
+        return loss.rows.sum(_squared_lengths, loss.likelihood, self.solution.params, closeness)
 
     def _is_pressed(self, penalty: Penalty, multiplier: Floats) -> bool:
         """Tell whether a finite v is so large that the distance from the set is mostly rounding."""
@@ -164,10 +177,15 @@ class Geometry:
         return np.asarray(abs(self.basis).sum(axis=1) == 0)
 
     @cached_property
-    def stiffness(self) -> list[tuple[Indices, Symmetric]]:
+    def ridge(self) -> tuple[Indices, Symmetric]:
+        """The Hessian of the quadratic penalties, with its columns."""
+        ridge = self.problem.loss.ridge
+        return np.flatnonzero(ridge), Symmetric.from_diagonal(2 * ridge[ridge != 0])
+
+    @cached_property
+    def penalty_hessians(self) -> Hessians:
         """What the ridge, the penalties and curved faces add to the Hessian, with its columns."""
-        ridge, params = self.problem.loss.ridge, self.solution.params
-        parts = [(np.arange(len(ridge)), Symmetric.from_diagonal(2 * ridge))]
+        parts, params = [self.ridge], self.solution.params
         for position, penalty in enumerate(self.problem.penalties):
             if not self._firm[position]:
                 parts.append((penalty.columns, penalty.hessian(params)))
@@ -176,24 +194,38 @@ class Geometry:
         return [(columns, part) for columns, part in parts if part.main_diagonal().any()]
 
     @cached_property
-    def factors(self) -> list[Indices]:
-        """The coefficients of each large factor that can be absorbed: nothing stiffens them."""
-        found = [] if self.smoothed else large_factors(self.problem.loss)
-        if not found or self.boundary[0]:
-            return []
-        stiff = np.zeros(self.problem.loss.n_params, dtype=bool)
-        for columns, part in self.stiffness:
-            stiff[columns] |= part.main_diagonal() != 0
-        return [columns for columns in found if not stiff[columns].any()]
+    def _coupled(self) -> Mask:
+        """Marks the coefficients to which a set or a boundary adds more than a ridge."""
+        marks = np.full(self.problem.loss.n_params, self.boundary[0] > 0)
+        for columns, part in self.penalty_hessians:
+            if part is not self.ridge[1]:
+                marks[columns] |= part.main_diagonal() != 0
+        return marks
 
     @cached_property
-    def softening(self) -> list[tuple[Indices, Symmetric]]:
-        """The parts of `stiffness` that may be indefinite, negated so that their roots show it."""
+    def factors(self) -> list[Indices]:
+        """The coefficients of each large factor that can be eliminated."""
+        return [each for each in large_factors(self.problem.loss) if not self._coupled[each].any()]
+
+    @cached_property
+    def groups(self) -> Indices | None:
+        """Each coefficient's group, or -1, if many lie in groups that can be eliminated."""
+        groups = grouped_columns(self.problem.loss)
+        return None if groups is None or self._coupled[groups >= 0].any() else groups
+
+    @property
+    def eliminates(self) -> bool:
+        """Whether some large factor or some groups can be eliminated."""
+        return bool(self.factors) or self.groups is not None
+
+    @cached_property
+    def softening(self) -> Hessians:
+        """The parts of `penalty_hessians` that may be indefinite, negated for their roots."""
         if self.problem.convex and self.problem.euclidean:
             return []
         return [
             (columns, Symmetric(-part.diagonal, part.vectors, -part.weights))
-            for columns, part in self.stiffness
+            for columns, part in self.penalty_hessians
             if np.any(part.weights < 0) or np.any(part.diagonal < 0)
         ]
 
@@ -205,7 +237,7 @@ class Geometry:
         With `closeness`, rows that only an infinite predictor would fit better are left out.
         """
         loss, along = self.problem.loss, basis
-        dense = self.dense and not (self.factors and 2 * basis.shape[1] < loss.n_params)
+        dense = self.dense and not (self.eliminates and 2 * basis.shape[1] < loss.n_params)
         if dense:
             # The columns themselves are factored, but only those that move if most are held.
             used = np.flatnonzero(abs(basis).sum(axis=1))
@@ -231,8 +263,8 @@ class Geometry:
         return SquareRoot(np.asarray(root.rows @ basis), positive(root.scales @ abs(basis)))
 
 
-def stiffness_rows(parts: Sequence[tuple[Indices, Symmetric]], basis: Matrix) -> Floats:
-    """Give rows whose Gram matrix is the stiffness along the directions of a basis."""
+def hessian_rows(parts: Hessians, basis: Matrix) -> Floats:
+    """Give rows whose Gram matrix is the penalty along the directions of a basis."""
     blocks = [np.empty((0, basis.shape[1]))]
     for columns, part in parts:
         own = basis[columns]
@@ -246,10 +278,10 @@ def stiffness_rows(parts: Sequence[tuple[Indices, Symmetric]], basis: Matrix) ->
     return np.vstack(blocks)
 
 
-def flat_directions(information: SquareRoot, stiffness: Floats) -> Floats:
-    """Give the directions that neither data nor stiffness resist, orthonormal once scaled."""
+def flat_directions(information: SquareRoot, penalty: Floats) -> Floats:
+    """Give the directions that neither data nor penalty resist, orthonormal once scaled."""
     scales = information.scales
-    rows = np.vstack([information.rows / scales, unit_rows(stiffness / scales)])
+    rows = np.vstack([information.rows / scales, unit_rows(penalty / scales)])
     gram = rows.T @ rows
     # Cholesky is many times faster than an SVD, and usually shows that there is none.
     if gram.diagonal().min(initial=1.0) > 1e-6 and cholesky_root(gram) is not None:

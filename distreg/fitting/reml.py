@@ -24,7 +24,7 @@ from threadpoolctl import ThreadpoolController
 from distreg.arrays import Floats, Mask, to_dense
 from distreg.design.layout import Curve
 from distreg.errors import DistregError
-from distreg.fitting.geometry import MAX_DIRECTIONS, Geometry, stiffness_rows
+from distreg.fitting.geometry import MAX_DIRECTIONS, Geometry, hessian_rows
 from distreg.linalg.square_root import cholesky_root, positive, solve_triangle, triangle
 from distreg.solvers.dispatch import solve
 from distreg.solvers.problem import ConflictError, Problem, Settings, Solution, Start
@@ -197,7 +197,7 @@ class _Criterion:
         if not (touched.any() and np.isfinite(solution.history[-1])):
             return
         rows = np.vstack(
-            [geometry.information(basis).rows, stiffness_rows(geometry.stiffness, basis)]
+            [geometry.information(basis).rows, hessian_rows(geometry.penalty_hessians, basis)]
         )
         own = to_dense(basis[:, np.flatnonzero(touched)][np.flatnonzero(search.smooth)])
         lengths = np.linalg.norm(own, axis=0)

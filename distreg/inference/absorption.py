@@ -1,167 +1,183 @@
 """Take large factors out of the information, which leaves a small matrix for the other directions.
 
-With information ``[[D, C], [C', E]]`` for the levels and the rest, a move along the rest in which
-the levels follow by ``-inv(D) C`` is independent of the levels, and has the information
-``E - C' inv(D) C`` (Frisch and Waugh 1933; Lovell 1963). D is diagonal for one factor. For several,
-it is solved by conjugate gradients.
+The directions that are taken out, called levels here, may also be the coefficients of one curve or
+slope for each group. `linalg.factorisation` eliminates them. Each other direction becomes a move in
+which the levels follow, and is then independent of them.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from distreg.arrays import Floats, Indices, Mask, Matrix, to_dense
+from distreg.arrays import Floats, Indices, Mask, Matrix
 from distreg.design.matrices.base import Design
-from distreg.design.matrices.blocks import SparseDesign
+from distreg.design.matrices.blocks import cross
 from distreg.design.sample import Sample
-from distreg.fitting.geometry import MAX_DIRECTIONS, Geometry
+from distreg.fitting.geometry import MAX_DIRECTIONS, Geometry, Hessians
 from distreg.likelihood.base import Curvature
-from distreg.linalg.order_regression import components
-from distreg.linalg.square_root import SquareRoot, positive, refined_root
-from distreg.linalg.symmetric import Symmetric
-from distreg.linalg.systems import NormalSystem
+from distreg.linalg.crossed import Crossed
+from distreg.linalg.factorisation import BlockDiagonal, Factorisation, Solvable, diagonal_matrix
 from distreg.solvers.plan import LARGE_FACTOR, MOST_COVARIATES
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """Some directions, parted into `levels` of large factors and the `rest`, as columns.
+    """The columns of a basis, parted into `levels` and the `rest`.
 
-    `codes` gives, for each factor, every row's level; one past the last stands for none.
+    `sizes` counts the levels of each factor in turn. The levels of one factor share no row, or do
+    so only within small groups.
     """
 
-    sample: Sample
+    geometry: Geometry
     levels: sparse.csr_array
     rest: sparse.csr_array
-    codes: list[Indices]
+    sizes: list[int]
 
     @classmethod
-    def of(cls, geometry: Geometry, basis: Matrix) -> "Split | None":
-        """Part a basis, if enough of it moves blocks of levels that no penalty stiffens."""
+    def of(cls, geometry: Geometry, basis: Matrix, *, crossed: bool = True) -> "Split | None":
+        """Part a basis, if enough of it moves levels alone: of one factor, unless `crossed`."""
         if basis.shape[1] <= LARGE_FACTOR or not sparse.issparse(basis):
             return None
         basis = sparse.csr_array(basis)
-        counts, marks = (basis != 0).sum(axis=0), []
-        for columns in geometry.factors:
-            inside = basis[columns[np.diff(basis.indptr)[columns] == 1]]
-            marks.append((inside == 1).sum(axis=0) == counts)
+        marks = [_moving_dummies(basis, columns) for columns in geometry.factors]
         marks = sorted((each for each in marks if each.sum() > LARGE_FACTOR), key=np.sum)[::-1]
-        # Several factors leave the levels without errors, so they are the last resort.
-        if len(marks) > 1 and basis.shape[1] <= MAX_DIRECTIONS:
+        in_groups = _moving_one_group(basis, geometry.groups)
+        if in_groups.sum() > max((each.sum() for each in marks), default=LARGE_FACTOR):
+            marks = [in_groups]
+        ridged = geometry.problem.loss.ridge @ abs(basis) > 0
+        if not crossed or any((each & ridged).any() for each in marks):
             marks = marks[:1]
         absorbed = np.any(marks, axis=0)
-        if not marks or np.sum(~absorbed) > min(MOST_COVARIATES, absorbed.sum()):
+        most = MOST_COVARIATES if basis.shape[1] > MAX_DIRECTIONS else np.inf
+        if not marks or np.sum(~absorbed) > min(most, absorbed.sum()):
             return None
-        sample, size = (
-            geometry.problem.loss.rows.in_memory("A large factor").counted,
-            absorbed.sum(),
-        )
-        numbers = (basis @ (np.cumsum(absorbed) * each) for each in marks)
-        codes = [(sample.design.matvec(each).astype(np.intp) - 1) % (size + 1) for each in numbers]
-        return cls(sample, basis[:, absorbed], basis[:, ~absorbed], codes)
+        levels = basis[:, np.concatenate([np.flatnonzero(each) for each in marks])]
+        return cls(geometry, levels, basis[:, ~absorbed], [int(each.sum()) for each in marks])
 
     @property
     def single(self) -> bool:
         """Whether there is one factor."""
-        return len(self.codes) == 1
+        return len(self.sizes) == 1
+
+    @property
+    def sample(self) -> Sample:
+        """The rows of the fit."""
+        return self.geometry.problem.loss.rows.in_memory("A large factor").counted
+
+    @cached_property
+    def dummies(self) -> Design:
+        """The design along the levels."""
+        return self.sample.design.combine(self.levels)
+
+    @cached_property
+    def crossed(self) -> Crossed:
+        """The `dummies` of several factors."""
+        dummies, starts = self.dummies.tosparse(), np.cumsum([0, *self.sizes])
+        numbers = (dummies[:, a:b] @ np.arange(1, b - a + 1) for a, b in pairwise(starts))
+        return Crossed([each.astype(np.intp) - 1 for each in numbers], self.sizes)
 
     @cached_property
     def others(self) -> Design:
         """The design along the rest."""
         return self.sample.design.combine(self.rest)
 
-    def total(self, values: Floats) -> Floats:
-        """Add up a value of each row by level."""
-        size = self.levels.shape[1]
-        return sum(
-            (np.bincount(each, values, size + 1)[:-1] for each in self.codes), np.zeros(size)
+    @cached_property
+    def _covered(self) -> Mask:
+        return np.diff(self.levels.indptr) > 0
+
+    @cached_property
+    def ridge(self) -> Floats:
+        """The diagonal penalty Hessian of the coefficients that the levels move, and else zero."""
+        return 2 * self.geometry.problem.loss.ridge * self._covered
+
+    def without_ridge(self, hessians: Hessians) -> Hessians:
+        """Leave out of some penalty Hessians the `ridge`, which an `Absorption` counts already."""
+        kept = [(columns, part, ~self._covered[columns]) for columns, part in hessians]
+        return [(columns[own], part.take(own)) for columns, part, own in kept if own.any()]
+
+    def weights(self, kind: Curvature, closeness: float | None = None) -> Floats:
+        """Give each row's weight in the mean information."""
+        loss, params = self.geometry.problem.loss, self.geometry.solution.params
+        return (
+            loss.likelihood.curvature(self.sample, params, kind, closeness)[1] / loss.totals.n_obs
         )
 
-    def sums(self, weights: Floats) -> Floats:
-        """Add up the weighted rows of `others` by level."""
-        parts = (self.others.sums(each, self.levels.shape[1] + 1, weights) for each in self.codes)
-        return sum(map(to_dense, parts), np.zeros((1, 1)))[:-1]
 
-    def dummies(self) -> Design:
-        """Give the design along the levels."""
-        return SparseDesign(self.sample.design.combine(self.levels).tosparse())
+def _moving_dummies(basis: sparse.csr_array, columns: Indices) -> Mask:
+    """Mark the directions that move, as one, some of a factor's dummies that no other moves."""
+    inside = basis[columns[np.diff(basis.indptr)[columns] == 1]]
+    return (inside == 1).sum(axis=0) == (basis != 0).sum(axis=0)
+
+
+def _moving_one_group(basis: sparse.csr_array, groups: Indices | None) -> Mask:
+    """Mark the directions whose coefficients all lie in one group."""
+    if groups is None:
+        return np.zeros(basis.shape[1], dtype=bool)
+    by_column = basis.tocsc()
+    own, starts = groups[by_column.indices], by_column.indptr[:-1]
+    lowest = np.minimum.reduceat(own, starts)
+    return (lowest >= 0) & (lowest == np.maximum.reduceat(own, starts))
 
 
 @dataclass(frozen=True, eq=False)
 class Absorption:
-    """A split under the rows' `weights` in the mean information, with D's `diagonal`.
-
-    The levels follow the rest by minus `means`.
-    """
+    """The `factorisation` of the information under the rows' `weights`, plus the levels' ridge."""
 
     split: Split
     weights: Floats
-    diagonal: Floats
-    means: Floats
-    cross: Floats
+    factorisation: Factorisation
 
     @classmethod
-    def of(
-        cls, geometry: Geometry, split: Split, kind: Curvature, closeness: float | None = None
-    ) -> "Absorption | None":
-        """Absorb the levels; None if several factors are too weakly connected for that."""
-        loss, params = geometry.problem.loss, geometry.solution.params
-        weights = loss.likelihood.curvature(split.sample, params, kind, closeness)[1]
-        weights = weights / loss.totals.n_obs
-        diagonal, cross = split.total(weights), split.sums(weights)
-        if split.single or cross.size == 0:
-            means = cross / np.where(diagonal == 0, 1.0, diagonal)[:, None]
-            return cls(split, weights, diagonal, means, cross)
-        system = NormalSystem(split.dummies(), weights, Symmetric.from_diagonal(0 * diagonal))
-        means = system.solve(cross, 1e-12, limit=5000)
-        return cls(split, weights, diagonal, means, cross) if system.solved else None
+    def of(cls, split: Split, weights: Floats) -> "Absorption":
+        """Eliminate the levels of a split."""
+        levels, rest, design, ridge = split.levels, split.rest, split.sample.design, split.ridge
+        between, corner = cross(split.dummies, split.others, weights), split.others.gram(weights)
+        eliminated: Solvable
+        if not split.single:
+            eliminated = split.crossed.gram(weights.clip(0))
+        elif not ridge.any():
+            eliminated = BlockDiagonal.of(split.dummies.sparse_gram(weights))
+        else:
+            on_levels, on_rest = (each.T @ diagonal_matrix(ridge) for each in (levels, rest))
+            eliminated = BlockDiagonal.of(split.dummies.sparse_gram(weights) + on_levels @ levels)
+            between, corner = (
+                between + (on_levels @ rest).toarray(),
+                corner + (on_rest @ rest).toarray(),
+            )
+
+        def remeasure(directions: Floats) -> tuple[Floats, Floats]:
+            moves = levels @ directions[: levels.shape[1]] + rest @ directions[levels.shape[1] :]
+            moved, shrunk = design.matvec(moves), ridge[:, None] * moves
+            weighted = moved * weights[:, None]
+            product = design.rmatvec(weighted) + shrunk
+            inner = moved.T @ weighted + moves.T @ shrunk
+            return np.vstack([levels.T @ product, rest.T @ product]), inner
+
+        return cls(split, weights, Factorisation.of(eliminated, between, corner, remeasure))
 
     @cached_property
     def moves(self) -> Floats:
         """The rest with the levels following, as changes in all coefficients."""
-        return self.split.rest.toarray() - self.split.levels @ self.means
+        return self.split.rest.toarray() - self.split.levels @ self.factorisation.followers
 
     @cached_property
-    def information(self) -> SquareRoot:
-        """The information along `moves`, with the sizes that it has before any cancellation."""
-        design, whole = self.split.sample.design, self.split.others.gram(self.weights)
-        scales = positive(np.sqrt(whole.diagonal()))
-        if len(whole) == 0:
-            return SquareRoot(whole, scales)
+    def empty(self) -> Mask:
+        """Marks the levels that neither a row nor the ridge informs."""
+        split = self.split
+        return split.dummies.gram_diagonal(self.weights) + split.ridge @ abs(split.levels) == 0
 
-        def remeasure(weak: Floats) -> tuple[Floats, Floats]:
-            moved = design.matvec(self.moves @ weak)
-            weighted = moved * self.weights[:, None]
-            return self.moves.T @ design.rmatvec(weighted), moved.T @ weighted
-
-        return refined_root(whole - self.cross.T @ self.means, remeasure, scales)
+    @cached_property
+    def _informed(self) -> Crossed:
+        seen = self.weights > 0
+        return self.split.crossed if seen.all() else self.split.crossed.take_rows(seen)
 
     @property
-    def empty(self) -> Mask:
-        """Marks the levels that no row informs."""
-        return self.diagonal == 0
-
-    @cached_property
-    def redundant(self) -> tuple[int, Floats]:
-        """How many moves of two factors cancel in every row, and a random sum of those moves.
-
-        There is one for each connected group of their levels that has no reference level in it
-        (Abowd, Creecy and Kramarz 2002). A third factor counts those with the earlier one that
-        shares most, which misses any move that needs three.
-        """
-        size, codes = len(self.diagonal), [each[self.weights != 0] for each in self.split.codes]
-        counts, move, rng = [0] * len(codes), np.zeros(size), np.random.default_rng(0)
-        for (_, first), (later, second) in combinations(enumerate(codes), 2):
-            groups = components(size + 1, first, second)
-            signs = np.sign(np.bincount(first, minlength=size + 1))
-            signs -= np.sign(np.bincount(second, minlength=size + 1))
-            signs *= groups != groups[-1]
-            counts[later] = max(counts[later], len(np.unique(groups[signs != 0])))
-            move += (signs * rng.uniform(1, 2, size + 1)[groups])[:-1]
-        return sum(counts), move
+    def rank(self) -> int:
+        """How many moves of the levels alone are determined."""
+        return self.factorisation.blocks.rank if self.split.single else self._informed.rank
 
     def open_moves(self, *apart: Mask) -> Floats:
         """Give changes in the coefficients that stand for all moves of the levels that no row sees.
@@ -169,8 +185,13 @@ class Absorption:
         A function changes along some such move just if it changes along a random sum of them. The
         empty levels that are marked `apart` get a sum of their own.
         """
+        if self.split.single:
+            null = self.factorisation.blocks.null
+            overlaps = null @ at_random(np.ones(null.shape[1], dtype=bool))
+        else:
+            overlaps = self._informed.null_move
         rest = self.empty & ~np.any([~self.empty, *apart], axis=0)
-        moves = np.column_stack([self.redundant[1], *map(at_random, (*apart, rest))])
+        moves = np.column_stack([overlaps * ~self.empty, *map(at_random, (*apart, rest))])
         return self.split.levels @ moves[:, moves.any(axis=0)]
 
 

@@ -1,35 +1,20 @@
-"""The covariance of the estimator, given which constraints are active.
-
-With H the information and K the stiffness that penalties, a ridge or a curved face add, both along
-the active face, it is the sandwich ``inv(H + K) H inv(H + K)``, and ``trace(inv(H + K) H)`` counts
-the effective parameters. Without K these are the usual inverse and the rank.
-"""
+"""A covariance of the coefficients, held as a root along the directions in which they can move."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from distreg.arrays import Floats, Mask, Matrix, slices, to_dense
-from distreg.design.matrices.base import Design
+from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.matrices.blocks import BlockDesign, SparseDesign
 from distreg.design.memory import require_memory
-from distreg.fitting.geometry import (
-    MAX_DIRECTIONS,
-    Geometry,
-    flat_directions,
-    shared_directions,
-    stiffness_rows,
-)
-from distreg.inference.identification import Identification
-from distreg.linalg.square_root import SquareRoot, solve_triangle, triangle
-from distreg.linalg.symmetric import Symmetric
-from distreg.linalg.systems import NormalSystem
+from distreg.linalg.square_root import triangle
 
 _BLOCK_CELLS = 2**21
-_WIDE_CELLS = 5e7
 # A sum this much smaller than its terms is zero, given how well open directions are known.
 _CANCELLED = 1e-6
 
@@ -61,6 +46,10 @@ class Covariance:
         """Mark the variance as unknown along more directions, and say why."""
         unknown = np.column_stack([each for each in (self.unknown, directions) if each is not None])
         return replace(self, unknown=unknown, notes=tuple(dict.fromkeys((*self.notes, note))))
+
+    def plus(self, other: Self) -> Self:
+        """Add another covariance along the same directions."""
+        return replace(self, root=triangle(np.hstack([self.root, other.root]).T).T)
 
     def variances(self) -> Floats:
         """Give the diagonal."""
@@ -133,101 +122,58 @@ def products(design: Design, basis: Matrix, root: Floats) -> Iterator[tuple[slic
 
 
 @dataclass(frozen=True, eq=False)
-class Sensitivity:
-    """How the fit responds to the data.
+class AbsorbedCovariance(Covariance):
+    """A covariance whose root is sparse in its first `n_levels` rows, and dense in the others."""
 
-    Attributes
-    ----------
-    unit_covariance
-        The covariance for a dispersion of one; None if it is too large to compute.
-    n_effective
-        The effective number of parameters.
-    bread
-        B with ``B @ B.T == inv(H + K)`` in the coordinates of the face's basis, for the mean
-        information H; None where the face has more dimensions than there are rows.
-    """
+    n_levels: int = 0
 
-    unit_covariance: Covariance | None
-    n_effective: float
-    bread: Floats | None = None
+    @cached_property
+    def _parts(self) -> tuple[Matrix, Floats, Floats]:
+        """The levels' root, their covariance with the rest, and a square root for the rest."""
+        levels, rest = self.root[: self.n_levels], to_dense(self.root[self.n_levels :])
+        return levels, levels @ rest.T, triangle(rest.T).T
 
+    def plus(self, other: Self) -> Self:
+        # The two share the levels, but may differ in how those follow the rest.
+        size = self.n_levels
+        basis = sparse.hstack([self.basis, other.basis[:, size:]], format="csr")
+        own, added = self.root, other.root
+        parts = [[own[:size], added[:size]], [own[size:], None], [None, added[size:]]]
+        return replace(self, basis=basis, root=sparse.block_array(parts, format="csr"))
 
-def sensitivity(geometry: Geometry, identification: Identification) -> Sensitivity:
-    """Compute the covariance and the effective number of parameters."""
-    problem, basis = geometry.problem, geometry.basis
-    n_rows, n_directions = problem.loss.totals.n_rows, basis.shape[1]
-    if n_directions == 0:
-        nothing = np.empty((0, 0))
-        spent = _spent_at_the_edge(geometry, 0) if geometry.boundary[0] else 0
-        covariance = Covariance(basis, nothing, identification.directions)
-        return Sensitivity(covariance, float(spent), nothing)
-    wide = n_directions > n_rows and not geometry.dense and sparse.issparse(basis)
-    # A low-rank face mixes every coefficient, but has few enough directions for the dense way.
-    mixed = wide and n_directions <= MAX_DIRECTIONS and np.sum((basis != 0).sum(axis=1) > 1) > 10
-    if wide and not mixed and n_rows * n_directions <= _WIDE_CELLS:
-        return _wide(geometry, identification)
-    unexamined = identification.undetermined.any() and identification.directions is None
-    if n_directions > MAX_DIRECTIONS or unexamined:
-        return Sensitivity(None, np.nan if geometry.stiffness else min(n_directions, n_rows))
+    @cached_property
+    def _directions(self) -> tuple[Matrix, Matrix]:
+        """The basis along the levels and along the rest, the second dense if it is mostly full."""
+        rest = self.basis[:, self.n_levels :]
+        full = 4 * rest.nnz > rest.shape[0] * rest.shape[1]
+        return self.basis[:, : self.n_levels], rest.toarray() if full else rest
 
-    information = geometry.information(basis, closeness=identification.closeness)
-    found = sensitivity_along(geometry, identification, basis, information)
-    if identification.closeness is None and not geometry.boundary[0]:
-        return found
-    assert found.bread is not None
-    spent = _spent_at_the_edge(geometry, found.bread.shape[1])
-    return replace(found, n_effective=found.n_effective + spent)
+    def variances(self) -> Floats:
+        return self.of_rows(SparseDesign(sparse.eye_array(self.basis.shape[0])))
 
+    def of_rows(self, design: Design) -> Floats:
+        (levels, between, rest), variances = self._parts, np.zeros(design.shape[0])
+        own, moves = self._directions
+        width = len(rest) + np.diff(levels.indptr).max()
+        for run in runs(
+            design.shape[0], design.shape[1] if isinstance(design, DenseDesign) else width
+        ):
+            rows = design.take_rows(run).tosparse()
+            on_levels, on_rest = rows @ own, to_dense(rows @ moves)
+            spread = on_levels @ levels
+            variances[run] = (spread * spread).sum(axis=1) + np.sum((on_rest @ rest) ** 2, axis=1)
+            variances[run] += 2 * np.einsum("ij,ij->i", on_levels @ between, on_rest)
+        return np.where(self.unknown_rows(design), np.nan, np.maximum(variances, 0.0))
 
-def sensitivity_along(
-    geometry: Geometry, identification: Identification, basis: Matrix, information: SquareRoot
-) -> Sensitivity:
-    """Give the sensitivity along some directions, from their mean information."""
-    n_directions = basis.shape[1]
-    stiffness, kept = stiffness_rows(geometry.stiffness, basis), np.arange(n_directions)
-    if identification.undetermined.any() or len(information.rows) < information.rows.shape[1]:
-        flat = flat_directions(information, stiffness)
-        if flat.shape[1]:
-            # Fixing one coordinate for each flat direction leaves what is determined as it is.
-            kept = np.sort(linalg.qr(flat.T, mode="r", pivoting=True)[1][flat.shape[1] :])
-    scales = information.scales[kept]
-    upper = triangle(np.vstack([information.rows, stiffness])[:, kept] / scales)
-    bread = np.zeros((n_directions, len(kept)))
-    bread[kept] = solve_triangle(upper, np.eye(len(kept))) / scales[:, None]
-
-    softening = stiffness_rows(geometry.softening, basis) @ bread
-    if softening.any():
-        values, vectors = np.linalg.eigh(np.eye(len(kept)) - softening.T @ softening)
-        # Only a fit that stopped short of a minimum has a direction of negative curvature.
-        bread = bread @ vectors / np.sqrt(np.where(values > 0, values, 1.0))
-
-    root, n_effective = bread, float(len(kept))
-    if stiffness.any() or softening.any():
-        response = information.rows @ bread
-        root, n_effective = bread @ response.T, float(np.sum(response**2))
-    root = root / np.sqrt(geometry.problem.loss.totals.n_obs)
-    return Sensitivity(Covariance(basis, root, identification.directions), n_effective, bread)
-
-
-def _spent_at_the_edge(geometry: Geometry, n_counted: int) -> int:
-    """Count directions that took a mean to the edge of its range: they were fitted too."""
-    basis = shared_directions(geometry.hard_faces, geometry.scales)
-    information = geometry.information(basis, "prior")
-    flat = flat_directions(information, stiffness_rows(geometry.stiffness, basis))
-    return basis.shape[1] - flat.shape[1] - n_counted
-
-
-def _wide(geometry: Geometry, identification: Identification) -> Sensitivity:
-    """Solve for the response to each row, of which there are fewer than directions."""
-    loss, basis = geometry.problem.loss, geometry.basis
-    if identification.undetermined.any():
-        return Sensitivity(None, float(loss.totals.n_rows))
-    stiffness = Symmetric.from_diagonal(np.zeros(loss.n_params))
-    for columns, part in geometry.stiffness:
-        stiffness += part.embed(columns, loss.n_params)
-    design, weights = loss.curvature(geometry.solution.params, "expected")
-    design = design.combine(basis)
-    rows = to_dense(design.toarray()).T * np.sqrt(weights)
-    response = NormalSystem(design, weights, stiffness.restrict(basis)).solve(rows)
-    covariance = Covariance(basis, response / np.sqrt(loss.totals.n_obs))
-    return Sensitivity(covariance, float(np.einsum("ij,ij->", rows, response)))
+    def toarray(self) -> Floats:
+        n_params = self.basis.shape[0]
+        require_memory(
+            32 * n_params**2, f"The covariance of {n_params:,} coefficients", "Use bse instead."
+        )
+        levels, between, rest = self._parts
+        own, moves = self._directions
+        spread, root, mixed = own @ levels, moves @ rest, own @ between @ moves.T
+        matrix = to_dense(spread @ spread.T) + root @ root.T + mixed + mixed.T
+        if self.unknown is not None:
+            matrix[self.unknown.any(axis=1)] = matrix[:, self.unknown.any(axis=1)] = np.nan
+        return matrix

@@ -10,10 +10,11 @@ from distreg.arrays import EPS, Floats, Mask, Matrix
 from distreg.fitting.geometry import (
     MAX_DIRECTIONS,
     Geometry,
+    Hessians,
     PlacedFace,
     flat_directions,
+    hessian_rows,
     shared_directions,
-    stiffness_rows,
 )
 from distreg.inference.absorption import Absorption, Split
 from distreg.likelihood.base import Curvature
@@ -23,7 +24,6 @@ from distreg.linalg.square_root import (
     null_space,
     positive,
 )
-from distreg.linalg.symmetric import Symmetric
 
 # The least share of a direction of length one that counts as moving a coefficient, however badly
 # the design is conditioned. At best it is the second, or after conjugate gradients the third.
@@ -65,10 +65,14 @@ class Identification:
 
 
 class _Flat(NamedTuple):
-    """Orthonormal directions in the design's units, and the share of one that may be rounding."""
+    """Orthonormal directions in the design's units, and the share of one that may be rounding.
+
+    `n_beside` counts those that do not lie among the levels of large factors alone.
+    """
 
     directions: Floats
     noise: float = 0.0
+    n_beside: int = 0
 
 
 def identify(geometry: Geometry) -> Identification:
@@ -96,22 +100,20 @@ def identify(geometry: Geometry) -> Identification:
         # The face alone fits every row, so it can make up for any move off a bound.
         basis = _unresisted(geometry, _two_sided(faces))
     split = Split.of(geometry, basis)
-    prior = split and Absorption.of(geometry, split, "prior")
+    prior = split and Absorption.of(split, split.weights("prior"))
     if prior is None and _too_many(geometry, basis):
         if basis.shape[1] > totals.n_rows:
             return _more_than_rows(geometry, basis, n_separated)
         return _one_at_a_time(geometry, basis, n_separated)
 
-    unseen = opened = _flat_beside(geometry, prior) if prior else _flat(geometry, basis, "prior")
-    if n_separated and prior is None:
-        opened = _flat(geometry, basis, "expected", closeness)
-    elif n_separated and prior:
-        informed = Absorption.of(geometry, prior.split, "expected", closeness)
-        opened = _flat_beside(geometry, informed, prior.empty) if informed else unseen
-    flat, open_ended = unseen.directions, opened.directions
+    if prior:
+        aliased, diverging, flat = _classify_beside(prior, closeness if n_separated else None)
+    else:
+        aliased, diverging, flat = _classify_along(
+            geometry, basis, closeness if n_separated else None
+        )
     off_the_face = _flat_off_the_face(geometry, faces)
-    aliased, diverging = classify(flat, open_ended, max(unseen.noise, opened.noise))
-    aliased, flat = aliased | _moved(off_the_face), open_ended if diverging.any() else flat
+    aliased |= _moved(off_the_face)
     if not (aliased.any() or diverging.any()):
         return Identification(none, none)
     per_unit = (aliased | diverging) / geometry.column_sizes
@@ -119,6 +121,39 @@ def identify(geometry: Geometry) -> Identification:
     if not diverging.any():
         return Identification(aliased, none, directions=directions)
     return Identification(aliased, diverging, n_separated, closeness, directions)
+
+
+def _classify_along(
+    geometry: Geometry, basis: Matrix, closeness: float | None
+) -> tuple[Mask, Mask, Floats]:
+    """Mark the aliased and the diverging coefficients, and give the directions that are open."""
+    unseen = _flat(geometry, basis, "prior")
+    opened = unseen if closeness is None else _flat(geometry, basis, "expected", closeness)
+    noise = max(unseen.noise, opened.noise)
+    aliased, diverging = classify(unseen.directions, opened.directions, noise)
+    if (diverging & aliased).any():
+        # Any flat direction can be added to a diverging one, so these may be only aliased.
+        alone = geometry.squared_lengths(closeness) == 0
+        certain = diverging & (~aliased | (alone & (geometry.squared_lengths() > 0)))
+        diverging = certain if certain.any() else diverging
+    return aliased, diverging, (opened if diverging.any() else unseen).directions
+
+
+def _classify_beside(prior: Absorption, closeness: float | None) -> tuple[Mask, Mask, Floats]:
+    """Do as `_classify_along` does, with large factors eliminated under the prior weights."""
+    split, unseen = prior.split, _flat_beside(prior)
+    aliased = _moved(unseen.directions, unseen.noise)
+    if closeness is None:
+        return aliased, np.zeros_like(aliased), unseen.directions
+    informed = Absorption.of(split, split.weights("expected", closeness))
+    opened = _flat_beside(informed, prior.empty)
+    open_ended = _moved(opened.directions, max(unseen.noise, opened.noise))
+    diverging = (open_ended & ~aliased) | (abs(split.levels) @ (informed.empty & ~prior.empty) > 0)
+    lost = prior.rank - informed.rank
+    if not diverging.any() and (lost or opened.n_beside > unseen.n_beside):
+        moving = abs(split.levels).sum(axis=1) > 0 if lost else aliased
+        diverging = open_ended & moving
+    return aliased, diverging, (opened if diverging.any() else unseen).directions
 
 
 def classify(flat: Floats, open_ended: Floats, noise: float = NOTICEABLE) -> tuple[Mask, Mask]:
@@ -139,7 +174,7 @@ def orthonormal(directions: Floats) -> Floats:
 def _has_full_rank(geometry: Geometry) -> bool:
     """Tell whether one factorisation, where that is cheap, shows that no direction is flat."""
     loss = geometry.problem.loss
-    cheap = geometry.dense and loss.n_params <= loss.totals.n_rows and not geometry.factors
+    cheap = geometry.dense and loss.n_params <= loss.totals.n_rows and not geometry.eliminates
     return cheap and loss.root(geometry.solution.params, "prior").full_rank
 
 
@@ -175,10 +210,10 @@ def _one_at_a_time(geometry: Geometry, basis: Matrix, n_separated: int) -> Ident
     return Identification(aliased, diverging, n_separated, closeness)
 
 
-def _curvatures(geometry: Geometry) -> list:
-    ridge = geometry.problem.loss.ridge
-    parts = [(np.arange(len(ridge)), Symmetric.from_diagonal(ridge))] if ridge.any() else []
-    return parts + [(columns, face.curvature) for columns, face in geometry.faces if face.curvature]
+def _curvatures(geometry: Geometry) -> Hessians:
+    """Give the Hessians of the quadratic penalties and of the curved faces."""
+    curved = [(columns, face.curvature) for columns, face in geometry.faces if face.curvature]
+    return [geometry.ridge, *curved] if len(geometry.ridge[0]) else curved
 
 
 def _unresisted(geometry: Geometry, faces: list[PlacedFace]) -> Matrix:
@@ -197,22 +232,30 @@ def _flat(
     """Give the open directions among those of a basis."""
     if basis.shape[1] == 0:
         return _Flat(np.empty(basis.shape))
-    directions, noise = _unfelt(geometry, basis, geometry.information(basis, kind, closeness))
+    information = geometry.information(basis, kind, closeness)
+    directions, noise = _null_directions(_curvatures(geometry), basis, information)
     return _Flat(_in_design_units(geometry, directions), noise)
 
 
-def _flat_beside(geometry: Geometry, absorption: Absorption, *apart: Mask) -> _Flat:
-    """Give the same beside large factors, where a few random moves stand for the open levels."""
-    directions, noise = _unfelt(geometry, absorption.moves, absorption.information)
-    directions = np.hstack([directions, absorption.open_moves(*apart)])
-    finest = _FINEST if absorption.split.single else _FINEST_ITERATED
-    return _Flat(_in_design_units(geometry, directions), max(noise, finest))
+def _flat_beside(absorption: Absorption, *apart: Mask) -> _Flat:
+    """Give the open directions beside large factors. A few random moves stand for the levels'."""
+    split, information = absorption.split, absorption.factorisation.schur
+    hessians = split.without_ridge(_curvatures(split.geometry))
+    beside, noise = _null_directions(hessians, absorption.moves, information)
+    directions = _in_design_units(
+        split.geometry, np.hstack([beside, absorption.open_moves(*apart)])
+    )
+    return _Flat(
+        directions, max(noise, _FINEST if split.single else _FINEST_ITERATED), beside.shape[1]
+    )
 
 
-def _unfelt(geometry: Geometry, basis: Matrix, information: SquareRoot) -> tuple[Floats, float]:
+def _null_directions(
+    hessians: Hessians, basis: Matrix, information: SquareRoot
+) -> tuple[Floats, float]:
     """Give the directions that nothing resists, and the share of one that may be rounding."""
-    stiffness = stiffness_rows(_curvatures(geometry), basis)
-    flat, noise = flat_directions(information, stiffness), NOTICEABLE * bool(stiffness.any())
+    penalty = hessian_rows(hessians, basis)
+    flat, noise = flat_directions(information, penalty), NOTICEABLE * bool(penalty.any())
     flat[np.abs(flat) < NOTICEABLE**2] = 0.0
     if flat.size and not noise:
         # One level's share of a direction is tiny beside that of a column far from zero.
@@ -248,8 +291,8 @@ def _flat_off_the_face(geometry: Geometry, faces: list[PlacedFace]) -> Floats:
         return none
     basis = _unresisted(geometry, _two_sided(faces))
     split = Split.of(geometry, basis)
-    if prior := split and Absorption.of(geometry, split, "prior"):
-        flat = _flat_beside(geometry, prior).directions
+    if prior := split and Absorption.of(split, split.weights("prior")):
+        flat = _flat_beside(prior).directions
     elif _too_many(geometry, basis) or (basis.shape[1] > _MOST_RELEASED and not geometry.dense):
         return none
     else:

@@ -15,10 +15,9 @@ from distreg.arrays import Floats, to_dense
 from distreg.constraints.linear import PolyhedralSet
 from distreg.constraints.sets import Polyhedron
 from distreg.fitting.geometry import Geometry
-from distreg.inference.covariance import sensitivity
 from distreg.inference.identification import identify
 from distreg.inference.inequalities import System
-from distreg.inference.sandwich import covariance_of
+from distreg.inference.sensitivity import sensitivity
 from distreg.inference.smooths import Smoother
 from distreg.linalg.square_root import unit_rows
 from distreg.penalties.distance import Distance
@@ -56,8 +55,8 @@ def normal_model(
 ) -> NormalModel:
     """Build the model of a fit whose constraints are all hard and polyhedral.
 
-    `kind` and `settings` describe the covariance, as for `covariance_of`. Smooth terms take
-    the penalty of a `smoother`, and allow for its bias.
+    `kind` and `settings` describe the covariance, as `read_covariance` gives them. Smooth terms
+    take the penalty of a `smoother`, and allow for its bias.
     """
     problem, params, system = geometry.problem, geometry.solution.params, System.of(geometry)
     if geometry.boundary[0]:
@@ -77,9 +76,9 @@ def normal_model(
             "estimate."
         )
     response = sensitivity(free, identification)
-    covariance = covariance_of(free, response, scale, kind, settings)
+    covariance = response.covariance(scale, kind, settings)
     if smoother is not None:
-        covariance = smoother.with_bias(covariance, response.bread, scale, shift=False)
+        covariance = smoother.with_bias(covariance, response, scale, shift=False)
     if covariance is None or response.bread is None or not scale > 0:
         raise IrregularError("The fit leaves no residuals from which to estimate a variance.")
     bread, root = free.basis @ response.bread, to_dense(covariance.basis @ covariance.root)

@@ -11,11 +11,11 @@ from distreg.design.layout import Curve
 from distreg.fitting.geometry import Geometry
 from distreg.fitting.optimum import Optimum
 from distreg.inference import statistics as measures
-from distreg.inference.absorbed_covariance import Absorbed
-from distreg.inference.covariance import Covariance, Sensitivity, sensitivity
+from distreg.inference.absorbed_covariance import sensitivity_for
+from distreg.inference.covariance import Covariance
 from distreg.inference.identification import Identification, identify
 from distreg.inference.normal_model import NormalModel, normal_model
-from distreg.inference.sandwich import covariance_of
+from distreg.inference.sensitivity import Sensitivity
 from distreg.inference.smooths import CurveTests, Smoother, dependence, effective_df
 
 
@@ -27,7 +27,7 @@ class Sampling:
 
     @cached_property
     def smoother(self) -> Smoother | None:
-        """What the errors of smooth terms rest on, which take no flat stretch as known."""
+        """The fit with its curves' shapes let go, since errors take no flat stretch as known."""
         if self.optimum.smoothing is None:
             return None
         specification, in_smooths = (
@@ -58,22 +58,23 @@ class Sampling:
         return self.error_geometry.held
 
     @cached_property
-    def absorbed(self) -> Absorbed | None:
-        """The fit with its large factors taken out, if it has any."""
-        return Absorbed.of(self.optimum.geometry, self.identification)
-
-    @cached_property
     def sensitivity(self) -> Sensitivity:
-        """The covariance for a dispersion of one, and the effective number of parameters."""
-        if self.absorbed:
-            return self.absorbed.sensitivity
-        return sensitivity(self.optimum.geometry, self.identification)
+        """How the fit responds to the data, which gives the effective numbers of parameters."""
+        return self._sensitivity_at(self.optimum.geometry, self.identification)
 
     @cached_property
     def error_sensitivity(self) -> Sensitivity:
-        """The same in the `error_geometry`."""
+        """How the fit in the `error_geometry` responds to the data, which gives the errors."""
         geometry = self.error_geometry
-        return sensitivity(geometry, identify(geometry)) if self.smoother else self.sensitivity
+        return (
+            self._sensitivity_at(geometry, identify(geometry))
+            if self.smoother
+            else self.sensitivity
+        )
+
+    def _sensitivity_at(self, geometry: Geometry, identification: Identification) -> Sensitivity:
+        options = self.optimum.options
+        return sensitivity_for(geometry, identification, options.cov_type, options.cov_kwds)
 
     @cached_property
     def deviance(self) -> float:
@@ -91,22 +92,16 @@ class Sampling:
     @cached_property
     def sampling_covariance(self) -> Covariance | None:
         """The covariance of the kind asked for; None if it is too large to compute."""
-        errors = self.statistics.scale, self.optimum.options.cov_type, self.optimum.options.cov_kwds
-        if self.absorbed is None:
-            return covariance_of(self.error_geometry, self.error_sensitivity, *errors)
-        if self.absorbed.serves(*errors[1:]):
-            return self.absorbed.covariance(*errors)
-        return covariance_of(
-            self.optimum.geometry, sensitivity(self.optimum.geometry, self.identification), *errors
-        )
+        options, scale = self.optimum.options, self.statistics.scale
+        return self.error_sensitivity.covariance(scale, options.cov_type, options.cov_kwds)
 
     @cached_property
     def covariance(self) -> Covariance | None:
-        """The same, allowing for the bias of smoothing."""
+        """The `sampling_covariance`, widened to allow for the bias of any smoothing."""
         if self.smoother is None:
             return self.sampling_covariance
-        bread, scale = self.error_sensitivity.bread, self.statistics.scale
-        return self.smoother.with_bias(self.sampling_covariance, bread, scale, shift=True)
+        response, scale = self.error_sensitivity, self.statistics.scale
+        return self.smoother.with_bias(self.sampling_covariance, response, scale, shift=True)
 
     @cached_property
     def smooths(self) -> list[tuple[str, int, float, tuple[float, ...], float]]:
@@ -118,7 +113,7 @@ class Sampling:
             iter(self.optimum.smoothing.weights.tolist()),
         )
         edfs, tests = (
-            effective_df(self.optimum.geometry, self.sensitivity, curves),
+            effective_df(self.sensitivity, curves),
             self._curve_tests(),
         )
 
@@ -149,8 +144,8 @@ class Sampling:
 
     def dependence(self) -> tuple[float, float]:
         """Measure how far dependent rows raise the variance of the curves; see `Smoothing`."""
-        around, scale = (self.error_geometry, self.error_sensitivity), self.statistics.scale
-        robust, plain = self.sampling_covariance, covariance_of(*around, scale, "nonrobust", {})
+        response, scale = self.error_sensitivity, self.statistics.scale
+        robust, plain = self.sampling_covariance, response.covariance(scale, "nonrobust", {})
         in_smooths = self.optimum.specification.layout.in_smooths & ~self.held
         if robust is None or plain is None or not (scale > 0 and in_smooths.any()):
             return 1.0, 1.0

@@ -20,7 +20,7 @@ from distreg.design.matrices.columns import constant_column
 from distreg.design.memory import require_memory
 from distreg.design.sample import Sample
 from distreg.fitting.geometry import Geometry
-from distreg.inference.covariance import Covariance, Sensitivity, products
+from distreg.inference.covariance import Covariance, products
 from distreg.likelihood.base import Likelihood
 from distreg.linalg.square_root import clipped_root, positive, unit_rows
 
@@ -182,30 +182,39 @@ def _description(kind: str, settings: Mapping[str, Any]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Sandwich:
-    """A robust covariance along the directions of a `sensitivity`.
+    """A robust covariance along the directions of another, as a `Sensitivity` describes them.
 
-    `leverages` stand in for those of these directions, where others count too.
+    Attributes
+    ----------
+    leverages
+        Stand in for those of these directions, where others count too.
+    observed
+        Whether the bread is that of the observed Hessian already.
     """
 
     geometry: Geometry
-    sensitivity: Sensitivity
+    unit_covariance: Covariance
+    bread: Floats
+    n_effective: float
     kind: str
     settings: Mapping[str, Any]
     leverages: Floats | None = None
+    observed: bool = False
 
     @cached_property
     def rows(self) -> _Rows:
         """The rows in the whitened coordinates."""
-        loss, unit = self.geometry.problem.loss, self.sensitivity.unit_covariance
-        assert unit is not None and self.sensitivity.bread is not None
-        params, bread = self.geometry.solution.params, self.sensitivity.bread
-        return _Rows(loss.likelihood, params, unit.basis, bread, loss.totals.n_obs)
+        loss, params = self.geometry.problem.loss, self.geometry.solution.params
+        basis = self.unit_covariance.basis
+        return _Rows(loss.likelihood, params, basis, self.bread, loss.totals.n_obs)
 
     @cached_property
     def inverse(self) -> Floats:
         """The map from a whitened sum of scores to the move that it causes."""
+        if self.observed:
+            return self.bread
         surplus = self.geometry.problem.loss.rows.sum(_surplus_curvature, self.rows)
-        return self.rows.bread @ np.linalg.inv(np.eye(len(surplus)) + surplus)
+        return self.bread @ np.linalg.inv(np.eye(len(surplus)) + surplus)
 
     @property
     def corrected(self) -> bool:
@@ -215,7 +224,7 @@ class Sandwich:
     @property
     def correction(self) -> float:
         """The factor for the degrees of freedom."""
-        n_obs, used = self.rows.n_obs, self.sensitivity.n_effective
+        n_obs, used = self.rows.n_obs, self.n_effective
         return (n_obs - (self.kind == "cluster")) / (n_obs - used) if self.corrected else 1.0
 
     @property
@@ -230,8 +239,7 @@ class Sandwich:
 
     def covariance(self) -> Covariance:
         """Give the covariance."""
-        data, unit = self.geometry.problem.loss.rows, self.sensitivity.unit_covariance
-        assert unit is not None
+        data, unit = self.geometry.problem.loss.rows, self.unit_covariance
         covariance = replace(unit, notes=(_description(self.kind, self.settings),))
         unknown, note = self.inverse[:, :0], self.leverage_note
         if self.kind == "HAC":
@@ -281,21 +289,3 @@ def in_one_cluster(design: Design, codes: Indices) -> Mask:
     labels = np.random.default_rng(0).uniform(-1, 1, codes.max() + 1)[codes]
     total, first, second = (design.gram_diagonal(labels**power) for power in range(3))
     return (second - first**2 / positive(total)) <= 1e-12 * total
-
-
-def covariance_of(
-    geometry: Geometry,
-    sensitivity: Sensitivity,
-    scale: float,
-    kind: str,
-    settings: Mapping[str, Any],
-) -> Covariance | None:
-    """Give the covariance that `read_covariance` describes; None if it is too large."""
-    unit = sensitivity.unit_covariance
-    if kind == "nonrobust" or unit is None or unit.root.size == 0:
-        return unit and replace(unit, root=unit.root * np.sqrt(scale))
-    if sensitivity.bread is None:
-        return None
-    if geometry.problem.loss.totals.n_obs - sensitivity.n_effective <= 1e-8:
-        return replace(unit, root=unit.root * np.nan)
-    return Sandwich(geometry, sensitivity, kind, settings).covariance()

@@ -8,19 +8,21 @@ taken at the least weights that the data allow, and the distance to the fit at t
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 from scipy.optimize import nnls
 
-from distreg.arrays import Floats, Matrix, to_dense
+from distreg.arrays import Floats, Matrix, to_dense, with_more_columns
 from distreg.design.layout import Curve
-from distreg.fitting.geometry import Geometry
+from distreg.fitting.geometry import Geometry, place
 from distreg.fitting.reml import Smoothing
-from distreg.inference.covariance import Covariance, Sensitivity
-from distreg.inference.sandwich import covariance_of
+from distreg.inference.covariance import Covariance
+from distreg.inference.sensitivity import Sensitivity
 from distreg.likelihood.loss import Loss
+from distreg.linalg.factorisation import diagonal_matrix
 from distreg.linalg.square_root import positive, triangle, unit_rows
 from distreg.penalties.base import Penalty
 from distreg.solvers.problem import Solution
@@ -64,22 +66,25 @@ class Smoother:
         let_go = [(problem.penalties[at], solution.multipliers[at]) for at in shapes]
         return cls(Geometry(loose, there, True), smoothing.least.penalty, eased, let_go, smoothing)
 
-    def bias_root(self, basis: Matrix, bread: Floats, scale: float) -> Floats:
+    def bias_root(self, response: Sensitivity, scale: float) -> Matrix:
         """Give a root of the bias's covariance, with a column for each penalised coefficient."""
         rough, n_obs = np.flatnonzero(self.penalty), self.geometry.problem.loss.totals.n_obs
-        prior = scale * self.smoothing.inflation * self.penalty[rough]
-        return bread @ (basis[rough] @ bread).T * np.sqrt(prior) / n_obs
+        prior = np.sqrt(scale * self.smoothing.inflation * self.penalty[rough]) / n_obs
+        return response.bread @ (response.inverse_root[rough].T @ diagonal_matrix(prior))
 
     def with_bias(
-        self, covariance: Covariance | None, bread: Floats | None, scale: float, *, shift: bool
+        self, covariance: Covariance | None, response: Sensitivity, scale: float, *, shift: bool
     ) -> Covariance | None:
         """Allow for the bias of smoothing; with `shift`, for that of the greater weights too."""
-        if covariance is None or bread is None:
+        if covariance is None or response.unit_covariance is None or response.bread is None:
             return None
-        sampling = covariance.root * np.sqrt(self.smoothing.shortfall)
-        parts = [sampling, self.bias_root(covariance.basis, bread, scale)]
-        parts += [bread @ (self.eased @ covariance.basis @ bread)] * shift
-        return replace(covariance, root=triangle(np.column_stack(parts).T).T)
+        root = self.bias_root(response, scale)
+        if shift:
+            root = with_more_columns(
+                root, response.bread @ (self.eased @ response.inverse_root)[:, None]
+            )
+        sampling = replace(covariance, root=covariance.root * np.sqrt(self.smoothing.shortfall))
+        return sampling.plus(replace(response.unit_covariance, root=root))
 
 
 def dependence(
@@ -97,15 +102,17 @@ def dependence(
     return float(inflation), float(inflation / ratio)
 
 
-def effective_df(geometry: Geometry, response: Sensitivity, curves: Sequence[Curve]) -> Floats:
+def effective_df(response: Sensitivity, curves: Sequence[Curve]) -> Floats:
     """Give each curve's share of ``trace(inv(H + K) H)``: its free directions, less K's part."""
     if response.bread is None:
         return np.full(len(curves), np.nan)
-    root = to_dense(geometry.basis @ response.bread)
-    lengths = positive(np.linalg.norm(root, axis=0))
-    shares = np.sum(np.linalg.qr(root / lengths)[0] ** 2, axis=1)
-    for columns, part in geometry.stiffness:
-        shares[columns] -= np.sum((part @ root[columns]) * root[columns], axis=1)
+    root, shares = response.inverse_root, response.free_shares()
+    for columns, part in response.geometry.penalty_hessians:
+        own = root[columns]
+        shares[columns] -= part.diagonal * (own * own).sum(axis=1)
+        shares[columns] -= ((part.vectors * part.weights) * (own @ (own.T @ part.vectors))).sum(
+            axis=1
+        )
     found = np.array([shares[curve.columns].sum() for curve in curves])
     return np.where(found > 1e-9, found, 0.0)
 
@@ -121,9 +128,9 @@ class CurveTests:
     Attributes
     ----------
     response
-        That of the `smoother`.
+        The sensitivity of the `smoother`'s fit.
     errors
-        The dispersion, and the kind and settings of the covariance, as for `covariance_of`.
+        The dispersion, and the kind and the settings of the covariance.
     df
         The degrees of freedom of the dispersion.
     """
@@ -133,38 +140,50 @@ class CurveTests:
     errors: tuple[float, str, Mapping[str, Any]]
     df: float
 
-    def pvalue(self, curve: Curve) -> float:
-        """Test one curve."""
-        smoother, geometry, columns = self.smoother, self.smoother.geometry, curve.columns
-        bread, unit, params = (
-            self.response.bread,
-            self.response.unit_covariance,
-            geometry.solution.params,
+    @cached_property
+    def _estimate(self) -> Floats:
+        """The coefficients after one Newton step that the shapes no longer stop."""
+        smoother, root, press = (
+            self.smoother,
+            self.response.inverse_root,
+            self.smoother.eased.copy(),
         )
-        assert bread is not None and unit is not None
-        own, press = to_dense(unit.basis[columns]), smoother.eased.copy()
-        if not own.any() or (unit.unknown is not None and unit.unknown[columns].any()):
-            return np.nan
         for shape, multiplier in smoother.shapes:
             press[shape.columns] += multiplier
-        # One Newton step, which the shapes no longer stop.
-        estimate = params + unit.basis @ (bread @ (press @ unit.basis @ bread))
-        sizes = positive(np.linalg.norm(own @ bread, axis=1))[:, None]
-        spread = own @ bread / sizes
+        return smoother.geometry.solution.params + root @ (press @ root)
+
+    @cached_property
+    def _bias_root(self) -> Matrix:
+        return self.smoother.bias_root(self.response, self.errors[0])
+
+    def pvalue(self, curve: Curve) -> float:
+        """Test one curve."""
+        response, columns, unit = self.response, curve.columns, self.response.unit_covariance
+        assert unit is not None
+        own, whitened = unit.basis[columns], to_dense(response.inverse_root[columns])
+        if not whitened.any() or (unit.unknown is not None and unit.unknown[columns].any()):
+            return np.nan
+        sizes = positive(np.linalg.norm(whitened, axis=1))[:, None]
+        spread = whitened / sizes
         precision = np.linalg.pinv(spread @ spread.T, hermitian=True) / sizes / sizes.T
-        scores = precision @ estimate[columns]
-        # A curve's residuals hide the noise that it has fitted, so a sandwich takes the null's.
-        null = estimate - unit.basis @ (bread @ (scores @ own @ bread))
-        there = replace(geometry, solution=replace(geometry.solution, params=null))
-        covariance = covariance_of(there, self.response, *self.errors)
-        assert covariance is not None
-        others = ~np.isin(np.flatnonzero(smoother.penalty), columns)
-        bias = smoother.bias_root(unit.basis, bread, self.errors[0])[:, others]
-        noise = precision @ own @ np.hstack([covariance.root, bias])
-        if not (np.isfinite(noise).all() and noise.any()):
+        scores, model_based = precision @ self._estimate[columns], to_dense(own @ unit.root)
+        if self.errors[1] == "nonrobust":
+            sampling = model_based * np.sqrt(self.errors[0])
+        else:
+            # A curve's residuals hide the noise that it has fitted, so a sandwich takes the null's.
+            null = self._estimate - response.inverse_root @ (scores @ whitened)
+            there = replace(
+                response.geometry, solution=replace(response.geometry.solution, params=null)
+            )
+            if (covariance := replace(response, geometry=there).covariance(*self.errors)) is None:
+                return np.nan
+            sampling = to_dense(covariance.basis[columns] @ covariance.root)
+        others = ~np.isin(np.flatnonzero(self.smoother.penalty), columns)
+        noise = precision @ np.hstack([sampling, to_dense(own @ self._bias_root)[:, others]])
+        if not (np.isfinite(noise).all() and sampling.any()):
             return np.nan
         root = triangle(noise.T)
-        candidates, costs = self._candidates(curve, precision @ own @ unit.root)
+        candidates, costs = self._candidates(curve, precision @ model_based)
         loadings = candidates @ root.T * np.copysign(1, root.diagonal())
         errors = np.linalg.norm(loadings, axis=1)
         if not (seen := errors > 1e-6 * errors.max(initial=0.0)).any():
@@ -195,16 +214,22 @@ class CurveTests:
             rows, ranks = unit_rows(rows[left]), ranks[left]
         return rows, np.minimum(np.log1p(rows**2 @ roughness / least), 3 * np.log(ranks))
 
-    def _normals(self, curve: Curve) -> Floats:
-        """Give the conditions ``rows @ coefficients <= 0`` that bind this curve alone."""
-        found = [np.empty((0, len(curve.columns)))]
+    @cached_property
+    def _conditions(self) -> sparse.csr_array:
+        """The rows with ``rows @ params <= 0`` that the hard shapes impose."""
+        size = len(self.smoother.penalty)
+        found = [sparse.csr_array((0, size))]
         for shape, _ in self.smoother.shapes:
             if shape.hard and (polyhedron := shape.region.plain.polyhedron) is not None:
-                conditions = polyhedron.one_sided()[0]
-                rows = np.zeros((len(conditions), len(self.smoother.penalty)))
-                rows[:, shape.columns] = conditions
-                found.append(rows[~np.delete(rows, curve.columns, 1).any(axis=1)][:, curve.columns])
-        return unit_rows(np.vstack(found))
+                rows = place(polyhedron.rows, shape.columns, size)
+                found += [rows[polyhedron.upper < np.inf], -rows[polyhedron.lower > -np.inf]]
+        return sparse.vstack(found, format="csr")
+
+    def _normals(self, curve: Curve) -> Floats:
+        """Give those of the conditions that bind one curve alone, in its own coefficients."""
+        own = self._conditions[:, curve.columns]
+        alone = np.diff(own.indptr) == np.diff(self._conditions.indptr)
+        return unit_rows(own[alone].toarray())
 
     def _tail(self, observed: float, loadings: Floats, costs: Floats) -> float:
         """Give the chance of a greater statistic: simulated, or Bonferroni's bound if less."""

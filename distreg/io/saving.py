@@ -23,8 +23,7 @@ from distreg.design.sample import Rows
 from distreg.errors import DistregError
 from distreg.fitting.options import Options
 from distreg.fitting.specification import Specification
-from distreg.inference.absorbed_covariance import AbsorbedCovariance
-from distreg.inference.covariance import Covariance
+from distreg.inference.covariance import AbsorbedCovariance, Covariance
 from distreg.inference.fit import ConstraintStatus, Fit
 from distreg.inference.identification import Identification
 from distreg.inference.intervals import is_small_for_clr

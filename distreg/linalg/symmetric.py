@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from distreg.arrays import Floats, Indices, Matrix, to_dense
+from distreg.arrays import Floats, Indices, Mask, Matrix, to_dense
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +62,12 @@ class Symmetric:
             vectors = np.zeros((size, len(self.weights)))
             vectors[columns] = self.vectors
         return Symmetric(diagonal, vectors, self.weights)
+
+    def take(self, kept: Mask) -> "Symmetric":
+        """Give the matrix of some rows and columns."""
+        if kept.all():
+            return self
+        return Symmetric(self.diagonal[kept], self.vectors[np.flatnonzero(kept)], self.weights)
 
     def restrict(self, basis: Matrix) -> "Symmetric":
         """Give ``basis.T @ self @ basis`` for a sparse basis with few rows of several entries."""

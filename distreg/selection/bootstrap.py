@@ -123,7 +123,7 @@ def _doubt(fit: Fit) -> str | None:
     if not fit.problem.convex:
         return "the data select among the parts of a set that is not convex"
     penalised = fit.problem.loss.ridge.any() or np.isfinite(fit.status.v).any()
-    if fit.geometry.stiffness and penalised:
+    if fit.geometry.penalty_hessians and penalised:
         return "a penalty biases the fit"
     faces = [face for _, face in fit.geometry.faces]
     curved = any(

@@ -27,6 +27,10 @@ def panel(n_firms=plan.LARGE_FACTOR + 2, family="poisson", rows=6):
     return pd.DataFrame({"y": y, "x": x, "z": z, "firm": firm, **columns})
 
 
+def is_absorbed(results):
+    return isinstance(results._fit.sampling.sensitivity, absorbed_covariance.AbsorbedSensitivity)
+
+
 def by_statsmodels(model, columns=slice(None), **options):
     peer = sm.GLM(model.endog, model.exog[:, columns], model.family)
     start = peer.fit(tol=1e-10).params
@@ -43,7 +47,7 @@ def test_the_whole_covariance_is_that_of_statsmodels(n_firms, family, kind):
         options = {"cov_type": "cluster", "cov_kwds": {"groups": data[kind].to_numpy()}}
     model = d.glm(FORMULA, data, FAMILIES[family])
     results, peer = model.fit(**options), by_statsmodels(model, **options)
-    assert (results._fit.sampling.absorbed is not None) == (n_firms - 1 > plan.LARGE_FACTOR)
+    assert is_absorbed(results) == (n_firms - 1 > plan.LARGE_FACTOR)
     assert_allclose(results.params, peer.params, atol=1e-6)
     assert_allclose(results.bse, peer.bse, rtol=1e-5)
     assert_allclose(results.cov_params(), peer.cov_params(), atol=1e-6 * peer.bse.max() ** 2)
@@ -104,7 +108,7 @@ def test_constraints_beside_a_large_factor(monkeypatch, constraint):
     monkeypatch.setattr(plan, "dummy_runs", lambda *_: [])
     for v, results, bse in zip((np.inf, 2.0), found, errors, strict=True):
         dense = model.fit(v, cov_type="HC1")
-        assert results._fit.sampling.absorbed and not dense._fit.sampling.absorbed
+        assert is_absorbed(results) and not is_absorbed(dense)
         assert_allclose(results.params, dense.params, atol=1e-7)
         assert_allclose(bse, dense.bse, rtol=1e-6)
         assert results.df_resid == pytest.approx(dense.df_resid)
@@ -212,7 +216,7 @@ def test_ten_thousand_firms_against_the_within_estimator(tmp_path):
 def test_dummies_in_a_sparse_matrix_are_a_factor_too():
     model = d.glm(FORMULA, panel(), d.Poisson())
     results = d.GLM(model.endog, sparse.csr_array(model.exog), d.Poisson()).fit()
-    assert results._fit.sampling.absorbed is not None
+    assert is_absorbed(results) is not None
     assert_allclose(results.bse, by_statsmodels(model).bse, rtol=1e-6)
 
 
