@@ -34,6 +34,7 @@ from distreg.likelihood.choice import is_categorical, pair
 from distreg.results.model_data import ModelData, predict_with
 from distreg.results.results import Results
 from distreg.selection import splitting
+from distreg.selection.tuning import given_settings
 from distreg.selection.validation import CrossValidation, cross_validate
 from distreg.solvers.problem import Start
 
@@ -366,13 +367,12 @@ class GLM:
         Results
             The fit to the other rows, of the model that was chosen.
         """
+        given = given_settings(locals())
         options.pop("disp", None)
         if unknown := options.keys() - inspect.signature(self._options).parameters.keys():
             raise DistregError(f"fit_split takes no {min(unknown)}=. Leave it out.")
-        settings = {"k": k, "rank": rank, "jumps": jumps}
-        given = {name: values for name, values in settings.items() if values is not None}
         checked = self._options(seed=seed, **options)
-        fit = splitting.fit_split(self._specification, checked, train, given, self._results)
+        fit = splitting.fit_split(self._specification, checked, train, given)
         report(fit)
         return self._results(fit)
 
@@ -421,8 +421,8 @@ class GLM:
         -------
         CrossValidation
         """
+        settings = given_settings(locals())
         model = self._specification, Options(settings=read_settings(method, tol, maxiter, seed))
-        settings = {"k": k, "rank": rank, "jumps": jumps, "ridge": ridge, "v": v}
         return cross_validate(model, settings, cv, groups, n_jobs, self._results)
 
     def _results(self, fit: Fit) -> Results:

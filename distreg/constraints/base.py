@@ -13,6 +13,7 @@ from distreg.arrays import Floats, to_dense
 from distreg.constraints.bregman import BregmanSet
 from distreg.constraints.selection import Selection, select
 from distreg.constraints.sets import Set
+from distreg.constraints.tunable import Tunable
 from distreg.design.encoders.base import Encoder
 from distreg.design.layout import Layout, Term
 from distreg.errors import DistregError, InfeasibleError, list_names, suggest
@@ -34,6 +35,8 @@ class Constraint(ABC):
     _takes_smooths: ClassVar[bool] = False
     # A sentence for the summary.
     _note: ClassVar[str] = ""
+    # The arguments that a path or a cross-validation may vary.
+    _tunables: ClassVar[tuple[Tunable, ...]] = ()
 
     @abstractmethod
     def _build(self, selection: Selection) -> Set:

@@ -13,6 +13,7 @@ from distreg.constraints.segments import StepsSet, refuse_spline, squared
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Divergence, Set, Windows
 from distreg.constraints.shapes import Shape
+from distreg.constraints.tunable import Tunable
 
 
 class FusedSet(StepsSet):
@@ -68,6 +69,7 @@ class Fused(Shape):
 
     k: int
     on: Any = None
+    _tunables = (Tunable("k", saturates=True),)
 
     def __post_init__(self) -> None:
         super().__post_init__()

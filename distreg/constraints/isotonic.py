@@ -15,6 +15,7 @@ from distreg.constraints.segments import StepsSet, plateau_cuts, refuse_spline, 
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Divergence, Set, Windows
 from distreg.constraints.shapes import Shape
+from distreg.constraints.tunable import Tunable
 from distreg.errors import DistregError
 
 
@@ -82,6 +83,7 @@ class Isotonic(Shape):
     increasing: bool = True
     jumps: int | None = None
     _orders = True
+    _tunables = (Tunable("jumps"),)
 
     def __post_init__(self) -> None:
         super().__post_init__()

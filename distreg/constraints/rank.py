@@ -10,6 +10,7 @@ from distreg.arrays import Floats
 from distreg.constraints.base import Constraint, describe, whole_number
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Face, Set
+from distreg.constraints.tunable import Tunable
 from distreg.design.memory import require_memory
 from distreg.errors import DistregError, list_names
 from distreg.linalg.square_root import NULL_TOLERANCE, positive
@@ -111,6 +112,7 @@ class Rank(Constraint):
     rank: int
     on: Any = None
     shape: tuple[int, int] | None = None
+    _tunables = (Tunable("rank", saturates=True),)
 
     def __post_init__(self) -> None:
         super().__post_init__()

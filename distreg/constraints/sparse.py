@@ -12,8 +12,11 @@ from distreg.arrays import Floats, Indices, Mask
 from distreg.constraints.base import Constraint, describe, whole_number
 from distreg.constraints.selection import Selection, select
 from distreg.constraints.sets import Face, Set
+from distreg.constraints.tunable import Tunable
 from distreg.errors import DistregError, list_names
 from distreg.linalg.symmetric import Symmetric
+
+_K = Tunable("k", follows="alone", saturates=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +86,7 @@ class Sparse(Constraint):
 
     k: int
     on: Any = None
+    _tunables = (_K,)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -120,6 +124,7 @@ class GroupSparse(Constraint):
     on: Any = None
     groups: Any = None
     _takes_smooths = True
+    _tunables = (_K,)
 
     def __post_init__(self) -> None:
         super().__post_init__()

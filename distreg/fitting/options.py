@@ -1,5 +1,6 @@
 """The options of one fit, checked once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from distreg.arrays import Floats
 from distreg.constraints.base import labelled, number, numbers, one_each, whole_number
 from distreg.constraints.selection import Selection
+from distreg.constraints.tunable import Tunable
 from distreg.design.layout import Layout
 from distreg.errors import DistregError, suggest
 from distreg.solvers.plan import METHODS
@@ -69,6 +71,20 @@ def read_ridge(ridge: Any) -> float:
     if weight < 0:
         raise DistregError(f"ridge must be 0 or more, not {weight:g}.")
     return weight
+
+
+def _read_varied_v(v: Any, n_constraints: int) -> Floats:
+    if not n_constraints:
+        raise DistregError("The model has no constraint, so v has no effect. Add one.")
+    return read_v(v, n_constraints)
+
+
+# The options that a path may vary, in the order in which they decide which model is simpler. Each
+# has a function that checks a value, given the number of constraints.
+TUNABLE_OPTIONS: dict[Tunable, Callable[[Any, int], Any]] = {
+    Tunable("ridge", "higher", "always", logarithmic=True): lambda ridge, _: read_ridge(ridge),
+    Tunable("v", "higher", "always", logarithmic=True): _read_varied_v,
+}
 
 
 def read_settings(method: Any, tol: Any, maxiter: Any, seed: Any, certify: Any = None) -> Settings:

@@ -31,10 +31,10 @@ def plain(text: object, limit: int = 45) -> str:
     return shown.replace("$", r"\$")
 
 
-def setting_axis(ax: Any, values: pd.Index) -> Floats:
+def setting_axis(ax: Any, values: pd.Index, *, logarithmic: bool) -> Floats:
     """Lay the values of a setting along the x axis, and give their places.
 
-    Weights go on a log scale, with zero and infinity just beyond its ends.
+    On a log scale, zero and infinity lie just beyond the ends.
     """
     ax.set_xlabel(plain(values.name))
     if not pd.api.types.is_numeric_dtype(values):
@@ -43,7 +43,7 @@ def setting_axis(ax: Any, values: pd.Index) -> Floats:
         )
         return np.arange(len(values), dtype=float)
     places = values.to_numpy(dtype=float, copy=True)
-    if values.name not in ("v", "ridge"):
+    if not logarithmic:
         ax.locator_params(axis="x", integer=True)
         return places
     inside = places[(places > 0) & (places < np.inf)]
@@ -64,11 +64,11 @@ def setting_axis(ax: Any, values: pd.Index) -> Floats:
     return places
 
 
-def path(params: pd.DataFrame, ax: Any) -> Any:
+def path(params: pd.DataFrame, ax: Any, *, logarithmic: bool) -> Any:
     """Draw a line for each column; those that move most are named."""
     ax = axes(ax, (8.0, 4.2))
     params = params.loc[:, params.any()] if params.to_numpy().any() else params
-    places = setting_axis(ax, params.index)
+    places = setting_axis(ax, params.index, logarithmic=logarithmic)
     order = np.argsort(places)
     values = params.to_numpy()[order]
     by_movement = np.argsort(-np.ptp(values, axis=0), kind="stable")[:_MOST_LINES]

@@ -20,9 +20,9 @@ from distreg.results.estimates import label_rows, valid_mean
 from distreg.results.hypotheses import Hypotheses
 from distreg.results.interpretation import Interpretation
 from distreg.results.prediction import Predictions, new_data
-from distreg.selection.bootstrap import Resampling
+from distreg.results.resampling import Resampling
 from distreg.selection.path import Path, trace
-from distreg.selection.tuning import default_weights, values_of
+from distreg.selection.tuning import given_settings
 
 
 class Model(Protocol):
@@ -135,15 +135,7 @@ class Results(
         -------
         Path
         """
-        settings = {"v": v, "k": k, "rank": rank, "jumps": jumps, "ridge": ridge}
-        given = {name: values for name, values in settings.items() if values is not None}
-        if len(given) > 1:
-            raise DistregError(
-                f"A path varies one setting, not {' and '.join(given)}. For a grid of several use "
-                "model.cross_validate."
-            )
-        name, values = given.popitem() if given else ("v", default_weights(self._fit))
-        return trace(self._fit, name, values_of(name, values), self._sibling)
+        return trace(self._fit, given_settings(locals()), self._sibling)
 
     def _sibling(self, fit: Fit) -> "Results":
         return Results(self.model._like(fit.specification), fit)

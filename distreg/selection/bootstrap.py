@@ -15,7 +15,6 @@ from distreg.fitting.specification import Specification
 from distreg.inference.fit import Fit, estimate
 from distreg.inference.intervals import critical_value
 from distreg.parallel import parallel_map
-from distreg.results.estimates import Estimates
 from distreg.selection.resampling import Draw, resampler, simulator
 from distreg.solvers.problem import Start
 
@@ -157,63 +156,38 @@ class _Refit:
         return np.where(found.aliased, np.nan, params), fit.projected != 0, None
 
 
-class Resampling(Estimates):
-    """The part of Results that refits to new draws of the data."""
+def bootstrap(fit: Fit, n: int, kind: str, seed: int | None, n_jobs: int | None) -> Bootstrap:
+    """Refit a model to `n` resampled or simulated data sets (Efron and Tibshirani 1993)."""
+    n = whole_number(n, "n", 2)
+    sequence = np.random.SeedSequence(0 if seed is None else whole_number(seed, "seed"))
+    specification, options = fit.specification, fit.options
+    sample = specification.dataset.rows.in_memory("The bootstrap").counted
+    require_memory(24 * n * len(fit.params), f"A bootstrap of {n:,} refits", "Lower n.")
+    if kind == "rows":
+        draw, source = resampler(sample, specification.likelihood, options.cov_kwds)
+    elif kind != "parametric":
+        raise DistregError(f"kind must be 'rows' or 'parametric', not {kind!r}.")
+    elif options.cov_type != "nonrobust":
+        raise DistregError(
+            "The parametric bootstrap trusts the family's variance, and "
+            f"cov_type={options.cov_type!r} does not. Use kind='rows'."
+        )
+    else:
+        draw = simulator(sample, specification.likelihood, fit.params, fit.statistics.scale)
+        source = "responses from the fitted model"
+    # A start at the fit would favour its own selection, or keep a coefficient at infinity.
+    warm = fit.problem.convex and not fit.identification.undetermined.any()
+    # A resample's own subset is never reported, so it gets a proof only if one was asked for.
+    settings = replace(options.settings, certify=options.settings.certify or 0)
+    options = replace(options, settings=settings, cov_type="nonrobust", cov_kwds={})
+    refit = _Refit(specification, options, Start(fit.params) if warm else None, draw)
+    answers = parallel_map(refit, sequence.spawn(n), n_jobs, "bootstrap")
 
-    def bootstrap(
-        self, n: int = 1000, *, kind: str = "rows", seed: int | None = 0, n_jobs: int | None = None
-    ) -> Bootstrap:
-        """Refit, with the same constraints and options, to many draws of the data.
-
-        Parameters
-        ----------
-        n : int, default 1000
-            The number of refits.
-        kind : {"rows", "parametric"}, default "rows"
-            Resample rows, or keep them and draw responses from the fitted model. Under
-            ``cov_type="cluster"`` whole clusters are resampled, and under ``"HAC"`` blocks of
-            ``maxlags + 1`` rows.
-        seed : int, default 0
-            The same seed gives the same result, whatever `n_jobs` is.
-        n_jobs : int, optional
-            The number of processes, -1 being one for each core; by default one.
-
-        Returns
-        -------
-        Bootstrap
-            With ``params``, ``bse``, ``selection_frequency``, ``conf_int()`` and
-            ``summary_frame()``.
-        """
-        fit, n = self._fit, whole_number(n, "n", 2)
-        sequence = np.random.SeedSequence(0 if seed is None else whole_number(seed, "seed"))
-        specification, options = fit.specification, fit.options
-        sample = specification.dataset.rows.in_memory("The bootstrap").counted
-        require_memory(24 * n * len(fit.params), f"A bootstrap of {n:,} refits", "Lower n.")
-        if kind == "rows":
-            draw, source = resampler(sample, specification.likelihood, options.cov_kwds)
-        elif kind != "parametric":
-            raise DistregError(f"kind must be 'rows' or 'parametric', not {kind!r}.")
-        elif options.cov_type != "nonrobust":
-            raise DistregError(
-                "The parametric bootstrap trusts the family's variance, and "
-                f"cov_type={options.cov_type!r} does not. Use kind='rows'."
-            )
-        else:
-            draw = simulator(sample, specification.likelihood, fit.params, fit.statistics.scale)
-            source = "responses from the fitted model"
-        # A start at the fit would favour its own selection, or keep a coefficient at infinity.
-        warm = fit.problem.convex and not fit.identification.undetermined.any()
-        # A resample's own subset is never reported, so it gets a proof only if one was asked for.
-        settings = replace(options.settings, certify=options.settings.certify or 0)
-        options = replace(options, settings=settings, cov_type="nonrobust", cov_kwds={})
-        refit = _Refit(specification, options, Start(fit.params) if warm else None, draw)
-        answers = parallel_map(refit, sequence.spawn(n), n_jobs, "bootstrap")
-
-        draws, chosen, troubles = zip(*answers, strict=True)
-        failed = np.array([trouble is not None for trouble in troubles])
-        if failed.any():
-            message = f"{failed.sum():,} of {n:,} refits failed. {troubles[failed.argmax()]}"
-            if failed.all():
-                raise DistregError(message)
-            warn(f"{message} They are left out, which may bias the rest.")
-        return Bootstrap(fit, np.array(draws), np.array(chosen), failed, source)
+    draws, chosen, troubles = zip(*answers, strict=True)
+    failed = np.array([trouble is not None for trouble in troubles])
+    if failed.any():
+        message = f"{failed.sum():,} of {n:,} refits failed. {troubles[failed.argmax()]}"
+        if failed.all():
+            raise DistregError(message)
+        warn(f"{message} They are left out, which may bias the rest.")
+    return Bootstrap(fit, np.array(draws), np.array(chosen), failed, source)

@@ -1,7 +1,7 @@
 """A sequence of fits over one setting."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from distreg.constraints.sparse import SparseSet
+from distreg.constraints.tunable import Tunable
 from distreg.errors import DistregError, suggest, warn
 from distreg.inference.fit import Fit, report
 from distreg.report import plots
-from distreg.results.estimates import Estimates
-from distreg.selection.tuning import follow, labels_of, vary
+from distreg.selection.tuning import default_grid, follow, labels_of, tunable, values_of, vary
 
-R = TypeVar("R", bound=Estimates)
+R = TypeVar("R")
 
 _CRITERIA = ("aic", "bic", "ebic")
 
@@ -26,9 +26,11 @@ class Path(Generic[R]):
     ``path[i]`` is the Results for the i-th value, and ``len(path)`` their number.
     """
 
-    def __init__(self, name: str, values: Sequence[Any], results: Sequence[R]) -> None:
-        self._index = labels_of(name, values)
-        self._results = list(results)
+    def __init__(
+        self, setting: Tunable, values: Sequence[Any], fits: Sequence[Fit], wrap: Callable[[Fit], R]
+    ) -> None:
+        self._setting, self._index = setting, labels_of(setting.name, values)
+        self._fits, self._results = list(fits), [wrap(each) for each in fits]
 
     def __len__(self) -> int:
         return len(self._results)
@@ -42,9 +44,8 @@ class Path(Generic[R]):
     @cached_property
     def params(self) -> pd.DataFrame:
         """The coefficients, with a row for each value."""
-        fits = [results._fit for results in self]
-        names = fits[0].specification.layout.names
-        return pd.DataFrame(np.vstack([fit.params for fit in fits]), self._index, names)
+        names = self._fits[0].specification.layout.names
+        return pd.DataFrame(np.vstack([fit.params for fit in self._fits]), self._index, names)
 
     @cached_property
     def scale(self) -> float:
@@ -57,14 +58,13 @@ class Path(Generic[R]):
 
     @cached_property
     def _reference(self) -> Fit:
-        fits = [results._fit for results in self]
-        half = fits[0].specification.totals.n_obs / 2
+        half = self._fits[0].specification.totals.n_obs / 2
 
         def merit(fit: Fit) -> tuple[bool, bool, float]:
             used = fit.statistics.n_effective
             return fit.statistics.scale > 0, used <= half, used if used <= half else -used
 
-        return max(fits, key=merit)
+        return max(self._fits, key=merit)
 
     def _llf(self, fit: Fit) -> float:
         """Give a log-likelihood that differs between fits by their deviances over one scale."""
@@ -89,22 +89,21 @@ class Path(Generic[R]):
         `scale` for all fits, so they may differ from those of each fit alone.
         """
         rows = []
-        for results in self:
-            fit = results._fit
+        for fit in self._fits:
             llf, df = self._llf(fit), fit.n_estimated
             bic = -2 * llf + float(np.log(fit.specification.totals.n_obs)) * df
             rows.append(
                 {
-                    "objective": results.objective,
-                    "distance": float(np.linalg.norm(results.distances)),
-                    "deviance": results.deviance,
+                    "objective": float(fit.solution.history[-1]),
+                    "distance": float(np.linalg.norm(fit.status.distances)),
+                    "deviance": fit.deviance,
                     "llf": llf,
                     "df": df,
                     "aic": -2 * llf + 2 * df,
                     "bic": bic,
                     "ebic": bic + 2 * _log_n_supports(fit),
-                    "n_iter": results.n_iter,
-                    "converged": results.converged,
+                    "n_iter": fit.solution.n_iter,
+                    "converged": fit.failure is None,
                 }
             )
         return pd.DataFrame(rows, index=self._index)
@@ -130,16 +129,16 @@ class Path(Generic[R]):
             raise DistregError(
                 f"No fit has a {criterion}, as none leaves residuals for a dispersion. Pass scale=."
             )
-        best = self[int(np.nanargmin(scores))]
-        fit = best._fit
+        best = int(np.nanargmin(scores))
+        fit = self._fits[best]
         n_used, n_obs = fit.statistics.n_effective, fit.specification.totals.n_obs
-        if self._index.name in ("k", "rank") and n_used > max(n_obs / 2, self.table["df"].min()):
+        if self._setting.saturates and n_used > max(n_obs / 2, self.table["df"].min()):
             warn(
                 f"The best fit by {criterion} has {n_used:.0f} parameters for {n_obs:g} "
                 "observations, and with so many the criterion rewards overfitting. Shorten the "
                 "path, or use cross_validate."
             )
-        return best
+        return self[best]
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each coefficient but the intercept against the setting.
@@ -153,10 +152,9 @@ class Path(Generic[R]):
         -------
         matplotlib.figure.Figure
         """
-        layout = self[0]._fit.specification.layout
-        return plots.path(
-            self.params.iloc[:, layout.slopes] if len(layout.slopes) else self.params, ax
-        )
+        layout = self._fits[0].specification.layout
+        params = self.params.iloc[:, layout.slopes] if len(layout.slopes) else self.params
+        return plots.path(params, ax, logarithmic=self._setting.logarithmic)
 
     def __repr__(self) -> str:
         return (
@@ -167,8 +165,15 @@ class Path(Generic[R]):
         return self.table.to_html()
 
 
-def trace(fit: Fit, name: str, values: Sequence[Any], wrap: Callable[[Fit], R]) -> Path[R]:
-    """Fit each value of a setting, starting each fit from the one before."""
+def trace(fit: Fit, given: Mapping[str, Any], wrap: Callable[[Fit], R]) -> Path[R]:
+    """Fit each value of the one setting given, starting each fit from the one before."""
+    if len(given) > 1:
+        raise DistregError(
+            f"A path varies one setting, not {' and '.join(given)}. For a grid of several use "
+            "model.cross_validate."
+        )
+    ((name, values),) = (given or default_grid(fit)).items()
+    values = values_of(name, values)
     variants = [vary(fit.specification, fit.options, name, value) for value in values]
     fits = []
     for each in follow(variants, fit):
@@ -176,7 +181,7 @@ def trace(fit: Fit, name: str, values: Sequence[Any], wrap: Callable[[Fit], R]) 
         each.warnings()
         fits.append(each)
     report(*fits)
-    return Path(name, values, [wrap(each) for each in fits])
+    return Path(tunable(fit.specification, name), values, fits, wrap)
 
 
 def _log_n_supports(fit: Fit) -> float:

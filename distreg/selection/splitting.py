@@ -1,6 +1,6 @@
 """Search on one part of the data, and estimate on the rest."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +10,12 @@ import pandas as pd
 from distreg.arrays import Floats, Indices
 from distreg.constraints.base import number
 from distreg.constraints.chosen import Chosen
+from distreg.constraints.tunable import Tunable
 from distreg.design.sample import Sample
 from distreg.errors import DistregError, warn
 from distreg.fitting.options import Options
 from distreg.fitting.specification import Specification
 from distreg.inference.fit import Fit, estimate
-from distreg.results.estimates import Estimates
 from distreg.selection.path import Path
 from distreg.selection.tuning import Variant, follow, values_of, vary
 
@@ -28,7 +28,6 @@ def fit_split(
     options: Options,
     train: Any,
     settings: Mapping[str, Any],
-    wrap: Callable[[Fit], Estimates],
 ) -> Fit:
     """Give the fit to the rows that the search did not see. `settings` has values to try."""
     if not 0 < (share := number(train, "train")) < 1:
@@ -43,12 +42,15 @@ def fit_split(
     )
 
     variants = [
-        vary(*training, name, v) for name in settings for v in values_of(name, settings[name])
+        vary(*training, name, value)
+        for name in settings
+        for value in values_of(name, settings[name])
     ]
-    fits = list(follow(variants or [training]))
-    found = fits[0]
-    if len(fits) > 1:
-        found = Path("k", range(len(fits)), list(map(wrap, fits))).best("ebic")._fit
+    found, *others = fits = list(follow(variants or [training]))
+    if others:
+        # The training rows are few, so any setting may buy too many parameters.
+        setting = Tunable(next(iter(settings)), saturates=True)
+        found = Path(setting, range(len(fits)), fits, lambda fit: fit).best("ebic")
     if not found.solution.converged:
         warn(f"The search on the training rows did not converge. {found.solution.advice}")
     pairs = zip(found.specification.constraints, found.specification.bound, strict=True)

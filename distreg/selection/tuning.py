@@ -1,15 +1,16 @@
-"""The settings that a path or a cross-validation can vary: v, ridge, k, rank and jumps."""
+"""Vary the settings that constraints and options declare as `Tunable`."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import fields, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from distreg.arrays import Floats
+from distreg.constraints.base import Constraint
+from distreg.constraints.tunable import Tunable
 from distreg.errors import DistregError
-from distreg.fitting.options import Options, read_ridge, read_v
+from distreg.fitting.options import TUNABLE_OPTIONS, Options
 from distreg.fitting.specification import Specification
 from distreg.inference.fit import Fit, estimate
 from distreg.solvers.problem import Start
@@ -17,10 +18,59 @@ from distreg.solvers.problem import Start
 # All that is needed for one fit.
 Variant = tuple[Specification, Options]
 
-_OWNERS = {"k": "Sparse, GroupSparse or Fused", "rank": "Rank", "jumps": "Isotonic"}
+_OPTIONS = {each.name: each for each in TUNABLE_OPTIONS}
 _GRID_SIZE = 30
 # How far the default grid reaches on either side of the v that halves a distance.
 _GRID_REACH = 1e3
+
+
+def _declared(kind: Constraint | type[Constraint], name: str) -> Tunable | None:
+    return next((each for each in kind._tunables if each.name == name), None)
+
+
+def _kinds_with(name: str) -> list[str]:
+    """Name the classes of constraint that declare a setting."""
+    kinds = Constraint.__subclasses__()
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    return [kind.__name__ for kind in kinds if "_tunables" in vars(kind) and _declared(kind, name)]
+
+
+def given_settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick the settings that were given from all the arguments of a call."""
+    return {
+        name: values
+        for name, values in arguments.items()
+        if values is not None and (name in _OPTIONS or _kinds_with(name))
+    }
+
+
+def precedence(name: str) -> int:
+    """Rank a setting by when it decides which model is simpler: those of constraints first."""
+    return list(_OPTIONS).index(name) if name in _OPTIONS else -1
+
+
+def _owner(constraints: Sequence[Constraint], name: str) -> int:
+    """Give the position of the one constraint that has a setting."""
+    owners = [at for at, each in enumerate(constraints) if _declared(each, name)]
+    if len(owners) > 1:
+        # Of several that could have it, only one may have been given a value.
+        owners = [at for at in owners if getattr(constraints[at], name) is not None] or owners
+    if len(owners) != 1:
+        *others, last = _kinds_with(name)
+        kinds = f"{', '.join(others)} or {last}" if others else last
+        raise DistregError(
+            f"Varying {name} needs exactly one {kinds} constraint, and the model has {len(owners)}."
+        )
+    return owners[0]
+
+
+def tunable(specification: Specification, name: str) -> Tunable:
+    """Give a setting as its owner in a model declares it."""
+    constraints = specification.constraints
+    found = _OPTIONS.get(name) or _declared(constraints[_owner(constraints, name)], name)
+    assert found is not None
+    return found
 
 
 def values_of(name: str, given: Any) -> list[Any]:
@@ -50,31 +100,16 @@ def follow(variants: Iterable[Variant], last: Fit | None = None) -> Iterator[Fit
 def vary(specification: Specification, options: Options, name: str, value: Any) -> Variant:
     """Give the model and options with one setting changed."""
     constraints = list(specification.constraints)
-    if name == "ridge":
-        return specification, replace(options, ridge=read_ridge(value))
-    if name == "v":
-        if not constraints:
-            raise DistregError("The model has no constraint, so v has no effect. Add one.")
-        return specification, replace(options, v=read_v(value, len(constraints)))
-    owners = [
-        position
-        for position, constraint in enumerate(constraints)
-        if any(field.name == name for field in fields(constraint))
-    ]
-    if len(owners) > 1:
-        # Of several orders, only one may have been given a number of jumps.
-        owners = [at for at in owners if getattr(constraints[at], name) is not None] or owners
-    if len(owners) != 1:
-        raise DistregError(
-            f"Varying {name} needs exactly one {_OWNERS[name]} constraint, and the model has "
-            f"{len(owners)}."
-        )
-    constraints[owners[0]] = replace(constraints[owners[0]], **{name: value})
+    if name in _OPTIONS:
+        checked = TUNABLE_OPTIONS[_OPTIONS[name]](value, len(constraints))
+        return specification, replace(options, **{name: checked})
+    at = _owner(constraints, name)
+    constraints[at] = replace(constraints[at], **{name: value})
     return replace(specification, constraints=tuple(constraints)), options
 
 
-def default_weights(fit: Fit) -> Floats:
-    """Give a rising grid of v from nearly free to infinity.
+def default_grid(fit: Fit) -> dict[str, Any]:
+    """Give what is varied if nothing is named: v, from nearly free to infinity.
 
     A distance is about halved where v equals the curvature of the loss across the set. That is
     the multiplier needed to hold the constraint, over the distance when it is let go.
@@ -95,7 +130,7 @@ def default_weights(fit: Fit) -> Floats:
         curvatures.append(np.median(bound.geometry.scales) ** 2)
     ends = np.log10([min(curvatures) / _GRID_REACH, max(curvatures) * _GRID_REACH])
     grid = np.logspace(np.floor(ends[0]), np.ceil(ends[1]), _GRID_SIZE - 1)
-    return np.array([*(float(f"{v:.2g}") for v in grid), np.inf])
+    return {"v": [*(float(f"{v:.2g}") for v in grid), np.inf]}
 
 
 def _automatic(options: Options) -> Options:

@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from distreg.arrays import Floats
+from distreg.constraints.tunable import Tunable
 from distreg.design.sample import Sample
 from distreg.errors import DistregError, warn
 from distreg.fitting.specification import Specification
@@ -18,12 +19,19 @@ from distreg.inference.fit import Fit, estimate, report
 from distreg.parallel import parallel_map
 from distreg.report import plots
 from distreg.selection.folds import Fold, split
-from distreg.selection.tuning import Variant, default_weights, follow, labels_of, values_of, vary
+from distreg.selection.tuning import (
+    Variant,
+    default_grid,
+    follow,
+    labels_of,
+    precedence,
+    tunable,
+    values_of,
+    vary,
+)
 
 R = TypeVar("R")
 
-# The sign that puts simpler models first, for the settings in the order in which they decide.
-_SIMPLER = {"k": 1, "rank": 1, "jumps": 1, "ridge": -1, "v": -1}
 _MOST_LEGEND_LINES = 10
 
 
@@ -61,7 +69,11 @@ class CrossValidation(Generic[R]):
         self.table = pd.DataFrame(columns, index)
 
         settings = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
-        order = np.array(sorted(range(len(settings)), key=lambda at: _complexity(settings[at])))
+        self._tunables = {name: tunable(variants[0][0], name) for name in grid}
+        complexities = [
+            list(map(_complexity, self._tunables.values(), each.values())) for each in settings
+        ]
+        order = np.array(sorted(range(len(settings)), key=complexities.__getitem__))
         # Settings that give the same fit differ by rounding, and the simplest of them wins.
         self._best = order[np.argmax(means[order] <= means.min() * (1 + 1e-9))]
         reach = means[self._best] + np.nan_to_num(errors[self._best])
@@ -98,7 +110,9 @@ class CrossValidation(Generic[R]):
         ax, index = plots.axes(ax), self.table.index
         levels = [index.get_level_values(name) for name in index.names]
         along = max(levels, key=lambda level: len(set(level)))
-        places = plots.setting_axis(ax, along.unique())[along.unique().get_indexer(along)]
+        logarithmic = self._tunables[along.name].logarithmic
+        places = plots.setting_axis(ax, along.unique(), logarithmic=logarithmic)
+        places = places[along.unique().get_indexer(along)]
         others = [level for level in levels if level is not along]
         lines = np.array(
             [", ".join(f"{each.name}={each[at]}" for each in others) for at in range(len(index))]
@@ -134,11 +148,10 @@ class CrossValidation(Generic[R]):
         return f"<p>{self._heading()}</p>{self.table.to_html()}"
 
 
-def _complexity(setting: dict[str, Any]) -> tuple[float, ...]:
-    values = {name: np.inf if value is None else value for name, value in setting.items()}
-    return tuple(
-        sign * float(np.min(values[name])) for name, sign in _SIMPLER.items() if name in values
-    )
+def _complexity(setting: Tunable, value: Any) -> float:
+    """Give a number that is lower for the simpler model. Of several weights the least counts."""
+    least = np.inf if value is None else float(np.min(value))
+    return least if setting.simpler == "lower" else -least
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,31 +183,31 @@ def cross_validate(
 ) -> CrossValidation[R]:
     """Score every combination of the settings given. A single number is held fixed."""
     folds = split(model[0].dataset, model[0].likelihood, cv, groups, model[1].settings.seed)
-    given = {name: values for name, values in given.items() if values is not None}
+    given = {name: given[name] for name in sorted(given, key=precedence)}
     grid = {name: values_of(name, each) for name, each in given.items() if np.iterable(each)}
     for name in given.keys() - grid.keys():
         model = vary(*model, name, given[name])
     if not grid:
         grid = {name: [value] for name, value in given.items()}
-        grid = grid or {"v": default_weights(estimate(*model)).tolist()}
+        grid = grid or default_grid(estimate(*model))
 
-    # Fits that differ only in these settings start from each other.
-    by_k = list(grid) == ["k"] and any(region.sparsity for _, region in model[0].bound)
-    followed = ("k",) if by_k else ("v", "ridge")
+    # The fits of a run differ only in settings along which they start from each other.
+    follows = [tunable(model[0], name).follows for name in grid]
+    alone = follows == ["alone"]
     variants: list[Variant] = []
     runs: dict[tuple, list[int]] = {}
     for values in product(*grid.values()):
-        variant, sizes = model, []
+        variant = model
         for name, value in zip(grid, values, strict=True):
             variant = vary(*variant, name, value)
-            sizes += [value] * (name not in followed)
-        runs.setdefault(tuple(sizes), []).append(len(variants))
+        apart = (value for value, how in zip(values, follows, strict=True) if how != "always")
+        runs.setdefault(() if alone else tuple(apart), []).append(len(variants))
         variants.append(variant)
-    if by_k:
-        runs[()].sort(key=grid["k"].__getitem__)
+    if alone:
+        runs[()].sort(key=next(iter(grid.values())).__getitem__)
     # A fold's own subset is never reported, so it gets no proof.
     scored = [
-        (each, replace(options, settings=replace(options.settings, certify=0, following=by_k)))
+        (each, replace(options, settings=replace(options.settings, certify=0, following=alone)))
         for each, options in variants
     ]
     if model[0].likelihood.estimates:

@@ -19,7 +19,7 @@ from distreg.linalg.square_root import positive
 COARSE, FINE = 200, 20_000
 _MOST_DIRECTIONS = 50
 _UNDETERMINED = 1e-9
-_PRECISION, _LONGEST_STEP = Precision(1e-8, 0.0), 1e3
+_PRECISION = Precision(1e-8, 0.0)
 
 
 class _Fit(NamedTuple):
@@ -100,9 +100,7 @@ class Drift:
         def propose(fit: _Fit, _: float) -> Step[_Fit]:
             step = -np.linalg.solve(hessian(fit) + _UNDETERMINED * identity, fit.gradient)
             gain = float(-fit.gradient @ step)
-            # The slopes are in standard errors, and along a flat direction the step has no bound.
-            longest = _LONGEST_STEP / max(np.abs(step).max(initial=0.0), _LONGEST_STEP)
-            return Step(lambda t: at(fit.slopes + t * step), gain, gain, _PRECISION, longest)
+            return Step(lambda t: at(fit.slopes + t * step), gain, gain, _PRECISION)
 
         end = descend(propose, at(score), 30, ceiling=np.inf).end
         # A jump that a covariate could make by itself adds nothing.
