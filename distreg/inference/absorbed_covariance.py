@@ -94,7 +94,11 @@ class AbsorbedSensitivity(Sensitivity):
             root = _root_of_gram(own, own.weights / n_obs, rest.bread, spread)
         if identification.closeness is not None:
             # Directions that took a mean to the edge of its range were fitted too.
-            prior = Absorption.of(split, split.weights("prior"))
+            crossed = Split.of(split.geometry, split.geometry.basis)
+            quick = (
+                crossed if crossed and (crossed.single or crossed.crossed.rank_is_exact) else split
+            )
+            prior = Absorption.of(quick, split.weights("prior"))
             n_effective += _rank(prior, _along_moves(prior, identification)) - _rank(own, rest)
         return cls(
             split.geometry,

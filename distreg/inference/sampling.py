@@ -84,7 +84,11 @@ class Sampling:
     @cached_property
     def statistics(self) -> measures.Statistics:
         """Degrees of freedom, dispersion and log-likelihood."""
-        n_effective, scale = self.sensitivity.n_effective, self.optimum.options.scale
+        n_absorbed, scale = (
+            self.optimum.problem.loss.likelihood.n_absorbed,
+            self.optimum.options.scale,
+        )
+        n_effective = self.sensitivity.n_effective + n_absorbed
         return measures.statistics(
             self.optimum.problem.loss, self.optimum.params, self.deviance, n_effective, scale
         )

@@ -48,6 +48,11 @@ class _Rows:
         """Give runs of such a design's rows, whitened."""
         return products(design, self.basis, self.bread)
 
+    def gram(self, design: Design, weights: Floats) -> Floats:
+        """Give the weighted Gram matrix of such a design, whitened."""
+        parts = (block.T @ (block * weights[run, None]) for run, block in self.blocks(design))
+        return sum(parts, np.zeros((self.bread.shape[1],) * 2))
+
     def information(self, sample: Sample) -> Floats:
         """Give the weight of one observation of each row in the mean information."""
         weights = self.likelihood.curvature(sample, self.params, "expected")[1]
@@ -88,13 +93,13 @@ class _Rows:
 def _surplus_curvature(sample: Sample, rows: _Rows) -> Floats:
     """Give the observed Hessian less the expected one, which is zero under a canonical link."""
     design, expected = rows.likelihood.curvature(sample, rows.params, "expected")
-    observed = rows.likelihood.curvature(sample, rows.params, "observed")[1]
-    surplus = np.where(expected > 0, observed - expected, 0.0)
-    total = np.zeros((rows.bread.shape[1],) * 2)
-    if np.any(np.abs(surplus) > _NEGLIGIBLE * expected):
-        for run, block in rows.blocks(design):
-            total += block.T @ (block * surplus[run, None])
-    return total / rows.n_obs
+    other, observed = rows.likelihood.curvature(sample, rows.params, "observed")
+    observed = np.where(expected > 0, observed, 0.0)
+    if other is not design:
+        return (rows.gram(other, observed) - rows.gram(design, expected)) / rows.n_obs
+    if np.all(np.abs(observed - expected) <= _NEGLIGIBLE * expected):
+        return np.zeros((rows.bread.shape[1],) * 2)
+    return rows.gram(design, observed - expected) / rows.n_obs
 
 
 def _independent_spread(
@@ -103,16 +108,11 @@ def _independent_spread(
     """Give M for independent rows, and the Gram matrix of the rows whose leverage is one."""
     if power and leverages is None:
         leverages = rows.leverages(sample)
-    spread, pinned = np.zeros((2, rows.bread.shape[1], rows.bread.shape[1]))
     design, scores = rows.own_scores(sample, power, leverages)
-    alone = None if leverages is None else rows.information(sample) * (leverages == 1)
-    for run, block in rows.blocks(design):
-        if alone is not None:
-            own = np.flatnonzero(alone[run])
-            pinned += block[own].T @ (block[own] * alone[run][own, None])
-        block = block * scores[run, None]
-        spread += block.T @ block
-    return spread, pinned
+    spread = rows.gram(design, scores**2)
+    if leverages is None or len(alone := np.flatnonzero(leverages == 1)) == 0:
+        return spread, 0 * spread
+    return spread, rows.gram(design.take_rows(alone), rows.information(sample)[alone])
 
 
 def _usual_spread(sample: Sample, rows: _Rows) -> float:

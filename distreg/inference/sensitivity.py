@@ -61,7 +61,8 @@ class Sensitivity:
     @property
     def saturated(self) -> bool:
         """Whether the fit leaves no residual degrees of freedom."""
-        return self.geometry.problem.loss.totals.n_obs - self.n_effective <= 1e-8
+        loss = self.geometry.problem.loss
+        return loss.totals.n_obs - self.n_effective - loss.likelihood.n_absorbed <= 1e-8
 
     def free_shares(self) -> Floats:
         """Give each coefficient's share of the directions that the fit determines."""
