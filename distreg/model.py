@@ -16,6 +16,7 @@ from distreg.design.build import from_arrays, from_formula
 from distreg.design.dataset import Dataset
 from distreg.design.sample import Sample
 from distreg.errors import DistregError, warn
+from distreg.fitting.absorbed import with_absorbed
 from distreg.fitting.options import (
     Options,
     read_conf_method,
@@ -65,6 +66,7 @@ def specify(
         )
     dataset.rows.map(_check_response, likelihood, dataset.response_name)
     specification = Specification(dataset, likelihood, as_constraints(constraints), formula)
+    specification = with_absorbed(specification)
     for doubt in specification.doubts():
         warn(doubt)
     return specification
@@ -477,8 +479,10 @@ def glm(
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ x + C(dose)"``, or ``"successes + failures ~ x"`` for binomial counts. A
-        formula is Python code, so it must come from a source that you trust.
+        Such as ``"y ~ x + C(dose)"``, or ``"successes + failures ~ x"`` for binomial counts.
+        In ``"y ~ x | firm + exporter^year"`` the factors after the bar are absorbed: each level has
+        a free effect, which is not among the coefficients. A formula is Python code, so it must
+        come from a source that you trust.
     data : frame or dict
         A pandas, polars, pyarrow or Dask frame, or a dict of arrays whose first axis is the row.
     family : family object, optional

@@ -9,10 +9,16 @@ import pandas as pd
 
 from distreg.design.dataset import Dataset
 from distreg.design.encoders.arrays import ArrayEncoder, Exog
-from distreg.design.encoders.fitting import FittedEncoder, Part, Recipe, fit_encoder, with_habits
+from distreg.design.encoders.fitting import (
+    FittedEncoder,
+    Part,
+    Recipe,
+    fit_encoder,
+    with_arguments_and_kinds,
+)
 from distreg.design.formulas.expression import CARET, Scope
 from distreg.design.formulas.grouping import with_groups
-from distreg.design.formulas.parser import parse
+from distreg.design.formulas.parser import as_dummies, parse
 from distreg.design.formulas.rowwise import is_lag
 from distreg.design.formulas.syntax import adds_comparisons, has_caret_power
 from distreg.design.layout import Layout
@@ -55,6 +61,12 @@ def from_formula(
     rows: Rows
     source = None
     if is_dask(data):
+        if parsed.absorbed:
+            raise DistregError(
+                "Absorbing factors needs all rows in one process, so it cannot run on a Dask "
+                f"frame. Pass data.compute(), or write {as_dummies(parsed.absorbed)} among the "
+                "predictors, in place of the part after the '|'."
+            )
         fitted, layout, rows = encode_partitions(recipe, data)
     else:
         fitted, layout, rows, source = _encode_table(recipe, table)
@@ -93,7 +105,7 @@ def _warn_of_misreadings(recipe: Recipe, table: Table) -> None:
 
 def _encode_table(recipe: Recipe, table: Table) -> tuple[FittedEncoder, Layout, Rows, SourceRows]:
     part = Part(recipe, table)
-    fitted = with_habits(fit_encoder(recipe, part), table)
+    fitted = with_arguments_and_kinds(fit_encoder(recipe, part), table)
     states = fitted.encoder.states
     # A lag is meant to look at the neighbouring rows of whatever it is given.
     pooling = tuple(

@@ -150,7 +150,7 @@ class Layout:
     @property
     def size(self) -> int:
         """The number of coefficients."""
-        return self.terms[-1].stop
+        return self.terms[-1].stop if self.terms else 0
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -196,7 +196,7 @@ class Layout:
     def in_smooths(self) -> Mask:
         """Marks the coefficients of the smooth terms."""
         widths = [term.stop - term.start for term in self.terms]
-        return np.repeat([term.kind == "smooth" for term in self.terms], widths)
+        return np.array([term.kind == "smooth" for term in self.terms], dtype=bool).repeat(widths)
 
     @cached_property
     def curves(self) -> list[Curve]:

@@ -8,7 +8,13 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from distreg.design.encoders.fitting import FittedEncoder, Part, Recipe, fit_encoder, with_habits
+from distreg.design.encoders.fitting import (
+    FittedEncoder,
+    Part,
+    Recipe,
+    fit_encoder,
+    with_arguments_and_kinds,
+)
 from distreg.design.formulas.rowwise import PROBE_ROWS, is_plain, pools_rows
 from distreg.design.formulas.transforms import State
 from distreg.design.layout import Layout
@@ -174,7 +180,7 @@ def encode_partitions(recipe: Recipe, frame: Any) -> tuple[FittedEncoder, Layout
     probe = Table(pd.concat([probe for probe in probes if len(probe)]))
     _refuse_pooling(recipe, probe, None)
     parts, scope = _Partitions(recipe, frames), recipe.scope
-    fitted = with_habits(fit_encoder(recipe, parts), probe)
+    fitted = with_arguments_and_kinds(fit_encoder(recipe, parts), probe)
     _refuse_pooling(recipe, probe, fitted.encoder.states)
     if not all(is_plain(scope.compile(factor), scope) for factor in recipe.formula.factors):
         # Rows that are far apart, as in the probe, would not show a dependence on neighbours.

@@ -1,8 +1,8 @@
 """The rows that a model is fitted to."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from distreg.arrays import Floats, Indices
 from distreg.design.matrices.base import Design
+from distreg.design.matrices.blocks import Indicators
 
 T = TypeVar("T")
 
@@ -60,6 +61,10 @@ class Sample(Rows):
     offset
         The offset plus the log of the exposure. NaN marks a row of zero weight that cannot be
         encoded, because no other row has its level.
+    absorbed
+        The factors whose effects are not among the coefficients.
+    extras
+        Further columns that a likelihood reads, such as strata.
     """
 
     design: Design
@@ -70,6 +75,8 @@ class Sample(Rows):
     var_weights: Floats | None = None
     trials: Floats | None = None
     exposure: Floats | None = None
+    absorbed: tuple[Indicators, ...] = ()
+    extras: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def n_columns(self) -> int:  # type: ignore[override]
@@ -104,6 +111,8 @@ class Sample(Rows):
         names = ("response", "index", "offset", "freq_weights", "var_weights", "trials", "exposure")
         arrays = {name: getattr(self, name) for name in names}
         taken = {name: values[rows] for name, values in arrays.items() if values is not None}
+        taken["absorbed"] = tuple(each.take_rows(rows) for each in self.absorbed)
+        taken["extras"] = {name: values[rows] for name, values in self.extras.items()}
         return replace(self, design=self.design.take_rows(rows), **taken)
 
     def linear_predictor(self, params: Floats) -> Floats:

@@ -75,6 +75,8 @@ def _solved(
     specification: Specification, options: Options, start: Start | None, scale: str | float | None
 ) -> Optimum:
     """Solve at the weights that REML chooses under a dispersion."""
+    likelihood = specification.likelihood.for_fit(specification.dataset.rows)
+    specification = specification.with_likelihood(likelihood)
     weights = np.broadcast_to(options.v, len(specification.constraints))
     penalties = tuple(
         Distance(selection.columns, region, float(v))
@@ -99,6 +101,7 @@ def _solved(
             "No coefficients were found that meet the constraints and give every row a valid mean. "
             "Add an intercept, loosen a constraint, pass start_params, or use another link."
         )
+    likelihood.anchor(solution.params)
     # Only where its v is finite and positive does a divergence keep the fit inside its domain.
     penalties = tuple(each if 0 < each.v < np.inf else each.euclidean() for each in penalties)
     projected = solution.params

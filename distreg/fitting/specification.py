@@ -96,6 +96,8 @@ class Specification:
 
     def with_likelihood(self, likelihood: Likelihood) -> "Specification":
         """Give the same model with another value of the family's own parameter."""
+        if likelihood is self.likelihood:
+            return self
         other = replace(self, likelihood=likelihood)
         vars(other).update(totals=self.totals, bound=self.bound)
         return other

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NoReturn, Self
 
 import numpy as np
@@ -147,6 +147,19 @@ class Likelihood(ABC):
     def intercept_only(self) -> "Likelihood":
         """Give the likelihood for a design of one column."""
         return self
+
+    # Parameters that are profiled out.
+
+    def for_fit(self, rows: Rows) -> Self:
+        """Give the likelihood for one fit to some rows, with no warm start left by another."""
+        return self
+
+    def anchor(self, params: Floats) -> None:  # noqa: B027
+        """End a fit, so that what is computed from then on does not depend on its order."""
+
+    def n_absorbed_for_correction(self, clusters: Sequence[Indices]) -> int:
+        """Give what stands for `n_absorbed` in the small-sample correction of robust errors."""
+        return self.n_absorbed
 
     # Rows and groups of rows.
 

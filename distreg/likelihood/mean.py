@@ -7,7 +7,10 @@ import numpy as np
 
 from distreg.arrays import EPS, Floats, Mask
 from distreg.design.sample import Sample
-from distreg.likelihood.links import TINY, Link
+from distreg.likelihood.links import TINY, Link, LogLink
+
+# A mean whose optimum is infinite stops this near its end, unless that is farther than _FARTHEST.
+NEARLY, _FARTHEST = 1e-15, 1e7
 
 # A linear predictor is on the boundary within these shares of its size, and of that of its terms.
 _BOUNDARY_ROUNDING, _TERM_ROUNDING = 1e-11, 1e-13
@@ -117,3 +120,18 @@ class MeanModel(ABC):
     def usual_predictor(self, middle: float) -> Floats:
         """Give, as an array of one item, the linear predictor of a valid mean near `middle`."""
         return self.starting_predictor(np.array([middle]), middle)
+
+    @np.errstate(all="ignore")
+    def far_predictor(self, end: int, means: Floats) -> float:
+        """Give a linear predictor that stands for one end of the range, beyond some other means."""
+        if np.isfinite(self.ends[end]):
+            return float(self.ends[end])
+        gap = NEARLY * (means.min(initial=1.0) if self.means[1] > 1 else 1.0)
+        eta = self.link.predictor(np.array([self.means[end] + (-gap if end else gap)]))[0]
+        eta = np.clip(eta, -_FARTHEST, _FARTHEST)
+        # A Tweedie loss falls far more slowly than the mean.
+        while -300 < eta < -1 and isinstance(self.link, LogLink):
+            if self.divergence(np.array([self.means[end]]), np.exp([eta]))[0] <= 10 * gap:
+                break
+            eta *= 2
+        return float(eta)

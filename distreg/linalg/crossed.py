@@ -8,6 +8,7 @@ seldom change firms, and just there a sparse LU has little fill, so it takes ove
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations, combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import SuperLU, splu
 
 from distreg.arrays import Floats, Indices, Mask
+from distreg.design.matrices.blocks import Indicators, scale_rows
 from distreg.linalg.conjugate_gradients import conjugate_gradients
 from distreg.linalg.factorisation import diagonal_matrix
 from distreg.linalg.order_regression import components
@@ -65,6 +67,11 @@ class Crossed:
         self._first = slice(*self.starts[self._largest : self._largest + 2])
         self._rest = np.delete(np.arange(self.size), self._first)
 
+    @classmethod
+    def of(cls, factors: Sequence[Indicators]) -> "Crossed":
+        """Put some factors side by side."""
+        return cls([each.codes for each in factors], [each.shape[1] for each in factors])
+
     def _numbered(self, factors: Sequence[int]) -> list[Indices]:
         """Give the codes of some factors, with their levels numbered one after the other."""
         starts = np.cumsum([0, *(self.sizes[at] for at in factors)])
@@ -90,7 +97,7 @@ class Crossed:
         return Crossed([each[rows] for each in self.codes], self.sizes)
 
     def gram(self, weights: Floats) -> "CrossedGram":
-        """Give ``D.T @ diag(weights) @ D``. With several factors no weight may be negative."""
+        """Give ``D.T @ diag(weights) @ D``. Weights may be negative where it stays semidefinite."""
         return CrossedGram(self, weights)
 
     @cached_property
@@ -166,7 +173,7 @@ class CrossedGram:
     """The weighted Gram matrix of `Crossed` dummies, with its `diagonal`. It may be singular."""
 
     def __init__(self, crossed: Crossed, weights: Floats) -> None:
-        self.crossed, self.diagonal = crossed, crossed.totals @ weights
+        self.crossed, self.weights, self.diagonal = crossed, weights, crossed.totals @ weights
         first = self.diagonal[crossed._first]
         self._inverse = (np.abs(first) > 1e-300) / np.where(np.abs(first) > 1e-300, first, 1.0)
         if len(crossed._rest) == 0:
@@ -180,8 +187,20 @@ class CrossedGram:
         taken = self._cross.data * self._followers.data
         pivots = self._own - np.bincount(self._cross.indices, taken, len(self._own))
         # A level that the eliminated ones span, or that has no weight, stays at zero.
-        self._live = pivots > np.maximum(_FLAT * self._own, 1e-300)
-        self._jacobi = (self._live / np.where(self._live, pivots, 1.0))[:, None]
+        self._live = np.abs(pivots) > np.maximum(_FLAT * np.abs(self._own), 1e-300)
+        self._jacobi = (self._live / np.where(self._live, np.abs(pivots), 1.0))[:, None]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A sparse LU cannot be pickled.
+        return CrossedGram, (self.crossed, self.weights)
+
+    def fit(self, values: Floats, tolerance: float = 1e-11) -> Floats:
+        """Give the levels that fit a vector, or each column, by weighted least squares."""
+        return self.solve(self._weighted_totals @ values, tolerance)
+
+    @cached_property
+    def _weighted_totals(self) -> sparse.csc_array:
+        return scale_rows(self.crossed.dummies, self.weights).T
 
     def _multiply(self, columns: Floats) -> Floats:
         product = self._own[:, None] * columns - self._across @ (self._followers @ columns)

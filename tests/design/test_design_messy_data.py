@@ -215,7 +215,7 @@ SMALL = {"y": [1.0, 2, 3], "dose": [1.0, 2, 4], "g": ["a", "b", "a"]}
         ("y ~ dose +* g", {}, {}, "cannot be read"),
         ("y ~ (dose", {}, {}, "cannot be read"),
         ("dose + g", {}, {}, "needs a response"),
-        ("y ~ dose | g", {}, {}, "several parts"),
+        ("y ~ dose + (1 | g)", {}, {}, "no random effects"),
         ("y - dose ~ g", {}, {}, r"arithmetic inside I\("),
         ("y ~ offset(dose)", {}, {}, "Pass offset="),
         ("y ~ m", {"m": np.ones((3, 1, 2, 2))}, {}, r"shape \(3, 1, 2, 2\)"),

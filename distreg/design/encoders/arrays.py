@@ -112,12 +112,12 @@ class Exog:
             values.data[~np.repeat(usable, np.diff(values.indptr))] = 0
         return SparseDesign(values)
 
-    def new_rows(self, wanted: Mask) -> tuple[Design, Mask]:
-        """Give the design of all rows, and the wanted ones that have no gap."""
+    def new_rows(self, wanted: Mask) -> tuple[Design, Mask, tuple[()]]:
+        """Give the design of all rows, the wanted ones that have no gap, and no absorbed factor."""
         missing, infinite = unusable_rows(self.values)
         complete = wanted & ~missing
         self.refuse_infinite(infinite & complete)
-        return self.design(complete), complete
+        return self.design(complete), complete, ()
 
     def refuse_infinite(self, rows: Mask) -> None:
         """Raise a DistregError that names the column, if any of these infinite rows is marked."""

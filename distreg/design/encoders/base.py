@@ -9,23 +9,29 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats, Mask
+from distreg.design.encoders.absorbed import AbsorbedTerm
 from distreg.design.matrices.base import Design
+from distreg.design.matrices.blocks import Indicators
 from distreg.design.tables.outcomes import read_extra, total_offset
 from distreg.design.tables.table import Table
 from distreg.errors import DistregError
 
-# From the rows that are wanted, to the design of all rows and the wanted ones that lack nothing.
-Builder: TypeAlias = Callable[[Mask], tuple[Design, Mask]]
+# From the rows that are wanted: the design, those of them that lack nothing, and absorbed factors.
+Builder: TypeAlias = Callable[[Mask], tuple[Design, Mask, tuple[Indicators, ...]]]
 
 
 @dataclass(frozen=True, eq=False)
 class NewRows:
-    """One design row for each row of new data; finite stand-ins where `complete` is False."""
+    """One design row for each row of new data; finite stand-ins where `complete` is False.
+
+    In the `absorbed` factors, -1 marks a level that the fit never saw.
+    """
 
     design: Design
     offset: Floats | None
     index: pd.Index
     complete: Mask
+    absorbed: tuple[Indicators, ...]
 
 
 class Encoder(ABC):
@@ -35,9 +41,12 @@ class Encoder(ABC):
     ----------
     shifts
         The column that held the model's offset or exposure; None for one given as an array.
+    absorbed
+        The terms whose effects are not among the coefficients.
     """
 
     shifts: dict[str, str | None]
+    absorbed: tuple[AbsorbedTerm, ...] = ()
 
     def encode(self, data: Any, *, offset: Any = None, exposure: Any = None) -> NewRows:
         """Encode new data. An offset or exposure passed here overrides the data's column."""
@@ -55,10 +64,10 @@ class Encoder(ABC):
             if source is not None:
                 extras[role], sources[role] = read_extra(table, role, source), source
                 shifted &= ~np.isnan(extras[role])
-        design, complete = build(shifted)
+        design, complete, absorbed = build(shifted)
         shift = total_offset(extras, sources, complete, table.index)
         shift = None if shift is None else np.where(complete, shift, 0.0)
-        return NewRows(design, shift, table.index, complete)
+        return NewRows(design, shift, table.index, complete, absorbed)
 
     @abstractmethod
     def to_state(self) -> dict[str, Any]:

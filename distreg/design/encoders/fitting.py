@@ -9,12 +9,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from distreg.arrays import Floats, Mask
+from distreg.design.encoders.absorbed import AbsorbedTerm
 from distreg.design.encoders.formula import FormulaEncoder, opened
 from distreg.design.formulas.arguments import argument_of
 from distreg.design.formulas.assembly import Coder
 from distreg.design.formulas.distributed_column import DistributedColumn
 from distreg.design.formulas.expression import Expression, Scope
-from distreg.design.formulas.parser import FormulaFactor, Parsed
+from distreg.design.formulas.parser import FormulaFactor, Parsed, factors_of
 from distreg.design.formulas.rowwise import pools_rows
 from distreg.design.formulas.transforms import State, Transform
 from distreg.design.formulas.values import Columns, Value, as_rows, input_gaps, read_value
@@ -160,7 +161,22 @@ class Part:
         complete = self.complete(states)
         needed = complete & outcomes.weighted
         design, encoded = fitted.encoder.design(values, self.table.index, needed, complete)
-        return outcomes.sample(design, complete, encoded, fitted.classes)
+        absorbed = [each.locate(values) for each in fitted.encoder.absorbed]
+        for each in absorbed:
+            encoded &= each.codes >= 0
+        sample = outcomes.sample(design, complete, encoded, fitted.classes)
+        rows = np.flatnonzero(complete)
+        return replace(sample, absorbed=tuple(each.take_rows(rows) for each in absorbed))
+
+    def absorbed(
+        self, coders: Mapping[FormulaFactor, Any], states: Mapping[str, State]
+    ) -> tuple[AbsorbedTerm, ...]:
+        """Find the levels of the absorbed terms among the complete rows of positive weight."""
+        counted = self.complete(states) & self.outcomes(states).weighted
+        return tuple(
+            AbsorbedTerm.fit(term, tuple(coders[f] for f in term.factors), self._values, counted)
+            for term in self.recipe.formula.absorbed
+        )
 
     @cached_property
     def _teaching_counts(self) -> Floats:
@@ -244,15 +260,22 @@ def fit_encoder(recipe: Recipe, parts: Parts) -> FittedEncoder:
             ranges[name] = (min(low, ranges[name][0]), max(high, ranges[name][1]))
     kept, shifts = scope.narrowed(predictors), recipe.options.shifts
     binary = tuple(sorted(set.intersection(*(survey.binary for survey in telling))))
-    encoder = FormulaEncoder(formula.terms, kept, states, coders, ranges, shifts, binary=binary)
+    absorbed = parts.call(Part.absorbed, coders, states)[0] if formula.absorbed else ()
+    coders = {factor: coders[factor] for factor in factors_of(formula.terms)}
+    encoder = FormulaEncoder(
+        formula.terms, kept, states, coders, ranges, shifts, binary=binary, absorbed=absorbed
+    )
     name = formula.responses[0].text
     labels = [survey.classes for survey in telling if survey.classes is not None]
     classes = Levels.fit(name, name, labels) if labels else None
     return FittedEncoder(encoder, classes, n_complete, n_rows - sum(n_complete))
 
 
-def with_habits(fitted: FittedEncoder, table: Table) -> FittedEncoder:
-    """Add to an encoder what any fair sample of the rows shows of its code and its columns."""
+def with_arguments_and_kinds(fitted: FittedEncoder, table: Table) -> FittedEncoder:
+    """Record how computed arguments move with their variables, and the types that code reads.
+
+    Any fair sample of the rows shows both.
+    """
     encoder, arguments, kinds = fitted.encoder, {}, {}
     for factor in (factor for factor in encoder.coders if factor.is_code):
         expression = encoder.scope.compile(factor)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Mask
+from distreg.design.encoders.absorbed import AbsorbedTerm
 from distreg.design.encoders.base import Builder, Encoder
 from distreg.design.formulas.assembly import (
     Coder,
@@ -21,13 +22,14 @@ from distreg.design.formulas.assembly import (
 from distreg.design.formulas.expression import Expression, Scope
 from distreg.design.formulas.functions import FORMER
 from distreg.design.formulas.operands import like_fitted
-from distreg.design.formulas.parser import FormulaFactor, Product
+from distreg.design.formulas.parser import FormulaFactor, Product, factors_of
 from distreg.design.formulas.smooths import Margin, Smooth
 from distreg.design.formulas.syntax import names_in
 from distreg.design.formulas.transforms import State
 from distreg.design.formulas.values import Columns, SmoothColumns, Value, input_gaps, read_value
 from distreg.design.layout import Argument, Layout
 from distreg.design.matrices.base import Design
+from distreg.design.matrices.blocks import Indicators
 from distreg.design.packing import Unstorable, n_values, pack
 from distreg.design.tables.levels import Levels
 from distreg.design.tables.outcomes import refuse, refuse_infinite
@@ -59,7 +61,7 @@ class FormulaEncoder(Encoder):
         Those of them that held just 0 and 1.
     """
 
-    NOT_SAVED: ClassVar = ("arguments", "kinds", "binary")
+    NOT_SAVED: ClassVar = ("arguments", "kinds", "binary", "absorbed")
 
     terms: tuple[Product, ...]
     scope: Scope
@@ -71,14 +73,19 @@ class FormulaEncoder(Encoder):
     arguments: dict[FormulaFactor, Argument] = field(default_factory=dict)
     kinds: dict[str, str] | None = None
     binary: tuple[str, ...] = ()
+    absorbed: tuple[AbsorbedTerm, ...] = ()
 
     @cached_property
     def runs(self) -> list[Run]:
         """The runs of columns."""
-        return plan_runs(self.terms, self.coders)
+        return plan_runs(self.terms, self.coders, has_constant=bool(self.absorbed))
 
     def layout(self) -> Layout:
         """Describe the columns."""
+        if not (self.absorbed or (self.runs and self.runs[-1].stop)):
+            raise DistregError(
+                "The formula has no coefficient to fit. Add a term or the intercept."
+            )
         variables = {factor: self.scope.compile(factor).columns for factor in self.coders}
         return make_layout(self.runs, self.coders, variables, self.arguments)
 
@@ -93,7 +100,7 @@ class FormulaEncoder(Encoder):
 
         A row that cannot be is an error if it is `needed`, and gets a stand-in if not.
         """
-        encoded, usable = self._encoded(values, index, needed, kept)
+        encoded, usable = self._encoded({f: values[f] for f in self.coders}, index, needed, kept)
         n_rows = len(index) if kept is None else int(kept.sum())
         return assemble(self.runs, self.coders, encoded, n_rows), usable
 
@@ -146,10 +153,14 @@ class FormulaEncoder(Encoder):
                 pack(value)
                 stored[name] = value
             except Unstorable:
-                lacking += [name] * (value is not FORMER.get(name))
+                if value is not FORMER.get(name):
+                    lacking.append(name)
         self._warn_of_rows(stored)
         encoder = pack(replace(self, scope=Scope(self.scope.columns, stored)), RECORDS)
-        return {"encoder": encoder, "needs": lacking, "kinds": self.kinds, "binary": self.binary}
+        state = {"encoder": encoder, "needs": lacking, "kinds": self.kinds, "binary": self.binary}
+        if self.absorbed:
+            state["absorbed"] = pack(self.absorbed, RECORDS)
+        return state
 
     def _warn_of_rows(self, stored: Mapping[str, Any]) -> None:
         """Warn of long variables, other than knots and levels, that would go into a file."""
@@ -180,10 +191,8 @@ class FormulaEncoder(Encoder):
                     f"{factor.text} depends on all the rows it is given, so it may mean something "
                     "else on new data than in the fit. Use center() or scale(), which remember."
                 )
-            expression, as_labels = (
-                self.scope.compile(factor),
-                isinstance(self.coders[factor], Levels),
-            )
+            expression = self.scope.compile(factor)
+            as_labels = not isinstance(self.coders.get(factor), Columns)
             if expression.passes_gaps_on and (gaps := input_gaps(expression, table)).all():
                 values[factor] = Value(gaps)  # a column of nothing but gaps has no usable type
                 continue
@@ -207,15 +216,17 @@ class FormulaEncoder(Encoder):
         table = Table(data)
         return table, partial(self._build, table)
 
-    def _build(self, table: Table, wanted: Mask) -> tuple[Design, Mask]:
-        values, complete = self._evaluate(self.coders, table), wanted.copy()
+    def _build(self, table: Table, wanted: Mask) -> tuple[Design, Mask, tuple[Indicators, ...]]:
+        factors = [*self.coders, *factors_of([each.term for each in self.absorbed])]
+        values, complete = self._evaluate(factors, table), wanted.copy()
         for value in values.values():
             complete &= ~value.gaps
-        return self.design(values, table.index, complete, None)[0], complete
+        absorbed = tuple(each.locate(values) for each in self.absorbed)
+        return self.design(values, table.index, complete, None)[0], complete, absorbed
 
 
 RECORDS: tuple[type, ...] = (FormulaEncoder, Scope, Product, FormulaFactor, Levels, Columns)
-RECORDS += (SmoothColumns, Smooth, Margin)
+RECORDS += (SmoothColumns, Smooth, Margin, AbsorbedTerm)
 
 
 def opened(coder: Coder, expression: Expression) -> Coder:

@@ -54,6 +54,8 @@ def encoder_from_state(state: dict[str, Any], context: Mapping[str, Any] | None 
     former = FORMER if kinds is None else {}
     scope = replace(encoder.scope, context=former | encoder.scope.context | given)
     coders = {f: opened(coder, scope.compile(f)) for f, coder in encoder.coders.items()}
+    binary = tuple(state.get("binary", ()))
+    absorbed = unpack(state["absorbed"], RECORDS) if "absorbed" in state else ()
     return replace(
-        encoder, scope=scope, coders=coders, kinds=kinds, binary=tuple(state.get("binary", ()))
+        encoder, scope=scope, coders=coders, kinds=kinds, binary=binary, absorbed=absorbed
     )

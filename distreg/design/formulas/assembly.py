@@ -43,12 +43,19 @@ class Run:
     stop: int
 
 
-def plan_runs(terms: Sequence[Product], coders: Mapping[FormulaFactor, Coder]) -> list[Run]:
-    """Lay the terms out as runs of columns that are not redundant by construction."""
+def plan_runs(
+    terms: Sequence[Product], coders: Mapping[FormulaFactor, Coder], *, has_constant: bool = False
+) -> list[Run]:
+    """Lay the terms out as runs of columns that are not redundant by construction.
+
+    `has_constant` says that something other than these terms acts as the intercept.
+    """
     spanning = {factor for factor, coder in coders.items() if coder.spans_intercept}
     runs, start = [], 0
     # A smooth with by= stands among the main effects, but is coded as the interaction that it is.
     by_degree = sorted(terms, key=lambda term: len(term.factors))
+    if has_constant:
+        by_degree.insert(0, Product("Intercept", ()))
     pieces = dict(zip(by_degree, full_rank_pieces(by_degree, spanning), strict=True))
     for term in terms:
         for piece in pieces[term]:
@@ -81,8 +88,6 @@ def make_layout(
     by_term: dict[Product, list[Run]] = {}
     for run in runs:
         by_term.setdefault(run.term, []).append(run)
-    if not runs or not runs[-1].stop:
-        raise DistregError("The formula has no coefficient to fit. Add a term or the intercept.")
     terms = tuple(_term(own, coders, variables, arguments) for own in by_term.values())
     # Times are distinct, so their names can clash with no others.
     long = {term.name for term in terms if term.kind == "steps" and term.stop - term.start > 1000}
@@ -163,7 +168,7 @@ def assemble(
     n_rows: int,
 ) -> Design:
     """Build the design from each factor's numbers or level codes."""
-    width = runs[-1].stop
+    width = runs[-1].stop if runs else 0
     runs = [run for run in runs if run.stop > run.start]
     lean = Levels | SmoothColumns
     labelled = [any(isinstance(coders[f], lean) for f, _ in run.piece) for run in runs]
@@ -230,7 +235,7 @@ def _dense(
     widths = [run.stop - run.start for run in runs]
     require_dense(n_rows, sum(widths))
     # Filling is quick along the axis that is contiguous in most of the sources.
-    order = "C" if 2 * max(widths) > sum(widths) > 16 else order
+    order = "C" if 2 * max(widths, default=0) > sum(widths) > 16 else order
     values, start = np.empty((n_rows, sum(widths)), order=order), 0
     for run, width in zip(runs, widths, strict=True):
         parts = [_columns(coders[f], encoded[f], reduced, True) for f, reduced in run.piece]

@@ -1,4 +1,4 @@
-"""Read ``s(x, by=g)`` as the interaction of ``s(x)`` with the factor ``g``."""
+"""Variables that stand for groups: the g of ``s(x, by=g)``, and those after a formula's ``|``."""
 
 import ast
 from collections.abc import Mapping
@@ -11,12 +11,16 @@ from distreg.design.formulas.functions import MAKES_LEVELS
 from distreg.design.formulas.parser import FormulaFactor, Parsed
 from distreg.design.formulas.smooths import N_MARGINS
 from distreg.design.formulas.syntax import column_name, new_tree, tree_of
+from distreg.design.formulas.transforms import STATEFUL
 from distreg.design.tables.table import Table, is_numeric, quote
 from distreg.errors import DistregError
 
 
 def with_groups(parsed: Parsed, table: Table, context: Mapping[str, Any]) -> Parsed:
-    """Split each smooth that has ``by=`` into two factors. Its term keeps its name."""
+    """Split each smooth that has ``by=`` into two factors, and read absorbed terms as levels.
+
+    The terms keep their names.
+    """
     ours = [name for name in N_MARGINS if not callable(context.get(name))]
 
     def split(factor: FormulaFactor) -> list[FormulaFactor]:
@@ -31,7 +35,34 @@ def with_groups(parsed: Parsed, table: Table, context: Mapping[str, Any]) -> Par
         replace(term, factors=tuple(dict.fromkeys(f for each in term.factors for f in split(each))))
         for term in parsed.terms
     )
-    return replace(parsed, terms=tuple(terms))
+    absorbed = (
+        replace(term, factors=tuple(_as_levels(each, table) for each in term.factors))
+        for term in parsed.absorbed
+    )
+    return replace(parsed, terms=tuple(terms), absorbed=tuple(absorbed))
+
+
+def _as_levels(factor: FormulaFactor, table: Table) -> FormulaFactor:
+    """Give the levels of a column or of some code that stands after the ``|``."""
+    text = factor.text if factor.is_code else quote(factor.text)
+    function = text.partition("(")[0]
+    if function in MAKES_LEVELS:
+        return factor
+    if factor.is_code and (function in STATEFUL or isinstance(tree_of(text), ast.Subscript)):
+        raise DistregError(
+            f"Only factors can be absorbed, and {text} is not one. Put a curve before the '|', and "
+            "write a slope for each level there as C(firm):x."
+        )
+    if not factor.is_code and factor.text in table and _has_fractions(table[factor.text]):
+        raise DistregError(
+            f"Only factors can be absorbed, and {factor.text!r} holds fractions. For a slope, put "
+            f"it before the '|'; for a level at each value, write C({text})."
+        )
+    return FormulaFactor(f"C({text})", is_code=True)
+
+
+def _has_fractions(column: Any) -> bool:
+    return column.dtype.kind == "f" and bool(np.any(column % 1 > 0))
 
 
 def _take_by(call: ast.Call) -> ast.expr | None:
@@ -58,7 +89,7 @@ def _as_factor(by: ast.expr, parsed: Parsed, table: Table) -> FormulaFactor:
                 and column_name(call.args[0], table) == name
             ):
                 return factor
-        if table[name].dtype.kind == "f" and np.any(table[name] % 1 > 0):
+        if _has_fractions(table[name]):
             raise DistregError(
                 f"by= gives a curve for each level, and {name!r} holds fractions. For a slope that "
                 f"varies, write {quote(name)} + {quote(name)}:s(x); for levels, "

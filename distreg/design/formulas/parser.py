@@ -3,6 +3,7 @@
 import keyword
 import re
 from collections.abc import Collection, Container, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product, takewhile
@@ -17,6 +18,10 @@ from distreg.design.formulas.syntax import QUOTED, names_in
 from distreg.errors import DistregError
 
 _STAND_IN = re.compile(r"stand-in (\d+) for a name")
+_NO_RANDOM_EFFECTS = (
+    "a '|' belongs after all the predictors, outside any brackets. There are no random effects "
+    "such as (1 | g). For a fixed effect of each level, write 'y ~ x | g'."
+)
 
 
 @dataclass(frozen=True)
@@ -42,23 +47,35 @@ class Product:
 class Parsed:
     """The two sides of a formula, and warnings of what it may have been meant to say.
 
-    `from_dot` holds the names of the terms that only ``.`` put there.
+    `from_dot` holds the names of the terms that only ``.`` put there. The terms after ``|`` are
+    `absorbed`, and then stand in for the intercept.
     """
 
     responses: tuple[FormulaFactor, ...]
     terms: tuple[Product, ...]
     doubts: tuple[str, ...] = ()
     from_dot: frozenset[str] = frozenset()
+    absorbed: tuple[Product, ...] = ()
 
     @property
     def predictors(self) -> list[FormulaFactor]:
         """The distinct factors of the right-hand side."""
-        return list(dict.fromkeys(factor for term in self.terms for factor in term.factors))
+        return factors_of((*self.terms, *self.absorbed))
 
     @property
     def factors(self) -> list[FormulaFactor]:
         """The factors of both sides."""
         return [*self.responses, *self.predictors]
+
+
+def factors_of(terms: Sequence[Product]) -> list[FormulaFactor]:
+    """List the distinct factors of some terms."""
+    return list(dict.fromkeys(factor for term in terms for factor in term.factors))
+
+
+def as_dummies(absorbed: Sequence[Product]) -> str:
+    """Write absorbed terms as terms that have a coefficient for each level."""
+    return " + ".join(":".join(factor.text for factor in term.factors) for term in absorbed)
 
 
 # A run of columns: the product of some factors, each with its full coding or its reduced one.
@@ -75,20 +92,62 @@ def parse(formula: str, columns: Sequence[str], known: Container[str]) -> Parsed
             f"The formula must be text such as 'y ~ x', not {type(formula).__name__}. "
             "For arrays, use GLM(endog, exog)."
         )
+    bars = _outside_brackets(formula, "|")
+    if bars and "~" in formula[: bars[0]]:
+        return _with_absorbed(formula[: bars[0]], formula[bars[0] + 1 :], columns, known)
     parsed = _parse(formula, ())
     if "." not in formula:
         return parsed
+    whole = _parse(formula, _unused(columns, _with_attributes(parsed, known).responses))
+    from_dot = frozenset(term.name for term in whole.terms) - {term.name for term in parsed.terms}
+    return _with_attributes(replace(whole, from_dot=from_dot), known)
+
+
+def _unused(columns: Sequence[str], factors: Sequence[FormulaFactor]) -> tuple[str, ...]:
+    """Give the columns that some factors do not read."""
     used = {
         name
-        for factor in _with_attributes(parsed, known).responses
+        for factor in factors
         for name, role in (
             names_in(factor.text, columns) if factor.is_code else [(factor.text, "")]
         )
         if role != "function"
     }
-    whole = _parse(formula, tuple(column for column in columns if column not in used))
-    from_dot = frozenset(term.name for term in whole.terms) - {term.name for term in parsed.terms}
-    return _with_attributes(replace(whole, from_dot=from_dot), known)
+    return tuple(column for column in columns if column not in used)
+
+
+def _outside_brackets(text: str, signs: str) -> list[int]:
+    """Give the places of some signs that lie in no bracket and no quotation."""
+    depth, places = 0, []
+    for at, sign in enumerate(QUOTED.sub(lambda match: " " * len(match[0]), text)):
+        depth += (sign in "([{") - (sign in ")]}")
+        if depth == 0 and sign in signs:
+            places.append(at)
+    return places
+
+
+def _with_absorbed(
+    before: str, after: str, columns: Sequence[str], known: Container[str]
+) -> Parsed:
+    """Parse the two parts of ``y ~ x | firm + exporter^year``."""
+    carets = _outside_brackets(after, "^")
+    crossed = "".join(":" if at in carets else sign for at, sign in enumerate(after))
+    terms: tuple[Product, ...] = ()
+    if "." not in after.split() and not _outside_brackets(after, "|~-"):
+        with suppress(DistregError):
+            terms = parse(f"`the response` ~ {crossed}", (), known).terms
+    if not any(term.factors for term in terms) or any(term.scale != 1 for term in terms):
+        raise DistregError(
+            f"After the '|' come the factors to absorb, as in 'y ~ x | firm + exporter^year', not "
+            f"{after.strip()!r}."
+        )
+    absorbed = tuple(
+        Product("^".join(factor.text for factor in term.factors), term.factors)
+        for term in terms
+        if term.factors
+    )
+    parsed = parse(before.rstrip(), _unused(columns, factors_of(absorbed)), known)
+    return replace(parsed, terms=tuple(t for t in parsed.terms if t.factors), absorbed=absorbed)
 
 
 def _with_attributes(parsed: Parsed, known: Container[str]) -> Parsed:
@@ -143,9 +202,11 @@ def _parse(formula: str, columns: tuple[str, ...]) -> Parsed:
         except (FormulaicError, SyntaxError, ValueError, KeyError, RecursionError) as error:
             # formulaic marks the place with terminal colours, which a notebook or log would garble.
             reason = stand_ins.show(str(error).replace("\x1b[1;31m", "").replace("\x1b[0m", ""))
-            hint = ". Put arithmetic, or a chain of methods, inside I(...)."
-            hint *= isinstance(error, SyntaxError) or "Numeric literals" in reason
-            raise DistregError(f"The formula {formula!r} cannot be read: {reason}{hint}") from error
+            if isinstance(error, SyntaxError) or "Numeric literals" in reason:
+                reason += ". Put arithmetic, or a chain of methods, inside I(...)."
+            elif "`|`" in reason:
+                reason = _NO_RANDOM_EFFECTS
+            raise DistregError(f"The formula {formula!r} cannot be read: {reason}") from error
         return getattr(found, "lhs", None), getattr(found, "rhs", None)
 
     # Until its columns are known, "." needs one to stand for.
@@ -153,7 +214,7 @@ def _parse(formula: str, columns: tuple[str, ...]) -> Parsed:
     if not left or right is None:
         raise DistregError(f"The formula {formula!r} needs a response, as in 'y ~ x'.")
     if isinstance(left, tuple) or isinstance(right, tuple):
-        raise DistregError(f"The formula {formula!r} has several parts. Remove the '|'.")
+        raise DistregError(f"The formula {formula!r} cannot be read: {_NO_RANDOM_EFFECTS}")
     tokens = list(tokenize(text))
     operators = [token for token in tokens if token.kind is token.Kind.OPERATOR]
     before = list(takewhile(lambda token: "~" not in token.token, operators))

@@ -15,8 +15,8 @@ from distreg.constraints.chain import ChainSet
 from distreg.constraints.level_cone import pooled_means
 from distreg.likelihood.boundary import Barrier, longest_change
 from distreg.likelihood.factor import FactorDesign
-from distreg.likelihood.links import TINY, LogLink, PowerLink
-from distreg.likelihood.mean import MeanModel
+from distreg.likelihood.links import TINY, PowerLink
+from distreg.likelihood.mean import NEARLY
 from distreg.linalg.descent import Descent, Precision, Step, descend
 from distreg.linalg.status import Status
 from distreg.penalties.distance import Distance
@@ -27,9 +27,6 @@ from distreg.solvers.steps.dense_qp import Subproblem
 from distreg.solvers.steps.factor_qp import FactorModel
 
 _MAX_ITERATIONS = 500
-# A level whose optimum is infinite stops this near its end, unless that is farther than _FARTHEST.
-_NEARLY = 1e-15
-_FARTHEST = 1e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,25 +74,6 @@ def solve(
         if barrier.needed
         else replace(solution, lowest=min(history))
     )
-
-
-def _far_level(mean_model: MeanModel, end: int, means: Floats) -> float:
-    """Give a level that stands for one end of the range of means, beyond some other means."""
-    if np.isfinite(mean_model.ends[end]):
-        return float(mean_model.ends[end])
-    gap = _NEARLY * (means.min(initial=1.0) if mean_model.means[1] > 1 else 1.0)
-    with np.errstate(all="ignore"):
-        level = mean_model.link.predictor(
-            np.array([mean_model.means[end] + (-gap if end else gap)])
-        )[0]
-        level = np.clip(level, -_FARTHEST, _FARTHEST)
-        # A Tweedie loss falls far more slowly than the mean.
-        while 1 < abs(level) < 300 and isinstance(mean_model.link, LogLink):
-            loss = mean_model.divergence(np.array([mean_model.means[end]]), np.exp([level]))[0]
-            if level > 0 or loss <= 10 * gap:
-                break
-            level *= 2
-    return float(level)
 
 
 class _Steps:
@@ -230,7 +208,7 @@ class _Steps:
         choices = [pooled] if self.solved else [pooled, flat]
         for end, marks in enumerate(ends):
             if marks.any():
-                far = _far_level(mean_model, end, means[~(ends[0] | ends[1])])
+                far = mean_model.far_predictor(end, means[~(ends[0] | ends[1])])
                 choices = [np.where(marks, far, levels) for levels in choices]
         self.frozen = ends[0] | ends[1]
         # The inverse link reverses the order only among means of one sign.
@@ -248,7 +226,7 @@ class _Steps:
         curvature = curvature * self.weights
         gradient = factor.total(current.score) + 2 * self.level_ridge * current.levels
         # Slopes that grow without bound can undo what the stand-in levels achieve.
-        if np.abs(gradient[self.frozen]).sum() > 1e3 * _NEARLY * (
+        if np.abs(gradient[self.frozen]).sum() > 1e3 * NEARLY * (
             np.abs(current.score).sum() + 1e-3
         ):
             self.frozen = np.zeros_like(self.frozen)
