@@ -8,7 +8,7 @@ taken at the least weights that the data allow, and the distance to the fit at t
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -188,7 +188,8 @@ class CurveTests:
         errors = np.linalg.norm(loadings, axis=1)
         if not (seen := errors > 1e-6 * errors.max(initial=0.0)).any():
             return np.nan
-        observed = float(_greatest((candidates @ scores)[seen] / errors[seen], costs[seen]))
+        ratios = (candidates @ scores)[seen] / errors[seen]
+        observed = float(np.max(ratios * np.abs(ratios) - costs[seen]))
         return self._tail(observed, unit_rows(loadings[seen]), costs[seen])
 
     def _candidates(self, curve: Curve, information: Floats) -> tuple[Floats, Floats]:
@@ -233,15 +234,23 @@ class CurveTests:
 
     def _tail(self, observed: float, loadings: Floats, costs: Floats) -> float:
         """Give the chance of a greater statistic: simulated, or Bonferroni's bound if less."""
-        rng = np.random.default_rng(0)
-        draws = rng.normal(size=(_N_DRAWS, loadings.shape[1]))
-        if np.isfinite(self.df):
-            draws /= np.sqrt(rng.chisquare(self.df, (_N_DRAWS, 1)) / self.df)
-        count = np.sum(_greatest(draws @ loadings.T, costs) >= observed)
         needed = np.sign(observed + costs) * np.sqrt(np.abs(observed + costs))
         tails = special.ndtr(-needed) if np.isinf(self.df) else special.stdtr(self.df, -needed)
+        count = 0
+        if tails.sum() > 1 / (_N_DRAWS + 1):
+            count = int(
+                np.any(
+                    loadings @ _draws(loadings.shape[1], self.df) >= needed[:, None], axis=0
+                ).sum()
+            )
         return float(min((count + 1) / (_N_DRAWS + 1), tails.sum()))
 
 
-def _greatest(ratios: Floats, costs: Floats) -> Floats:
-    return np.max(ratios * np.abs(ratios) - costs, axis=-1)
+@lru_cache(maxsize=1)
+def _draws(size: int, df: float) -> Floats:
+    """Give seeded columns from the multivariate t distribution, which curves of one size share."""
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=(_N_DRAWS, size))
+    if np.isfinite(df):
+        draws /= np.sqrt(rng.chisquare(df, (_N_DRAWS, 1)) / df)
+    return draws.T
