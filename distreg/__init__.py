@@ -26,19 +26,19 @@ from distreg.families import (
     Quasi,
     Tweedie,
 )
-from distreg.inference.margins import MarginalEffects
 from distreg.likelihood.generators import Bregman, Mahalanobis
 from distreg.loading import load
 from distreg.model import GLM, glm
 from distreg.results.hypothesis_weights import goric
+from distreg.results.marginal_effects import MarginalEffects
 from distreg.results.prediction import Prediction
 from distreg.results.results import Results
+from distreg.results.trend import TrendResults
+from distreg.results.trend_groups import TrendGroups
 from distreg.selection.bootstrap import Bootstrap
 from distreg.selection.path import Path
 from distreg.selection.validation import CrossValidation
-from distreg.trend.api import isotonic_trend
-from distreg.trend.groups import TrendGroups
-from distreg.trend.results import TrendResults
+from distreg.trend_model import isotonic_trend
 
 __version__ = "0.1.0"
 

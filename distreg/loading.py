@@ -7,14 +7,13 @@ from distreg import families
 from distreg.design.packing import unpack
 from distreg.errors import DistregError
 from distreg.io import archive
-from distreg.io.saving import fit_from_state
+from distreg.io.record import fit_from_state
+from distreg.io.trends import trend_from_extras
 from distreg.likelihood.state import family_arguments
 from distreg.model import GLM
 from distreg.results.results import Results
-from distreg.trend.groups import TrendGroups
-from distreg.trend.results import TrendResults
-
-_KINDS: dict[str, type[Results]] = {kind._kind: kind for kind in (Results, TrendResults)}
+from distreg.results.trend import TrendResults
+from distreg.results.trend_groups import TrendGroups
 
 
 def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
@@ -44,9 +43,12 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
 
     def restore(own: dict[str, Any]) -> Results:
         fit = fit_from_state(own["fit"], make_family, given)
-        return _KINDS[own["kind"]]._restore(
-            GLM._like(fit.specification), fit, unpack(own["extras"])
-        )
+        model, extras = GLM._like(fit.specification), unpack(own["extras"])
+        if own["kind"] == TrendResults._kind:
+            return TrendResults(model, trend_from_extras(fit, extras))
+        if own["kind"] != Results._kind:
+            raise archive.damaged(path)
+        return Results(model, fit)
 
     try:
         if content["kind"] != TrendGroups._kind:

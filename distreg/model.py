@@ -28,10 +28,11 @@ from distreg.fitting.options import (
 )
 from distreg.fitting.specification import Specification
 from distreg.inference.cov_options import read_covariance
-from distreg.inference.fit import Fit, estimate, report
+from distreg.inference.fit import Fit, estimate
 from distreg.inference.optimality import why_no_proof
 from distreg.likelihood.base import Likelihood
 from distreg.likelihood.choice import is_categorical, pair
+from distreg.report.notes import issue_warnings, words
 from distreg.results.model_data import ModelData, predict_with
 from distreg.results.results import Results
 from distreg.selection import splitting
@@ -301,9 +302,9 @@ class GLM:
         options = self._options(v, ridge, **solving, **errors, conf_method=conf_method, use_t=use_t)
         start = read_start(start_params, self._specification.layout)
         fit = estimate(self._specification, options, None if start is None else Start(start))
-        report(fit)
+        issue_warnings(fit)
         if certify and fit.optimality_gap != 0 and (reason := why_no_proof(fit.problem)):
-            warn(f"The fit could not be certified. {reason}")
+            warn(f"The fit could not be certified. {words(reason)}")
         return Results(self, fit)
 
     fit = fit_distance_penalized
@@ -375,7 +376,7 @@ class GLM:
             raise DistregError(f"fit_split takes no {min(unknown)}=. Leave it out.")
         checked = self._options(seed=seed, **options)
         fit = splitting.fit_split(self._specification, checked, train, given)
-        report(fit)
+        issue_warnings(fit)
         return self._results(fit)
 
     def cross_validate(

@@ -33,8 +33,6 @@ class Constraint(ABC):
     _bends: ClassVar[bool] = False
     # Whether it means something for a smooth term, whose single coefficients do not.
     _takes_smooths: ClassVar[bool] = False
-    # A sentence for the summary.
-    _note: ClassVar[str] = ""
     # The arguments that a path or a cross-validation may vary.
     _tunables: ClassVar[tuple[Tunable, ...]] = ()
 

@@ -11,11 +11,6 @@ from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Set
 from distreg.design.layout import Layout
 
-CHOSEN_NOTE = (
-    "What was searched for was chosen on another part of the data, so the intervals need not allow "
-    "for the search. They are for the model that was chosen."
-)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Chosen(Constraint):
@@ -24,7 +19,6 @@ class Chosen(Constraint):
     original: Constraint
     selection: Selection
     region: Set
-    _note = CHOSEN_NOTE
 
     @classmethod
     def at(

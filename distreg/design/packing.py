@@ -3,6 +3,7 @@
 import datetime
 import importlib
 import math
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import fields
 from functools import partial
@@ -17,6 +18,8 @@ from distreg.errors import DistregError
 
 _TAG = "type"
 _SEQUENCES = (tuple, set, frozenset)
+# Dataclasses, or a table of what builds each record by its saved name.
+Records = tuple[type, ...] | Mapping[str, Callable[..., Any]]
 
 
 class Unstorable(TypeError):
@@ -26,15 +29,24 @@ class Unstorable(TypeError):
         super().__init__(f"The model holds a {what}, which cannot be saved. {remedy}")
 
 
-def pack(value: Any, records: tuple[type, ...] = ()) -> Any:
+def _by_name(records: Records) -> Mapping[str, Callable[..., Any]]:
+    if isinstance(records, Mapping):
+        return records
+    return {_saved_as(record, record.__name__): record for record in records}
+
+
+def pack(value: Any, records: Records = ()) -> Any:
     """Give a value's plain form. `records` are the dataclasses that it may hold.
 
     A record's `SAVED_AS` maps its own name, or a field's, to a different one in the format, and
     its `NOT_SAVED` lists the fields that are left out.
     """
+    return _pack(value, {record: name for name, record in _by_name(records).items()})
 
+
+def _pack(value: Any, records: Mapping[Any, str]) -> Any:
     def tagged(tag: str, **parts: Any) -> dict[str, Any]:
-        return {_TAG: tag} | {key: pack(part, records) for key, part in parts.items()}
+        return {_TAG: tag} | {key: _pack(part, records) for key, part in parts.items()}
 
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
         value = value.item()
@@ -46,9 +58,9 @@ def pack(value: Any, records: tuple[type, ...] = ()) -> Any:
         kind, skipped = type(value), getattr(value, "NOT_SAVED", ())
         names = (each.name for each in fields(value) if each.name not in skipped)
         parts = {_saved_as(kind, name): getattr(value, name) for name in names}
-        return tagged(_saved_as(kind, kind.__name__), **parts)
+        return tagged(records[kind], **parts)
     if isinstance(value, list | range):
-        return [item if type(item) is str else pack(item, records) for item in value]
+        return [item if type(item) is str else _pack(item, records) for item in value]
     if type(value) in _SEQUENCES:
         items = list(value) if isinstance(value, tuple) else sorted(value, key=repr)
         return tagged(type(value).__name__, items=items)
@@ -102,7 +114,7 @@ def _saved_as(record: type, name: str) -> str:
     return getattr(record, "SAVED_AS", {}).get(name, name)
 
 
-def _rebuild(record: type, /, **parts: Any) -> Any:
+def _rebuild(record: Callable[..., Any], /, **parts: Any) -> Any:
     names = {saved: name for name, saved in getattr(record, "SAVED_AS", {}).items()}
     return record(**{names.get(key, key): part for key, part in parts.items()})
 
@@ -143,16 +155,18 @@ def _zone(index: pd.DatetimeIndex) -> str | float:
     )
 
 
-def unpack(state: Any, records: tuple[type, ...] = ()) -> Any:
+def unpack(state: Any, records: Records = ()) -> Any:
     """Invert `pack`."""
+    own = {name: partial(_rebuild, record) for name, record in _by_name(records).items()}
+    return _unpack(state, _BUILDERS | own)
+
+
+def _unpack(state: Any, builders: Mapping[str, Any]) -> Any:
     if isinstance(state, list):
-        return [item if type(item) is str else unpack(item, records) for item in state]
+        return [item if type(item) is str else _unpack(item, builders) for item in state]
     if not isinstance(state, dict):
         return state
-    parts = {key: unpack(part, records) for key, part in state.items() if key != _TAG}
-    builders: dict[str, Any] = _BUILDERS | {
-        _saved_as(record, record.__name__): partial(_rebuild, record) for record in records
-    }
+    parts = {key: _unpack(part, builders) for key, part in state.items() if key != _TAG}
     try:
         return builders[state[_TAG]](**parts)
     except ImportError as error:

@@ -102,6 +102,12 @@ class Specification:
         vars(other).update(totals=self.totals, bound=self.bound)
         return other
 
+    def with_constraints(self, constraints: tuple[Constraint, ...]) -> "Specification":
+        """Give the same model under other constraints, without another pass over the rows."""
+        other = replace(self, constraints=constraints)
+        vars(other).update(totals=self.totals)
+        return other
+
     def with_rows(self, rows: Rows) -> "Specification":
         """Give the same model for other rows, such as a fold or a resample."""
         return replace(self, dataset=replace(self.dataset, rows=rows))

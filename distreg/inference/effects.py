@@ -21,15 +21,15 @@ from distreg.design.matrices.blocks import SparseDesign
 from distreg.design.tables.times import format_times
 from distreg.errors import DistregError, list_names, suggest, warn
 from distreg.fitting.geometry import place
-from distreg.inference.fit import Fit
-from distreg.inference.intervals import Contrasts, Method, is_small_for_clr, reference_df
-from distreg.results.uncertainty import named
+from distreg.inference.fitted import Fitted
+from distreg.inference.intervals import Contrasts, Method, is_small_for_clr, named, reference_df
+from distreg.inference.normal_model import NormalModel
 
 COLUMNS = ("variable", "value", "estimate", "lower", "upper", "exposure", "status")
 _GRID, _SURFACE_GRID, _MOST_CURVES, _DENSE_CELLS = 50, 10, 500, 2**22
 
 
-def all_variables(fit: Fit) -> dict[str, Variable]:
+def all_variables(fit: Fitted) -> dict[str, Variable]:
     """Describe a model's variables. Those of an array are its columns, from 0 to 1."""
     layout, encoder = fit.specification.layout, fit.specification.dataset.encoder
     if layout.labels:
@@ -42,7 +42,7 @@ def all_variables(fit: Fit) -> dict[str, Variable]:
     return {name: Variable(name, (), pd.Index([0, 1]), 0, (0.0, 1.0)) for name in names}
 
 
-def find_variable(fit: Fit, name: Any) -> Variable:
+def find_variable(fit: Fitted, name: Any) -> Variable:
     """Find a variable by its name, or by that of a term in which it stands alone."""
     variables, layout = all_variables(fit), fit.specification.layout
     if isinstance(name, str) and name.strip("`") in variables:
@@ -68,7 +68,7 @@ def find_variable(fit: Fit, name: Any) -> Variable:
     )
 
 
-def smooth_variables(fit: Fit, name: Any) -> list[Variable]:
+def smooth_variables(fit: Fitted, name: Any) -> list[Variable]:
     """List what a smooth is a function of, if `name` is that of its term."""
     layout, encoder = fit.specification.layout, fit.specification.dataset.encoder
     smooths = (term for term in layout.terms if term.kind == "smooth")
@@ -79,13 +79,13 @@ def smooth_variables(fit: Fit, name: Any) -> list[Variable]:
     return [variables[key] for key in smoothed_variables(encoder, term.name) if key in variables]
 
 
-def is_smoothed(fit: Fit, variable: Variable) -> bool:
+def is_smoothed(fit: Fitted, variable: Variable) -> bool:
     """Tell whether a variable enters a smooth term."""
     names = {each.name for each in variable.terms}
     return any(t.kind == "smooth" and t.name in names for t in fit.specification.layout.terms)
 
 
-def main_effect(fit: Fit, variable: Variable) -> Term | None:
+def main_effect(fit: Fitted, variable: Variable) -> Term | None:
     """Give the term whose effects are a variable's levels, if there is one."""
     names = {term.name for term in variable.terms}
     terms = (t for t in fit.specification.layout.terms if t.name in names and t.kind != "spline")
@@ -119,7 +119,9 @@ def _whole_numbers(variable: Variable, encoder: Any) -> Any:
     return None
 
 
-def _rows(fit: Fit, variable: Variable, values: pd.Index, others: Mapping[Variable, Any]) -> Matrix:
+def _rows(
+    fit: Fitted, variable: Variable, values: pd.Index, others: Mapping[Variable, Any]
+) -> Matrix:
     """Give the design at some values of a variable, in the terms that it enters."""
     layout, encoder = fit.specification.layout, fit.specification.dataset.encoder
     if not isinstance(encoder, FormulaEncoder):
@@ -136,7 +138,7 @@ def _rows(fit: Fit, variable: Variable, values: pd.Index, others: Mapping[Variab
     return place(design_at(encoder, settings, variable.terms).toarray(), columns, layout.size)
 
 
-def _errors(fit: Fit, rows: sparse.csr_array) -> Floats:
+def _errors(fit: Fitted, rows: sparse.csr_array) -> Floats:
     """Give Wald's standard errors, of very many rows without making them dense."""
     if (covariance := fit.covariance) is None:
         return np.full(rows.shape[0], np.nan)
@@ -148,7 +150,7 @@ def _errors(fit: Fit, rows: sparse.csr_array) -> Floats:
     return np.where(covariance.unknown_rows(SparseDesign(rows)), np.nan, np.sqrt(variances))
 
 
-def _ties(fit: Fit, rows: sparse.csr_array) -> Indices:
+def _ties(fit: Fitted, rows: sparse.csr_array) -> Indices:
     """Give each row a number, which it shares with those that the constraints tie it to.
 
     A row that is equal to zero gets 0, and one that is fixed at another value gets -1.
@@ -186,7 +188,7 @@ def shown(value: pd.Index) -> str:
 
 
 def effects_of(
-    fit: Fit,
+    fit: Fitted,
     variable: Variable,
     at: Any,
     reference: Any,
@@ -236,7 +238,7 @@ def effects_of(
         limits = Contrasts(fit, method.name, estimates, errors, rows, reference_df(fit)).limits(
             alpha
         )
-        if smooth and is_small_for_clr(fit) and not isinstance(fit.normal, str):
+        if smooth and is_small_for_clr(fit) and isinstance(fit.normal, NormalModel):
             # No true curve of that shape lies beyond zero, so the band loses nothing there.
             signs = fit.normal.signs(rows.toarray())[:, None]
             limits = np.where(signs * limits < 0, 0.0, limits)
@@ -262,7 +264,7 @@ def _jointly(pair: list[Variable]) -> Variable:
     return replace(pair[0], terms=tuple(dict.fromkeys(pair[0].terms + pair[1].terms)))
 
 
-def surface_groups(fit: Fit, pair: list[Variable]) -> list[dict[str, Any]]:
+def surface_groups(fit: Fitted, pair: list[Variable]) -> list[dict[str, Any]]:
     """List the settings of the other variables at which a surface has effects by default."""
     encoder = fit.specification.dataset.encoder
     assert isinstance(encoder, FormulaEncoder)
@@ -272,7 +274,7 @@ def surface_groups(fit: Fit, pair: list[Variable]) -> list[dict[str, Any]]:
 
 
 def _surface(
-    fit: Fit, pair: list[Variable], at: Any, reference: Any, alpha: float, method: Method
+    fit: Fitted, pair: list[Variable], at: Any, reference: Any, alpha: float, method: Method
 ) -> pd.DataFrame:
     """Tabulate a surface on a grid, against one point of it."""
     first, second = _jointly(pair), pair[1]
@@ -289,7 +291,7 @@ def _surface(
 
 
 def effects(
-    fit: Fit, name: Any, at: Any, reference: Any, alpha: float, method: Method
+    fit: Fitted, name: Any, at: Any, reference: Any, alpha: float, method: Method
 ) -> pd.DataFrame:
     """Tabulate the effects of one variable, or with no name those of all."""
     variables = all_variables(fit)

@@ -1,45 +1,58 @@
-"""Choose the method of an interval, and apply it to any linear functions of the coefficients."""
+"""Intervals and p-values for any linear functions of the coefficients, by each method."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from distreg.arrays import Floats, Matrix, to_dense
+from distreg.arrays import Floats, Indices, Matrix, to_dense
 from distreg.constraints.base import number
-from distreg.errors import DistregError, warn
-from distreg.fitting.options import read_conf_method
+from distreg.errors import DistregError, list_names, warn
 from distreg.inference.clr import Conditional, ConditionalTests
+from distreg.inference.covariance import Covariance
 from distreg.inference.fit import Fit
+from distreg.inference.fitted import Fitted
+from distreg.inference.normal_model import NormalModel
+from distreg.inference.profile import Profile
 from distreg.parallel import parallel_map
 
 NAMES = {"clr": "conditional likelihood ratio", "wald": "Wald", "profile": "profile likelihood"}
 # Up to this many coefficients and inequalities, "clr" is taken unasked.
-_MOST_BY_DEFAULT = 200
+MOST_BY_DEFAULT = 200
 
 
 def critical_value(alpha: float, df: float = np.inf) -> float:
-    """Give the two-sided quantile of Student's t or the normal law. `alpha` is checked."""
+    """Give the two-sided quantile of Student's t or the normal distribution. `alpha` is checked."""
     if isinstance(alpha, str) or not 0 < number(alpha, "alpha") < 1:
         raise DistregError(f"alpha must lie between 0 and 1, not {alpha!r}. For 95%, pass 0.05.")
     return float(-special.ndtri(alpha / 2) if np.isinf(df) else -special.stdtrit(df, alpha / 2))
 
 
-def denominator_df(fit: Fit) -> float:
+def known_covariance(fit: Fitted) -> Covariance:
+    """Give the covariance, or raise if it was too large to compute."""
+    if fit.covariance is None:
+        raise DistregError(
+            "This fit has too many free coefficients for a covariance. Use fewer, or bootstrap()."
+        )
+    return fit.covariance
+
+
+def denominator_df(fit: Fitted) -> float:
     """Give the degrees of freedom of t and F: the clusters less one, or else the residuals'."""
     n_clusters = None if fit.covariance is None else fit.covariance.n_clusters
     return fit.statistics.df_resid if n_clusters is None else n_clusters - 1
 
 
-def reference_df(fit: Fit, use_t: bool | None = None) -> float:
-    """Give the degrees of freedom of the reference law, which are infinite for the normal one."""
+def reference_df(fit: Fitted, use_t: bool | None = None) -> float:
+    """Give the degrees of freedom of the reference distribution; infinite for the normal."""
     return denominator_df(fit) if (fit.options.use_t if use_t is None else use_t) else np.inf
 
 
-def is_small_for_clr(fit: Fit) -> bool:
+def is_small_for_clr(fit: Fitted) -> bool:
     """Tell whether a whole table of "clr" intervals takes only a few seconds."""
-    return len(fit.params) <= _MOST_BY_DEFAULT and fit.n_inequalities <= _MOST_BY_DEFAULT
+    return len(fit.params) <= MOST_BY_DEFAULT and fit.n_inequalities <= MOST_BY_DEFAULT
 
 
 @dataclass(frozen=True)
@@ -56,46 +69,17 @@ class Method:
         return Method("wald") if self.unasked else self
 
 
-def choose(fit: Fit, asked: str | None, *, automatic: bool, quiet: bool = False) -> Method:
-    """Give the method that was asked for, or else the fit's, or else the call's default.
-
-    That is "clr" where it is `automatic` and of use, and otherwise "wald". A method that was asked
-    for must apply. If the fit's does not, a warning says so, unless the caller is `quiet`.
-    """
-    wanted = fit.options.conf_method if asked is None else read_conf_method(asked)
-    if wanted not in ("clr", None) or (wanted is None and not (automatic and fit.has_inequality)):
-        return Method(wanted or "wald")
-    if wanted is None and not is_small_for_clr(fit):
-        reason = fit.obstacle or (
-            f"Above {_MOST_BY_DEFAULT} coefficients or inequalities it is slow, and tried only "
-            "after fit(conf_method='clr')."
-        )
-    elif isinstance(fit.normal, str):
-        reason = fit.normal
-    else:
-        return Method("clr", unasked=wanted is None)
-    if asked is not None:
-        raise DistregError(f"The {NAMES['clr']} does not apply to this fit. {reason} Use 'wald'.")
-    fallback = f"Intervals and p-values are Wald's, not by the {NAMES['clr']}. {reason}"
-    if wanted is not None and not quiet:
-        warn(fallback)
-    return Method("wald", fallback, unasked=wanted is None)
+def named(table: Any, method: Method) -> Any:
+    """Record in a Series or a DataFrame the method of its intervals or p-values."""
+    table.attrs["method"] = method.name
+    if method.fallback:
+        table.attrs["fallback"] = method.fallback
+    return table
 
 
-def for_contrasts(fit: Fit, asked: str | None, *, automatic: bool, quiet: bool = False) -> Method:
-    """Choose as `choose` does, for functions of the coefficients, which have no profile."""
-    method = choose(fit, asked, automatic=automatic, quiet=quiet)
-    if method.name != "profile":
-        return method
-    reason = "Profile intervals are given only for single coefficients."
-    if asked is not None:
-        raise DistregError(f"{reason} Use 'clr' or 'wald'.")
-    return Method("wald", f"Intervals and p-values are Wald's. {reason}")
-
-
-def conditional_tests(fit: Fit, df: float) -> ConditionalTests:
+def conditional_tests(fit: Fitted, df: float) -> ConditionalTests:
     """Give the tests of a fit to which "clr" applies."""
-    assert not isinstance(fit.normal, str)
+    assert isinstance(fit.normal, NormalModel)
     return ConditionalTests(fit.normal, df)
 
 
@@ -107,7 +91,7 @@ class Contrasts:
     such as an offset. A function whose estimate is NaN has no interval.
     """
 
-    fit: Fit
+    fit: Fitted
     method: str
     estimates: Floats
     errors: Floats
@@ -147,3 +131,37 @@ class Contrasts:
         return np.array(
             [np.nan if np.isnan(value) else each.pvalue(value) for each, value in pairs]
         )
+
+
+def _limits_of(profile: Profile, guesses: Floats, column: int) -> Floats:
+    return profile.limits(column, guesses[column])
+
+
+def profile_limits(fit: Fit, columns: Indices, alpha: float) -> Floats:
+    """Give a row of limits for each of some coefficients, by inverting the likelihood ratio."""
+    loss, scale, quantile = fit.problem.loss, fit.statistics.scale, critical_value(alpha)
+    if not scale > 0:
+        raise DistregError(
+            "The fit leaves no residuals from which to estimate the dispersion, so it has no "
+            "profile intervals. Use fewer coefficients, or pass a known scale=."
+        )
+    if loss.likelihood.estimates_scale(fit.options.scale):
+        quantile = -special.stdtrit(fit.statistics.df_resid, alpha / 2)
+    errors = np.sqrt(scale / loss.totals.n_obs) / fit.geometry.scales
+    if fit.covariance is not None:
+        errors = np.fmax(errors, np.sqrt(fit.covariance.variances()))
+    guesses = quantile * errors
+    if fit.identification.diverging.any():
+        # Separated rows leave no curvature to go by, so steps start at a unit of the predictor.
+        guesses = np.fmin(guesses, np.sqrt(loss.totals.weight) / fit.geometry.column_sizes)
+
+    profile = Profile(fit.problem, fit.solution, quantile**2 * scale / (2 * loss.totals.n_obs))
+    limits, sought = np.full((len(columns), 2), np.nan), ~fit.identification.aliased[columns]
+    found = parallel_map(
+        partial(_limits_of, profile, guesses), columns[sought].tolist(), 1, "profile"
+    )
+    limits[sought] = np.reshape(found, (-1, 2))
+    if (failed := sought & np.isnan(limits).any(axis=1)).any():
+        names = fit.specification.layout.names[columns[failed]]
+        warn(f"The refits for {list_names(names)} did not converge, so a profile limit is NaN.")
+    return limits + 0.0

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary import Summary
 
 from distreg.arrays import Floats
 from distreg.design.encoders.formula import FormulaEncoder
@@ -17,122 +16,18 @@ from distreg.design.tables.table import Table
 from distreg.errors import DistregError, suggest
 from distreg.inference.contrasts import Hypothesis
 from distreg.inference.effects import all_variables, warn_of_left_out
-from distreg.inference.fit import Fit
-from distreg.inference.intervals import NAMES, Contrasts, Method, reference_df
-from distreg.report.summary import figure
-from distreg.report.tables import Report
-from distreg.report.tables import Table as TextTable
-from distreg.results.uncertainty import known_covariance, named
+from distreg.inference.fitted import Fitted
+from distreg.inference.intervals import Contrasts, known_covariance, reference_df
 
 _PLACES = ("overall", "mean", "median", "zero")
-_LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
-
-
-class MarginalEffects:
-    """Marginal effects on the mean, made by `Results.get_margeff`.
-
-    Attributes
-    ----------
-    margeff, margeff_se, tvalues, pvalues : numpy.ndarray
-        The effects, their standard errors given which constraints are active, the ratios of the
-        two, and two-sided p-values.
-    """
-
-    def __init__(
-        self, names: list[str], contrasts: Contrasts, method: Method, at: str, kind: str
-    ) -> None:
-        self._names, self._contrasts, self._method = names, contrasts, method
-        self._at, self._kind = at, kind
-        self.margeff, self.margeff_se = contrasts.estimates.copy(), contrasts.errors.copy()
-        self.tvalues, self.pvalues = self.margeff / self.margeff_se, contrasts.pvalues()
-
-    def conf_int(self, alpha: float = 0.05) -> Floats:
-        """Give the lower and upper limit of each effect.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One less the confidence level.
-
-        Returns
-        -------
-        numpy.ndarray
-        """
-        return self._contrasts.limits(alpha)
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Tabulate the effects, under statsmodels' column names.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One less the confidence level.
-
-        Returns
-        -------
-        pandas.DataFrame
-        """
-        values = [
-            self.margeff,
-            self.margeff_se,
-            self.tvalues,
-            self.pvalues,
-            *self.conf_int(alpha).T,
-        ]
-        names = [
-            _LABELS[self._kind],
-            "Std. Err.",
-            "z",
-            "Pr(>|z|)",
-            "Conf. Int. Low",
-            "Cont. Int. Hi.",
-        ]
-        return named(pd.DataFrame(np.transpose(values), self._names, names), self._method)
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Tabulate the effects as text.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One less the confidence level.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-        """
-        table = self.summary_frame(alpha)
-        rows = [
-            [
-                name,
-                *map(figure, row[:2]),
-                "" if np.isnan(row[3]) else f"{row[3]:.3f}",
-                *map(figure, row[4:]),
-            ]
-            for name, *row in table.itertuples()
-        ]
-        header = [
-            "",
-            table.columns[0],
-            "std err",
-            "p-value",
-            f"[{alpha / 2:g}",
-            f"{1 - alpha / 2:g}]",
-        ]
-        response = self._contrasts.fit.specification.dataset.response_name
-        title = f"Marginal effects on {response}, at: {self._at}"
-        note = self._method.fallback or f"Intervals and p-values: {NAMES[self._method.name]}."
-        return Report([TextTable(rows, "lrrrrr", header, title)], [note])
-
-    def __repr__(self) -> str:
-        return str(self.summary())
+_KINDS = ("dydx", "eyex", "dyex", "eydx")
 
 
 @dataclass(frozen=True, eq=False)
 class _Averager:
     """Averages effects over the rows, or takes them at one typical row."""
 
-    fit: Fit
+    fit: Fitted
     at: str
     kind: str
     weights: Floats
@@ -281,14 +176,16 @@ def _by_variable(averager: _Averager, encoder: FormulaEncoder, table: Table) -> 
                     yield from differences(step)
 
 
-def marginal_effects(fit: Fit, at: Any, kind: Any, dummy: bool, method: Method) -> MarginalEffects:
-    """Find the effects by column where each variable is one, and otherwise by variable."""
-    for name, value, known in (("at", at, _PLACES), ("method", kind, _LABELS)):
+def marginal_effects(
+    fit: Fitted, at: Any, kind: Any, dummy: bool, method: str
+) -> tuple[list[str], Contrasts]:
+    """Name and find the effects: by column where each variable is one, and else by variable."""
+    for name, value, known in (("at", at, _PLACES), ("method", kind, _KINDS)):
         if not isinstance(value, str) or value not in known:
             raise DistregError(f"There is no {name}={value!r}. {suggest(value, known)}")
     all_variables(fit)  # Multinomial raises here.
     dataset, layout = fit.specification.dataset, fit.specification.layout
-    whole = dataset.rows.in_memory("Marginal effects")
+    whole = fit.live().rows.in_memory("Marginal effects")
     sample, encoder = whole.counted, dataset.encoder
     offset = np.zeros(len(sample.response)) if sample.offset is None else sample.offset
     averager = _Averager(fit, at, kind, sample.repeats / sample.repeats.sum(), offset)
@@ -308,5 +205,4 @@ def marginal_effects(fit: Fit, at: Any, kind: Any, dummy: bool, method: Method) 
         raise DistregError("The model has no factor and no number, so it has no marginal effects.")
     names, values, gradients = (np.array(each) for each in zip(*found, strict=True))
     errors = Hypothesis(gradients, 0 * values).errors(known_covariance(fit))
-    contrasts = Contrasts(fit, method.name, values, errors, gradients, reference_df(fit))
-    return MarginalEffects(names.tolist(), contrasts, method, at, kind)
+    return names.tolist(), Contrasts(fit, method, values, errors, gradients, reference_df(fit))

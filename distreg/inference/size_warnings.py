@@ -4,6 +4,7 @@ import numpy as np
 
 from distreg.arrays import Floats, Indices
 from distreg.design.sample import Sample
+from distreg.inference.notes import Note, RankTooHigh, SubsetTooLarge
 from distreg.linalg.square_root import NULL_TOLERANCE, positive
 from distreg.penalties.base import Penalty
 from distreg.solvers.problem import Problem
@@ -12,31 +13,20 @@ from distreg.solvers.problem import Problem
 _MOST_EXAMINED = 1500
 
 
-def size_warnings(problem: Problem, params: Floats) -> list[str]:
-    """Give a sentence on each sparsity or rank constraint that asks for too much."""
-    sentences = []
+def size_warnings(problem: Problem, params: Floats) -> list[Note]:
+    """Give a note on each sparsity or rank constraint that asks for too much."""
+    notes: list[Note] = []
     for penalty in problem.penalties:
         matrix, region = penalty.region.low_rank, penalty.region.sparsity
         if matrix and matrix.rank > min(matrix.shape):
-            sentences.append(
-                f"rank={matrix.rank} is above the highest rank of a {matrix.shape[0]} x "
-                f"{matrix.shape[1]} matrix, so it restricts nothing. Lower it."
-            )
-        elif region and region.n_groups < len(region.groups):
-            if region.k > region.n_groups:
-                sentences.append(
-                    f"k={region.k} is above the number of groups, {region.n_groups}, so it "
-                    "restricts nothing. Lower k."
-                )
+            notes.append(RankTooHigh(matrix.rank, matrix.shape))
         elif region:
-            rank = _usable_columns(problem, penalty, region.k, params)
-            if region.k > rank:
-                sentences.append(
-                    f"k={region.k} is above the rank of the design: at most {rank} of the columns "
-                    "to choose from are independent of each other and of those always kept. "
-                    "Lower k."
-                )
-    return sentences
+            grouped, most = region.n_groups < len(region.groups), region.n_groups
+            if not grouped:
+                most = _usable_columns(problem, penalty, region.k, params)
+            if region.k > most:
+                notes.append(SubsetTooLarge(region.k, most, grouped))
+    return notes
 
 
 def _usable_columns(problem: Problem, penalty: Penalty, k: int, params: Floats) -> int:

@@ -3,18 +3,19 @@
 import numpy as np
 
 from distreg.arrays import Mask
-from distreg.inference.fit import Fit
-from distreg.inference.intervals import Method, choose, conditional_tests, reference_df
-from distreg.results.uncertainty import why_no_profile
+from distreg.inference.fitted import Fitted
+from distreg.inference.intervals import Method, conditional_tests, reference_df
+from distreg.report.methods import choose, why_no_profile
+from distreg.report.notes import words
 
 
-def _taken_as_known(fit: Fit) -> Mask:
+def _taken_as_known(fit: Fitted) -> Mask:
     """Mark the active constraints, but for those on curves, which the errors do not assume."""
-    on_curves = [fit.specification.layout.in_smooths[each.columns].all() for each in fit.penalties]
+    on_curves = [fit.specification.layout.in_smooths[columns].all() for columns in fit.constrained]
     return fit.status.active & ~np.array(on_curves, dtype=bool)
 
 
-def error_notes(fit: Fit, method: str) -> list[str]:
+def error_notes(fit: Fitted, method: str) -> list[str]:
     """Say what the standard errors assume."""
     status, notes = fit.status, []
     hard = np.isinf(status.v)
@@ -41,10 +42,10 @@ def error_notes(fit: Fit, method: str) -> list[str]:
         notes.append(doubt)
     if np.isnan(fit.statistics.scale):
         notes.append("No degrees of freedom are left to estimate the dispersion.")
-    return [*notes, *fit.covariance.notes]
+    return [*notes, *map(words, fit.covariance.notes)]
 
 
-def _clr_notes(fit: Fit) -> list[str]:
+def _clr_notes(fit: Fitted) -> list[str]:
     notes = [
         "Intervals and p-values are by the conditional likelihood ratio (CLR), which allows for "
         "the constraints."
@@ -60,7 +61,7 @@ def _clr_notes(fit: Fit) -> list[str]:
     return notes
 
 
-def interval_notes(fit: Fit, method: Method) -> list[str]:
+def interval_notes(fit: Fitted, method: Method) -> list[str]:
     """Say what the intervals are, and which would be better."""
     if method.name == "clr":
         return _clr_notes(fit)

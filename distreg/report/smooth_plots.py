@@ -7,13 +7,13 @@ import pandas as pd
 
 from distreg.design.encoders.variables import Variable
 from distreg.design.tables.table import as_numbers
-from distreg.inference.fit import Fit
+from distreg.inference.fitted import Fitted
 from distreg.report.plots import axes, plain
 
 _MOST_MARKS = 1000
 
 
-def observed(fit: Fit, names: list[str]) -> np.ndarray:
+def observed(fit: Fitted, names: list[str]) -> np.ndarray:
     """Give the distinct fitted rows of some numeric columns, if the model still has them."""
     dataset = fit.specification.dataset
     if dataset.source is None or (table := dataset.source.table) is None:
@@ -24,7 +24,7 @@ def observed(fit: Fit, names: list[str]) -> np.ndarray:
     return distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_MARKS)).astype(int)]
 
 
-def rug(ax: Any, fit: Fit, variable: Variable) -> None:
+def rug(ax: Any, fit: Fitted, variable: Variable) -> None:
     """Mark along the x axis where the data lie."""
     if variable.factor is None and len(values := observed(fit, [variable.name])[:, 0]):
         limits, look = ax.get_xlim(), {"color": "0.3", "alpha": 0.5, "linewidth": 0.6}
@@ -32,7 +32,7 @@ def rug(ax: Any, fit: Fit, variable: Variable) -> None:
         ax.set_xlim(limits)
 
 
-def contours(fit: Fit, table: pd.DataFrame, other: str, label: str, ax: Any) -> Any:
+def contours(fit: Fitted, table: pd.DataFrame, other: str, label: str, ax: Any) -> Any:
     """Draw effects on a grid of two variables, with a dot at the data."""
     ax, name = axes(ax, (6.4, 4.8)), table["variable"].iloc[0]
     grid = table.pivot(index=table.columns[-1], columns="value", values="estimate")

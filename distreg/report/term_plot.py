@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats, run_starts
-from distreg.constraints.selection import select
 from distreg.design.encoders.variables import Variable
 from distreg.design.layout import Term
 from distreg.design.tables.times import format_times
@@ -21,11 +20,10 @@ from distreg.inference.effects import (
     smooth_variables,
     surface_groups,
 )
-from distreg.inference.fit import Fit
+from distreg.inference.fitted import Fitted
 from distreg.inference.intervals import Method
 from distreg.report.plots import axes, caption, plain, ratio_axis
 from distreg.report.smooth_plots import contours, rug
-from distreg.results.estimates import matrices
 
 _GRID, _SURFACE_GRID = 100, 40
 _MOST_TICKS, _MOST_ENTRIES, _MOST_CORNERS = 30, 12, 500
@@ -55,17 +53,8 @@ def time_axis(ax: Any, times: pd.Index) -> Floats:
     return dates.date2num((times if times.tz is None else times.tz_convert(None)).to_numpy())
 
 
-def names_matrix(fit: Fit, name: Any) -> bool:
-    """Tell whether a name picks a matrix of coefficients, which is drawn as a heat map instead."""
-    found = matrices(fit)
-    if not found or (isinstance(name, str) and name in found):
-        return bool(found)
-    columns = select(name, fit.specification.layout).columns
-    return any(np.isin(own, columns).all() for own, _ in found.values())
-
-
 def plot_effects(
-    fit: Fit, name: Any, at: Any, reference: Any, method: Method, ax: Any, *, ratios: bool
+    fit: Fitted, name: Any, at: Any, reference: Any, method: Method, ax: Any, *, ratios: bool
 ) -> Any:
     """Draw a variable's levels, steps or curve; one for each value of those it interacts with."""
     if len(pair := smooth_variables(fit, name)) == 2:
@@ -109,7 +98,7 @@ def plot_effects(
 
 
 def _plot_surface(
-    fit: Fit, name: str, pair: list[Variable], at: Any, reference: Any, ax: Any, *, ratios: bool
+    fit: Fitted, name: str, pair: list[Variable], at: Any, reference: Any, ax: Any, *, ratios: bool
 ) -> Any:
     if at is None or isinstance(at, dict):
         at = {v.name: np.linspace(*v.span, _SURFACE_GRID) for v in pair if v.span} | (at or {})
@@ -132,7 +121,7 @@ def _plot_surface(
     return ax.figure
 
 
-def plot_smooths(fit: Fit, method: Method, *, ratios: bool) -> Any:
+def plot_smooths(fit: Fitted, method: Method, *, ratios: bool) -> Any:
     """Draw each smooth term in a panel of its own, and a surface in one for each group."""
     panels: dict[str, tuple[str, dict | None]] = {}
     for term in (each for each in fit.specification.layout.terms if each.kind == "smooth"):
@@ -159,7 +148,7 @@ def _is_centred(term: Term) -> bool:
     )
 
 
-def _corners(fit: Fit, term: Term) -> pd.Index | None:
+def _corners(fit: Fitted, term: Term) -> pd.Index | None:
     """Of very many times, give those at which the effect changes."""
     assert term.effects is not None
     levels = term.effects.matrix @ fit.params[term.columns]
@@ -199,7 +188,7 @@ def _band(ax: Any, curve: pd.DataFrame, style: dict, *, steps: bool) -> None:
     ax.plot(places, curve["estimate"], drawstyle="steps-post" if steps else "default", **style)
 
 
-def _quantity(fit: Fit, *, ratios: bool) -> str:
+def _quantity(fit: Fitted, *, ratios: bool) -> str:
     """Name what an effect is."""
     likelihood, response = fit.specification.likelihood, fit.specification.dataset.response_name
     if not ratios:
@@ -214,7 +203,7 @@ def _entitle(ax: Any, title: str) -> None:
         ax.set_title(title, fontsize="medium")
 
 
-def _label(ax: Any, fit: Fit, table: pd.DataFrame, *, ratios: bool) -> None:
+def _label(ax: Any, fit: Fitted, table: pd.DataFrame, *, ratios: bool) -> None:
     if ratios:
         ax.set_yscale("log")
         ratio_axis(ax.yaxis)

@@ -90,8 +90,8 @@ class Compatibility(Uncertainty):
         statsmodels.stats.outliers_influence.GLMInfluence
             With ``hat_matrix_diag``, ``cooks_distance``, ``dfbetas`` and ``summary_frame()``.
         """
-        fit = self._fit
-        fit.specification.dataset.rows.in_memory("Influence")
+        fit = self._fit.live()
+        fit.rows.in_memory("Influence")
         if not all(each.hard for each in fit.problem.penalties) or fit.problem.loss.ridge.any():
             raise DistregError(
                 "Influence needs a fit at v=inf without a ridge or a smooth. Use bootstrap()."
@@ -107,7 +107,7 @@ class Compatibility(Uncertainty):
         prediction = twin.get_prediction(twin.model.exog, offset=twin.model.offset)
         influence._cache = {"_get_prediction": prediction}
         if basis.shape[0] > basis.shape[1]:
-            _widen(influence, fit, basis, self._wald_errors)
+            _widen(influence, fit, basis, self._coefficients.wald_errors)
         return influence
 
 
@@ -116,7 +116,7 @@ def _twin(fit: Fit, basis: Floats) -> Any:
     from statsmodels.genmod.generalized_linear_model import GLM
 
     specification = fit.specification
-    sample = specification.dataset.rows.in_memory("Influence").counted
+    sample = fit.rows.in_memory("Influence").counted
     coordinates = np.linalg.lstsq(basis, fit.params, rcond=None)[0]
     fixed = sample.linear_predictor(fit.params - basis @ coordinates)
     names = specification.layout.names if len(coordinates) == len(basis) else None
@@ -148,5 +148,5 @@ def _widen(influence: Any, fit: Fit, basis: Floats, errors: Floats) -> None:
     influence._cache.update(
         d_params=changes, dfbetas=changes / errors, params_one=fit.params - changes
     )
-    model.exog = fit.specification.dataset.rows.in_memory("Influence").counted.design.toarray()
+    model.exog = fit.rows.in_memory("Influence").counted.design.toarray()
     model.data.xnames = fit.specification.layout.names.astype(str).tolist()

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats
-from distreg.constraints.selection import select
 from distreg.design.sample import Sample
-from distreg.errors import DistregError, list_names, warn
-from distreg.inference.fit import Fit
+from distreg.errors import warn
+from distreg.inference.fitted import Fitted
+from distreg.inference.matrix_terms import find_matrix
 from distreg.likelihood.base import Likelihood, Residual
 
 _PerRow = Callable[[Sample, Likelihood, Floats], Floats]
@@ -29,7 +29,7 @@ def _weighted_divergence(sample: Sample, likelihood: Likelihood, params: Floats)
     return np.where(sample.weights > 0, sample.weights * likelihood.divergences(sample, params), 0)
 
 
-def valid_mean(fit: Fit, eta: Floats, terms: Floats) -> Floats:
+def valid_mean(fit: Fitted, eta: Floats, terms: Floats) -> Floats:
     """Give the means of new rows: NaN, with a warning, where the link leaves their range.
 
     `terms` is the size of what was added up in each linear predictor.
@@ -68,21 +68,19 @@ def _labelled(
 class Estimates:
     """The part of Results that only labels numbers."""
 
-    _fit: Fit
+    _fit: Fitted
 
     def _by_name(self, values: Floats) -> Any:
         layout = self._fit.specification.layout
         if layout.labels:
-            names, classes = (
-                layout.predictors.names,
-                self._fit.specification.dataset.response_levels,
-            )
+            names = layout.predictors.names
+            classes = self._fit.specification.dataset.response_levels
             return label_rows(np.array(values).reshape(-1, len(names)).T, names, classes)
         return pd.Series(values, index=layout.names, copy=True)
 
     def _by_row(self, function: _PerRow) -> Any:
         dataset, likelihood = self._fit.specification.dataset, self._fit.specification.likelihood
-        return dataset.rows.collect(
+        return self._fit.live().rows.collect(
             _labelled, function, likelihood, self._fit.params, dataset.response_levels
         )
 
@@ -129,12 +127,12 @@ class Estimates:
     @property
     def objective(self) -> float:
         """The value minimised: mean divergence, plus the penalties of `v`, ridge and smooths."""
-        return float(self._fit.solution.history[-1])
+        return float(self._fit.history[-1])
 
     @property
     def objective_history(self) -> Floats:
         """The objective at the start and after each iteration."""
-        return np.array(self._fit.solution.history)
+        return np.array(self._fit.history)
 
     @property
     def converged(self) -> bool:
@@ -153,7 +151,7 @@ class Estimates:
     @property
     def n_iter(self) -> int:
         """The number of iterations."""
-        return self._fit.solution.n_iter
+        return self._fit.n_iter
 
     @property
     def distances(self) -> pd.Series:
@@ -245,8 +243,7 @@ class Estimates:
     @property
     def df_model(self) -> float:
         """The effective number of parameters, less the intercept."""
-        n_intercepts = np.count_nonzero(~self._fit.held[self._fit.specification.layout.intercepts])
-        return self._fit.statistics.n_effective - int(n_intercepts)
+        return self._fit.df_model
 
     @property
     def df_resid(self) -> float:
@@ -256,48 +253,9 @@ class Estimates:
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting effective parameters and an estimated one of the family."""
-        return -2 * self.llf + 2 * self._fit.n_estimated
+        return self._fit.aic
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, from the log-likelihood and counting effective parameters."""
-        n_obs = self._fit.specification.totals.n_obs
-        return -2 * self.llf + float(np.log(n_obs)) * self._fit.n_estimated
-
-
-def matrices(fit: Fit) -> dict[str, tuple[Any, tuple[int, int]]]:
-    """Give the columns and the shape of each matrix term, and of each constraint with a shape."""
-    specification = fit.specification
-    # Under Multinomial a term stands once for each class, and its first name tells them apart.
-    found = {
-        str(specification.layout.names[term.start]).rpartition("[")[0]: (term.columns, term.shape)
-        for term in specification.layout.terms
-        if term.shape
-    }
-    for label, constraint in zip(fit.status.labels, specification.constraints, strict=True):
-        if shape := getattr(constraint, "shape", None):
-            columns = select(getattr(constraint, "on", None), specification.layout).columns
-            if not any(np.array_equal(columns, known) for known, _ in found.values()):
-                found[label] = (columns, shape)
-    return found
-
-
-def find_matrix(fit: Fit, term: Any) -> tuple[str, Floats]:
-    """Give the name and the coefficients of the matrix that `term` names, or of the only one."""
-    found = matrices(fit)
-    names = list(found)
-    if isinstance(term, str) and term in found:
-        names = [term]
-    elif term is not None:
-        columns = select(term, fit.specification.layout).columns
-        names = [name for name in found if np.isin(found[name][0], columns).all()]
-    if len(names) > 1:
-        raise DistregError(f"There are several matrices: {list_names(names)}. Name one.")
-    if not names:
-        subject = "The model has no" if term is None else f"{term!r} is not a"
-        raise DistregError(
-            f"{subject} matrix term. A matrix term is a 3-D array in the data, or the "
-            "coefficients of a Rank constraint that has a shape."
-        )
-    columns, shape = found[names[0]]
-    return names[0], fit.params[columns].reshape(shape)
+        return self._fit.bic

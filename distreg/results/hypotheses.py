@@ -16,17 +16,19 @@ from distreg.constraints.selection import select
 from distreg.errors import DistregError, suggest, warn
 from distreg.inference.contrasts import Hypothesis
 from distreg.inference.fit import Fit, estimate
+from distreg.inference.fitted import Fitted
 from distreg.inference.inequalities import Outcomes, System, compare_fits
 from distreg.inference.intervals import (
     NAMES,
     Contrasts,
     denominator_df,
-    for_contrasts,
+    known_covariance,
     reference_df,
 )
 from distreg.inference.wald_inequalities import compare_estimate
+from distreg.report.methods import for_contrasts, why_no_likelihood_ratio
+from distreg.report.notes import words
 from distreg.results.estimates import Estimates
-from distreg.results.uncertainty import known_covariance, why_no_likelihood_ratio
 from distreg.solvers.problem import Settings
 
 
@@ -36,10 +38,12 @@ class _ContrastResults(ContrastResults):
     def __init__(self, contrasts: Contrasts, values: Floats, df_denom: float) -> None:
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = (contrasts.estimates - values) / contrasts.errors
-        law = (
+        referred = (
             {"statistic": ratio, "distribution": "norm"} if np.isinf(contrasts.df) else {"t": ratio}
         )
-        super().__init__(effect=contrasts.estimates, sd=contrasts.errors, df_denom=df_denom, **law)
+        super().__init__(
+            effect=contrasts.estimates, sd=contrasts.errors, df_denom=df_denom, **referred
+        )
         self._contrasts, self.method = contrasts, contrasts.method
         self.pvalue = np.squeeze(contrasts.pvalues(values))
 
@@ -51,18 +55,18 @@ class _ContrastResults(ContrastResults):
         return super().summary(xname, alpha, named if title is None else title)
 
 
-def _fully_constrained(fit: Fit) -> Fit:
+def _fully_constrained(fitted: Fitted) -> Fit:
     """Give the fit with every constraint imposed exactly, if the constraints can be tested."""
-    if not fit.penalties:
+    if not fitted.constrained:
         raise DistregError("The model has no constraint to test. Add one, or use wald_test.")
-    _ = fit.geometry.scales  # A loaded model, whose sets are only described, raises here.
+    fit = fitted.live()
     for label, penalty in zip(fit.status.labels, fit.penalties, strict=True):
         if penalty.euclidean().region.polyhedron is None:
             raise DistregError(
                 f"Only linear equalities and inequalities can be tested, and {label} is not given "
                 "by a list of them. Leave it out of the model that is tested."
             )
-    if fit.options.ridge or fit.smoothing:
+    if fit.options.ridge or fit.specification.layout.curves:
         reason = why_no_likelihood_ratio(fit)
         raise DistregError(f"The constraints cannot be tested from this fit. {reason}")
     if not all(penalty.hard for penalty in fit.penalties):
@@ -77,14 +81,15 @@ def _by_wald(fit: Fit, n_draws: int | None, seed: int) -> Outcomes:
     """Test the constraints from the free fit and its robust covariance."""
     free = estimate(fit.specification, replace(fit.options, v=np.array(0.0)), fit.start)
     if free.failure:
-        raise DistregError(f"The fit without constraints did not converge. {free.failure}")
+        raise DistregError(f"The fit without constraints did not converge. {words(free.failure)}")
     compare = partial(compare_estimate, System.of(fit.geometry), free.params)
     found, corner = compare(known_covariance(free), n_draws, seed)
     if fit.options.cov_type != "cluster" or not np.isfinite(free.problem.objective(corner)):
         return found
 
     def with_scores_at(params: Floats) -> Outcomes:
-        null = replace(free, solution=replace(free.solution, params=params, scales=None))
+        solution = replace(free.solution, params=params, scales=None)
+        null = Fit.of(replace(free.optimum, solution=solution))
         return compare(known_covariance(null), n_draws, seed)[0]
 
     # Residuals of the free fit understate the clusters' spread, so each test takes its null's.
@@ -92,7 +97,7 @@ def _by_wald(fit: Fit, n_draws: int | None, seed: int) -> Outcomes:
     return replace(found, equality=equality, violation=violation)
 
 
-def _smooth_test(fit: Fit, columns: Indices) -> SimpleNamespace:
+def _smooth_test(fit: Fitted, columns: Indices) -> SimpleNamespace:
     """Test a smooth term by the least p-value of its curves, with Bonferroni's correction."""
     own = [(edf, pvalue) for _, first, edf, _, pvalue in fit.smooths if first in columns]
     edfs, pvalues = np.array(own).T
@@ -115,7 +120,7 @@ class Hypotheses(Estimates):
             zero; or a matrix R with a column for each coefficient; or ``(R, q)``, for
             ``R @ params == q``. A DataFrame's columns name the coefficients.
         use_t : bool, optional
-            Whether to refer to Student's t rather than the normal law; by default as the fit does.
+            Whether to refer to Student's t rather than the normal; by default as the fit does.
         conf_method : {"clr", "wald"}, optional
             The method of the p-values and intervals; by default "clr" if that is the fit's.
 

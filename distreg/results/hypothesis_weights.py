@@ -18,8 +18,9 @@ from distreg.inference import statistics
 from distreg.inference.chibar import Mixture, mixture
 from distreg.inference.fit import Fit, estimate
 from distreg.inference.inequalities import System, walk_to_a_corner
+from distreg.report.methods import why_no_likelihood_ratio
+from distreg.report.notes import words
 from distreg.results.results import Results
-from distreg.results.uncertainty import why_no_likelihood_ratio
 from distreg.solvers.dispatch import solve
 from distreg.solvers.problem import ConflictError, Settings
 
@@ -94,7 +95,7 @@ def _checked(hypotheses: Any, against: Any) -> dict[Any, Fit]:
         raise DistregError("Pass a dict of fitted models by name, such as {'H1': model.fit()}.")
     if against in given:
         raise DistregError(f"{against!r} is the name of the rival. Rename that hypothesis.")
-    fits = {name: results._fit for name, results in given.items()}
+    fits = {name: results._fit.live() for name, results in given.items()}
     first = next(iter(fits.values()))
     if against == "complement" and (len(fits) > 1 or not first.penalties):
         raise DistregError("A complement is that of one hypothesis with constraints. Pass one.")
@@ -106,7 +107,6 @@ def _checked(hypotheses: Any, against: Any) -> dict[Any, Fit]:
 
 def _why_not(fit: Fit, first: Fit) -> str | None:
     likelihood, penalties = fit.specification.likelihood, fit.problem.penalties
-    _ = fit.geometry.scales  # A loaded model raises here.
     if any(not each.hard or each.region.polyhedron is None for each in penalties):
         return "Its constraints must be linear equalities and inequalities, at v=inf."
     if np.isnan(fit.statistics.llf) or (likelihood.fixed_scale and fit.options.scale is not None):
@@ -126,7 +126,7 @@ def _why_not(fit: Fit, first: Fit) -> str | None:
         rtol=1e-12,
     ):
         return "All must have the same data, family and terms. Write a missing term as 'x = 0'."
-    return fit.failure or why_no_likelihood_ratio(fit)
+    return words(fit.failure) if fit.failure else why_no_likelihood_ratio(fit)
 
 
 def _mixture(system: System, fit: Fit, free: Fit, n_draws: int | None, seed: int) -> Mixture:

@@ -8,12 +8,12 @@ import pandas as pd
 from distreg.constraints.base import flag
 from distreg.errors import DistregError
 from distreg.inference import effects
-from distreg.inference.intervals import choose, for_contrasts
-from distreg.inference.margins import MarginalEffects, marginal_effects
+from distreg.inference.margins import marginal_effects
+from distreg.inference.matrix_terms import find_matrix, matrices, names_matrix
 from distreg.report import plots
-from distreg.report.summary import check_ratios
-from distreg.report.term_plot import names_matrix, plot_effects, plot_smooths
-from distreg.results.estimates import find_matrix, matrices
+from distreg.report.methods import check_ratios, choose, for_contrasts
+from distreg.report.term_plot import plot_effects, plot_smooths
+from distreg.results.marginal_effects import MarginalEffects
 from distreg.results.uncertainty import Uncertainty
 
 _MOST_PLOTTED = 40
@@ -106,7 +106,8 @@ class Interpretation(Uncertainty):
         MarginalEffects
         """
         chosen = for_contrasts(self._fit, conf_method, automatic=True)
-        return marginal_effects(self._fit, at, method, flag(dummy, "dummy"), chosen)
+        found = marginal_effects(self._fit, at, method, flag(dummy, "dummy"), chosen.name)
+        return MarginalEffects(*found, chosen, at, method)
 
     def plot(
         self,
@@ -154,7 +155,8 @@ class Interpretation(Uncertainty):
             largest = shown[np.argsort(-np.abs(fit.projected[shown]))[:_MOST_PLOTTED]]
             shown = np.sort(largest[fit.projected[largest] != 0])
         method = choose(fit, conf_method, automatic=True)
-        values = np.column_stack([fit.params[shown], self._limits(0.05, method.name, shown)])
+        limits = self._coefficients.limits(0.05, method.name, shown)
+        values = np.column_stack([fit.params[shown], limits])
         table = pd.DataFrame(values, layout.names[shown], ["estimate", "lower", "upper"])
         marks = fit.held[shown], fit.identification.undetermined[shown]
         return plots.coefficients(table, *marks, plots.caption(method.name), ax, ratios=ratios)

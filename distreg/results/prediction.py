@@ -13,12 +13,19 @@ from distreg.design.matrices.base import Design
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
 from distreg.inference.covariance import Covariance
-from distreg.inference.intervals import NAMES, Contrasts, Method, for_contrasts, reference_df
+from distreg.inference.intervals import (
+    NAMES,
+    Contrasts,
+    Method,
+    known_covariance,
+    named,
+    reference_df,
+)
 from distreg.likelihood.base import Likelihood
 from distreg.likelihood.choice import likelihood_for
 from distreg.likelihood.mean import MeanModel
+from distreg.report.methods import for_contrasts
 from distreg.results.estimates import Estimates
-from distreg.results.uncertainty import known_covariance, named
 
 
 class Prediction:
@@ -176,8 +183,9 @@ class Predictions(Estimates):
             raise DistregError(
                 "For Multinomial, get_prediction gives probabilities. For log odds use t_test."
             )
-        rows = dataset.rows
-        if data is not None:
+        if data is None:
+            rows = fit.live().rows
+        else:
             new = dataset.encoder.encode(data, offset=offset, exposure=exposure)
             rows = Sample(new.design, np.zeros(len(new.index)), new.index, new.offset)
         errors = rows.collect(_predictor_errors, likelihood, fit.params, covariance, fit.held)

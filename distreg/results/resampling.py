@@ -31,4 +31,4 @@ class Resampling(Estimates):
             With ``params``, ``bse``, ``selection_frequency``, ``conf_int()`` and
             ``summary_frame()``.
         """
-        return bootstrap(self._fit, n, kind, seed, n_jobs)
+        return bootstrap(self._fit.live(), n, kind, seed, n_jobs)

@@ -11,16 +11,17 @@ from distreg.design.sample import Sample
 from distreg.errors import DistregError
 from distreg.fitting.specification import Specification
 from distreg.inference.fit import Fit
+from distreg.inference.fitted import Fitted
 from distreg.io import archive
-from distreg.io.saving import fit_to_state
+from distreg.io.record import fit_to_state
 from distreg.likelihood.base import Likelihood
-from distreg.report.summary import Summaries
 from distreg.results.compatibility import Compatibility
 from distreg.results.estimates import label_rows, valid_mean
 from distreg.results.hypotheses import Hypotheses
 from distreg.results.interpretation import Interpretation
 from distreg.results.prediction import Predictions, new_data
 from distreg.results.resampling import Resampling
+from distreg.results.summaries import Summaries
 from distreg.selection.path import Path, trace
 from distreg.selection.tuning import given_settings
 
@@ -58,7 +59,7 @@ class Results(
     # The name under which a saved file knows this class.
     _kind = "glm"
 
-    def __init__(self, model: Model, fit: Fit) -> None:
+    def __init__(self, model: Model, fit: Fitted) -> None:
         self.model: Any = model
         self._fit = fit
 
@@ -135,7 +136,7 @@ class Results(
         -------
         Path
         """
-        return trace(self._fit, given_settings(locals()), self._sibling)
+        return trace(self._fit.live(), given_settings(locals()), self._sibling)
 
     def _sibling(self, fit: Fit) -> "Results":
         return Results(self.model._like(fit.specification), fit)
@@ -164,12 +165,8 @@ class Results(
             raise DistregError(str(error)) from None
 
     def _extras(self) -> dict[str, Any]:
-        """Give the plain values that a subclass needs back in `_restore`."""
+        """Give the plain values that a subclass saves beside the fit."""
         return {}
-
-    @classmethod
-    def _restore(cls, model: Model, fit: Fit, extras: dict[str, Any]) -> "Results":
-        return cls(model, fit)
 
     def __repr__(self) -> str:
         specification, status = self._fit.specification, self._fit.status

@@ -11,8 +11,9 @@ import pandas as pd
 from distreg.constraints.sparse import SparseSet
 from distreg.constraints.tunable import Tunable
 from distreg.errors import DistregError, suggest, warn
-from distreg.inference.fit import Fit, report
+from distreg.inference.fit import Fit
 from distreg.report import plots
+from distreg.report.notes import alerts, issue_warnings
 from distreg.selection.tuning import default_grid, follow, labels_of, tunable, values_of, vary
 
 R = TypeVar("R")
@@ -178,9 +179,9 @@ def trace(fit: Fit, given: Mapping[str, Any], wrap: Callable[[Fit], R]) -> Path[
     fits = []
     for each in follow(variants, fit):
         # Now, while the linear predictor of the fit's last pass is still at hand.
-        each.warnings()
+        alerts(each)
         fits.append(each)
-    report(*fits)
+    issue_warnings(*fits)
     return Path(tunable(fit.specification, name), values, fits, wrap)
 
 

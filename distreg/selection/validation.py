@@ -15,9 +15,10 @@ from distreg.constraints.tunable import Tunable
 from distreg.design.sample import Sample
 from distreg.errors import DistregError, warn
 from distreg.fitting.specification import Specification
-from distreg.inference.fit import Fit, estimate, report
+from distreg.inference.fit import Fit, estimate
 from distreg.parallel import parallel_map
 from distreg.report import plots
+from distreg.report.notes import issue_warnings
 from distreg.selection.folds import Fold, split
 from distreg.selection.tuning import (
     Variant,
@@ -84,7 +85,7 @@ class CrossValidation(Generic[R]):
 
     def _refit(self, position: int) -> R:
         fit = estimate(*self._variants[position])
-        report(fit)
+        issue_warnings(fit)
         return self._wrap(fit)
 
     @cached_property

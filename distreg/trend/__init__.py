@@ -1,1 +1,1 @@
-"""Monotone trends in time: the fit, its uncertainty, and a report."""
+"""The statistics of a monotone trend: its steps, its noise, its band and its test."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from distreg.arrays import Floats, Indices, to_dense
 from distreg.likelihood.links import TINY
-from distreg.trend.noise import FEWEST_FOR_MEMORY, Noise
+from distreg.trend.noise import FEWEST_FOR_AUTOCORRELATION, Noise
 from distreg.trend.plateaus import Plateaus
 
 _FEW_DF = 3
@@ -34,7 +34,7 @@ class BlockMeans:
         That is the estimate by second differences of Gasser, Sroka and Jennen-Steinmetz (1986).
         """
         (values, weights), mean_model = plateaus.adjusted, plateaus.factor.mean_model
-        if noise.df < _FEW_DF and len(values) >= FEWEST_FOR_MEMORY:
+        if noise.df < _FEW_DF and len(values) >= FEWEST_FOR_AUTOCORRELATION:
             variances = np.convolve(mean_model.variance(values) / weights, [1, 4, 1], "valid")
             dispersion = float(np.mean(np.diff(values, 2) ** 2 / np.maximum(variances, TINY)))
             noise = Noise(dispersion, dispersion, len(values) / 2 - 1, np.ones(1))

@@ -1,7 +1,6 @@
 """All that is reported of a trend, as plain values that need no training rows."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -37,7 +36,7 @@ class Asked:
     label: str | None = None
     per: float | None = None
     two_sided: bool = False
-    cycles: tuple[str, ...] = ()
+    cycles: tuple[str | float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +68,7 @@ class Findings:
     other_way
         The p-value of a clear move against the direction fitted, if there is one.
     missed
-        The words for a cycle that the residuals show, and what ``season=`` calls it.
+        What ``season=`` calls a cycle that the residuals show.
     flat
         The mean of all times and its variance, where the residuals are far from normal.
     rows_a_time
@@ -100,7 +99,7 @@ class Findings:
     bounds: Floats = field(default_factory=lambda: np.empty((0, 4)))
     events: tuple[int, ...] = ()
     other_way: float | None = None
-    missed: tuple[str, Any] | None = None
+    missed: str | float | None = None
     flat: tuple[float, float] | None = None
     rows_a_time: float = 1.0
     signed: bool = False

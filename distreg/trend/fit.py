@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -11,16 +10,20 @@ from distreg.fitting.options import Options
 from distreg.fitting.specification import Specification
 from distreg.inference.chibar import chi_bar_tail, e_bar_tail
 from distreg.solvers.plan import MOST_COVARIATES, find_factor
-from distreg.trend import wording
 from distreg.trend.change import WINDOW, Ends, window_size
 from distreg.trend.drift import FINE
 from distreg.trend.events import sudden_steps
 from distreg.trend.findings import Asked, Findings
 from distreg.trend.flatness import jump_probabilities
-from distreg.trend.noise import FEWEST_FOR_MEMORY, FLAT_COST, Noise, plausible_memory
+from distreg.trend.noise import (
+    FEWEST_FOR_AUTOCORRELATION,
+    FLAT_COST,
+    Noise,
+    plausible_autocorrelation,
+)
 from distreg.trend.permutation import is_irregular, permutation_pvalue
 from distreg.trend.seasons import Cycle, candidates, clearest
-from distreg.trend.steps import DRIFT, StepFit, order_of, parts_of, problem_of, solved
+from distreg.trend.steps import DRIFT, StepFit, order_of, problem_of, solved
 
 # The 95% point of the likelihood ratio for the place of one jump (Siegmund 1988).
 _JUMP_ALLOWANCE = -2 * np.log(1 - np.sqrt(0.95))
@@ -44,13 +47,13 @@ def fit_trend(
             "intercept. Merge levels, or use glm with steps() and Isotonic."
         )
     plain = solved(specification, options, factor, None)
-    fit = TrendFit(**parts_of(plain), factor=factor, autocorrelation=autocorrelation, asked=asked)
+    fit = TrendFit(plain, factor, autocorrelation, asked)
     return fit.reversed if asked.two_sided and fit.reversed.deviance < fit.deviance else fit
 
 
 @dataclass(frozen=True, eq=False)
 class TrendFit(StepFit):
-    """A fit by steps, with all that is reported of it."""
+    """A fit by steps, with its test and its findings."""
 
     @cached_property
     def test(self) -> tuple[float, float]:
@@ -64,9 +67,11 @@ class TrendFit(StepFit):
         weights = flat.information[live]
         variance = noise.long_run(len(weights))
         statistic = float(gain / variance) if variance else np.inf
-        drifting = self._drift is not None and self._drift.shares.sum() > DRIFT
+        drifting = self.drift is not None and self.drift.shares.sum() > DRIFT
         chances = jump_probabilities(weights, noise, flat.drift(FINE) if drifting else None)
-        unknown_scale = self.options.scale is None and not self.specification.likelihood.fixed_scale
+        unknown_scale = (
+            self.optimum.options.scale is None and not self.specification.likelihood.fixed_scale
+        )
         if unknown_scale and noise.order == 0 and not noise.dispersion > noise.row_dispersion:
             df = plateaus.n_obs - plateaus.n_slopes - 1
             pvalue = e_bar_tail(gain, plateaus.pearson_chi2, chances, df)
@@ -81,8 +86,10 @@ class TrendFit(StepFit):
     def _irregular(self) -> bool:
         """Whether the times' residuals about a flat series are far from normal."""
         flat = self.flat.plateaus
-        by_row = flat.n_obs > self.factor.n_levels and self.factor.n_levels < FEWEST_FOR_MEMORY
-        trusted = by_row or self.options.scale is not None
+        by_row = (
+            flat.n_obs > self.factor.n_levels and self.factor.n_levels < FEWEST_FOR_AUTOCORRELATION
+        )
+        trusted = by_row or self.optimum.options.scale is not None
         return not trusted and is_irregular(flat.residuals[flat.information > 0])
 
     def _cautious_noise(self) -> Noise:
@@ -90,14 +97,14 @@ class TrendFit(StepFit):
         noise, plateaus = self.noise_about(FLAT_COST), self.plateaus
         if self.autocorrelation is not None or not noise.dispersion > 0:
             return noise
-        memory = plausible_memory(plateaus.residuals[plateaus.information > 0])
+        correlation = plausible_autocorrelation(plateaus.residuals[plateaus.information > 0])
         if self.specification.likelihood.fixed_scale:
             # The family's own part of the variance is independent from time to time.
-            memory *= max(1 - 1 / noise.dispersion, 0.0)
-        if memory <= 0:
+            correlation *= max(1 - 1 / noise.dispersion, 0.0)
+        if correlation <= 0:
             return noise
-        other, size = self.noise_about(FLAT_COST, memory), self.factor.n_levels
-        other = replace(other, df=other.df * (1 - memory**2) / (1 + memory**2))
+        other, size = self.noise_about(FLAT_COST, correlation), self.factor.n_levels
+        other = replace(other, df=other.df * (1 - correlation**2) / (1 + correlation**2))
         return other if other.long_run(size) > noise.long_run(size) else noise
 
     @cached_property
@@ -110,19 +117,19 @@ class TrendFit(StepFit):
     def cycle(self, alpha: float, *, any_period: bool) -> Cycle | None:
         """Give the clearest cycle that the residuals show at some level, and the model lacks."""
         found = candidates(self.timeline, any_period=any_period)
-        lacking = [each for each in found if each.words not in self.asked.cycles]
+        lacking = [each for each in found if each.name not in self.asked.cycles]
         return clearest(lacking, (self.unlimited or self).plateaus.residuals, alpha)
 
     @cached_property
-    def missed(self) -> tuple[str, Any] | None:
-        """A clear cycle that the model lacks, in words and by its name for ``season=``."""
+    def missed(self) -> str | float | None:
+        """A clear cycle that the model lacks, by its name in ``season=``."""
         cycle = self.cycle(_CLEAR_CYCLE, any_period=False)
-        return None if cycle is None else (cycle.words, cycle.name)
+        return None if cycle is None else cycle.name
 
     @property
     def level(self) -> tuple[float, float]:
         """The mean of the first plateau, and its relative variance."""
-        variances = self.plateaus.variances(self.noise, self._slope_root)
+        variances = self.plateaus.variances(self.noise, self.slope_root)
         return float(self.plateaus.means[0]), float(variances[0])
 
     @cached_property
@@ -144,7 +151,7 @@ class TrendFit(StepFit):
             n_times,
             plateaus.starts,
             plateaus.means,
-            plateaus.variances(noise, self._slope_root),
+            plateaus.variances(noise, self.slope_root),
             noise.df,
             order.jumps,
             ranges,
@@ -164,14 +171,3 @@ class TrendFit(StepFit):
             rows_a_time=1.0 if pooled else float(sample.repeats.sum() / n_times),
             signed=bool(sample.response.min() < 0),
         )
-
-    @cached_property
-    def notes(self) -> list[str]:
-        estimated = (self.options.scale is None, self.autocorrelation is None)
-        proven = self.problem.convex or self.solution.bound == np.inf
-        return [
-            *wording.shown_at(self.specification, len(self.factor.others), self.plateaus.separated),
-            *wording.ends(self.findings, self.plateaus.at_end),
-            *wording.jumps(self.findings, proven=proven, chosen=self.chosen),
-            *wording.noise(self.findings, self.specification.likelihood, *estimated),
-        ]

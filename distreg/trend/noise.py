@@ -13,9 +13,9 @@ FLAT_COST, SLOPING_COST = 1.0, 1.5
 LEAST_DF = 20
 _HIGHEST_ORDER = 12
 # Fewer times than this are taken as independent.
-FEWEST_FOR_MEMORY = 8
-_MODERATE_MEMORY, _BIAS, _ERRORS = 0.42, 7.0, 0.5
-_LONGEST_MEMORY = 5000
+FEWEST_FOR_AUTOCORRELATION = 8
+_MODERATE, _BIAS, _ERRORS = 0.42, 7.0, 0.5
+_LONGEST_LAG = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class Noise:
         """Give how much dependence multiplies the variance of a mean of so many times in a row."""
         if self.order == 0:
             return np.ones(len(sizes))
-        sizes = np.minimum(sizes, _LONGEST_MEMORY)
+        sizes = np.minimum(sizes, _LONGEST_LAG)
         sums = 2 * np.cumsum(self.autocorrelations(int(sizes.max(initial=1)))) - 1
         # A negative estimate is more often chance than fact, and would narrow the band.
         return np.maximum(np.cumsum(sums)[sizes - 1] / sizes, 1.0)
@@ -94,15 +94,15 @@ def lagged_products(residuals: Floats, n_lags: int) -> Floats:
     return np.array([residuals[lag:] @ residuals[: size - lag] for lag in range(n_lags + 1)])
 
 
-def plausible_memory(residuals: Floats) -> float:
+def plausible_autocorrelation(residuals: Floats) -> float:
     """Give about the greatest first-order autocorrelation that a monotone fit's residuals allow.
 
     It is the estimate plus its bias and a standard error, and at most a moderate one.
     """
-    if (size := len(residuals)) < FEWEST_FOR_MEMORY or not residuals.any():
+    if (size := len(residuals)) < FEWEST_FOR_AUTOCORRELATION or not residuals.any():
         return 0.0
     total, neighbours = lagged_products(residuals, 1)
-    return float(min(neighbours / total + _BIAS / size + _ERRORS / np.sqrt(size), _MODERATE_MEMORY))
+    return float(min(neighbours / total + _BIAS / size + _ERRORS / np.sqrt(size), _MODERATE))
 
 
 def _left_over(count: float, spent: float, cost: float) -> float:

@@ -1,20 +1,19 @@
 """The checked arguments of `isotonic_trend`, and the fit of one series by them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from distreg.constraints.isotonic import Isotonic
 from distreg.design.tables.table import Table, quote
-from distreg.errors import DistregError, DistregWarning
+from distreg.errors import DistregError
 from distreg.fitting.options import Options
 from distreg.fitting.specification import Specification
 from distreg.inference.fit import estimate
-from distreg.model import GLM, glm
-from distreg.trend import headline
 from distreg.trend.findings import Asked
 from distreg.trend.fit import TrendFit, fit_trend
-from distreg.trend.results import TrendResults
+from distreg.trend.fitted import Trend, mean_model_of
+from distreg.trend.notes import MissedCycle, OtherWay, TrendFact
 from distreg.trend.seasons import Cycle
 from distreg.trend.smooth import fit_curve
 from distreg.trend.steps import timeline_of
@@ -27,13 +26,15 @@ _CYCLE_LEVEL, _MOST_CYCLES = 0.01, 3
 class Request:
     """How to fit a trend. `increasing` and `season` are None where they were left out.
 
-    `model` holds the arguments of `glm`, and `jumps` is a number, "bic" or None.
+    `build` makes a model from a formula, data and the `arguments` of `glm`. `jumps` is a number,
+    "bic" or None.
     """
 
     response: str
     time: str
     covariates: list[str]
-    model: Mapping[str, Any]
+    build: Callable[..., Specification]
+    arguments: Mapping[str, Any]
     increasing: bool | None
     season: list[Any] | None
     jumps: int | str | None
@@ -42,8 +43,8 @@ class Request:
     autocorrelation: float | None
     asked: Asked
 
-    def fit(self, data: Any) -> tuple[TrendResults, list[tuple[str, type[Warning]]]]:
-        """Fit one series, and give what the user must be told at once."""
+    def fit(self, data: Any) -> Trend:
+        """Fit one series, without issuing warnings."""
         specification = self._specify(data, [])
         line, named = timeline_of(specification), self.season or []
         cycles = [Cycle.of(name, line) for name in named if name != "auto"]
@@ -56,24 +57,23 @@ class Request:
         if self.jumps is not None:
             fit = fit.with_jumps(None if isinstance(self.jumps, str) else self.jumps)
         fit.check_means()
-        doubts = []
-        if self.increasing is None and fit.other_way is not None:
-            doubts.append(headline.other_way(fit.increasing, fit.other_way))
-        if self.season is None and fit.missed is not None:
-            doubts.append(headline.missed_cycle(*fit.missed))
-        told = fit.warnings()
-        told.extend((doubt, DistregWarning) for doubt in doubts)
         if not self.smooth:
-            return TrendResults._of(fit), told
-        curve, findings = fit_curve(fit, self._model(data, f"s({line.call('clock')})", cycles))
-        results = TrendResults(GLM._like(curve.specification), curve)
-        vars(results).update(_findings=findings, _steps=fit, _times=line.times)
-        return results, told + curve.warnings()
+            return Trend(fit)
+        return Trend(fit, fit_curve(fit, self._model(data, f"s({line.call('clock')})", cycles)))
+
+    def doubts(self, steps: TrendFit) -> list[TrendFact]:
+        """Give the notes on a direction or a season that was left out, and looks wrong."""
+        doubts: list[TrendFact] = []
+        if self.increasing is None and steps.other_way is not None:
+            doubts.append(OtherWay(steps.increasing, steps.other_way))
+        if self.season is None and steps.missed is not None:
+            doubts.append(MissedCycle(steps.missed))
+        return doubts
 
     def _model(self, data: Any, trend: str, cycles: list[Cycle]) -> Specification:
         response = quote(self.response) if self.response in Table(data) else self.response
         terms = [trend, *self.covariates, *(cycle.term for cycle in cycles)]
-        return glm(f"{response} ~ {' + '.join(terms)}", data, **self.model)._specification
+        return self.build(f"{response} ~ {' + '.join(terms)}", data, **self.arguments)
 
     def _specify(self, data: Any, cycles: list[Cycle]) -> Specification:
         """Give the model with a level for each time, in no order yet."""
@@ -103,11 +103,9 @@ class Request:
 
     def _steps(self, specification: Specification, cycles: list[Cycle]) -> TrendFit:
         term = next(each for each in specification.layout.terms if each.kind == "steps")
-        rises = (self.increasing is not False) == specification.likelihood.require_mean_model(
-            "a trend"
-        ).increasing
+        rises = (self.increasing is not False) == mean_model_of(specification.likelihood).increasing
         specification = replace(specification, constraints=(Isotonic(term.name, rises),))
-        asked = replace(self.asked, cycles=tuple(cycle.words for cycle in cycles))
+        asked = replace(self.asked, cycles=tuple(cycle.name for cycle in cycles))
         fit = fit_trend(specification, self.options, self.autocorrelation, asked)
         if specification.likelihood.estimates:
             specification = estimate(fit.specification, Options()).specification

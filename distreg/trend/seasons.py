@@ -97,12 +97,6 @@ class Cycle:
         return float(np.ptp(self.line.places) + self.line.step) / self.length
 
     @property
-    def words(self) -> str:
-        """The cycle, for a sentence."""
-        named = {"year": "a yearly cycle", "week": "a weekly cycle", "day": "a daily cycle"}
-        return named.get(self.name) or f"a cycle of {self.name:g} times"
-
-    @property
     def term(self) -> str:
         """Its term in the formula: levels where each is seen often enough, and else waves."""
         line, parts = self.line, round(self.n_parts)

@@ -53,17 +53,11 @@ def fit_curve(steps: TrendFit, specification: Specification) -> tuple[Fit, Findi
     The dispersion is that of a long mean, so that the weight and the band allow for dependence.
     """
     order = MonotoneCurve(order_of(steps.specification).increasing)
-    likelihood, scale = (
-        steps.specification.likelihood.held(),
-        steps.noise.long_run(steps.factor.n_levels),
-    )
+    likelihood = steps.specification.likelihood.held()
+    scale = steps.noise.long_run(steps.factor.n_levels)
     specification = replace(specification, likelihood=likelihood, constraints=(order,))
     fit = estimate(specification, Options(scale=scale if scale > 0 else None))
-    layout, mean_model, sample = (
-        specification.layout,
-        likelihood.require_mean_model("a trend"),
-        steps.factor.sample,
-    )
+    layout, mean_model, sample = specification.layout, steps.factor.mean_model, steps.factor.sample
     term, smooth = _curve_in(layout, specification.dataset.encoder)
     average = specification.dataset.rows.in_memory("A trend").counted.design.rmatvec(sample.repeats)
     average = np.where(layout.in_smooths, 0.0, average / sample.repeats.sum())

@@ -1,6 +1,6 @@
-"""A fit whose inference comes from its plateaus, in time linear in the length of the series."""
+"""A trend fitted by steps, with its variants and its noise, in time linear in its length."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,19 +12,16 @@ from distreg.constraints.isotonic import Isotonic
 from distreg.constraints.segments import plateau_cuts
 from distreg.design.encoders.formula import FormulaEncoder
 from distreg.design.tables.table import quote
-from distreg.errors import DistregError, InfeasibleError, list_names
+from distreg.errors import DistregError, InfeasibleError
+from distreg.fitting.optimum import Optimum
 from distreg.fitting.options import Options
 from distreg.fitting.specification import Specification
 from distreg.inference import statistics as measures
-from distreg.inference.covariance import Covariance
-from distreg.inference.fit import Fit
-from distreg.inference.identification import Identification
 from distreg.likelihood.factor import FactorDesign
 from distreg.penalties.distance import Distance
 from distreg.solvers.combinatorial.segmentation import working_data
 from distreg.solvers.dispatch import solve
 from distreg.solvers.problem import ConflictError, Problem, Start
-from distreg.trend import wording
 from distreg.trend.blocks import BlockMeans
 from distreg.trend.drift import COARSE, Drift
 from distreg.trend.findings import Asked
@@ -33,9 +30,8 @@ from distreg.trend.plateaus import Plateaus
 from distreg.trend.seasons import Timeline
 from distreg.trend.slopes import limits_of, slope_bounds
 
-# Shares of a step that covariates must imitate to upset the test and their own errors, and to be
-# warned of.
-DRIFT, _MUCH_DRIFT = 0.03, 0.1
+# The share of a step that covariates must imitate to upset the test and their own errors.
+DRIFT = 0.03
 
 
 def order_of(specification: Specification) -> Isotonic:
@@ -68,7 +64,7 @@ def problem_of(specification: Specification) -> Problem:
 
 def solved(
     specification: Specification, options: Options, factor: FactorDesign, start: Start | None
-) -> Fit:
+) -> Optimum:
     """Solve a trend whose factor of times is known."""
     problem = problem_of(specification)
     try:
@@ -81,17 +77,12 @@ def solved(
     params = Plateaus(factor, _sign(specification), solution.params).without_idle_ends()
     if params is not solution.params:
         solution = replace(solution, params=params)
-    return Fit(specification, options, problem.penalties, problem, solution, params)
-
-
-def parts_of(fit: Fit) -> dict[str, Any]:
-    """Give the fields of a plain fit, for a `StepFit` to take over."""
-    return {field.name: getattr(fit, field.name) for field in fields(Fit)}
+    return Optimum(specification, options, problem.penalties, problem, solution, params)
 
 
 @dataclass(frozen=True, eq=False)
-class StepFit(Fit):
-    """A fit of one ordered `factor` of times, with infinite v and no ridge.
+class StepFit:
+    """The `optimum` over one ordered `factor` of times, with infinite v and no ridge.
 
     Attributes
     ----------
@@ -103,33 +94,43 @@ class StepFit(Fit):
         Whether the number of jumps was chosen from the data.
     """
 
+    optimum: Optimum
     factor: FactorDesign
     autocorrelation: float | None
     asked: Asked
     unlimited: Self | None = None
     chosen: bool = False
 
-    def _with_order(self, start: Start | None, **changes: Any) -> Fit:
+    @property
+    def specification(self) -> Specification:
+        """The model."""
+        return self.optimum.specification
+
+    @cached_property
+    def deviance(self) -> float:
+        """The deviance."""
+        return measures.deviance(self.optimum.problem.loss, self.optimum.params)
+
+    def _with_order(self, start: Start | None, **changes: Any) -> Optimum:
         order = replace(order_of(self.specification), **changes)
-        specification = replace(self.specification, constraints=(order,))
-        vars(specification).update(totals=self.specification.totals)
-        return solved(specification, self.options, self.factor, start)
+        specification = self.specification.with_constraints((order,))
+        return solved(specification, self.optimum.options, self.factor, start)
 
     def with_jumps(self, jumps: int | None) -> Self:
         """Fit the same trend with at most so many jumps; with None, as many as BIC chooses."""
         count = self._jumps_by_bic() if jumps is None else jumps
-        return self.limited(self._with_order(self.start, jumps=count), chosen=jumps is None)
+        return self.limited(self._with_order(self.optimum.start, jumps=count), chosen=jumps is None)
 
-    def limited(self, fit: Fit, *, chosen: bool = False) -> Self:
+    def limited(self, optimum: Optimum, *, chosen: bool = False) -> Self:
         """Take over a fit of the same trend that has a limit on its jumps."""
-        return replace(self, **parts_of(fit), unlimited=self.unlimited or self, chosen=chosen)
+        return replace(self, optimum=optimum, unlimited=self.unlimited or self, chosen=chosen)
 
     @cached_property
     def reversed(self) -> Self:
         """The trend in the other direction, with any number of jumps."""
         other = not order_of(self.specification).increasing
-        fit = self._with_order(None, increasing=other, jumps=None)
-        return replace(self, **parts_of(fit), unlimited=None, chosen=False)
+        optimum = self._with_order(None, increasing=other, jumps=None)
+        return replace(self, optimum=optimum, unlimited=None, chosen=False)
 
     @property
     def either_way(self) -> Self:
@@ -165,14 +166,14 @@ class StepFit(Fit):
     @cached_property
     def plateaus(self) -> Plateaus:
         """The fit as a step function."""
-        return Plateaus(self.factor, _sign(self.specification), self.params)
+        return Plateaus(self.factor, _sign(self.specification), self.optimum.params)
 
     def noise_about(self, cost: float, autocorrelation: float | None = None) -> Noise:
         """Estimate the noise about this fit, if each plateau takes `cost` degrees of freedom."""
         return self.plateaus.noise(
             cost=cost,
             least=float(self.specification.likelihood.fixed_scale),
-            scale=self.options.scale,  # type: ignore[arg-type]
+            scale=self.optimum.options.scale,  # type: ignore[arg-type]
             autocorrelation=autocorrelation or self.autocorrelation,
         )
 
@@ -188,9 +189,8 @@ class StepFit(Fit):
         params = factor.join(
             factor.mean_model.link.predictor(np.full(factor.n_levels, mean)), np.empty(0)
         )
-        return replace(
-            self, solution=replace(self.solution, params=params, evaluated=None), projected=params
-        )
+        solution = replace(self.optimum.solution, params=params, evaluated=None)
+        return replace(self, optimum=replace(self.optimum, solution=solution, projected=params))
 
     @cached_property
     def noise(self) -> Noise:
@@ -202,14 +202,18 @@ class StepFit(Fit):
             return flat if not own.dispersion > flat.dispersion / 2 else own
         return own
 
+    def imitated(self, share: float) -> Mask:
+        """Mark the slopes that are determined and imitate this share of a step, beyond chance."""
+        plateaus = self.plateaus
+        if self.drift is None or order_of(self.specification).jumps == 0:
+            return np.zeros(len(self.factor.others), dtype=bool)
+        marks = self.drift.covariates_beyond(share + plateaus.n_slopes / plateaus.n_obs)
+        return marks & ~plateaus.open_directions.any(axis=1)
+
     @cached_property
     def drifting(self) -> Indices:
         """The slopes that the trend can imitate enough to bias them."""
-        plateaus = self.plateaus
-        if self._drift is None or order_of(self.specification).jumps == 0:
-            return np.empty(0, dtype=np.intp)
-        marks = self._drift.covariates_beyond(DRIFT + plateaus.n_slopes / plateaus.n_obs)
-        return np.flatnonzero(marks & ~plateaus.open_directions.any(axis=1))
+        return np.flatnonzero(self.imitated(DRIFT))
 
     @cached_property
     def bounds(self) -> Floats:
@@ -219,10 +223,10 @@ class StepFit(Fit):
         return np.reshape(found, (-1, 4))
 
     @cached_property
-    def _slope_root(self) -> Floats:
+    def slope_root(self) -> Floats:
         """A root of the slopes' covariance, by which Wald's 95% limits take in the `bounds`."""
         root, slopes = self.plateaus.slope_root(self.noise), self.drifting
-        estimates = self.params[self.factor.others[slopes]]
+        estimates = self.optimum.params[self.factor.others[slopes]]
         reach = np.abs(limits_of(self.bounds, estimates, 0.05, self.noise.df).T - estimates).max(
             axis=0
         )
@@ -235,7 +239,7 @@ class StepFit(Fit):
     def blocks(self) -> BlockMeans:
         """The means of runs of times, which assume no limit on the jumps."""
         free = (self.unlimited or self).either_way
-        return BlockMeans.about(free.plateaus, free.noise, free._slope_root)
+        return BlockMeans.about(free.plateaus, free.noise, free.slope_root)
 
     def _jumps_by_bic(self) -> int:
         """Add jumps while each lowers the deviance by more than its level and its place cost."""
@@ -245,7 +249,7 @@ class StepFit(Fit):
         )
         if not cost > 0:
             return len(plateaus.starts) - 1
-        values, weights, divergence, increasing = working_data(self.factor, self.params)
+        values, weights, divergence, increasing = working_data(self.factor, self.optimum.params)
         order = ChainSet(self.factor.effects, plateaus.sign if increasing else -plateaus.sign)
         segments, count = plateau_cuts(order, values, weights, divergence), 0
         # Each jump saves no more than the one before, so the first that fails is the last.
@@ -254,52 +258,6 @@ class StepFit(Fit):
         return count
 
     @cached_property
-    def _drift(self) -> Drift | None:
+    def drift(self) -> Drift | None:
+        """How the covariates move with time; None if no slope is determined."""
         return self.plateaus.drift(COARSE) if self.plateaus.n_slopes else None
-
-    @cached_property
-    def identification(self) -> Identification:
-        aliased, diverging = self.plateaus.undetermined()
-        n_exact = int(self.plateaus.exact_rows.sum())
-        return Identification(aliased, diverging, n_exact * bool(diverging.any()))
-
-    @cached_property
-    def held(self) -> Mask:
-        return np.diff(self.plateaus.basis.indptr) == 0
-
-    @cached_property
-    def statistics(self) -> measures.Statistics:
-        used, loss = float(len(self.plateaus.starts) + self.plateaus.n_slopes), self.problem.loss
-        return measures.statistics(loss, self.params, self.deviance, used, self.options.scale)
-
-    @cached_property
-    def covariance(self) -> Covariance:
-        return self.plateaus.covariance(self.noise, self._slope_root)
-
-    @cached_property
-    def obstacle(self) -> str:
-        return "The errors of a trend allow for autocorrelation, which that method does not."
-
-    @cached_property
-    def failure(self) -> str | None:
-        return self.solution.advice or None
-
-    @cached_property
-    def cautions(self) -> list[str]:
-        def listed(marks: Mask) -> str:
-            return list_names(self.specification.layout.names_of(self.factor.others[marks]))
-
-        plateaus = self.plateaus
-        undetermined, sentences = np.asarray(plateaus.open_directions.any(axis=1)), []
-        if undetermined.any() and not plateaus.at_end.all():
-            confounded, bounded = bool(plateaus.confounded.any()), self.factor.mean_model.bounded
-            names = listed(undetermined)
-            sentences.append(wording.undetermined(names, plateaus.separated, confounded, bounded))
-        if self._drift is not None and order_of(self.specification).jumps != 0:
-            by_chance = plateaus.n_slopes / plateaus.n_obs
-            drifting = self._drift.covariates_beyond(_MUCH_DRIFT + by_chance) & ~undetermined
-            names = self.specification.layout.names_of(self.factor.others)
-            drifting &= ~names.str.startswith("seasons(")
-            if drifting.any():
-                sentences.append(wording.drifting(listed(drifting)))
-        return sentences

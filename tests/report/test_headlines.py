@@ -17,7 +17,7 @@ from scipy.optimize import isotonic_regression
 
 import distreg
 from distreg import DistregError, DistregWarning, isotonic_trend
-from distreg.trend.periods import Periods
+from distreg.report.trend.periods import Periods
 
 SIMULATION = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "trend_simulation.py"))
 NILE = sm.datasets.nile.load_pandas().data

@@ -141,8 +141,8 @@ def test_the_simulated_jumps_match_real_fits_beside_a_drifting_covariate(rows_pe
         isotonic_trend({**data, "y": y}, "y", "t", covariates="x + z")
         for y in rng.normal(size=(150, len(times)))
     ]
-    counts = [len(each._fit.plateaus.starts) - 1 for each in fits]
-    chances = jump_probabilities(np.ones(40), INDEPENDENT, fits[0]._fit.plateaus.drift(40))
+    counts = [len(each._trend.steps.plateaus.starts) - 1 for each in fits]
+    chances = jump_probabilities(np.ones(40), INDEPENDENT, fits[0]._trend.steps.plateaus.drift(40))
     assert chances @ np.arange(len(chances)) == pytest.approx(np.mean(counts), rel=0.08)
     assert np.mean(counts) > 2 * np.sum(1 / np.arange(2, 41))
 

@@ -1,6 +1,5 @@
 """The results of `isotonic_trend`."""
 
-from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
@@ -8,24 +7,22 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from distreg.arrays import Floats, Indices, run_lengths, run_starts
 from distreg.constraints.base import flag, number
 from distreg.errors import DistregError
 from distreg.files import replacing
 from distreg.inference.fit import Fit
-from distreg.inference.intervals import Contrasts, choose, critical_value
-from distreg.model import GLM
+from distreg.inference.intervals import critical_value
+from distreg.io.trends import trend_to_extras
+from distreg.report.coefficients import Coefficients
+from distreg.report.methods import choose
+from distreg.report.trend import figures, page, summary
+from distreg.report.trend.headline import Subject
+from distreg.report.trend.view import View
 from distreg.results.prediction import new_data
 from distreg.results.results import Model, Results
-from distreg.trend import figures, page, summary
-from distreg.trend.change import COLUMNS, ROWS, WINDOW, Ends, window_size
-from distreg.trend.findings import Asked, Findings, TrendTest
-from distreg.trend.fit import TrendFit
-from distreg.trend.headline import Subject
-from distreg.trend.simultaneous import simultaneous_limits
-from distreg.trend.slopes import Bounded
-from distreg.trend.steps import timeline_of
-from distreg.trend.view import View
+from distreg.trend.change import COLUMNS, ROWS, WINDOW, window_size
+from distreg.trend.findings import TrendTest
+from distreg.trend.fitted import FittedTrend, Trend
 
 
 class TrendResults(Results):
@@ -38,45 +35,18 @@ class TrendResults(Results):
 
     _kind = "trend"
 
-    @classmethod
-    def _of(cls, fit: TrendFit) -> "TrendResults":
-        return cls(GLM._like(fit.specification), fit)
+    def __init__(self, model: Model, trend: FittedTrend) -> None:
+        super().__init__(model, trend.fit)
+        self._trend = trend
 
     @cached_property
-    def _steps(self) -> TrendFit | None:
-        """The fit by steps, on which a smooth trend rests too; None once loaded."""
-        return self._fit if isinstance(self._fit, TrendFit) else None
-
-    @cached_property
-    def _findings(self) -> Findings:
-        assert self._steps is not None
-        return self._steps.findings
-
-    @cached_property
-    def _times(self) -> pd.Index:
-        return (self._steps.timeline if self._steps else timeline_of(self._fit.specification)).times
+    def _coefficients(self) -> Coefficients:
+        return Coefficients(self._fit, self._trend.with_drift)
 
     @cached_property
     def _view(self) -> View:
-        subject = Subject.of(self._fit.specification, self._findings)
-        return View(self, self._fit, self._findings, self._times, self._steps, subject)
-
-    @cached_property
-    def _whole_bands(self) -> dict[float, Floats]:
-        """The simultaneous bands that are known, by their alpha."""
-        return {}
-
-    def _contrasts(self, method: str, columns: Indices) -> Contrasts:
-        found, fit = super()._contrasts(method, columns), self._fit
-        if isinstance(fit, TrendFit):
-            drifting, bounds, df = fit.factor.others[fit.drifting], fit.bounds, fit.noise.df
-        else:
-            drifting, bounds, df = self._findings.drifting, self._findings.bounds, self._findings.df
-        rows = pd.Index(drifting).get_indexer(columns)
-        if method != "wald" or rows.max(initial=-1) < 0:
-            return found
-        parts = {field.name: getattr(found, field.name) for field in fields(found)}
-        return Bounded(**parts, drifts=rows >= 0, bounds=bounds[rows[rows >= 0]], bounds_df=df)
+        subject = Subject.of(self._fit.specification, self._trend.findings)
+        return View(self._trend, self._coefficients, subject)
 
     @property
     def headline(self) -> str:
@@ -86,7 +56,7 @@ class TrendResults(Results):
     @property
     def increasing(self) -> bool:
         """Whether the trend never falls, or never rises."""
-        return self._findings.increasing
+        return self._trend.findings.increasing
 
     def change(self, window: float = WINDOW, alpha: float = 0.05) -> pd.DataFrame:
         """Compare the mean over the last times with that over the first.
@@ -110,34 +80,12 @@ class TrendResults(Results):
         critical_value(alpha)
         if isinstance(window, str | bool) or not 0 < number(window, "window") <= 0.5:
             raise DistregError(f"window is a share of the times, up to 0.5, not {window!r}.")
-        size, ends = window_size(window, self._findings.n_times), self._findings.ends
+        size, ends = window_size(window, self._trend.findings.n_times), self._trend.findings.ends
         if ends is None or ends.size == size:
             table = self._view.change(alpha)
         else:
-            ends = Ends.of(self._rows(f"window={WINDOW}").blocks, size)
-            table = ends.table(
-                self._fit.specification.likelihood.require_mean_model("a trend"), alpha
-            )
+            table = self._trend.ends(size).table(self._trend.mean_model, alpha)
         return pd.DataFrame(table, list(ROWS), list(COLUMNS), copy=True)
-
-    def _rows(self, saved: str) -> TrendFit:
-        if self._steps is None:
-            raise DistregError(
-                f"A file holds no data, and has this only for {saved}. Fit it again."
-            )
-        return self._steps
-
-    def _whole_band(self, alpha: float) -> Floats:
-        critical_value(alpha)
-        if alpha not in self._whole_bands:
-            steps, findings = self._rows("alpha=0.05"), self._findings
-            lower, upper = simultaneous_limits(steps.blocks, alpha, increasing=findings.increasing)
-            lower, upper = findings.around_flat(lower, upper, steps.factor.mean_model, alpha)
-            fitted = np.repeat(findings.means, findings.sizes)
-            self._whole_bands[alpha] = np.array(
-                [np.minimum(lower, fitted), np.maximum(upper, fitted)]
-            )
-        return self._whole_bands[alpha]
 
     @property
     def trend(self) -> pd.Series:
@@ -145,8 +93,8 @@ class TrendResults(Results):
 
         Covariates are at their averages, an exposure is 1, and an offset is 0.
         """
-        means = np.repeat(self._findings.means, self._findings.sizes)
-        return pd.Series(means, self._view.times.copy(), name="trend")
+        means = np.repeat(self._trend.findings.means, self._trend.findings.sizes)
+        return pd.Series(means, self._trend.times.copy(), name="trend")
 
     @property
     def plateaus(self) -> pd.DataFrame:
@@ -169,7 +117,7 @@ class TrendResults(Results):
 
     @property
     def cov_type(self) -> str:
-        return "autoregressive" if self._findings.order else "nonrobust"
+        return "autoregressive" if self._trend.findings.order else "nonrobust"
 
     def band(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         """Give a confidence interval for the trend at each time.
@@ -188,10 +136,11 @@ class TrendResults(Results):
             Columns ``lower`` and ``upper``, by time.
         """
         if flag(simultaneous, "simultaneous"):
-            lower, upper = self._whole_band(alpha)
+            critical_value(alpha)
+            lower, upper = self._trend.whole_band(alpha)
         else:
-            lower, upper = self._findings.band(self._view.limits(alpha))
-        return pd.DataFrame({"lower": lower, "upper": upper}, self._view.times.copy())
+            lower, upper = self._trend.findings.band(self._view.limits(alpha))
+        return pd.DataFrame({"lower": lower, "upper": upper}, self._trend.times.copy())
 
     def trend_test(self) -> TrendTest:
         """Test a flat series against one that moves in the direction fitted.
@@ -204,9 +153,7 @@ class TrendResults(Results):
         TrendTest
             With ``statistic`` and ``pvalue``.
         """
-        if self._steps is not None:
-            return TrendTest(*self._steps.test)
-        return TrendTest(self._findings.statistic, self._findings.pvalue)
+        return TrendTest(*self._trend.test)
 
     def summary(
         self,
@@ -295,47 +242,20 @@ class TrendResults(Results):
         return super().get_prediction(self._timed(new_data(data, exog)), **options)
 
     def _timed(self, data: Any) -> Any:
-        name = self._view.times.name
+        name = self._trend.times.name
         if not isinstance(data, pd.DataFrame) or data.index.names != [None] or name in data:
             return data
         # The row numbers of a frame whose column of times was forgotten are no times.
         return data if isinstance(data.index, pd.RangeIndex) else data.rename_axis(name)
 
     def _sibling(self, fit: Fit) -> Results:
-        if fit.options.ridge or np.isfinite(fit.options.v).any() or self._findings.smooth:
+        steps, penalised = self._trend.steps, fit.options.ridge or np.isfinite(fit.options.v).any()
+        if steps is None or penalised or self._trend.findings.smooth:
             return super()._sibling(fit)
-        assert self._steps is not None
-        return self._of(self._steps.limited(fit))
+        return TrendResults(self.model._like(fit.specification), Trend(steps.limited(fit.optimum)))
 
     def _extras(self) -> dict[str, Any]:
-        findings = self._findings
-        extras = {field.name: getattr(findings, field.name) for field in fields(Findings)}
-        extras |= {"asked": vars(findings.asked), "ends": findings.ends and vars(findings.ends)}
-        if self._steps is not None or 0.05 in self._whole_bands:
-            band = self._whole_band(0.05)
-            starts = run_starts((band[:, 1:] != band[:, :-1]).any(axis=0))
-            extras["whole_band"] = starts, band[:, starts]
-        return extras | {"times": self._times if findings.smooth else None}
-
-    @classmethod
-    def _restore(cls, model: Model, fit: Fit, extras: dict[str, Any]) -> Results:
-        results, band, times = (
-            cls(model, fit),
-            extras.pop("whole_band", None),
-            extras.pop("times", None),
-        )
-        asked, ends = Asked(**extras.pop("asked", {})), extras.pop("ends", None)
-        vars(results)["_findings"] = findings = Findings(
-            **extras, asked=asked, ends=ends and Ends(**ends)
-        )
-        if times is not None:
-            term = next(each for each in fit.specification.layout.terms if each.kind == "smooth")
-            vars(results)["_times"] = times.rename(term.variables[0])
-        if band is not None:
-            results._whole_bands[0.05] = np.repeat(
-                band[1], run_lengths(band[0], findings.n_times), axis=1
-            )
-        return results
+        return trend_to_extras(self._trend)
 
     def __repr__(self) -> str:
         return f"<TrendResults: {self.headline}>"

@@ -8,11 +8,11 @@ import numpy as np
 
 from distreg.arrays import Floats
 from distreg.inference.intervals import critical_value
-from distreg.trend import figures
-from distreg.trend.headline import Story, amount
-from distreg.trend.markup import document, folded, paragraph
-from distreg.trend.view import View, shared_subject
-from distreg.trend.wording import count, number, p_value
+from distreg.report.trend import figures
+from distreg.report.trend.headline import Story, amount
+from distreg.report.trend.markup import document, folded, paragraph
+from distreg.report.trend.view import View, shared_subject
+from distreg.report.trend.wording import count, number, p_value
 
 _WIDTH, _HEIGHT, _MOST_POINTS = 480, 200, 120
 _STYLE = """

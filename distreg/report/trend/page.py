@@ -14,13 +14,13 @@ from distreg.design.formulas.calendar import MONTHS, WEEKDAYS
 from distreg.errors import import_extra
 from distreg.likelihood.links import LogitLink, LogLink
 from distreg.report.tables import Table
-from distreg.trend import figures
+from distreg.report.trend import figures
+from distreg.report.trend.headline import has_percent, percents
+from distreg.report.trend.markup import document, folded, paragraph
+from distreg.report.trend.summary import overview, plateau_table
+from distreg.report.trend.view import View
+from distreg.report.trend.wording import count, digits_for, limit_names, number, p_value
 from distreg.trend.fit import TrendFit
-from distreg.trend.headline import has_percent, percents
-from distreg.trend.markup import document, folded, paragraph
-from distreg.trend.summary import overview, plateau_table
-from distreg.trend.view import View
-from distreg.trend.wording import count, digits_for, limit_names, number, p_value
 
 _MOST_JUMPS = 15
 _MOST_COVARIATES = 100
@@ -134,8 +134,8 @@ def _covariate_name(name: str) -> str:
 
 def _covariates(view: View, alpha: float) -> list[str]:
     shown, fit = view.covariates[:_MOST_COVARIATES], view.fit
-    link = fit.specification.likelihood.require_mean_model("a trend").link
-    values = np.column_stack([fit.params[shown], view.results._limits(alpha, "wald", shown)])
+    link = view.trend.mean_model.link
+    values = np.column_stack([fit.params[shown], view.coefficients.limits(alpha, "wald", shown)])
     values[fit.identification.undetermined[shown]] = np.nan
     name, meaning = "effect", "adds to the mean"
     if isinstance(link, LogLink | LogitLink):
@@ -146,7 +146,7 @@ def _covariates(view: View, alpha: float) -> list[str]:
     elif fit.specification.likelihood.link_name != "Identity":
         meaning = "adds on the scale of the link"
     labels = fit.specification.layout.names_of(shown)
-    pvalues = view.results._contrasts("wald", shown).pvalues()
+    pvalues = view.coefficients.contrasts("wald", shown).pvalues()
     rows = [
         [
             _covariate_name(str(label)),
@@ -202,9 +202,9 @@ def _method(view: View) -> list[str]:
     kind = "smooth curves" if findings.smooth else "step functions"
     sided = "It is one-sided, and says nothing of a change in the other direction."
     sentences = [
-        f"The trend is the best fit to {view.results.nobs:,} rows at {findings.n_times:,} times "
-        f"among all {kind} that never {move}, in the generalized linear model "
-        f"{specification.formula} with the {likelihood.name} family and the "
+        f"The trend is the best fit to {specification.totals.n_rows:,} rows at "
+        f"{findings.n_times:,} times among all {kind} that never {move}, in the generalized linear "
+        f"model {specification.formula} with the {likelihood.name} family and the "
         f"{likelihood.link_name.lower()} link. Such a fit tends to overshoot at its ends, so the "
         "change is taken from the data themselves.",
         "The band holds for each time on its own, not for the whole curve at once. The test "

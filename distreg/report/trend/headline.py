@@ -6,9 +6,10 @@ import numpy as np
 
 from distreg.arrays import Floats
 from distreg.fitting.specification import Specification
+from distreg.report.trend.notes import cycle_words
+from distreg.report.trend.periods import Periods
+from distreg.report.trend.wording import digits_for, number, p_value
 from distreg.trend.findings import Findings
-from distreg.trend.periods import Periods
-from distreg.trend.wording import digits_for, number, p_value
 
 _USUAL_BASES = (100, 1000, 100_000, 10**6, 10**9)
 
@@ -164,7 +165,7 @@ class Story:
             return (
                 f"There is no evidence of a {move} in {subject} {between}: it is flat at {level}."
             )
-        hidden = f", though {findings.missed[0]} may hide one" if findings.missed else ""
+        hidden = f", though {cycle_words(findings.missed)} may hide one" if findings.missed else ""
         subject = subject.rstrip(",")
         return f"There is no clear evidence of a {move} in {subject}{hidden}: {went}."
 
@@ -189,20 +190,3 @@ class Story:
             )
             text += f" The fit {moved} from {start} to {end} in one step, at {at}."
         return text
-
-
-def other_way(increasing: bool, pvalue: float) -> str:
-    """Say that the series clearly moves against the direction that was fitted."""
-    fitted, found = ("rise", "falls") if increasing else ("fall", "rises")
-    return (
-        f"The series {found} (p {p_value(pvalue)}), but the trend was fitted to {fitted}, and "
-        f"cannot show that. To fit it, pass increasing={not increasing}, or increasing='auto'."
-    )
-
-
-def missed_cycle(words: str, name: object) -> str:
-    """Say that the residuals show a cycle."""
-    return (
-        f"The residuals show {words}, which can hide a trend or pass for one. To allow for it, "
-        f"pass season={name!r}, or season='auto'."
-    )

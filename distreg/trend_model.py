@@ -1,21 +1,33 @@
-"""Fit a monotone trend to a series."""
+"""Fit a monotone trend to a series, or to each group of a table."""
 
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from distreg.arrays import Indices
 from distreg.constraints.base import flag, number, whole_number
 from distreg.design.tables.table import Table, is_dask, quote
-from distreg.errors import DistregError, warn
+from distreg.design.tables.times import read_times
+from distreg.errors import DistregError, DistregWarning, list_names, warn
 from distreg.fitting.options import Options, read_scale
+from distreg.fitting.specification import Specification
 from distreg.likelihood.choice import is_categorical
-from distreg.model import caller_variables
+from distreg.model import GLM, caller_variables, glm
+from distreg.parallel import parallel_map
+from distreg.report.notes import Alert, alerts, words
+from distreg.results.trend import TrendResults
+from distreg.results.trend_groups import TrendGroups
+from distreg.trend.errors import fit_of
 from distreg.trend.findings import Asked
-from distreg.trend.grouping import fit_groups
 from distreg.trend.request import Request
 from distreg.trend.seasons import read_season
+
+_BY_ROW = ("offset", "exposure", "freq_weights", "var_weights")
 
 
 def isotonic_trend(
@@ -120,24 +132,105 @@ def isotonic_trend(
         response,
         time,
         _covariate_terms(covariates, table),
+        _specify,
         {"family": family, "missing": missing, "context": context} | extras,
         None if increasing is None else bool(increasing),
         None if season is None else read_season(season),
         jumps if jumps is None or isinstance(jumps, str) else whole_number(jumps, "jumps"),
         bool(smooth),
         Options(scale=read_scale(scale)),
-        _read_memory(autocorrelation),
+        _read_autocorrelation(autocorrelation),
         Asked(label, None if per is None else float(per), two_sided),
     )
     if by is not None:
-        return fit_groups(request, table, by)
-    results, told = request.fit(data)
+        return _fit_groups(request, table, by)
+    results, told = _fit(request, data)
     for message, category in told:
         warn(message, category)
     return results
 
 
-def _read_memory(autocorrelation: Any) -> float | None:
+def _specify(formula: str, data: Any, **arguments: Any) -> Specification:
+    return glm(formula, data, **arguments)._specification
+
+
+def _fit(request: Request, data: Any) -> tuple[TrendResults, list[Alert]]:
+    """Fit one series, and give what the user must be told at once."""
+    trend = request.fit(data)
+    told = alerts(fit_of(trend.steps) if request.smooth else trend.fit)
+    told += [(words(doubt), DistregWarning) for doubt in request.doubts(trend.steps)]
+    if request.smooth:
+        told += alerts(trend.fit)
+    return TrendResults(GLM._like(trend.fit.specification), trend), told
+
+
+def _fit_groups(request: Request, table: Table, by: Any) -> TrendGroups:
+    """Fit each group. One that cannot be fitted keeps its reason, unless none can."""
+    names = list(by) if isinstance(by, list | tuple) else [by]
+    if not names or not all(isinstance(name, str | int) for name in names):
+        raise DistregError("by must be the name of a column, or a list of names.")
+    labels = pd.DataFrame({str(name): table[str(name)] for name in names})
+    grouped = labels.groupby(list(labels), observed=True, sort=True)
+    codes, keys = grouped.ngroup().fillna(-1).to_numpy(int), grouped.size().index
+    if len(keys) == 0 or request.time in labels:
+        raise DistregError(f"by={by!r} leaves no series. Name the column that tells them apart.")
+    if n_lost := int(np.sum(codes < 0)):
+        warn(f"{n_lost:,} row(s) have no value of {list_names(list(labels))}, and are left out.")
+    # Dates are read once, since those of one group might fit more than one spelling.
+    table.add(request.time, read_times(table[request.time], request.time)[0])
+    arrays = {
+        role: table.conform(given, role)
+        for role in _BY_ROW
+        if not isinstance(given := request.arguments[role], str | None)
+    }
+    text = " ".join([request.response, *request.covariates])
+    wanted = [request.time, *(request.arguments[role] for role in _BY_ROW if role not in arrays)]
+    known = [*table.names, *(name for name in table.index.names if isinstance(name, str))]
+    columns = [
+        name for name in known if name in text or name in wanted or "." in request.covariates
+    ]
+    order = np.argsort(codes, kind="stable")[n_lost:]
+    parts = np.split(order, np.cumsum(np.bincount(codes[order]))[:-1])
+    fit = partial(_fit_group, request, table, columns, arrays)
+    members, told = zip(*parallel_map(fit, parts, 1, "groups"), strict=True)
+    if all(isinstance(each, str) for each in members):
+        raise DistregError(f"No group could be fitted. For {keys[0]!r}: {members[0]}")
+    levels = {name: keys.get_level_values(at) for at, name in enumerate(labels)}
+    groups = TrendGroups._of(levels, list(members))
+    if groups.failed:
+        first, reason = next(iter(groups.failed.items()))
+        warn(
+            f"{len(groups.failed):,} group(s) could not be fitted; see failed. For {first!r}: "
+            f"{reason}"
+        )
+    if warned := [(key, own[0]) for key, own in zip(keys, told, strict=True) if own]:
+        first, (message, category) = warned[0]
+        warn(
+            f"{len(warned):,} group(s) have warnings; see the table's note. For {first!r}: "
+            f"{message}",
+            category,
+        )
+    return groups
+
+
+def _fit_group(
+    request: Request, table: Table, columns: list[str], arrays: dict[str, Any], rows: Indices
+) -> tuple[TrendResults | str, list[Alert]]:
+    data = pd.DataFrame(
+        {name: table[name][rows] for name in columns}, table.index[rows], copy=False
+    )
+    own = {role: values[rows] for role, values in arrays.items()}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            results, told = _fit(replace(request, arguments={**request.arguments, **own}), data)
+            _ = results._trend.findings
+        except DistregError as error:
+            return str(error), []
+    return results, [*told, *((str(each.message), each.category) for each in caught)]
+
+
+def _read_autocorrelation(autocorrelation: Any) -> float | None:
     if autocorrelation is None:
         return None
     if (

@@ -12,8 +12,8 @@ from distreg.design.packing import Unstorable, pack
 from distreg.errors import DistregError, suggest
 from distreg.files import replacing
 from distreg.io import archive
-from distreg.trend import figures, groups_page
-from distreg.trend.results import TrendResults
+from distreg.report.trend import figures, groups_page
+from distreg.results.trend import TrendResults
 
 
 class TrendGroups(Mapping[Any, TrendResults]):
@@ -47,7 +47,7 @@ class TrendGroups(Mapping[Any, TrendResults]):
 
     @cached_property
     def _adjusted(self) -> dict[Any, float]:
-        pvalues = np.nan_to_num([each._findings.pvalue for each in self.values()], nan=1.0)
+        pvalues = np.nan_to_num([each._trend.findings.pvalue for each in self.values()], nan=1.0)
         return dict(zip(self, multipletests(pvalues, method="holm")[1].tolist(), strict=True))
 
     @property
@@ -91,7 +91,7 @@ class TrendGroups(Mapping[Any, TrendResults]):
         matplotlib.figure.Figure
         """
         if groups is None:
-            clearest = set(sorted(self, key=lambda key: self[key]._findings.pvalue)[:60])
+            clearest = set(sorted(self, key=lambda key: self[key]._trend.findings.pvalue)[:60])
             groups = [group for group in self if group in clearest]
         chosen = groups if isinstance(groups, list) else [groups]
         return figures.small_multiples({groups_page.named(g): self[g]._view for g in chosen})

@@ -11,9 +11,9 @@ from scipy import special
 from distreg.arrays import Floats, Indices, run_starts
 from distreg.report.plots import axes, plain
 from distreg.report.term_plot import time_axis
+from distreg.report.trend.view import View, shared_subject
 from distreg.trend.fit import TrendFit
 from distreg.trend.noise import lagged_products
-from distreg.trend.view import View, shared_subject
 
 _MOST_POINTS = 2500
 _BINS = 500

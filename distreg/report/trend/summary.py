@@ -13,29 +13,29 @@ from distreg.report.summary import (
     read_names,
 )
 from distreg.report.tables import Report, Table
-from distreg.trend.view import View
-from distreg.trend.wording import digits_for, limit_names, number, p_value
+from distreg.report.trend.view import View
+from distreg.report.trend.wording import digits_for, limit_names, number, p_value
 
 _MOST_PLATEAUS, _CURVE_POINTS = 25, 11
 
 
 def overview(view: View) -> list[tuple[str, str]]:
     """Give the facts of the fit, in two runs of equal length."""
-    results, findings = view.results, view.findings
+    fit, findings = view.fit, view.findings
     return [
-        *facts(results, ["Dep. Variable"]),
+        *facts(fit, ["Dep. Variable"]),
         ("Time:", str(view.times.name)),
-        *facts(results, ["Model Family", "Link Function"]),
+        *facts(fit, ["Model Family", "Link Function"]),
         ("Direction:", "rising" if findings.increasing else "falling"),
-        *facts(results, ["Converged"]),
+        *facts(fit, ["Converged"]),
         ("Trend test:", number(findings.statistic, 4)),
         ("Trend p-value:", p_value(findings.pvalue).removeprefix("= ")),
-        *facts(results, ["No. Observations"]),
+        *facts(fit, ["No. Observations"]),
         ("No. Times:", str(findings.n_times)),
-        ("Curve edf:", f"{results.smooths.edf.iloc[0]:.2f}")
+        ("Curve edf:", f"{fit.smooths[0][2]:.2f}")
         if findings.smooth
         else ("No. Plateaus:", str(len(findings.starts))),
-        *facts(results, ["Deviance", "Log-Likelihood", "BIC"]),
+        *facts(fit, ["Deviance", "Log-Likelihood", "BIC"]),
         ("Dispersion:", figure(findings.dispersion) or "n/a"),
         ("Autocorrelation:", figure(findings.autocorrelation)),
     ]
@@ -68,6 +68,6 @@ def summarize(
     tables = [overview_table(overview(view), heading, yname), plateaus]
     if len(shown := view.covariates):
         names = read_names(xname, view.fit.specification.layout.names_of(shown))
-        tables.append(coefficient_table(view.results, shown, names, method, alpha))
+        tables.append(coefficient_table(view.coefficients, shown, names, method, alpha))
     tables += parameter_table(view.fit)
     return Report(tables, [view.finding(alpha), *view.warnings(), *omitted, *view.notes()])

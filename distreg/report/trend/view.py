@@ -1,7 +1,8 @@
 """A trend's findings with their labels: the frames that the summary, plot and report all show."""
 
+import copy
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,31 +11,34 @@ import pandas as pd
 from distreg.arrays import Floats, Indices
 from distreg.design.formulas.calendar import places_of
 from distreg.errors import DistregError
-from distreg.inference.fit import Fit
 from distreg.inference.intervals import critical_value
-from distreg.results.uncertainty import Uncertainty
-from distreg.trend import headline, wording
-from distreg.trend.findings import Findings
-from distreg.trend.fit import TrendFit
-from distreg.trend.headline import Story, Subject
-from distreg.trend.periods import Periods
+from distreg.report.coefficients import Coefficients
+from distreg.report.notes import alerts, dropped_rows, words
+from distreg.report.trend.headline import Story, Subject
+from distreg.report.trend.notes import cycle_words
+from distreg.report.trend.periods import Periods
+from distreg.report.trend.wording import number
+from distreg.trend.fitted import FittedTrend
+from distreg.trend.notes import MissedCycle, OtherWay, ShownAt
 
 
-@dataclass(frozen=True, eq=False)
 class View:
-    """Labels for a trend. `with_rows` is its fit by steps, which a loaded trend lacks."""
+    """Labels for a `trend` and its `coefficients`, quoted in the words and units of a `subject`.
 
-    results: Uncertainty
-    fit: Fit
-    findings: Findings
-    times: pd.Index
-    with_rows: TrendFit | None
-    subject: Subject
-    _known: dict[tuple[str, float], Floats] = field(default_factory=dict)
+    `with_rows` is its fit by steps, which a loaded trend lacks.
+    """
+
+    def __init__(self, trend: FittedTrend, coefficients: Coefficients, subject: Subject) -> None:
+        self.trend, self.coefficients, self.subject = trend, coefficients, subject
+        self.fit, self.findings, self.times = trend.fit, trend.findings, trend.times
+        self.with_rows = trend.steps
+        self._known: dict[tuple[str, float], Floats] = {}
 
     def quoted_as(self, subject: Subject) -> "View":
         """Give the same trend in other words and units."""
-        return self if subject == self.subject else replace(self, subject=subject)
+        other = copy.copy(self)
+        other.subject = subject
+        return other
 
     @cached_property
     def periods(self) -> Periods:
@@ -67,8 +71,7 @@ class View:
         """Give a row of the plateaus' lower limits, and one of their upper limits."""
         critical_value(alpha)
         if (key := ("limits", float(alpha))) not in self._known:
-            mean_model = self.fit.specification.likelihood.require_mean_model("a trend")
-            self._known[key] = np.array(self.findings.limits(mean_model, alpha))
+            self._known[key] = np.array(self.findings.limits(self.trend.mean_model, alpha))
         return self._known[key]
 
     def change(self, alpha: float) -> Floats:
@@ -77,9 +80,7 @@ class View:
         if self.findings.ends is None:
             raise DistregError("The trend was saved by a version without change(). Fit it again.")
         if (key := ("change", float(alpha))) not in self._known:
-            self._known[key] = self.findings.ends.table(
-                self.fit.specification.likelihood.require_mean_model("a trend"), alpha
-            )
+            self._known[key] = self.findings.ends.table(self.trend.mean_model, alpha)
         return self._known[key]
 
     def plateaus(self, alpha: float) -> pd.DataFrame:
@@ -105,10 +106,7 @@ class View:
 
     def best_supported(self, count: int) -> Indices:
         """Choose the jumps that are largest for their standard errors, and give them in order."""
-        findings, mean_model = (
-            self.findings,
-            self.fit.specification.likelihood.require_mean_model("a trend"),
-        )
+        findings, mean_model = self.findings, self.trend.mean_model
         relative = findings.variances if np.all(findings.variances > 0) else 1 / findings.sizes
         middle = (findings.means[1:] + findings.means[:-1]) / 2
         with np.errstate(all="ignore"):
@@ -133,11 +131,11 @@ class View:
 
     def warnings(self) -> list[str]:
         """Say what a reader must know before trusting the trend."""
-        findings, found = self.findings, [message for message, _ in self.fit.warnings()]
+        findings, found = self.findings, [message for message, _ in alerts(self.fit)]
         if findings.other_way is not None:
-            found.append(headline.other_way(findings.increasing, findings.other_way))
+            found.append(words(OtherWay(findings.increasing, findings.other_way)))
         if findings.missed is not None:
-            found.append(headline.missed_cycle(*findings.missed))
+            found.append(words(MissedCycle(findings.missed)))
         return found
 
     def shown_at(self) -> list[str]:
@@ -152,14 +150,23 @@ class View:
         ):
             return ["The trend is shown for an average season."]
         specification, rate = self.fit.specification, self.subject.per == 1
-        return wording.shown_at(specification, len(self.covariates), separated, rate=rate)
+        return [*map(words, ShownAt.of(specification, len(self.covariates), separated, rate=rate))]
 
     def notes(self) -> list[str]:
         """Say what was left out and what was assumed."""
-        n_dropped = self.fit.specification.dataset.n_dropped
-        dropped = [f"{n_dropped:,} row(s) with a missing value were dropped."] if n_dropped else []
-        own = [*wording.choices(self.findings), *self.fit.notes]
-        return [*dropped, *own, *(wording.curve(self.findings) if self.findings.smooth else ())]
+        findings, notes = self.findings, dropped_rows(self.fit)
+        if findings.asked.two_sided:
+            notes.append("The data chose the direction, and the test allows for that.")
+        if cycles := findings.asked.cycles:
+            notes.append(f"The fit allows for {' and '.join(map(cycle_words, cycles))}.")
+        notes += map(words, self.fit.notes)
+        if findings.smooth:
+            notes.append(
+                f"The curve and its band assume a dispersion of {number(findings.dispersion)}, "
+                f"times {findings.inflation:.2f} for autocorrelation. The test and the change do "
+                "not assume that the trend is smooth."
+            )
+        return notes
 
 
 def shared_subject(views: Iterable[View]) -> Subject:

@@ -1,0 +1,119 @@
+"""Decide what must be said of a fit: whether it failed, what to warn of, and how to read it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from distreg.constraints.chosen import Chosen
+from distreg.design.layout import Layout
+from distreg.fitting.optimum import Optimum
+from distreg.fitting.specification import Specification
+from distreg.inference.notes import (
+    CentredGroups,
+    Collinearity,
+    MeansOnBoundary,
+    Note,
+    Obstacle,
+    Remark,
+    Separation,
+    Smoothed,
+    Unconverged,
+)
+from distreg.inference.optimality import gap_of, search_notes
+from distreg.inference.sampling import Sampling
+from distreg.inference.size_warnings import size_warnings
+from distreg.likelihood.parameter import notes_on_estimate
+from distreg.solvers.problem import Problem
+
+MOST_FOR_CLR = 1000
+
+
+def count_inequalities(problem: Problem) -> int:
+    """Count the linear conditions that have a bound on either side."""
+    sets = (each.region.plain.polyhedron for each in problem.penalties)
+    return sum(each.n_inequalities for each in sets if each is not None)
+
+
+def was_chosen(specification: Specification) -> bool:
+    """Tell whether a search on other rows chose some constraint of a model."""
+    return any(isinstance(each, Chosen) for each in specification.constraints)
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """The notes on an `optimum`, whose `sampling` tells which coefficients are determined."""
+
+    optimum: Optimum
+    sampling: Sampling
+
+    @cached_property
+    def failure(self) -> Note | None:
+        """Why the fit did not converge; None if it did."""
+        optimum = self.optimum
+        if self.sampling.identification.n_separated == optimum.specification.totals.n_rows:
+            return Remark.COMPLETE_SEPARATION
+        if optimum.solution.converged:
+            return optimum.unsettled
+        return Unconverged(optimum.solution.advice, optimum.options.settings.method != "auto")
+
+    @cached_property
+    def obstacle(self) -> Note | None:
+        """What rules out a normal model, of all that can be seen without building one."""
+        optimum, problem = self.optimum, self.optimum.problem
+        if optimum.options.ridge:
+            return Obstacle.RIDGE
+        if not all(each.hard for each in problem.penalties):
+            return Obstacle.FINITE_V
+        if not problem.convex:
+            return Obstacle.NOT_CONVEX
+        if any(each.region.plain.polyhedron is None for each in problem.penalties):
+            return Obstacle.NOT_LINEAR
+        if not optimum.solution.converged:
+            return Obstacle.NOT_CONVERGED
+        if max(len(optimum.params), count_inequalities(problem)) > MOST_FOR_CLR:
+            return Obstacle.TOO_LARGE
+        return None
+
+    @cached_property
+    def cautions(self) -> Sequence[Note]:
+        """The notes on coefficients that are not determined, or could not be."""
+        layout, found = self.optimum.specification.layout, self.sampling.identification
+        cautions = size_warnings(self.optimum.problem, self.optimum.params)
+        if found.diverging.any():
+            cautions.append(Separation(layout, found.diverging, found.n_separated))
+        if found.aliased.any():
+            cautions.append(Collinearity(layout, found.aliased))
+        return cautions
+
+    @cached_property
+    def notes(self) -> Sequence[Note]:
+        """The notes on how the optimum is to be read."""
+        optimum, specification = self.optimum, self.optimum.specification
+        gap = gap_of(optimum.problem, optimum.solution) if self.failure is None else np.nan
+        notes = search_notes(optimum.problem, gap)
+        if was_chosen(specification):
+            notes.append(Remark.CHOSEN_ON_OTHER_ROWS)
+        domains = optimum.geometry.faces[sum(each.v > 0 for each in optimum.penalties) :]
+        if any(face.active for _, face in domains):
+            notes.append(Remark.DOMAIN_EDGE)
+        if n_rows := optimum.geometry.boundary[0]:
+            notes.append(MeansOnBoundary(n_rows))
+        notes += _smoothing_notes(specification.layout)
+        notes += notes_on_estimate(specification.likelihood)
+        mean_model = specification.likelihood.mean_model
+        ordered = any(each._orders for each in specification.constraints)
+        if ordered and mean_model and not mean_model.increasing:
+            notes.append(Remark.DECREASING_LINK)
+        return notes
+
+
+def _smoothing_notes(layout: Layout) -> Iterator[Note]:
+    if not layout.curves:
+        return
+    yield Smoothed(by_reml=any(np.isnan(curve.weights).any() for curve in layout.curves))
+    plain = {name for term in layout.terms if term.kind != "smooth" for name in term.variables}
+    for term in layout.terms:
+        if len(term.curves) > 1 and term.variables[-1] not in plain and "by=" in term.name:
+            yield CentredGroups(term)

@@ -1,0 +1,155 @@
+"""Put a fit's notes into words, and issue those that are warnings."""
+
+import re
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from distreg.arrays import Mask
+from distreg.design.layout import Layout
+from distreg.errors import IdentificationWarning, list_names, warn
+from distreg.inference import notes
+from distreg.inference.diagnosis import MOST_FOR_CLR
+from distreg.inference.fitted import Fitted
+from distreg.inference.notes import NoProof, Note, Obstacle, Remark
+from distreg.report.trend import notes as trend_notes
+from distreg.trend.notes import TrendFact
+
+# A message with its category.
+Alert = tuple[str, type[Warning]]
+
+_SENTENCES: dict[Note, str] = {
+    Remark.COMPLETE_SEPARATION: "The separation involves every row, so there is no finite optimum.",
+    Remark.CHOSEN_ON_OTHER_ROWS: "What was searched for was chosen on another part of the data, so "
+    "the intervals need not allow for the search. They are for the model that was chosen.",
+    Remark.DOMAIN_EDGE: "A coefficient lies at the edge of a divergence's domain, which acts as "
+    "one more bound.",
+    Remark.DECREASING_LINK: "The link is decreasing, so an order on the effects is the reverse "
+    "order on the means.",
+    Obstacle.RIDGE: "A ridge biases the estimates.",
+    Obstacle.FINITE_V: "A finite v biases the estimates.",
+    Obstacle.NOT_CONVEX: "A constraint set is not convex; for valid intervals use "
+    "model.fit_split().",
+    Obstacle.NOT_LINEAR: "A constraint set is not given by linear inequalities.",
+    Obstacle.NOT_CONVERGED: "The fit did not converge.",
+    Obstacle.TOO_LARGE: f"There are more than {MOST_FOR_CLR:,} coefficients or inequalities.",
+    Obstacle.AUTOCORRELATION: "The errors of a trend allow for autocorrelation, which that method "
+    "does not.",
+    Obstacle.TOO_LARGE_TO_SAVE: "A model of this size is saved with it only after "
+    "fit(conf_method='clr').",
+    Obstacle.OLDER_FILE: "The model was saved by a version that lacked that method; fit it again.",
+    NoProof.LOSS_NOT_CONVEX: "The loss is not convex under this link. Use the family's default "
+    "link, or the log.",
+    NoProof.SOFT_DIVERGENCE: "A divergence at a finite v need not be convex. Use v=inf or the "
+    "Euclidean distance.",
+    NoProof.MIXED_SETS: "Proofs are for subsets alone, or jumps and peaks alone, beside convex "
+    "sets.",
+    NoProof.SOFT_SUBSETS: "Several limits on subsets have a proof only at v=inf.",
+}
+
+
+def words(note: Note) -> str:
+    """Give a note as one or more whole sentences."""
+    match note:
+        case str():
+            return note
+        case TrendFact():
+            return trend_notes.words(note)
+        case notes.Unconverged(advice, by_mm):
+            return f"{advice} MM slows as v grows; method='auto' does not." if by_mm else advice
+        case notes.Separation(layout, diverging, n_rows):
+            return (
+                f"Separation: the fit keeps improving as {layout.listed(diverging)} grow(s) in "
+                f"size, which fits {n_rows:,} row(s) perfectly, as happens for a level with only "
+                "zero counts. These estimates are arbitrary large numbers and have no standard "
+                "error. Use ridge= or a tight bound, or merge levels."
+            )
+        case notes.Collinearity(layout, aliased):
+            return (
+                f"Not identified: other values of {layout.listed(aliased)} fit just as well, "
+                "because their columns are collinear or too many for the rows. These estimates are "
+                f"one choice among many and have no standard error. {_remedy(layout, aliased)}"
+            )
+        case notes.RankTooHigh(rank, (n_rows, n_columns)):
+            return (
+                f"rank={rank} is above the highest rank of a {n_rows} x {n_columns} matrix, so it "
+                "restricts nothing. Lower it."
+            )
+        case notes.SubsetTooLarge(k, most, of_groups=True):
+            return f"k={k} is above the number of groups, {most}, so it restricts nothing. Lower k."
+        case notes.SubsetTooLarge(k, most):
+            return (
+                f"k={k} is above the rank of the design: at most {most} of the columns to choose "
+                "from are independent of each other and of those always kept. Lower k."
+            )
+        case notes.Proof(of_subset, gap):
+            return _proof("subset" if of_subset else "placement of the jumps or the peak", gap)
+        case notes.Selected(proven):
+            local = "" if proven else "the optimum may be local, and "
+            return (
+                f"A constraint set is not convex, so {local}the standard errors ignore the "
+                "selection that the data made."
+            )
+        case notes.MeansOnBoundary(n_rows):
+            return (
+                f"The fitted mean of {n_rows:,} row(s) lies on the boundary of its range. The "
+                "standard errors are conditional on that."
+            )
+        case notes.Smoothed(by_reml):
+            chosen = "REML chose the weight of each smooth that was given none. " if by_reml else ""
+            return (
+                f"{chosen}Errors and intervals allow for the bias of smoothing, on average along "
+                "each curve."
+            )
+        case notes.CentredGroups(term):
+            return (
+                f"Each curve of {term.name} is centred, so all groups have the same average. To "
+                f"let them differ, add {term.variables[-1]} to the formula."
+            )
+    return _SENTENCES[note]
+
+
+def _proof(choice: str, gap: float) -> str:
+    if gap == 0:
+        return f"This {choice} is proven best: all others were ruled out, so the optimum is global."
+    return (
+        f"The search ended early, and a better {choice} may exist. The optimality gap is "
+        f"{100 * gap:.3g}%: none can lower the objective by more. For a proof, pass certify=True."
+    )
+
+
+def _remedy(layout: Layout, aliased: Mask) -> str:
+    """Name the cure for collinear columns, such as a spline's constant or straight part."""
+    if names := [curve.name for curve in layout.curves if aliased[curve.columns].any()]:
+        return (
+            f"The straight part of {list_names(names)} is not determined. A smooth includes the "
+            "slope in its variable, so leave out any other term in just that variable; and merge "
+            "a level of by= that has fewer than two distinct values."
+        )
+    for term in layout.terms:
+        cubic = re.fullmatch(r"(c[rsc]\([^:]*)\)", term.name)
+        if cubic and "constraints" not in term.name and aliased[term.columns].all():
+            return (
+                f"The columns of {term.name} add up to a constant. Write "
+                f"{cubic[1]}, constraints='center') in its place."
+            )
+    return "Drop a column, add a constraint, or use ridge=."
+
+
+def alerts(fit: Fitted) -> list[Alert]:
+    """Give what the user must be told of a fit at once."""
+    found: list[Alert] = [(words(each), IdentificationWarning) for each in fit.cautions]
+    if fit.failure is not None:
+        found.append((f"The fit did not converge. {words(fit.failure)}", ConvergenceWarning))
+    return found
+
+
+def issue_warnings(*fits: Fitted) -> None:
+    """Issue each distinct warning of some fits once."""
+    for message, category in dict.fromkeys(alert for fit in fits for alert in alerts(fit)):
+        warn(message, category)
+
+
+def dropped_rows(fit: Fitted) -> list[str]:
+    """Say how many rows were left out for a missing value, if any were."""
+    n_dropped = fit.specification.dataset.n_dropped
+    return [f"{n_dropped:,} row(s) with a missing value were dropped."] if n_dropped else []

@@ -1,0 +1,112 @@
+"""Marginal effects with their labels."""
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from distreg.arrays import Floats
+from distreg.inference.intervals import NAMES, Contrasts, Method, named
+from distreg.report.summary import figure
+from distreg.report.tables import Report, Table
+
+_LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+
+
+class MarginalEffects:
+    """Marginal effects on the mean, made by `Results.get_margeff`.
+
+    Attributes
+    ----------
+    margeff, margeff_se, tvalues, pvalues : numpy.ndarray
+        The effects, their standard errors given which constraints are active, the ratios of the
+        two, and two-sided p-values.
+    """
+
+    def __init__(
+        self, names: list[str], contrasts: Contrasts, method: Method, at: str, kind: str
+    ) -> None:
+        self._names, self._contrasts, self._method = names, contrasts, method
+        self._at, self._kind = at, kind
+        self.margeff, self.margeff_se = contrasts.estimates.copy(), contrasts.errors.copy()
+        self.tvalues, self.pvalues = self.margeff / self.margeff_se, contrasts.pvalues()
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Give the lower and upper limit of each effect.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return self._contrasts.limits(alpha)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the effects, under statsmodels' column names.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        values = [
+            self.margeff,
+            self.margeff_se,
+            self.tvalues,
+            self.pvalues,
+            *self.conf_int(alpha).T,
+        ]
+        names = [
+            _LABELS[self._kind],
+            "Std. Err.",
+            "z",
+            "Pr(>|z|)",
+            "Conf. Int. Low",
+            "Cont. Int. Hi.",
+        ]
+        return named(pd.DataFrame(np.transpose(values), self._names, names), self._method)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Tabulate the effects as text.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        table = self.summary_frame(alpha)
+        rows = [
+            [
+                name,
+                *map(figure, row[:2]),
+                "" if np.isnan(row[3]) else f"{row[3]:.3f}",
+                *map(figure, row[4:]),
+            ]
+            for name, *row in table.itertuples()
+        ]
+        header = [
+            "",
+            table.columns[0],
+            "std err",
+            "p-value",
+            f"[{alpha / 2:g}",
+            f"{1 - alpha / 2:g}]",
+        ]
+        response = self._contrasts.fit.specification.dataset.response_name
+        title = f"Marginal effects on {response}, at: {self._at}"
+        note = self._method.fallback or f"Intervals and p-values: {NAMES[self._method.name]}."
+        return Report([Table(rows, "lrrrrr", header, title)], [note])
+
+    def __repr__(self) -> str:
+        return str(self.summary())
