@@ -9,7 +9,7 @@ from distreg.errors import DistregError
 from distreg.io import archive
 from distreg.io.record import fit_from_state
 from distreg.io.trends import trend_from_extras
-from distreg.likelihood.state import family_arguments
+from distreg.likelihood.state import family_from_state
 from distreg.model import GLM
 from distreg.results.results import Results
 from distreg.results.trend import TrendResults
@@ -39,7 +39,7 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
     content, given = archive.read(path), context or {}
 
     def make_family(state: dict[str, Any]) -> Any:
-        return getattr(families, state["name"])(**family_arguments(state, given))
+        return family_from_state(getattr(families, state["name"]), state, given)
 
     def restore(own: dict[str, Any]) -> Results:
         fit = fit_from_state(own["fit"], make_family, given)

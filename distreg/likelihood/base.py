@@ -30,6 +30,10 @@ class Family(ABC):
     def _pair(self, dataset: Dataset) -> tuple["Likelihood", Dataset]:
         """Give the likelihood for some data, and the data laid out for its coefficients."""
 
+    def _arguments(self) -> dict[str, Any] | None:
+        """Give the plain arguments that, with any `link`, make it again; None to refuse saving."""
+        return None
+
 
 class Likelihood(ABC):
     """Half the deviance of some coefficients, with its derivatives.
@@ -247,6 +251,8 @@ class Likelihood(ABC):
 
     def estimates_scale(self, scale: str | float | None) -> bool:
         """Tell whether this choice of ``scale=`` estimates the dispersion from the residuals."""
+        if scale == "X2" and type(self).pearson_chi2 is Likelihood.pearson_chi2:
+            self.refuse("Pearson residuals, which scale='X2' needs", "Use 'dev', or a number.")
         return isinstance(scale, str) or (scale is None and not self.fixed_scale)
 
     def pearson_chi2(self, sample: Sample, params: Floats) -> float:

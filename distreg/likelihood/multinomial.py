@@ -41,6 +41,9 @@ class MultinomialFamily(Family):
         likelihood = MultinomialLikelihood.of(self, len(levels), size)
         return likelihood, replace(dataset, layout=BlockLayout.of(blocks))
 
+    def _arguments(self) -> dict[str, Any]:
+        return {}
+
     def __repr__(self) -> str:
         return "Multinomial()"
 

@@ -1,5 +1,6 @@
 """A family as plain values, for a saved model."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ from statsmodels.genmod.families import links
 
 from distreg.arrays import Floats
 from distreg.errors import DistregError
-from distreg.likelihood.base import Likelihood
+from distreg.likelihood.base import Family, Likelihood
 from distreg.likelihood.glm import PARAMETERS
 from distreg.likelihood.quasi import IntegratedLoss
 from distreg.likelihood.unit import BinomialLoss
@@ -24,10 +25,16 @@ def _unsaved_variance(mean: Floats) -> Floats:
 
 def family_to_state(likelihood: Likelihood) -> dict[str, Any]:
     """Describe a family. A link of the user's own is left out, to be given back on loading."""
-    family, name, link = likelihood.family, likelihood.name, likelihood.family.link
+    family, name = likelihood.family, likelihood.name
+    if not isinstance(family, Family):
+        arguments = {key: getattr(family, key) for key in _FAMILY_ARGUMENTS.get(name, ())}
+    elif (own := family._arguments()) is None:
+        likelihood.refuse("form in which it can be saved", "Pickle the results instead.")
+    else:
+        arguments = own
+    link: Any = getattr(family, "link", None)
     kind = type(link).__name__
     known = getattr(links, kind, None) is type(link) and kind != "CDFLink"
-    arguments = {key: getattr(family, key) for key in _FAMILY_ARGUMENTS.get(name, ())}
     if name == "Quasi" and not isinstance(likelihood.mean_model, IntegratedLoss):
         binary = isinstance(likelihood.mean_model, BinomialLoss)
         arguments["variance"] = (
@@ -50,10 +57,10 @@ def family_to_state(likelihood: Likelihood) -> dict[str, Any]:
     }
 
 
-def family_arguments(state: dict[str, Any], context: Mapping[str, Any]) -> dict[str, Any]:
-    """Give the arguments with which the family named in a state is made again."""
-    if state["name"] == "Multinomial":
-        return {}
+def family_from_state(kind: Any, state: dict[str, Any], context: Mapping[str, Any]) -> Any:
+    """Make a family again, from its class and its state."""
+    if issubclass(kind, Family) and "link" not in inspect.signature(kind).parameters:
+        return kind(**state["arguments"])
     if state["link"] is not None:
         link = getattr(links, state["link"])(*state["link_arguments"])
     elif isinstance(context.get("link"), links.Link):
@@ -64,8 +71,10 @@ def family_arguments(state: dict[str, Any], context: Mapping[str, Any]) -> dict[
             "context={'link': ...} when you load it."
         )
     arguments = {"link": link, **state["arguments"]}
+    if issubclass(kind, Family):
+        return kind(**arguments)
     if state["name"] != "Quasi":
-        return arguments | {"check_link": False}
+        return kind(**arguments, check_link=False)
     if "alpha" in arguments:
         arguments["variance"] = families.varfuncs.NegativeBinomial(arguments.pop("alpha"))
-    return {"variance": _unsaved_variance} | arguments
+    return kind(**{"variance": _unsaved_variance} | arguments)
