@@ -22,7 +22,7 @@ from distreg.penalties.base import Penalty
 
 _MAX_ROUNDS = 200
 # Weights this far above the curvature are the sign of sets that do not meet.
-_STIFFEST = 1e18
+_HEAVIEST = 1e18
 
 
 @dataclass(eq=False)
@@ -143,8 +143,8 @@ def solve(
         settled = [term.update(params, scales, enough) for term in terms]
         if status is not Status.INEXACT and (all(settled) or status is not Status.CONVERGED):
             return status
-        stiffest = max((term.weights.max() for term in terms if not term.exact), default=0.0)
-        if stiffest > _STIFFEST * scales.max() ** 2:
+        heaviest = max((term.weights.max() for term in terms if not term.exact), default=0.0)
+        if heaviest > _HEAVIEST * scales.max() ** 2:
             break
     return Status.UNMET
 
@@ -162,4 +162,9 @@ def land(terms: Sequence[Term], params: Floats) -> Floats:
     for term in inexact:
         if term.penalty.v == np.inf:
             params[term.penalty.columns[term.nearest == 0]] = 0.0
+    for term in inexact:
+        if term.penalty.hard and term.penalty.region.levels and len(inexact) > 1:
+            # What a shape ties to a zero of another penalty is zero too.
+            columns, tied = term.penalty.columns, term.nearest
+            params[columns[np.isin(tied, tied[params[columns] == 0])]] = 0.0
     return params
