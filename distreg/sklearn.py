@@ -159,8 +159,11 @@ class _DistanceEstimator(BaseEstimator):
         *response, terms = str(self.formula).split("~", 1)
         if response and not (response[0].strip() or "y").isidentifier():
             raise DistregError("The response is the y that fit is given. Leave out the left side.")
-        terms += " - 1" * (not self.fit_intercept)
-        name = "y" + "_" * max(len(column) for column in X.columns) * ("y" in X)
+        if not self.fit_intercept:
+            terms += " - 1"
+        name = "y"
+        while name in X:
+            name += "_"
         options = {"freq_weights": sample_weight, "missing": "raise", "context": {}}
         model = glm(f"{name} ~ {terms}", X.assign(**{name: y}), family, self.constraints, **options)
         self.results_ = model.fit(self.v, ridge=self.ridge)

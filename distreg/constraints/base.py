@@ -125,7 +125,7 @@ def _brief(value: Any) -> str:
             return f"<{' x '.join(map(str, value.shape))} array>"
         value = value.tolist()
     if isinstance(value, list | tuple):
-        items = [_brief(item) for item in value[:6]] + ["..."] * (len(value) > 6)
+        items = [_brief(item) for item in value[:6]] + (["..."] if len(value) > 6 else [])
         return ("[{}]" if isinstance(value, list) else "({})").format(", ".join(items))
     if isinstance(value, float):
         return f"{value:.10g}"

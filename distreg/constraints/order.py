@@ -171,7 +171,7 @@ def _level(node: Any, term: Term | None) -> int | None:
 
 
 def _levels(nodes: Sequence[Any], term: Term | None) -> Iterator[int | None]:
-    """Give the same for many nodes, most of which are just a level's label."""
+    """Give each node's position among the levels, quickly where it is just a level's label."""
     levels = _factor_effects(term)
     labels = [] if levels is None else levels.labels.tolist()
     known = {label: at for at, label in enumerate(labels) if type(label) in _PLAIN}

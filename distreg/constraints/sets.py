@@ -168,7 +168,7 @@ class Levels(Protocol):
 
     @property
     def chain(self) -> "Chain | None":
-        """The same shape, if its blocks are runs of levels."""
+        """The shape as a `Chain`, if its blocks are runs of levels."""
 
     @property
     def ordinal(self) -> bool:
@@ -362,7 +362,7 @@ class Set(ABC):
 
     @property
     def plain(self) -> "Set":
-        """The same set under the Euclidean distance."""
+        """The set with the Euclidean distance in place of its divergence."""
         return self
 
     def longest_step(self, point: Floats, step: Floats) -> float:

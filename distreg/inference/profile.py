@@ -1,8 +1,8 @@
 """Likelihood-ratio intervals: how far a coefficient can go before the deviance rises too much.
 
-The coefficient is not fixed at a trial value, which the constraints might not allow, but pulled
-towards it by a stiff spring. Every such fit is feasible and lies on the profile, and the stretch of
-the spring gives the profile's slope there. A bound shows as a slope without limit.
+The coefficient is not fixed at a trial value, which the constraints might not allow, but drawn
+towards it by a heavy quadratic penalty. Every such fit is feasible and lies on the profile, and the
+penalty's gradient is the profile's slope there. A bound shows as a slope without limit.
 """
 
 from dataclasses import dataclass, replace
@@ -16,12 +16,12 @@ from distreg.penalties.distance import Distance
 from distreg.solvers.dispatch import solve
 from distreg.solvers.problem import Problem, Settings, Solution, Start
 
-# The spring is this much stiffer than a quadratic profile that would end at the trial value.
-_STIFFNESS = 1e6
+# The penalty has this many times the curvature of a quadratic profile that ends at the trial value.
+_WEIGHT_RATIO = 1e6
 _TOLERANCE = 1e-5
 # Trials aim just past the limit, since a last step back cannot leave the feasible set.
 _OVERSHOOT = 1 + 3 * _TOLERANCE
-# A spring stretched by this share of the way has met a bound, or a profile as steep as one.
+# A fit that falls short by this share of the way has met a bound, or a profile as steep as one.
 _BLOCKED = 1e-3
 # A limit this many first guesses away is infinite.
 _FURTHEST = 1e5
@@ -46,18 +46,18 @@ class Profile:
         """Give a coefficient's least and greatest value, about `guess` away; NaN on failure."""
         return np.array([self._limit(column, side, guess) for side in (-1.0, 1.0)])
 
-    def _pull(self, column: int, target: float, weight: float, last: Solution) -> Solution:
+    def _fit_near(self, column: int, target: float, weight: float, last: Solution) -> Solution:
         point = np.array([target])
-        spring = Distance(np.array([column]), BoxSet(point, point), weight)
-        problem = replace(self.problem, penalties=(*self.problem.penalties, spring))
+        penalty = Distance(np.array([column]), BoxSet(point, point), weight)
+        problem = replace(self.problem, penalties=(*self.problem.penalties, penalty))
         return solve(problem, _SETTINGS, Start(last.params, last.root))
 
     def _limit(self, column: int, side: float, guess: float) -> float:
         estimate, allowance, last = self.optimum.params[column], self.allowance, self.optimum
         inside, reach, outside = 0.0, guess * _OVERSHOOT, np.inf
         for _ in range(_MAX_TRIALS):
-            weight = _STIFFNESS * 2 * allowance / reach**2
-            trial = self._pull(column, estimate + side * reach, weight, last)
+            weight = _WEIGHT_RATIO * 2 * allowance / reach**2
+            trial = self._fit_near(column, estimate + side * reach, weight, last)
             if not trial.converged:
                 outside, reach = reach, (inside + reach) / 2
                 continue

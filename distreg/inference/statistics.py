@@ -70,7 +70,7 @@ def _on_ones(sample: Sample, function: Callable[..., T], *args: Any) -> T:
 
 
 class _InterceptOnly(Rows):
-    """The same rows with a column of ones for a design."""
+    """Rows whose design is replaced by a column of ones."""
 
     n_columns = 1
 

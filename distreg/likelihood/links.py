@@ -117,7 +117,7 @@ class NegativeBinomialLink(Link):
 
 
 class SymmetricLink(Link):
-    """The distribution function of a law that is symmetric about zero."""
+    """The inverse link is a distribution function that is symmetric about zero."""
 
     means = (0.0, 1.0)
 

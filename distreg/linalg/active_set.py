@@ -63,19 +63,19 @@ class _Orthant:
         # Holding every variable that crosses a bound at once usually gains, and is much faster.
         step, free = still, everything
         while free.any():
-            step, price = self._on_face(step, free)
+            step, multiplier = self._on_face(step, free)
             if not (crossed := free & ((step <= self.lower) | (step >= self.upper))).any():
                 spent = self.signs[free].any() or not self.signs.any()
                 if spent and (free.all() or step @ (self.gradient + self.hessian @ step / 2) < 0):
-                    return step, price
+                    return step, multiplier
                 break
             step, free = np.clip(step, self.lower, self.upper), free & ~crossed
         step, free = still, everything
         while True:
-            target, price = self._on_face(step, free)
+            target, multiplier = self._on_face(step, free)
             ends = np.clip(target, self.lower, self.upper)
             if not (crossed := free & (ends != target)).any():
-                return target, price
+                return target, multiplier
             lengths = np.where(crossed, (ends - step) / np.where(crossed, target - step, 1.0), 2.0)
             stopped = lengths <= lengths.min()
             step = np.clip(step + lengths.min() * (target - step), self.lower, self.upper)
@@ -86,86 +86,93 @@ class _Orthant:
         step, signs = np.where(free, 0.0, step), self.signs[free]
         upper = np.linalg.cholesky(self.hessian[free][:, free]).T
         own = -solve_normal(upper, (self.gradient + self.hessian @ step)[free])
-        excess, price = signs @ own + self.signs @ step - self.room, 0.0
+        excess, multiplier = signs @ own + self.signs @ step - self.room, 0.0
         if signs.any() and (excess > 0 or self.on_surface):
             response = solve_normal(upper, signs)
-            price = float(excess / (signs @ response))
-            own -= price * response
+            multiplier = float(excess / (signs @ response))
+            own -= multiplier * response
             # Dependent columns make both parts large, and rounding then moves the norm.
             own -= (signs @ own + self.signs @ step - self.room) / (signs @ response) * response
         step[free] = own
-        return step, price
+        return step, multiplier
 
 
 @dataclass(frozen=True, eq=False)
 class ActiveSet:
-    """The quadratic with Hessian ``X'WX + diag(stiffness)``, whose diagonal is ``scales**2``."""
+    """The quadratic with Hessian ``X'WX + diag(penalty_diagonal)``.
+
+    `scales` are the roots of that Hessian's diagonal.
+    """
 
     form: BoundForm
     design: Design
     weights: Floats
-    stiffness: Floats
+    penalty_diagonal: Floats
     scales: Floats
     most_free: int
 
     def hessian(self, columns: Indices) -> tuple[Design, Floats]:
         """Give the design and the Hessian of some variables."""
         part = self.design.take_columns(columns)
-        return part, part.gram(self.weights) + np.diag(self.stiffness[columns])
+        return part, part.gram(self.weights) + np.diag(self.penalty_diagonal[columns])
 
     def minimize(self, point: Floats, gradient: Floats, enough: float) -> tuple[Floats, float]:
         """Give the minimum and the norm's multiplier, from a feasible point and its gradient.
 
         A variable stays at its bound if freeing it alone would gain less than `enough`.
         """
-        form, point, price = self.form, point.copy(), 0.0
-        ways = np.zeros(len(point))
+        form, point, multiplier = self.form, point.copy(), 0.0
+        directions = np.zeros(len(point))
         for count in range(_MOST_ROUNDS):
-            own = np.flatnonzero(form.free(point) | (ways != 0))
+            own = np.flatnonzero(form.free(point) | (directions != 0))
             if len(own) > self.most_free:
                 raise CrowdedError
             if len(own):
                 part, hessian = self.hessian(own)
-                moved, price = self._settle(point, gradient, own, ways[own], hessian)
+                moved, multiplier = self._settle(point, gradient, own, directions[own], hessian)
                 step, point[own] = moved - point[own], moved
                 if count and not step.any():
                     break
                 gradient = gradient + self.design.rmatvec(self.weights * part.matvec(step))
-                gradient[own] += self.stiffness[own] * step
-            if not (ways := self._entering(point, gradient, price, enough)).any():
+                gradient[own] += self.penalty_diagonal[own] * step
+            if not (directions := self._entering(point, gradient, multiplier, enough)).any():
                 break
-        return point, price
+        return point, multiplier
 
     def _settle(
-        self, point: Floats, gradient: Floats, own: Indices, ways: Floats, hessian: Floats
+        self, point: Floats, gradient: Floats, own: Indices, directions: Floats, hessian: Floats
     ) -> tuple[Floats, float]:
         form, here, centre = self.form, point[own], self.form.centre[own]
-        signs = form.counted[own] * np.where(here == centre, ways, np.sign(here - centre))
+        signs = form.counted[own] * np.where(here == centre, directions, np.sign(here - centre))
         lower = np.where(signs > 0, np.maximum(form.lower[own], centre), form.lower[own])
         upper = np.where(signs < 0, np.minimum(form.upper[own], centre), form.upper[own])
         room = form.radius - np.abs(point - form.centre) @ form.counted
         hessian = hessian + np.diag(_DAMPING * self.scales[own] ** 2)
         limits = lower - here, upper - here
         orthant = _Orthant(hessian, gradient[own], *limits, signs, room, form.on_surface)
-        step, price = orthant.minimum()
+        step, multiplier = orthant.minimum()
         at_bounds = [step <= limits[0], step >= limits[1]]
-        return np.select(at_bounds, [lower, upper], np.clip(here + step, lower, upper)), price
+        return np.select(at_bounds, [lower, upper], np.clip(here + step, lower, upper)), multiplier
 
-    def pulls(self, point: Floats, gradient: Floats, price: float) -> Floats:
+    def descent_rates(self, point: Floats, gradient: Floats, multiplier: float) -> Floats:
         """Give the rates at which the objective falls as each held variable moves up, and down."""
         form, held = self.form, ~self.form.free(point)
         outward = np.array([point >= form.centre, point <= form.centre])
-        pulls = np.array([-gradient, gradient]) - price * form.counted * np.where(outward, 1, -1)
-        return np.where(held & np.array([point < form.upper, point > form.lower]), pulls, -np.inf)
+        rates = np.array([-gradient, gradient]) - multiplier * form.counted * np.where(
+            outward, 1, -1
+        )
+        return np.where(held & np.array([point < form.upper, point > form.lower]), rates, -np.inf)
 
-    def _entering(self, point: Floats, gradient: Floats, price: float, enough: float) -> Floats:
+    def _entering(
+        self, point: Floats, gradient: Floats, multiplier: float, enough: float
+    ) -> Floats:
         """Give the direction of each variable that is freed next, and zero for the others."""
-        pulls = self.pulls(point, gradient, price)
-        gains = (pulls.max(axis=0) - 16 * EPS * abs(price)) / positive(self.scales)
+        rates = self.descent_rates(point, gradient, multiplier)
+        gains = (rates.max(axis=0) - 16 * EPS * abs(multiplier)) / positive(self.scales)
         wanted, n_free = np.flatnonzero(gains > np.sqrt(enough)), self.form.free(point).sum()
         # More free variables than rows could only leave again, one at a time.
-        spare = len(point) if self.stiffness.any() else len(self.weights) - n_free
+        spare = len(point) if self.penalty_diagonal.any() else len(self.weights) - n_free
         batch = max(min(max(_LEAST_BATCH, n_free // 2), spare), 1)
-        chosen, ways = wanted[np.argsort(-gains[wanted])[:batch]], np.zeros(len(point))
-        ways[chosen] = np.where(pulls[0, chosen] >= pulls[1, chosen], 1.0, -1.0)
-        return ways
+        chosen, directions = wanted[np.argsort(-gains[wanted])[:batch]], np.zeros(len(point))
+        directions[chosen] = np.where(rates[0, chosen] >= rates[1, chosen], 1.0, -1.0)
+        return directions

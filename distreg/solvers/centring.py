@@ -1,8 +1,8 @@
 """Take the means out of columns that lie far from zero, such as years and timestamps.
 
 If ``X @ c`` is a column of ones, then ``X @ b == (X - ones * m) @ u`` for ``u = b + c * (m @ b)``.
-Where neither a set nor the ridge feels a move along c, the problem in u is the same problem, and
-its Hessian has lost the near-collinearity between those columns and the intercept.
+Where no penalty changes with a move along c, the problem in u is the same problem, and its Hessian
+has lost the near-collinearity between those columns and the intercept.
 """
 
 from dataclasses import dataclass, replace
@@ -33,6 +33,7 @@ class Centring:
         """Centre a problem, if it has such columns and its penalties allow that."""
         loss = problem.loss
         size, n_predictors = loss.rows.n_columns, loss.likelihood.n_predictors
+        # Each coefficient must multiply one column in one linear predictor.
         if not isinstance(loss.rows, Sample) or loss.n_params != n_predictors * size:
             return None
         sample = loss.rows.counted
@@ -44,7 +45,7 @@ class Centring:
         ones = combination_of_ones(
             design, np.asarray(_shiftable(problem).reshape(-1, size).all(axis=0)), far
         )
-        if ones is None or not _unfelt(problem, np.tile(ones, n_predictors)):
+        if ones is None or not _is_invariant(problem, np.tile(ones, n_predictors)):
             return None
         if len(columns := np.flatnonzero(far & (ones == 0))) == 0:
             return None
@@ -75,5 +76,6 @@ def _shiftable(problem: Problem) -> Mask:
     return marks
 
 
-def _unfelt(problem: Problem, direction: Floats) -> bool:
+def _is_invariant(problem: Problem, direction: Floats) -> bool:
+    """Tell whether a direction moves all the coefficients of each penalty by one amount."""
     return all(np.ptp(direction[each.columns]) == 0 for each in problem.penalties)

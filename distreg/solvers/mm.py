@@ -148,8 +148,8 @@ class _Accelerated:
         leap = once.params + second @ (mix / lengths)
         for length in (1.0, 0.25):
             point = twice.params + length * (leap - twice.params)
-            for wall in plain.edges.penalties if plain.edges else ():
-                point[wall.columns] = wall.region.project(point[wall.columns])
+            for box in plain.edges.penalties if plain.edges else ():
+                point[box.columns] = box.region.project(point[box.columns])
             trial = plain.at(point)
             fall = twice.value - trial.value
             if abs(fall) <= plain.precision(twice).noise:
@@ -229,11 +229,11 @@ def solve(problem: Problem, settings: Settings, start: Start) -> Solution:
     """Minimise the objective by majorisation, from valid means."""
     # No step may leave the boxes that `bregman.confine` put last.
     n_own, loss = len(problem.penalties) - sum(map(has_edge, problem.penalties)), problem.loss
-    own, walls, edges = problem.only(range(n_own)), problem.penalties[n_own:], None
+    own, boxes, edges = problem.only(range(n_own)), problem.penalties[n_own:], None
     if not np.isfinite(loss.evaluate(start.params)[0]):
         return Solution.invalid(problem)
-    if plan.is_dense(problem) and (loss.likelihood.bounded or walls):
-        edges = Subproblem(walls, loss.n_params, loss.usual_scales)
+    if plan.is_dense(problem) and (loss.likelihood.bounded or boxes):
+        edges = Subproblem(boxes, loss.n_params, loss.usual_scales)
     rounds = _Rounds(own, settings, start.params, edges)
     status = augmented_lagrangian.solve(rounds.terms, rounds.minimize, _MAX_ITERATIONS)
     settled = status is Status.CONVERGED or not own.hard

@@ -86,7 +86,7 @@ def measured(problem: Problem, solution: Solution, tol: float) -> Solution:
     # The reciprocal of a curvature that has all but underflowed would be infinite.
     squares = _squared_steps(problem, solution, here.gradient, np.maximum(scales**2, 1e-300))
     enough = problem.loss.precision(here.objective, here.gradient, params, scales, tol).enough
-    # A barrier is as stiff as its gap is small, so closing the sets' gaps upsets its gradient.
+    # A barrier's curvature grows as its gap shrinks, so the sets' gaps upset its gradient.
     gap = BARRIER_GAP / 10 * (here.objective + min(problem.loss.data_size**2, 1.0))
     step = squares.sum() * (enough / (enough + gap) if solution.barrier else 1.0)
     worst = max(step, solution.decrement) / max(len(params), 1)

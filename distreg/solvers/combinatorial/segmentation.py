@@ -40,7 +40,7 @@ def working_data(factor: FactorDesign, params: Floats) -> tuple[Floats, Floats, 
 def solve(
     problem: Problem, factor: FactorDesign, convex: Solver, settings: Settings, start: Start | None
 ) -> Solution | None:
-    """Minimise, to a local optimum unless that `is_exact`; None if the set is not one of jumps."""
+    """Minimise, locally unless the factor `reduces_exactly`; None if the set has no jumps."""
     position = problem.position(factor.columns)
     if (region := problem.penalties[position].region.segmented) is None:
         return None

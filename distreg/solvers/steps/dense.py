@@ -105,9 +105,9 @@ class _Steps:
         def at(length: float) -> Iterate:
             point = target if length == 1 else params + length * step
             if length < 1 and not problem.convex:
-                # A segment may leave a set that is not convex, so the model is stiffened instead.
-                stiffer = SquareRoot(root.rows / length, root.scales / length)
-                point = model_minimum(loss, subproblem, stiffer, gradient, params, enough)
+                # A segment may leave a set that is not convex, so the model is damped instead.
+                damped = SquareRoot(root.rows / length, root.scales / length)
+                point = model_minimum(loss, subproblem, damped, gradient, params, enough)
             hard = (each for each in problem.penalties if each.hard and length > 1)
             met = all(each.region.contains(point[each.columns], 0.0) for each in hard)
             if met and (subproblem.settled or problem.convex):

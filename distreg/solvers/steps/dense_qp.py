@@ -22,7 +22,7 @@ from distreg.solvers.augmented_lagrangian import Term, evaluate_all, land
 from distreg.solvers.problem import ConflictError
 
 # Holds still the directions in which the loss is flat, yet lets constraints move them freely.
-_FLAT_STIFFNESS, _LEAST_FLAT_STIFFNESS = 1e-5, 1e-8
+_FLAT_DAMPING, _LEAST_FLAT_DAMPING = 1e-5, 1e-8
 _MAX_ROUNDS = 80
 _MAX_NEWTON_STEPS = 40
 _MEANS = -1
@@ -49,7 +49,7 @@ class Subproblem:
     settled
         False if the last call could not reconcile the sets that are not polyhedra.
     damped
-        Whether the stiffness of the flat directions held its step back.
+        Whether the damping of the flat directions held its step back.
     """
 
     def __init__(
@@ -57,7 +57,7 @@ class Subproblem:
     ) -> None:
         self.penalties, self.n_params = penalties, n_params
         # With nothing to move them, flat directions are held firmly, or rounding would drift.
-        self._flat_stiffness = _FLAT_STIFFNESS if penalties or usual is not None else 1.0
+        self._flat_damping = _FLAT_DAMPING if penalties or usual is not None else 1.0
         self.usual = usual
         self.settled, self.damped = True, False
         self._terms: dict[int, Term] = {}
@@ -102,10 +102,10 @@ class Subproblem:
             flat = images[len(root.rows) :].sum()
             self.damped = bool(flat > max(images.sum() / 10, 100 * accuracy))
             # The augmented Lagrangian cannot settle where rounding moves the point.
-            least = _LEAST_FLAT_STIFFNESS * (100 if self._terms else 1)
-            if not (self.damped and least < self._flat_stiffness < 1):
+            least = _LEAST_FLAT_DAMPING * (100 if self._terms else 1)
+            if not (self.damped and least < self._flat_damping < 1):
                 return target
-            self._flat_stiffness, self._lifted = self._flat_stiffness / 40, None
+            self._flat_damping, self._lifted = self._flat_damping / 40, None
 
     def _minimize(
         self, root: SquareRoot, gradient: Floats, params: Floats, accuracy: float
@@ -195,7 +195,7 @@ class Subproblem:
         return 1e-12 * float(sum(own))
 
     def _lift(self, root: SquareRoot) -> Floats:
-        """Give square rows for the model: the root, stiffness where it is flat, and the slacks."""
+        """Give square rows for the model: the root, damping where it is flat, and the slacks."""
         if self._lifted is None or self._lifted[0] is not root:
             rows = root.rows
             # Separation takes a column's curvature to zero, and must not take this with it.
@@ -205,7 +205,7 @@ class Subproblem:
             if not root.full_rank:
                 flat = np.linalg.svd(rows / root.scales)[2][len(rows) :] / root.scales
                 flat = np.linalg.qr((flat * scales).T)[0].T * scales
-                rows = np.vstack([rows, self._flat_stiffness * flat])
+                rows = np.vstack([rows, self._flat_damping * flat])
             if self._slacks:
                 own = rows
                 rows = np.diag(np.sqrt(np.concatenate([np.zeros(len(own)), self._slack_weights])))

@@ -54,9 +54,9 @@ class RankChart(Chart):
                 self.params[columns], is_straight[columns] = matrix.entries, False
             else:
                 self.remainder[columns] = params[columns] - matrix.entries
-                self.stiffness[columns] = each.v
+                self.penalty_diagonal[columns] = each.v
         self.straight = np.flatnonzero(is_straight)
-        self.penalty = float(self.stiffness @ self.remainder**2) / 2
+        self.penalty = float(self.penalty_diagonal @ self.remainder**2) / 2
         stops = np.cumsum([len(self.straight), *(each.size for each in self.matrices)])
         self.spans = [slice(*ends) for ends in pairwise(stops)]
 
@@ -80,8 +80,8 @@ class RankChart(Chart):
         squares = (basis * basis).T
         diagonal, simple = squares @ diagonal, squares @ model.extra.diagonal
         gradient, own = basis.T @ model.gradient, np.zeros(basis.shape[1])
-        gradient[:n_straight] += (self.stiffness * self.remainder)[self.straight]
-        own[:n_straight] = self.stiffness[self.straight]
+        gradient[:n_straight] += (self.penalty_diagonal * self.remainder)[self.straight]
+        own[:n_straight] = self.penalty_diagonal[self.straight]
         extra = Symmetric.from_diagonal(simple + own)
         for each, span in zip(self.matrices, self.spans, strict=True):
             weights = np.full(len(each.values) ** 2, np.median((diagonal + simple)[span]))

@@ -27,11 +27,11 @@ class Chart:
     """Coefficients, and the coordinates in which steps are taken from them.
 
     Here those are the coefficients themselves. A subclass follows a curved set; `penalty` is then
-    what the distance from that set adds to the objective, and `stiffness` each coefficient's v.
+    what the distance from that set adds, and `penalty_diagonal` each coefficient's v.
     """
 
     def __init__(self, params: Floats) -> None:
-        self.params, self.penalty, self.stiffness = params, 0.0, np.zeros(len(params))
+        self.params, self.penalty, self.penalty_diagonal = params, 0.0, np.zeros(len(params))
 
     def direction(self, model: Model, diagonal: Floats) -> Direction:
         """Give a Newton step in the chart's coordinates."""
@@ -98,7 +98,7 @@ class Rounds:
         # A barrier's curvature at the boundary must not damp the directions along it.
         usual = np.clip(self.diagonal / self.scales**2, 1e-20, 100) * self.scales**2
         found, value = chart.direction(model, usual), current.objective
-        scales = np.sqrt(usual + chart.stiffness)
+        scales = np.sqrt(usual + chart.penalty_diagonal)
         noise = loss.precision(value, current.sizes, params, scales, self.tol).noise
         noise += float((self.diagonal + np.abs(extra.main_diagonal())) @ (16 * EPS * params) ** 2)
         enough = loss.precision(value, 0 * params, params, np.sqrt(self.diagonal), self.tol).enough

@@ -58,8 +58,9 @@ def solve(problem: Problem, settings: Settings, start: Start | None, most_free: 
     assert form is not None
     lengths = problem.loss.scales(problem.constant, "prior") if form.on_surface else 0.0
     candidates = [corner(form, problem.constant, lengths)]
-    if start is not None and (near := _inside(form, start.params)) is not None:
-        candidates += [near] * bool(form.free(near).sum() <= most_free)
+    near = None if start is None else _inside(form, start.params)
+    if near is not None and form.free(near).sum() <= most_free:
+        candidates.append(near)
     first = min(map(problem.at, candidates), key=lambda each: each.objective)
     if not np.isfinite(first.objective):
         return Solution.invalid(problem)
@@ -94,11 +95,11 @@ def _inside(form: BoundForm, params: Floats) -> Floats | None:
 
 
 class _Steps:
-    """Proposes the steps of one solve. `price` is the norm's last multiplier."""
+    """Proposes the steps of one solve. `multiplier` is the last one of the L1 norm."""
 
     def __init__(self, problem: Problem, form: BoundForm, most_free: int, tol: float) -> None:
         self.problem, self.form, self.most_free, self.tol = problem, form, most_free, tol
-        self.price, self._enough = 0.0, 0.0
+        self.multiplier, self._enough = 0.0, 0.0
         self._last: tuple[Iterate, ActiveSet] | None = None
 
     def model(self, current: Iterate) -> ActiveSet:
@@ -118,9 +119,11 @@ class _Steps:
             current.objective, current.gradient, params, model.scales, self.tol
         )
         self._enough = precision.enough
-        target, self.price = model.minimize(params, current.gradient, precision.enough / 100)
+        target, self.multiplier = model.minimize(params, current.gradient, precision.enough / 100)
         step = target - params
-        decrement = model.weights @ model.design.matvec(step) ** 2 + model.stiffness @ step**2
+        decrement = (
+            model.weights @ model.design.matvec(step) ** 2 + model.penalty_diagonal @ step**2
+        )
         return Step(
             lambda length: problem.at(target if length == 1 else params + length * step),
             -float(current.gradient @ step),
@@ -129,26 +132,29 @@ class _Steps:
         )
 
     def is_unique(self, end: Iterate) -> bool:
-        """Tell whether the free columns are independent, and every bound is pressed."""
+        """Tell whether the free columns are independent, and no bound has a zero multiplier."""
         model, free = self.model(end), np.flatnonzero(self.form.free(end.params))
-        pulls = model.pulls(end.params, end.gradient, self.price).max(axis=0) / model.scales
-        pressed = pulls.max() < -10 * np.sqrt(self._enough)
-        return bool(pressed and cholesky_root(model.hessian(free)[1]) is not None)
+        rates = (
+            model.descent_rates(end.params, end.gradient, self.multiplier).max(axis=0)
+            / model.scales
+        )
+        strict = rates.max() < -10 * np.sqrt(self._enough)
+        return bool(strict and cholesky_root(model.hessian(free)[1]) is not None)
 
     def multipliers(self, end: Iterate) -> list[Floats]:
         """Share out the gradient: to the norm what it can bear, and the rest to the bounds."""
         form, params, free = self.form, end.params, self.form.free(end.params)
         signs = np.sign(params - form.centre)
-        within = np.clip(-end.gradient, -abs(self.price), abs(self.price))
+        within = np.clip(-end.gradient, -abs(self.multiplier), abs(self.multiplier))
         if form.on_surface:
             within, signs = 0 * within, np.ones(len(params))
-        on_norm = form.counted * np.where(signs == 0, within, self.price * signs)
+        on_norm = form.counted * np.where(signs == 0, within, self.multiplier * signs)
         left, found = np.where(free, 0.0, -end.gradient - on_norm), []
         for each in self.problem.penalties:
             own, here = each.region.bound_form, params[each.columns]
             assert own is not None
-            pushes = left[each.columns]
-            held = pushes * np.where(pushes > 0, here == own.upper, here == own.lower)
+            normal = left[each.columns]
+            held = normal * np.where(normal > 0, here == own.upper, here == own.lower)
             left[each.columns] -= held
             found.append(held + own.counted * on_norm[each.columns])
         return found

@@ -34,7 +34,7 @@ from distreg.solvers.problem import (
 # Supports are compared at this distance from their optima, in standard errors.
 ROUGH = 1e-5
 _MOST_PROFILED = 500
-_MOST_TIES = 100
+_MOST_EQUALITIES = 100
 # A design of more cells than this is replaced by its triangular factor, if that is much smaller.
 _COMPRESSED_CELLS = 2e6
 _WHITENED_ROWS, _WHITENED_CELLS = 2000, 5e7
@@ -114,8 +114,8 @@ class Refitter(ABC):
         return np.sqrt(design.gram_diagonal(weights))
 
     @cached_property
-    def _firm(self) -> list[Penalty]:
-        """The other penalties that are stiffer than the loss."""
+    def _dominant(self) -> list[Penalty]:
+        """The other penalties whose weight exceeds the curvature of the loss."""
         return [
             each
             for each in self.rest.penalties
@@ -124,23 +124,25 @@ class Refitter(ABC):
 
     @cached_property
     def _bounds(self) -> Bounds | None:
-        lower, upper = bounds([p for p in self._firm if p.region.polyhedron], self.loss.n_params)
+        lower, upper = bounds(
+            [p for p in self._dominant if p.region.polyhedron], self.loss.n_params
+        )
         if np.all(np.isinf(lower) & np.isinf(upper)):
             return None
         return Bounds(np.minimum(lower, 0), np.maximum(upper, 0), np.zeros(len(lower)))
 
     @cached_property
-    def _ties(self) -> Floats:
-        """The equalities among the constraints, as rows far stiffer than the loss."""
+    def _equalities(self) -> Floats:
+        """The equalities among the constraints, as rows that far outweigh the loss."""
         found = [np.empty((0, self.loss.n_params))]
-        for penalty in self._firm:
+        for penalty in self._dominant:
             if (polyhedron := penalty.region.polyhedron) is not None:
-                equal = np.flatnonzero(polyhedron.lower == polyhedron.upper)[:_MOST_TIES]
+                equal = np.flatnonzero(polyhedron.lower == polyhedron.upper)[:_MOST_EQUALITIES]
                 for row in to_dense(polyhedron.rows[equal]):
                     if np.count_nonzero(row) > 1:
-                        felt = self.scales[penalty.columns][row != 0] / np.abs(row[row != 0])
+                        lengths = self.scales[penalty.columns][row != 0] / np.abs(row[row != 0])
                         found.append(np.zeros((1, self.loss.n_params)))
-                        found[-1][0, penalty.columns] = 100 * np.median(felt) * row
+                        found[-1][0, penalty.columns] = 100 * np.median(lengths) * row
         return np.vstack(found)
 
 
@@ -232,7 +234,7 @@ class HardRefitter(Refitter):
             involved,
             *_curvature(loss, params[involved]),
             2 * loss.ridge,
-            self._ties[:, involved],
+            self._equalities[:, involved],
             loss.evaluate(params[involved])[1] + multipliers.sum(axis=0)[involved],
             params[involved],
             bounds and bounds.take(involved),
@@ -291,7 +293,7 @@ class SoftRefitter(Refitter):
             np.arange(len(point)),
             *self._whitened[1:],
             np.where(searched, ridge * v / (ridge + v), ridge),
-            self._ties[:0],
+            self._equalities[:0],
             v * (point - candidate.params),
             point,
             self._bounds,
@@ -301,14 +303,14 @@ class SoftRefitter(Refitter):
     def _whiten(self, params: Floats, searched: Mask, v: float) -> tuple[Design, Floats]:
         """Give the design and weights of what the ridge regression on every column leaves."""
         design, weights = _curvature(self.loss, params, compress=plan.is_dense(self.rest))
-        (n_rows, n_columns), stiffness = design.shape, 2 * self.loss.ridge + v
+        (n_rows, n_columns), diagonal = design.shape, 2 * self.loss.ridge + v
         if n_rows > _WHITENED_ROWS or n_rows * n_columns > _WHITENED_CELLS:
             return design, weights * v / (v + np.median(design.gram_diagonal(weights)))
         rows = design.toarray() * np.sqrt(weights)[:, None]
-        loose = rows * (searched / np.sqrt(stiffness))
+        loose = rows * (searched / np.sqrt(diagonal))
         spread = loose @ loose.T
         spread[np.diag_indices(n_rows)] += 1 + 1e-13 * spread.diagonal()
-        rows *= np.where(searched, v / stiffness, 1.0)
+        rows *= np.where(searched, v / diagonal, 1.0)
         rows = linalg.solve_triangular(np.linalg.cholesky(spread), rows, lower=True)
         return DenseDesign(rows), np.ones(n_rows)
 

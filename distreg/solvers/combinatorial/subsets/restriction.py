@@ -86,14 +86,14 @@ def _section(penalty: Penalty, free: Mask, position: int) -> Set | None:
     if not penalty.hard or polyhedron is None:
         return region.restricted(free, hard=penalty.hard)
     rows = polyhedron.rows[:, free]
-    felt = abs(rows).sum(axis=1) > 0
-    if np.any(((polyhedron.lower > 0) | (polyhedron.upper < 0)) & ~felt):
+    involved = abs(rows).sum(axis=1) > 0
+    if np.any(((polyhedron.lower > 0) | (polyhedron.upper < 0)) & ~involved):
         raise ConflictError([position])
     if (own := region.restricted(free, hard=True)) is not None:
         return own
-    if not felt.any():
+    if not involved.any():
         return BoxSet(np.full(free.sum(), -np.inf), np.full(free.sum(), np.inf))
-    kept = np.flatnonzero(felt)
+    kept = np.flatnonzero(involved)
     return PolyhedralSet(
         Polyhedron(to_dense(rows[kept]), polyhedron.lower[kept], polyhedron.upper[kept])
     )

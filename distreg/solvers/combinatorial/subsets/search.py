@@ -50,15 +50,15 @@ def solve(
     if len(hard) == len(positions):
         return _search(problem, positions, inner, settings, guesses)
 
-    firm = [
+    hardened = [
         replace(each, v=np.inf) if at in positions else each
         for at, each in enumerate(problem.penalties)
     ]
     # Searches that take turns prove nothing about the whole.
     unproved = replace(settings, certify=0)
-    best = _search(replace(problem, penalties=tuple(firm)), positions, inner, unproved, guesses)
+    best = _search(replace(problem, penalties=tuple(hardened)), positions, inner, unproved, guesses)
     settings = settings if len(positions) == 1 else unproved
-    stages = [[at] for at in positions if at not in hard] + [hard] * bool(hard)
+    stages = [[at] for at in positions if at not in hard] + ([hard] if hard else [])
     history, n_idle = [best.history[0]], 0
     for stage in stages * _MAX_TURNS:
         fixed = _fix(problem, [at for at in positions if at not in stage], best.params)
