@@ -5,13 +5,14 @@ import re
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from distreg.arrays import Mask
-from distreg.design.layout import Layout
+from distreg.design.layout import Layout, Term
 from distreg.errors import IdentificationWarning, list_names, warn
 from distreg.inference import notes
 from distreg.inference.diagnosis import MOST_FOR_CLR
 from distreg.inference.fitted import Fitted
 from distreg.inference.notes import NoProof, Note, Obstacle, Remark
 from distreg.report.trend import notes as trend_notes
+from distreg.solvers.plan import LARGE_FACTOR
 from distreg.trend.notes import TrendFact
 
 # A message with its category.
@@ -57,18 +58,9 @@ def words(note: Note) -> str:
         case notes.Unconverged(advice, by_mm):
             return f"{advice} MM slows as v grows; method='auto' does not." if by_mm else advice
         case notes.Separation(layout, diverging, n_rows):
-            return (
-                f"Separation: the fit keeps improving as {layout.listed(diverging)} grow(s) in "
-                f"size, which fits {n_rows:,} row(s) perfectly, as happens for a level with only "
-                "zero counts. These estimates are arbitrary large numbers and have no standard "
-                "error. Use ridge= or a tight bound, or merge levels."
-            )
+            return _separation(layout, diverging, n_rows)
         case notes.Collinearity(layout, aliased):
-            return (
-                f"Not identified: other values of {layout.listed(aliased)} fit just as well, "
-                "because their columns are collinear or too many for the rows. These estimates are "
-                f"one choice among many and have no standard error. {_remedy(layout, aliased)}"
-            )
+            return _collinearity(layout, aliased)
         case notes.RankTooHigh(rank, (n_rows, n_columns)):
             return (
                 f"rank={rank} is above the highest rank of a {n_rows} x {n_columns} matrix, so it "
@@ -114,6 +106,57 @@ def _proof(choice: str, gap: float) -> str:
     return (
         f"The search ended early, and a better {choice} may exist. The optimality gap is "
         f"{100 * gap:.3g}%: none can lower the objective by more. For a proof, pass certify=True."
+    )
+
+
+def large_factors(layout: Layout, above: int = LARGE_FACTOR) -> list[Term]:
+    """Give the factors with more than some number of columns: by default, too many to list."""
+    large = (term for term in layout.terms if term.stop - term.start > above)
+    return [term for term in large if term.kind in ("factor", "interaction")]
+
+
+def _beside_large_factors(layout: Layout, marks: Mask) -> tuple[list[str], Mask]:
+    """Name the large factors that have a marked level, and keep the marks of the predictors."""
+    # Beside a large factor, one of a few dozen levels is a fixed effect too, not a predictor.
+    factors = large_factors(layout, 20) if large_factors(layout) else []
+    terms, others = [term for term in factors if marks[term.columns].any()], marks.copy()
+    for columns in (layout.intercepts, *(term.columns for term in terms)):
+        others[columns] = False
+    return [term.name for term in terms], others
+
+
+def _separation(layout: Layout, diverging: Mask, n_rows: int) -> str:
+    factors, others = _beside_large_factors(layout, diverging)
+    remedy = "Use ridge= or a tight bound, or merge levels."
+    if factors and not others.any():
+        remedy = "The other coefficients are as if those rows had been left out."
+    return (
+        f"Separation: the fit keeps improving as {layout.listed(diverging)} grow(s) in size, "
+        f"which fits {n_rows:,} row(s) perfectly, as happens for a level with only zero counts. "
+        f"These estimates are arbitrary large numbers and have no standard error. {remedy}"
+    )
+
+
+def _collinearity(layout: Layout, aliased: Mask) -> str:
+    factors, others = _beside_large_factors(layout, aliased)
+    if factors and others.any():
+        return (
+            f"Not identified: {layout.listed(others)} is collinear with other columns, as a "
+            "predictor is that does not vary within the levels of a factor. Its estimate and the "
+            f"effects of {list_names(factors)} are one choice among many and have no standard "
+            "error. Drop the predictor."
+        )
+    if len(factors) > 1:
+        return (
+            f"Not identified: the effects of {list_names(factors)} overlap, as is usual among "
+            "fixed effects, so their estimates are one choice among many and have no standard "
+            "error. The predictors are not affected. To absorb the factors without this warning, "
+            "write them after a bar, as in y ~ x | firm + year."
+        )
+    return (
+        f"Not identified: other values of {layout.listed(aliased)} fit just as well, because "
+        "their columns are collinear or too many for the rows. These estimates are one choice "
+        f"among many and have no standard error. {_remedy(layout, aliased)}"
     )
 
 

@@ -13,9 +13,8 @@ from distreg.inference.fitted import Fitted
 from distreg.inference.intervals import Method, reference_df
 from distreg.report.caveats import error_notes, interval_notes
 from distreg.report.coefficients import Coefficients
-from distreg.report.notes import alerts, dropped_rows, words
+from distreg.report.notes import alerts, dropped_rows, large_factors, words
 from distreg.report.tables import Report, Table
-from distreg.solvers.plan import LARGE_FACTOR
 
 # Up to this many coefficients are all listed.
 _LIST_ALL = 100
@@ -104,9 +103,7 @@ def _folded(fit: Fitted) -> list[Term]:
     constrained = np.zeros(layout.size, dtype=bool)
     for columns in fit.constrained:
         constrained[columns] = True
-    large = (term for term in layout.terms if term.stop - term.start > LARGE_FACTOR)
-    factors = (term for term in large if term.kind in ("factor", "interaction"))
-    return [term for term in factors if not constrained[term.columns].any()]
+    return [term for term in large_factors(layout) if not constrained[term.columns].any()]
 
 
 def _large_factors(fit: Fitted) -> list[Table]:
@@ -121,7 +118,7 @@ def _large_factors(fit: Fitted) -> list[Table]:
             effects = effects[~np.isnan(effects)]
         counts = (
             (found.diverging[own].sum(), "diverge"),
-            (found.aliased[own].sum(), "not identified"),
+            ((found.aliased & ~found.diverging)[own].sum(), "not identified"),
         )
         spread = figure(effects.std(ddof=1)) if len(effects) > 1 else ""
         status = ", ".join(f"{count:,} {words}" for count, words in counts if count)

@@ -230,3 +230,27 @@ def test_a_slope_that_varies_little_within_levels(n_firms, between):
     assert_allclose(
         results.params[["x", "z"]], sm.OLS(within.y, within[["x", "z"]]).fit().params, 1e-6
     )
+
+
+@pytest.mark.parametrize("with_distance", [False, True])
+def test_a_gravity_model_tells_overlap_from_collinearity_and_separation(with_distance):
+    rng = np.random.default_rng(0)
+    data = pd.MultiIndex.from_product([range(15), range(15), range(3)]).to_frame(False, list("eit"))
+    data = data.assign(pair=15 * data.e + data.i, et=3 * data.e + data.t, it=3 * data.i + data.t)
+    data["x"], data["distance"] = rng.normal(size=len(data)), rng.normal(size=225)[data.pair]
+    silent = [7, 90, 200]
+    data["y"] = rng.poisson(np.exp(2 + 0.3 * data.x - 0.2 * data.distance))
+    data.loc[data.pair.isin(silent), "y"] = 0
+    formula = "y ~ x + C(et) + C(it) + C(pair)" + (" + distance" if with_distance else "")
+    with pytest.warns(d.IdentificationWarning) as caught:
+        results = d.glm(formula, data, d.Poisson()).fit()
+    separation, collinearity = (str(each.message) for each in caught)
+    names = results.params.index[results._fit.identification.diverging]
+    assert list(names) == [f"C(pair)[T.{pair}]" for pair in silent]
+    assert "ridge" not in separation + collinearity
+    assert ("'distance' is collinear" in collinearity) == with_distance
+    assert ("overlap, as is usual" in collinearity) != with_distance
+    assert "3 diverge, 221 not identified" in str(results.summary())
+    kept = d.glm("y ~ x | et + it + pair", data[~data.pair.isin(silent)], d.Poisson()).fit()
+    assert_allclose(results.params["x"], kept.params["x"], rtol=1e-6)
+    assert_allclose(results.bse["x"], kept.bse["x"], rtol=1e-6)
