@@ -128,10 +128,18 @@ class AbsorbedCovariance(Covariance):
     n_levels: int = 0
 
     @cached_property
-    def _parts(self) -> tuple[Matrix, Floats, Floats]:
-        """The levels' root, their covariance with the rest, and a square root for the rest."""
-        levels, rest = self.root[: self.n_levels], to_dense(self.root[self.n_levels :])
-        return levels, levels @ rest.T, triangle(rest.T).T
+    def _parts(self) -> tuple[Matrix, Matrix, Floats, Matrix]:
+        """S, A, R and B, where moves a of levels and b of the rest have the following variance.
+
+        It is ``|a S|**2 + |a A + b R|**2 + 2 a B b'``. B spares a wide root from being multiplied
+        out. A narrow one does without it, so that no digits cancel in the sum.
+        """
+        levels, rest = self.root[: self.n_levels], sparse.csr_array(self.root[self.n_levels :])
+        shared = np.bincount(rest.indices, minlength=rest.shape[1]) > 0
+        zeros = sparse.csr_array((self.n_levels, rest.shape[0]))
+        if shared.sum() <= 2 * rest.shape[0]:
+            return levels[:, ~shared], levels[:, shared], rest[:, shared].toarray(), zeros
+        return levels, zeros, triangle(rest.toarray().T).T, levels @ rest.toarray().T
 
     def plus(self, other: Self) -> Self:
         # The two share the levels, but may differ in how those follow the rest.
@@ -152,17 +160,15 @@ class AbsorbedCovariance(Covariance):
         return self.of_rows(SparseDesign(sparse.eye_array(self.basis.shape[0])))
 
     def of_rows(self, design: Design) -> Floats:
-        (levels, between, rest), variances = self._parts, np.zeros(design.shape[0])
-        own, moves = self._directions
-        width = len(rest) + np.diff(levels.indptr).max()
-        for run in runs(
-            design.shape[0], design.shape[1] if isinstance(design, DenseDesign) else width
-        ):
+        (levels, following, rest, between), (own, moves) = self._parts, self._directions
+        width = max(rest.shape) + np.diff(levels.indptr).max()
+        variances, dense = np.zeros(design.shape[0]), isinstance(design, DenseDesign)
+        for run in runs(design.shape[0], design.shape[1] if dense else width):
             rows = design.take_rows(run).tosparse()
-            on_levels, on_rest = rows @ own, to_dense(rows @ moves)
-            spread = on_levels @ levels
-            variances[run] = (spread * spread).sum(axis=1) + np.sum((on_rest @ rest) ** 2, axis=1)
-            variances[run] += 2 * np.einsum("ij,ij->i", on_levels @ between, on_rest)
+            on_levels, on_rest = rows @ own, rows @ moves
+            spread, shared = on_levels @ levels, to_dense(on_levels @ following) + on_rest @ rest
+            variances[run] = (spread * spread).sum(axis=1) + _squared_lengths(shared)
+            variances[run] += 2 * ((on_levels @ between) * on_rest).sum(axis=1)
         return np.where(self.unknown_rows(design), np.nan, np.maximum(variances, 0.0))
 
     def toarray(self) -> Floats:
@@ -170,9 +176,9 @@ class AbsorbedCovariance(Covariance):
         require_memory(
             32 * n_params**2, f"The covariance of {n_params:,} coefficients", "Use bse instead."
         )
-        levels, between, rest = self._parts
-        own, moves = self._directions
-        spread, root, mixed = own @ levels, moves @ rest, own @ between @ moves.T
+        (levels, following, rest, between), (own, moves) = self._parts, self._directions
+        spread, root = own @ levels, to_dense(own @ following) + moves @ rest
+        mixed = to_dense(own @ between @ moves.T)
         matrix = to_dense(spread @ spread.T) + root @ root.T + mixed + mixed.T
         if self.unknown is not None:
             matrix[self.unknown.any(axis=1)] = matrix[:, self.unknown.any(axis=1)] = np.nan

@@ -33,7 +33,6 @@ from distreg.inference.identification import Identification
 from distreg.inference.intervals import is_small_for_clr
 from distreg.inference.normal_model import NormalModel
 from distreg.inference.notes import Note, Obstacle
-from distreg.inference.plateau_covariance import PlateauCovariance
 from distreg.inference.statistics import Statistics
 from distreg.likelihood.choice import pair
 from distreg.likelihood.loss import Totals
@@ -82,6 +81,10 @@ class SavedConstraint(Constraint):
         return self.text
 
 
+def _plateau_covariance(factor: Any, n_plateaus: int, **others: Any) -> AbsorbedCovariance:
+    return AbsorbedCovariance(root=factor, n_levels=n_plateaus, **others)
+
+
 # What builds each record, by its name in a file. A class is also written under that name. A
 # function, which is called with the saved fields, opens a record that is no longer written.
 RECORDS: dict[str, Callable[..., Any]] = {
@@ -89,7 +92,7 @@ RECORDS: dict[str, Callable[..., Any]] = {
     "ConstraintStatus": ConstraintStatus,
     "Covariance": Covariance,
     "Identification": Identification,
-    "PlateauCovariance": PlateauCovariance,
+    "PlateauCovariance": _plateau_covariance,
     "SavedConstraint": SavedConstraint,
     "Settings": Settings,
     "Statistics": Statistics,

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Mask, Matrix, run_lengths, to_dense
 from distreg.design.matrices.base import DenseDesign, Design
-from distreg.design.matrices.blocks import gram, with_columns
+from distreg.design.matrices.blocks import with_columns
 from distreg.design.matrices.columns import constant_column, copy_columns, factor_codes
 from distreg.design.sample import Sample
 from distreg.likelihood.boundary import touching
@@ -18,7 +18,7 @@ from distreg.likelihood.links import TINY
 from distreg.likelihood.loss import Loss
 from distreg.likelihood.mean import MeanModel
 from distreg.likelihood.unit import PowerLoss, SquaredLoss
-from distreg.linalg.square_root import NULL_TOLERANCE, SquareRoot, positive, refined_root
+from distreg.linalg.square_root import NULL_TOLERANCE, positive
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,27 +201,6 @@ class FactorDesign:
             return np.reshape(columns, (-1, len(starts))).T
         run = np.repeat(np.arange(len(starts)), run_lengths(starts, self.n_levels))
         return self.beside.sums(self.by_row(run), len(starts), weights)
-
-    def information_within(self, weights: Floats, starts: Indices) -> SquareRoot:
-        """Factor the slopes' information beside a level for each run of levels from `starts`.
-
-        It is the Gram matrix of the covariates less their means in each run, so it takes time
-        linear in the levels. Its flat directions are the slopes that are not determined.
-        """
-        totals, covariates = np.add.reduceat(self.total(weights), starts), self.covariates
-        means = to_dense(self.sums(weights, starts)) / positive(totals)[:, None]
-        run = np.repeat(np.arange(len(starts)), run_lengths(starts, self.n_levels))[self.codes]
-
-        def remeasure(weak: Floats) -> tuple[Floats, Floats]:
-            moved = covariates @ weak - (means @ weak)[run]
-            weighted = moved * weights[:, None]
-            return covariates.T @ weighted, moved.T @ weighted
-
-        whole = gram(covariates, weights)
-        scales = positive(np.sqrt(whole.diagonal()))
-        if len(whole) == 0:
-            return SquareRoot(whole, scales)
-        return refined_root(whole - gram(means, totals), remeasure, scales)
 
     def working_data(
         self, levels: Floats, slopes: Floats, shown: Floats | None = None

@@ -1,6 +1,6 @@
 """A fitted trend as its plateaus, and what the rows say about each."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,12 +9,14 @@ from scipy import sparse
 from distreg.arrays import EPS, Floats, Indices, Mask, run_lengths, run_starts, to_dense
 from distreg.constraints.chain import ChainSet
 from distreg.constraints.level_cone import pooled_means
+from distreg.design.matrices.base import grouping
 from distreg.design.matrices.blocks import gram
 from distreg.fitting.geometry import flat_directions
+from distreg.inference.covariance import AbsorbedCovariance
 from distreg.inference.identification import NOTICEABLE, classify, orthonormal
-from distreg.inference.plateau_covariance import PlateauCovariance
 from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.links import TINY
+from distreg.linalg.factorisation import BlockDiagonal, Factorisation
 from distreg.linalg.square_root import SquareRoot, positive
 from distreg.trend.drift import Drift
 from distreg.trend.noise import Noise, estimate_noise
@@ -123,15 +125,32 @@ class Plateaus:
     def _plateau_information(self) -> Floats:
         return np.add.reduceat(self.information, self.starts)
 
-    @cached_property
+    @property
     def _covariate_means(self) -> Floats:
         """Each plateau's covariates, averaged by information."""
-        sums = to_dense(self.factor.sums(self.row_information, self.starts))
-        return sums / positive(self._plateau_information)[:, None]
+        return self._factorisation.followers
 
     @cached_property
     def _gram(self) -> Floats:
         return gram(self.factor.covariates, self.row_information)
+
+    @cached_property
+    def _factorisation(self) -> Factorisation:
+        return self._factorised(self.row_information, self._gram)
+
+    def _factorised(self, weights: Floats, corner: Floats) -> Factorisation:
+        """Factor the Gram matrix of the plateaus and the covariates, given its `corner`."""
+        factor, size = self.factor, len(self.starts)
+
+        def remeasure(moves: Floats) -> tuple[Floats, Floats]:
+            plateau = np.repeat(np.arange(size), self.sizes)[factor.codes]
+            moved = moves[plateau] + factor.covariates @ moves[size:]
+            weighted = moved * weights[:, None]
+            sums = grouping(plateau, size, weights) @ moved, factor.covariates.T @ weighted
+            return np.vstack(sums), moved.T @ weighted
+
+        levels = BlockDiagonal.of(np.add.reduceat(factor.total(weights), self.starts))
+        return Factorisation.of(levels, factor.sums(weights, self.starts), corner, remeasure)
 
     def drift(self, n_stretches: int) -> Drift:
         """Measure how the covariates move with time, over at most so many stretches of times."""
@@ -140,14 +159,9 @@ class Plateaus:
         return Drift.of(np.add.reduceat(self.information, starts), sums, self._gram)
 
     @cached_property
-    def _within(self) -> SquareRoot:
-        """The slopes' information within plateaus."""
-        return self.factor.information_within(self.row_information, self.starts)
-
-    @cached_property
     def open_directions(self) -> Floats:
         """Columns of changes in the slopes that cost nothing once the levels follow."""
-        return _flat(self._within)
+        return _flat(self._factorisation.schur)
 
     def undetermined(self) -> tuple[Mask, Mask]:
         """Mark the coefficients that are aliased, and those that diverge."""
@@ -157,9 +171,10 @@ class Plateaus:
         if self.separated:
             # Without the rows at an infinite level, which follows any slope.
             weights = weights * ~np.repeat(self.at_end, self.sizes)[self.factor.codes]
-            flat = self._in_params(_flat(self.factor.information_within(weights, self.starts)))
-        sizes = np.ones(len(self.params))
-        sizes[self.factor.others] = self._within.scales / np.sqrt(positive(self.information.sum()))
+            found = self._factorised(weights, gram(self.factor.covariates, weights))
+            flat = self._in_params(_flat(found.schur))
+        sizes, scales = np.ones(len(self.params)), self._factorisation.schur.scales
+        sizes[self.factor.others] = scales / np.sqrt(positive(self.information.sum()))
         unseen, open_ended = (orthonormal(sizes[:, None] * each) for each in (flat, opened))
         aliased, diverging = classify(unseen, open_ended)
         return aliased & ~(diverging | infinite), diverging | infinite
@@ -220,7 +235,7 @@ class Plateaus:
         return np.repeat(self.means, self.sizes) + factor.total(residuals) / weights, weights
 
     @cached_property
-    def _pulls(self) -> Floats:
+    def _scores(self) -> Floats:
         """The derivative of each row's log-likelihood in its linear predictor."""
         sample = self.factor.sample
         with np.errstate(all="ignore"):
@@ -230,13 +245,13 @@ class Plateaus:
     @property
     def working_residuals(self) -> Floats:
         """Each row's residual on the scale of the link."""
-        return self._pulls / positive(self.row_information)
+        return self._scores / positive(self.row_information)
 
     @cached_property
     def residuals(self) -> Floats:
         """Each time's residual over its standard deviation, at a dispersion of one."""
-        pulls = self.factor.total(self._pulls) * (1 if self.factor.mean_model.increasing else -1)
-        return pulls / positive(np.sqrt(self.information))
+        scores = self.factor.total(self._scores) * (1 if self.factor.mean_model.increasing else -1)
+        return scores / positive(np.sqrt(self.information))
 
     @cached_property
     def _fitted_exactly(self) -> bool:
@@ -273,7 +288,7 @@ class Plateaus:
 
     def slope_root(self, noise: Noise) -> Floats:
         """Give a square root of the slopes' covariance, with the levels estimated too."""
-        rows, scales = self._within.rows, self._within.scales
+        rows, scales = self._factorisation.schur.rows, self._factorisation.schur.scales
         within = rows.T @ rows
         if self.n_slopes == 0 or np.isnan(noise.dispersion):
             return np.full(within.shape, np.nan if self.n_slopes else 0.0)
@@ -284,10 +299,9 @@ class Plateaus:
             loadings -= np.repeat(self._covariate_means, self.sizes, axis=0)
             loadings *= np.sqrt(self.information)[:, None]
             meat += noise.covariance(loadings) - noise.row_dispersion * (loadings.T @ loadings)
-        inverse = np.linalg.pinv(rows / scales, rcond=0.0)
-        bread = inverse @ inverse.T
+        inverse = self._factorisation.schur_inverse_root
         spread, turn = np.linalg.eigh(meat / scales / scales[:, None])
-        return bread @ (turn * np.sqrt(np.maximum(spread, 0.0))) / scales[:, None]
+        return inverse @ (inverse.T * scales) @ (turn * np.sqrt(np.maximum(spread, 0.0)))
 
     def variance_of(self, contrast: Floats, noise: Noise) -> float:
         """Give the variance of the product of the working response with a value for each row."""
@@ -368,12 +382,13 @@ class Plateaus:
         opened[levels] *= np.abs(opened[levels]) > size
         return opened
 
-    def covariance(self, noise: Noise, slope_root: Floats) -> PlateauCovariance:
+    def covariance(self, noise: Noise, slope_root: Floats) -> AbsorbedCovariance:
         """Give the covariance of `params`, taking the plateaus' extents as known."""
         information, size = self._plateau_information, self.basis.shape[1]
         own = noise.dispersion * noise.inflation(self.sizes) / positive(information)
         levels = sparse.diags_array(np.sqrt(own), shape=(size, len(own)), format="csr")
-        factor = sparse.hstack([levels, sparse.csr_array(self._with_levels(slope_root))], "csr")
+        root = sparse.hstack([levels, sparse.csr_array(self._with_levels(slope_root))], "csr")
         unknown = np.hstack(self.unknown)
-        covariance = PlateauCovariance(self.basis, factor, n_plateaus=len(own))
-        return replace(covariance, unknown=unknown) if unknown.size else covariance
+        return AbsorbedCovariance(
+            self.basis, root, unknown if unknown.size else None, n_levels=len(own)
+        )
