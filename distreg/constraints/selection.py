@@ -90,7 +90,7 @@ class Selection:
             return term.effects
         if term is None and self.layout.labels and self.terms:
             raise DistregError(
-                f"Under Multinomial {self.terms[0].name!r} has coefficients for each class. Order "
+                f"The term {self.terms[0].name!r} has coefficients for each class. Order "
                 f"them for one class, as in on='{self.layout.labels[0]}:{self.terms[0].name}'."
             )
         for part in self.terms:

@@ -34,7 +34,8 @@ def all_variables(fit: Fitted) -> dict[str, Variable]:
     layout, encoder = fit.specification.layout, fit.specification.dataset.encoder
     if layout.labels:
         raise DistregError(
-            "A Multinomial term has an effect for each class. Use params, or get_prediction()."
+            f"A {fit.specification.likelihood.name} term has an effect for each class. Use params, "
+            "or get_prediction()."
         )
     if isinstance(encoder, FormulaEncoder):
         return variables_of(encoder)

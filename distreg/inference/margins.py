@@ -183,7 +183,7 @@ def marginal_effects(
     for name, value, known in (("at", at, _PLACES), ("method", kind, _KINDS)):
         if not isinstance(value, str) or value not in known:
             raise DistregError(f"There is no {name}={value!r}. {suggest(value, known)}")
-    all_variables(fit)  # Multinomial raises here.
+    all_variables(fit)  # Refuses terms that have an effect for each class.
     dataset, layout = fit.specification.dataset, fit.specification.layout
     whole = fit.live().rows.in_memory("Marginal effects")
     sample, encoder = whole.counted, dataset.encoder

@@ -13,7 +13,7 @@ from distreg.inference.fitted import Fitted
 def matrices(fit: Fitted) -> dict[str, tuple[Any, tuple[int, int]]]:
     """Give the columns and the shape of each matrix term, and of each constraint with a shape."""
     specification = fit.specification
-    # Under Multinomial a term stands once for each class, and its first name tells them apart.
+    # A term may stand once in each block of coefficients, and its first name tells them apart.
     found = {
         str(specification.layout.names[term.start]).rpartition("[")[0]: (term.columns, term.shape)
         for term in specification.layout.terms

@@ -125,6 +125,10 @@ class Likelihood(ABC):
             self.refuse(f"single mean for each row, which {purpose} needs", remedy)
         return self.mean_model
 
+    def is_same_kind(self, other: "Likelihood") -> bool:
+        """Tell whether another likelihood has the same family and link."""
+        return (self.name, self.link_name) == (other.name, other.link_name)
+
     # Reading the response, and starting.
 
     def check_response(self, sample: Sample, name: str) -> None:  # noqa: B027

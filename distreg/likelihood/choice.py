@@ -10,7 +10,9 @@ from distreg.design.dataset import Dataset
 from distreg.errors import DistregError
 from distreg.likelihood.base import Family, Likelihood
 from distreg.likelihood.glm import PARAMETERS, GLMLikelihood, estimating, unit_loss
+from distreg.likelihood.mean import MeanModel
 from distreg.likelihood.quasi import QuasiFamily, QuasiLikelihood
+from distreg.likelihood.unit import LogisticLoss
 
 _FIXED_SCALE = (families.Poisson, families.Binomial, families.NegativeBinomial)
 _FIRST_VALUES = {"alpha": 0.0, "var_power": 1.5}
@@ -21,6 +23,8 @@ _STANDARD = (
     families.InverseGaussian,
     families.Tweedie,
 )
+# The scale on which the probability of one class among several gets its interval.
+ONE_AGAINST_THE_REST: MeanModel = LogisticLoss()
 
 
 def likelihood_for(family: Any) -> GLMLikelihood:

@@ -22,6 +22,8 @@ class Link(ABC):
     """
 
     means: tuple[float, float] = (0.0, np.inf)
+    # Whether eta changes with the units of the response, so that no size of it is small in itself.
+    has_units = False
 
     @abstractmethod
     def predictor(self, mean: Floats) -> Floats:
@@ -78,6 +80,7 @@ class PowerLink(Link):
     """mean = eta ** exponent. The identity and the inverse allow negative means too."""
 
     exponent: float
+    has_units = True
 
     @property
     def means(self) -> tuple[float, float]:  # type: ignore[override]

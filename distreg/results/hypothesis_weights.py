@@ -116,9 +116,10 @@ def _why_not(fit: Fit, first: Fit) -> str | None:
             f"All need one {likelihood.parameter_name}. Pass family=results.family of the free fit."
         )
     other = first.specification
-    same = fit.specification.layout.names.equals(other.layout.names) and (
-        (fit.specification.totals, likelihood.name, likelihood.link_name, fit.options.scale)
-        == (other.totals, other.likelihood.name, other.likelihood.link_name, first.options.scale)
+    same = (
+        fit.specification.layout.names.equals(other.layout.names)
+        and (fit.specification.totals, fit.options.scale) == (other.totals, first.options.scale)
+        and likelihood.is_same_kind(other.likelihood)
     )
     if not same or not np.isclose(
         fit.problem.loss.evaluate(first.params)[0],

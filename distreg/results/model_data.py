@@ -53,7 +53,7 @@ def predict_with(specification: Specification, params: Any, exog: Any) -> Floats
     params = np.asarray(params, dtype=float)
     if specification.dataset.response_levels is not None or params.shape != (size,):
         raise DistregError(
-            f"model.predict takes {size:,} coefficient(s), of a family other than Multinomial. "
+            f"model.predict takes {size:,} coefficient(s), of a response that is not classes. "
             "For new data use model.fit().predict(data)."
         )
     if exog is None:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
-from statsmodels.genmod import families
 
 from distreg.arrays import Floats, Mask
 from distreg.design.matrices.base import Design
@@ -22,7 +21,7 @@ from distreg.inference.intervals import (
     reference_df,
 )
 from distreg.likelihood.base import Likelihood
-from distreg.likelihood.choice import likelihood_for
+from distreg.likelihood.choice import ONE_AGAINST_THE_REST
 from distreg.likelihood.mean import MeanModel
 from distreg.report.methods import for_contrasts
 from distreg.results.estimates import Estimates
@@ -181,7 +180,8 @@ class Predictions(Estimates):
         values = labelled.to_numpy()
         if values.ndim == 2 and which == "linear":
             raise DistregError(
-                "For Multinomial, get_prediction gives probabilities. For log odds use t_test."
+                f"For {likelihood.name}, get_prediction gives probabilities. "
+                "For log odds use t_test."
             )
         if data is None:
             rows = fit.live().rows
@@ -195,9 +195,7 @@ class Predictions(Estimates):
             design = rows.collect(_gradients, likelihood, fit.params).to_numpy()
             design = design.reshape(values.size, len(fit.params))
         if values.ndim == 2:
-            mean_model = likelihood_for(
-                families.Binomial()
-            ).mean_model  # each class against the rest
+            mean_model = ONE_AGAINST_THE_REST
             with np.errstate(all="ignore"):
                 eta, errors = special.logit(values), errors / (1 - values)
                 design = (

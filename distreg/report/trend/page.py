@@ -12,7 +12,6 @@ import numpy as np
 
 from distreg.design.formulas.calendar import MONTHS, WEEKDAYS
 from distreg.errors import import_extra
-from distreg.likelihood.links import LogitLink, LogLink
 from distreg.report.tables import Table
 from distreg.report.trend import figures
 from distreg.report.trend.headline import has_percent, percents
@@ -134,16 +133,16 @@ def _covariate_name(name: str) -> str:
 
 def _covariates(view: View, alpha: float) -> list[str]:
     shown, fit = view.covariates[:_MOST_COVARIATES], view.fit
-    link = view.trend.mean_model.link
+    likelihood = fit.specification.likelihood
     values = np.column_stack([fit.params[shown], view.coefficients.limits(alpha, "wald", shown)])
     values[fit.identification.undetermined[shown]] = np.nan
     name, meaning = "effect", "adds to the mean"
-    if isinstance(link, LogLink | LogitLink):
+    if likelihood.logarithmic or likelihood.ratio_name == "odds ratio":
         with np.errstate(over="ignore"):
             values = np.exp(values)
         name = "ratio"
-        meaning = f"multiplies the {'mean' if isinstance(link, LogLink) else 'odds'} by"
-    elif fit.specification.likelihood.link_name != "Identity":
+        meaning = f"multiplies the {'mean' if likelihood.logarithmic else 'odds'} by"
+    elif likelihood.link_name != "Identity":
         meaning = "adds on the scale of the link"
     labels = fit.specification.layout.names_of(shown)
     pvalues = view.coefficients.contrasts("wald", shown).pvalues()

@@ -15,7 +15,7 @@ from distreg.constraints.chain import ChainSet
 from distreg.constraints.level_cone import pooled_means
 from distreg.likelihood.boundary import Barrier, longest_change
 from distreg.likelihood.factor import FactorDesign
-from distreg.likelihood.links import TINY, PowerLink
+from distreg.likelihood.links import TINY
 from distreg.likelihood.mean import NEARLY
 from distreg.linalg.descent import Descent, Precision, Step, descend
 from distreg.linalg.status import Status
@@ -292,7 +292,7 @@ class _Steps:
         factor, end, levels, base = self.factor, found.end, found.end.levels, 0.0
         if factor.free:
             base = 0.0 if self.shape.reference is None else levels[self.shape.reference]
-            floor = 0.0 if isinstance(factor.mean_model.link, PowerLink) else 1.0
+            floor = 0.0 if factor.mean_model.link.has_units else 1.0
             levels = self.shape.tidied(levels, base, floor)
         # A frozen level is as good as held by a bound, which bears the gradient of its rows.
         held = end.score * factor.by_row(self.frozen)
