@@ -19,7 +19,6 @@ from distreg.solvers.problem import ConflictError, Problem, Start
 from distreg.solvers.verdict import meets
 
 _MOST_ROUNDS, _DEPENDENCE_ROUNDS = 50, 5
-_WEIGHTS_UNSETTLED = "The weights of the smooths did not settle. Give them, as in s(x, weight=100)."
 
 
 # Gives a fit's dispersion, and the `inflation` and the `shortfall` of its `Smoothing`.
@@ -48,9 +47,7 @@ def optimize(
         settled = best - profile.loglike(likelihood.parameter) < least_gain + 1e-13 * abs(best)
         specification = specification.with_likelihood(likelihood.with_parameter(value))
         start = Start(fit.params)
-    return replace(
-        fit, unsettled=f"The estimate of {likelihood.parameter_name} did not settle. Give a number."
-    )
+    return replace(fit, unsettled=likelihood.parameter_name)
 
 
 def _at_fixed_family(
@@ -114,16 +111,8 @@ def _solved(
             penalties, projected, 1e-9 * np.abs(solution.params).max()
         ):
             solution = replace(solution, status=Status.UNMET)
-    unsettled = None if smoothing is None or smoothing.settled else _WEIGHTS_UNSETTLED
     return Optimum(
-        specification,
-        options,
-        penalties,
-        problem,
-        solution,
-        projected,
-        smoothing=smoothing,
-        unsettled=unsettled,
+        specification, options, penalties, problem, solution, projected, smoothing=smoothing
     )
 
 

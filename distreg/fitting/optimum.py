@@ -26,7 +26,7 @@ class Optimum:
     smoothing
         The penalty of the smooth terms, which the problem's loss includes.
     unsettled
-        A sentence on a weight or a family's parameter whose estimate did not converge.
+        The name of the family's own parameter, if its estimate did not converge.
     """
 
     specification: Specification

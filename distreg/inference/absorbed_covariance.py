@@ -19,19 +19,13 @@ from distreg.fitting.geometry import MAX_DIRECTIONS, Geometry
 from distreg.inference.absorption import Absorption, Split, at_random
 from distreg.inference.covariance import AbsorbedCovariance, Covariance
 from distreg.inference.identification import Identification
+from distreg.inference.notes import (
+    LeverageOne,
+    Remark,
+)
 from distreg.inference.sandwich import Sandwich, in_one_cluster
 from distreg.inference.sensitivity import Sensitivity, sensitivity, sensitivity_along
 from distreg.linalg.factorisation import BlockDiagonal
-
-_NESTED = (
-    "Each level of the large factor lies in one cluster, so the errors of its levels and of the "
-    "intercept leave out the levels' own noise. The other errors are valid."
-)
-_MANY_FACTORS = (
-    "Only simple overlaps between the large factors are counted. If three overlap as age, "
-    "period and cohort do, Df Model is too high."
-)
-_NO_LEVELS = "The levels of the large factors have no standard errors."
 
 
 def sensitivity_for(
@@ -162,9 +156,9 @@ def _without_levels(own: Absorption, rest: Covariance | None) -> Covariance:
     found = constant_column(split.others, np.ones(n_others, dtype=bool))
     intercept = np.arange(n_others) == (-1 if found is None else found[0])
     moves = split.levels @ at_random(np.ones(size, dtype=bool)), split.rest @ intercept
-    rest = rest.with_unknown(np.column_stack(moves), _NO_LEVELS)
+    rest = rest.with_unknown(np.column_stack(moves), Remark.LEVELS_WITHOUT_ERRORS)
     if not (split.single or split.crossed.rank_is_exact):
-        rest = replace(rest, notes=(*rest.notes, _MANY_FACTORS))
+        rest = replace(rest, notes=(*rest.notes, Remark.OVERLAPS_UNCOUNTED))
     nothing = sparse.csr_array((size, rest.root.shape[1]))
     return _joined(split, rest, sparse.vstack([nothing, sparse.csr_array(rest.root)]))
 
@@ -178,7 +172,7 @@ def _clustered(sandwich: Sandwich, own: Absorption) -> Covariance:
     root = sparse.vstack([own.factorisation.blocks.solve(sums), sparse.csr_array(rest)])
     small = n_clusters / (n_clusters - 1) if sandwich.corrected else 1.0
     if np.diff(sums.indptr).max() <= 1:
-        found = replace(found, notes=(*found.notes, _NESTED))
+        found = replace(found, notes=(*found.notes, Remark.LEVELS_NESTED))
     return _joined(split, found, root * np.sqrt(sandwich.correction * small))
 
 
@@ -190,7 +184,7 @@ def _independent(sandwich: Sandwich, own: Absorption) -> Covariance:
     root = _root_of_gram(own, sandwich.correction * scores**2, sandwich.bread, spread)
     if sandwich.leverages is not None and (alone := sandwich.leverages == 1).any():
         marks = split.dummies.gram_diagonal(1.0 * alone) > 0
-        found = found.with_unknown(split.levels @ at_random(marks), sandwich.leverage_note)
+        found = found.with_unknown(split.levels @ at_random(marks), LeverageOne(sandwich.kind))
     return _joined(split, found, root)
 
 

@@ -12,6 +12,9 @@ from distreg.arrays import Floats, Mask, Matrix, slices, to_dense
 from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.matrices.blocks import BlockDesign, SparseDesign
 from distreg.design.memory import require_memory
+from distreg.inference.notes import (
+    Note,
+)
 from distreg.linalg.square_root import triangle
 
 _BLOCK_CELLS = 2**21
@@ -31,7 +34,7 @@ class Covariance:
     n_clusters
         The number of clusters, if the errors are clustered; the smaller number for two ways.
     notes
-        Sentences for the summary.
+        What the summary must say of the errors.
     """
 
     SAVED_AS: ClassVar = {"root": "factor"}
@@ -40,9 +43,9 @@ class Covariance:
     root: Floats
     unknown: Floats | None = None
     n_clusters: int | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
-    def with_unknown(self, directions: Floats, note: str) -> Self:
+    def with_unknown(self, directions: Floats, note: Note) -> Self:
         """Mark the variance as unknown along more directions, and say why."""
         unknown = np.column_stack([each for each in (self.unknown, directions) if each is not None])
         return replace(self, unknown=unknown, notes=tuple(dict.fromkeys((*self.notes, note))))

@@ -16,6 +16,8 @@ from distreg.inference.notes import (
     MeansOnBoundary,
     Note,
     Obstacle,
+    ParameterUnsettled,
+    PowerAtEnd,
     Remark,
     Separation,
     Smoothed,
@@ -24,7 +26,7 @@ from distreg.inference.notes import (
 from distreg.inference.optimality import gap_of, search_notes
 from distreg.inference.sampling import Sampling
 from distreg.inference.size_warnings import size_warnings
-from distreg.likelihood.parameter import notes_on_estimate
+from distreg.likelihood.parameter import is_at_end
 from distreg.solvers.problem import Problem
 
 MOST_FOR_CLR = 1000
@@ -54,9 +56,13 @@ class Diagnosis:
         optimum = self.optimum
         if self.sampling.identification.n_separated == optimum.specification.totals.n_rows:
             return Remark.COMPLETE_SEPARATION
-        if optimum.solution.converged:
-            return optimum.unsettled
-        return Unconverged(optimum.solution.advice, optimum.options.settings.method != "auto")
+        if not optimum.solution.converged:
+            return Unconverged(optimum.solution.advice, optimum.options.settings.method != "auto")
+        if optimum.unsettled:
+            return ParameterUnsettled(optimum.unsettled)
+        if optimum.smoothing and not optimum.smoothing.settled:
+            return Remark.WEIGHTS_UNSETTLED
+        return None
 
     @cached_property
     def obstacle(self) -> Note | None:
@@ -101,7 +107,9 @@ class Diagnosis:
         if n_rows := optimum.geometry.boundary[0]:
             notes.append(MeansOnBoundary(n_rows))
         notes += _smoothing_notes(specification.layout)
-        notes += notes_on_estimate(specification.likelihood)
+        if is_at_end(specification.likelihood):
+            value = specification.likelihood.parameter
+            notes.append(PowerAtEnd(value) if value else Remark.NO_OVERDISPERSION)
         mean_model = specification.likelihood.mean_model
         ordered = any(each._orders for each in specification.constraints)
         if ordered and mean_model and not mean_model.increasing:

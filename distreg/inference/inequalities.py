@@ -16,6 +16,9 @@ from distreg.errors import DistregError
 from distreg.fitting.geometry import Geometry, flat_directions
 from distreg.inference.chibar import Mixture, chi_bar_tail, mixture
 from distreg.inference.identification import identify
+from distreg.inference.notes import (
+    Remark,
+)
 from distreg.inference.statistics import deviance, statistics
 from distreg.likelihood.base import Curvature
 from distreg.linalg.elimination import CANCELLATION, null_basis
@@ -27,10 +30,6 @@ from distreg.solvers.problem import ConflictError, Problem, Settings, Start
 
 _MOST_COEFFICIENTS = 1500
 _ZERO = 1e-8
-_IRREGULAR = (
-    "Under its null hypothesis some means reach the end of their range, where the statistic has "
-    "no known distribution."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +44,12 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """Both tests, the name of their null distribution, and sentences on what went wrong."""
+    """Both tests, the name of their null distribution, and notes on what went wrong."""
 
     equality: Outcome
     violation: Outcome
     distribution: str
-    cautions: list[str]
+    cautions: list[Remark]
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,18 +247,14 @@ def compare_fits(
         dfs = n_equalities + np.arange(len(found.weights))
         violation = reference.outcome(middle, _deviance(free), found, dfs)
     else:
-        cautions.append(f"The violation test is NaN. {_IRREGULAR}")
+        cautions.append(Remark.VIOLATION_ON_BOUNDARY)
     if corner is not None and at_corner is not None:
         if not (problem.loss.likelihood.quadratic and tight.all()):
             found = mixture(at_corner[0][tight], slack[tight], n_draws, seed)
         dfs = len(pivots) - np.arange(len(found.weights))
         equality = reference.outcome(_deviance(corner), middle, found, dfs)
     else:
-        reason = _IRREGULAR if corner else "No fit was found with the inequalities as equalities."
-        cautions.append(f"The equality test is NaN. {reason}")
+        cautions.append(Remark.EQUALITY_ON_BOUNDARY if corner else Remark.EQUALITY_NOT_FITTED)
     if free.boundary[0] or identify(free).diverging.any():
-        cautions.append(
-            "Without the constraints some means reach the end of their range, as under separation, "
-            "so the p-values are rough."
-        )
+        cautions.append(Remark.FREE_FIT_ON_BOUNDARY)
     return Outcomes(equality, violation, reference.name, cautions)

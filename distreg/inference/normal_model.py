@@ -17,6 +17,9 @@ from distreg.constraints.sets import Polyhedron
 from distreg.fitting.geometry import Geometry
 from distreg.inference.identification import identify
 from distreg.inference.inequalities import System
+from distreg.inference.notes import (
+    Obstacle,
+)
 from distreg.inference.sensitivity import sensitivity
 from distreg.inference.smooths import Smoother
 from distreg.linalg.square_root import unit_rows
@@ -43,7 +46,7 @@ class NormalModel:
 
 
 class IrregularError(Exception):
-    """The estimate without the inequalities is not roughly normal. The message says why."""
+    """The estimate without the inequalities is not roughly normal. An `Obstacle` says why."""
 
 
 def normal_model(
@@ -60,7 +63,7 @@ def normal_model(
     """
     problem, params, system = geometry.problem, geometry.solution.params, System.of(geometry)
     if geometry.boundary[0]:
-        raise IrregularError("Some fitted means lie on the boundary of their range.")
+        raise IrregularError(Obstacle.ON_BOUNDARY)
     rows, limits = system.rows[system.equality], system.limits[system.equality]
     level = PolyhedralSet(Polyhedron(rows, limits, limits))
     penalties = (Distance(np.arange(len(params)), level, np.inf),) * bool(len(rows))
@@ -71,22 +74,16 @@ def normal_model(
     free = Geometry(replace(problem, penalties=penalties), solution, geometry.smoothed)
     identification = identify(free)
     if identification.undetermined.any():
-        raise IrregularError(
-            "Without the inequalities some coefficients are not identified, or have no finite "
-            "estimate."
-        )
+        raise IrregularError(Obstacle.NOT_IDENTIFIED)
     response = sensitivity(free, identification)
     covariance = response.covariance(scale, kind, settings)
     if smoother is not None:
         covariance = smoother.with_bias(covariance, response, scale, shift=False)
     if covariance is None or response.bread is None or not scale > 0:
-        raise IrregularError("The fit leaves no residuals from which to estimate a variance.")
+        raise IrregularError(Obstacle.NO_RESIDUALS)
     bread, root = free.basis @ response.bread, to_dense(covariance.basis @ covariance.root)
     if covariance.unknown is not None or not _has_full_rank(response.bread, covariance.root):
-        raise IrregularError(
-            "Without the inequalities the covariance is singular, as with fewer clusters than "
-            "coefficients."
-        )
+        raise IrregularError(Obstacle.SINGULAR)
     gradient = problem.at(params, solution.evaluated).gradient
     kept = system.inequalities
     return NormalModel(

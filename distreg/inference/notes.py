@@ -23,6 +23,17 @@ class Remark(Fact, Enum):
     CHOSEN_ON_OTHER_ROWS = auto()
     DOMAIN_EDGE = auto()
     DECREASING_LINK = auto()
+    WEIGHTS_UNSETTLED = auto()
+    NO_OVERDISPERSION = auto()
+    CLUSTERS_FITTED_EXACTLY = auto()
+    NEGATIVE_EIGENVALUES = auto()
+    LEVELS_NESTED = auto()
+    LEVELS_WITHOUT_ERRORS = auto()
+    OVERLAPS_UNCOUNTED = auto()
+    VIOLATION_ON_BOUNDARY = auto()
+    EQUALITY_ON_BOUNDARY = auto()
+    EQUALITY_NOT_FITTED = auto()
+    FREE_FIT_ON_BOUNDARY = auto()
 
 
 class Obstacle(Fact, Enum):
@@ -34,6 +45,10 @@ class Obstacle(Fact, Enum):
     NOT_LINEAR = auto()
     NOT_CONVERGED = auto()
     TOO_LARGE = auto()
+    ON_BOUNDARY = auto()
+    NOT_IDENTIFIED = auto()
+    NO_RESIDUALS = auto()
+    SINGULAR = auto()
     AUTOCORRELATION = auto()
     TOO_LARGE_TO_SAVE = auto()
     OLDER_FILE = auto()
@@ -124,3 +139,33 @@ class CentredGroups(Fact):
     """A smooth has a centred curve for each group, and no term lets their averages differ."""
 
     term: Term
+
+
+@dataclass(frozen=True)
+class ParameterUnsettled(Fact):
+    """The estimate of the family's own parameter, which has this `name`, did not converge."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class PowerAtEnd(Fact):
+    """The estimate of a variance's `power` is an end of the range that was searched."""
+
+    power: float
+
+
+@dataclass(frozen=True)
+class RobustErrors(Fact):
+    """The errors are of a robust `kind`, with so many clusters in each way or so many lags."""
+
+    kind: str
+    n_clusters: tuple[int, ...]
+    n_lags: int
+
+
+@dataclass(frozen=True)
+class LeverageOne(Fact):
+    """Errors of this `kind` divide by one less a leverage, and some row's is one."""
+
+    kind: str

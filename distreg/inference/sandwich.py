@@ -21,6 +21,12 @@ from distreg.design.memory import require_memory
 from distreg.design.sample import Sample
 from distreg.fitting.geometry import Geometry
 from distreg.inference.covariance import Covariance, products
+from distreg.inference.notes import (
+    LeverageOne,
+    Note,
+    Remark,
+    RobustErrors,
+)
 from distreg.likelihood.base import Likelihood
 from distreg.linalg.square_root import clipped_root, positive, unit_rows
 
@@ -153,7 +159,7 @@ def _room_for(n_rows: int, n_columns: int) -> Floats:
 
 
 def _also_unknown(
-    covariance: Covariance, directions: Floats, sizes: Floats, note: str
+    covariance: Covariance, directions: Floats, sizes: Floats, note: Note
 ) -> Covariance:
     """Mark the variance as unknown along more directions, given in the face's coordinates."""
     directions = covariance.basis @ directions
@@ -161,23 +167,6 @@ def _also_unknown(
     directions[felt <= 1e-8 * felt.max(axis=0)] = 0.0
     directions /= felt.max(axis=0)
     return covariance.with_unknown(directions, note)
-
-
-def _description(kind: str, settings: Mapping[str, Any]) -> str:
-    if kind == "cluster":
-        counts = " and ".join(f"{codes.max() + 1:,}" for codes in settings["groups"])
-        return f"Standard errors allow for correlation within {counts} clusters."
-    if kind == "HAC":
-        return (
-            "Standard errors allow for unequal variances, and for correlation between rows up to "
-            f"{len(settings['lag_weights']) - 1:,} apart."
-        )
-    if kind == "HC0":
-        return "Standard errors allow for unequal variances."
-    return (
-        f"Standard errors allow for unequal variances, with the {kind} correction for small "
-        "samples. statsmodels' GLM omits that correction; cov_type='HC0' gives its numbers."
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,26 +221,23 @@ class Sandwich:
         """The power of one less the leverage by which a squared score is divided, and those."""
         return _LEVERAGE_POWERS.get(self.kind, 0), self.leverages
 
-    @property
-    def leverage_note(self) -> str:
-        """What is said where a leverage is one."""
-        return f"{self.kind} is not defined for what a row of leverage one determines."
-
     def covariance(self) -> Covariance:
         """Give the covariance."""
         data, unit = self.geometry.problem.loss.rows, self.unit_covariance
-        covariance = replace(unit, notes=(_description(self.kind, self.settings),))
-        unknown, note = self.inverse[:, :0], self.leverage_note
+        counts = tuple(int(codes.max()) + 1 for codes in self.settings.get("groups", ()))
+        n_lags = len(self.settings.get("lag_weights", [1])) - 1
+        covariance = replace(unit, notes=(RobustErrors(self.kind, counts, n_lags),))
+        unknown = self.inverse[:, :0]
+        note: Note = LeverageOne(self.kind)
         if self.kind == "HAC":
             spread = data.sum(_serial_spread, self.rows, self.settings["lag_weights"])
         elif self.kind == "cluster":
             groups = self.settings["groups"]
             spread = data.sum(_clustered_spread, self.rows, groups, self.corrected)
-            covariance = replace(covariance, n_clusters=int(groups.max(axis=1).min()) + 1)
+            covariance = replace(covariance, n_clusters=min(counts))
             usual = len(spread) * data.sum(_usual_spread, self.rows)
             if np.abs(spread).max(initial=0.0) <= _NEGLIGIBLE * usual:
-                note = "The model fits each cluster's total exactly, so the clusters show no error."
-                unknown = self.inverse
+                unknown, note = self.inverse, Remark.CLUSTERS_FITTED_EXACTLY
         else:
             spread, pinned = data.sum(_independent_spread, self.rows, *self.inflation)
             values, vectors = np.linalg.eigh(pinned)
@@ -263,7 +249,7 @@ class Sandwich:
         values, vectors = np.linalg.eigh(spread)
         root = vectors * np.sqrt(values.clip(0))
         if values.min(initial=0.0) < -_NEGLIGIBLE * values.max(initial=0.0):
-            notes += ("That estimate had negative eigenvalues, which were set to zero.",)
+            notes += (Remark.NEGATIVE_EIGENVALUES,)
             if (levels := self._levels()).any():
                 # The levels cause those, and removing them must not inflate the slopes' errors.
                 slopes = unit.basis[np.flatnonzero(~levels)] @ self.inverse

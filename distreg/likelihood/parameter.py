@@ -88,13 +88,6 @@ class ParameterProfile:
         return limit(self._range[0], beyond[0]), limit(self._range[1], beyond[1])
 
 
-def notes_on_estimate(likelihood: Likelihood) -> list[str]:
-    """Give a sentence on an estimate that lies at an end of its range."""
-    if not likelihood.estimates or likelihood.parameter not in (0, *_POWERS):
-        return []
-    if likelihood.parameter == 0:
-        return ["The counts show no overdispersion, so alpha is 0 and the fit is Poisson's."]
-    nearest = (
-        "Poisson with scale='X2'" if likelihood.parameter < 1.5 else "Gamma, if there is no zero"
-    )
-    return [f"var_power lies at an end of the range that was searched. Consider {nearest}."]
+def is_at_end(likelihood: Likelihood) -> bool:
+    """Tell whether the family's own parameter was estimated at an end of its range."""
+    return likelihood.estimates and likelihood.parameter in (0, *_POWERS)

@@ -18,6 +18,10 @@ from distreg.trend.notes import TrendFact
 # A message with its category.
 Alert = tuple[str, type[Warning]]
 
+_NULL_ON_BOUNDARY = (
+    "Under its null hypothesis some means reach the end of their range, where the statistic has "
+    "no known distribution."
+)
 _SENTENCES: dict[Note, str] = {
     Remark.COMPLETE_SEPARATION: "The separation involves every row, so there is no finite optimum.",
     Remark.CHOSEN_ON_OTHER_ROWS: "What was searched for was chosen on another part of the data, so "
@@ -26,6 +30,24 @@ _SENTENCES: dict[Note, str] = {
     "one more bound.",
     Remark.DECREASING_LINK: "The link is decreasing, so an order on the effects is the reverse "
     "order on the means.",
+    Remark.WEIGHTS_UNSETTLED: "The weights of the smooths did not settle. Give them, as in "
+    "s(x, weight=100).",
+    Remark.NO_OVERDISPERSION: "The counts show no overdispersion, so alpha is 0 and the fit is "
+    "Poisson's.",
+    Remark.CLUSTERS_FITTED_EXACTLY: "The model fits each cluster's total exactly, so the clusters "
+    "show no error.",
+    Remark.NEGATIVE_EIGENVALUES: "That estimate had negative eigenvalues, which were set to zero.",
+    Remark.LEVELS_NESTED: "Each level of the large factor lies in one cluster, so the errors of "
+    "its levels and of the intercept leave out the levels' own noise. The other errors are valid.",
+    Remark.LEVELS_WITHOUT_ERRORS: "The levels of the large factors have no standard errors.",
+    Remark.OVERLAPS_UNCOUNTED: "Only simple overlaps between the large factors are counted. If "
+    "three overlap as age, period and cohort do, Df Model is too high.",
+    Remark.VIOLATION_ON_BOUNDARY: f"The violation test is NaN. {_NULL_ON_BOUNDARY}",
+    Remark.EQUALITY_ON_BOUNDARY: f"The equality test is NaN. {_NULL_ON_BOUNDARY}",
+    Remark.EQUALITY_NOT_FITTED: "The equality test is NaN. No fit was found with the inequalities "
+    "as equalities.",
+    Remark.FREE_FIT_ON_BOUNDARY: "Without the constraints some means reach the end of their range, "
+    "as under separation, so the p-values are rough.",
     Obstacle.RIDGE: "A ridge biases the estimates.",
     Obstacle.FINITE_V: "A finite v biases the estimates.",
     Obstacle.NOT_CONVEX: "A constraint set is not convex; for valid intervals use "
@@ -33,6 +55,12 @@ _SENTENCES: dict[Note, str] = {
     Obstacle.NOT_LINEAR: "A constraint set is not given by linear inequalities.",
     Obstacle.NOT_CONVERGED: "The fit did not converge.",
     Obstacle.TOO_LARGE: f"There are more than {MOST_FOR_CLR:,} coefficients or inequalities.",
+    Obstacle.ON_BOUNDARY: "Some fitted means lie on the boundary of their range.",
+    Obstacle.NOT_IDENTIFIED: "Without the inequalities some coefficients are not identified, or "
+    "have no finite estimate.",
+    Obstacle.NO_RESIDUALS: "The fit leaves no residuals from which to estimate a variance.",
+    Obstacle.SINGULAR: "Without the inequalities the covariance is singular, as with fewer "
+    "clusters than coefficients.",
     Obstacle.AUTOCORRELATION: "The errors of a trend allow for autocorrelation, which that method "
     "does not.",
     Obstacle.TOO_LARGE_TO_SAVE: "A model of this size is saved with it only after "
@@ -97,7 +125,29 @@ def words(note: Note) -> str:
                 f"Each curve of {term.name} is centred, so all groups have the same average. To "
                 f"let them differ, add {term.variables[-1]} to the formula."
             )
+        case notes.ParameterUnsettled(name):
+            return f"The estimate of {name} did not settle. Give a number."
+        case notes.PowerAtEnd(power):
+            nearest = "Poisson with scale='X2'" if power < 1.5 else "Gamma, if there is no zero"
+            return f"var_power lies at an end of the range that was searched. Consider {nearest}."
+        case notes.RobustErrors():
+            return f"Standard errors allow for {_allowed_for(note)}"
+        case notes.LeverageOne(kind):
+            return f"{kind} is not defined for what a row of leverage one determines."
     return _SENTENCES[note]
+
+
+def _allowed_for(note: notes.RobustErrors) -> str:
+    if note.kind == "cluster":
+        return f"correlation within {' and '.join(f'{n:,}' for n in note.n_clusters)} clusters."
+    if note.kind == "HAC":
+        return f"unequal variances, and for correlation between rows up to {note.n_lags:,} apart."
+    if note.kind == "HC0":
+        return "unequal variances."
+    return (
+        f"unequal variances, with the {note.kind} correction for small samples. statsmodels' GLM "
+        "omits that correction; cov_type='HC0' gives its numbers."
+    )
 
 
 def _proof(choice: str, gap: float) -> str:

@@ -279,7 +279,7 @@ class Hypotheses(Estimates):
         else:
             found = _by_wald(fit, n_draws, seed)
         for caution in found.cautions:
-            warn(caution)
+            warn(words(caution))
         tests = {"equality": found.equality, "violation": found.violation}
         values = [(test.statistic, test.pvalue) for test in tests.values()]
         table = pd.DataFrame(values, index=list(tests), columns=["statistic", "pvalue"])
