@@ -1,22 +1,15 @@
-"""Bind data, a family and constraints into a model, and fit it."""
+"""The model that a user makes and fits."""
 
-import copy
-import html
 import inspect
-from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from distreg.arrays import Floats
-from distreg.constraints.base import Constraint, flag
-from distreg.constraints.text import as_constraints
-from distreg.design.build import from_arrays, from_formula
-from distreg.design.dataset import Dataset
-from distreg.design.sample import Sample
+from distreg.constraints.base import flag
+from distreg.design.build import from_arrays
 from distreg.errors import DistregError, warn
-from distreg.fitting.absorbed import with_absorbed
+from distreg.fitting.building import specify, specify_formula
 from distreg.fitting.options import (
     Options,
     read_conf_method,
@@ -30,56 +23,17 @@ from distreg.fitting.specification import Specification
 from distreg.inference.cov_options import read_covariance
 from distreg.inference.fit import Fit, estimate
 from distreg.inference.optimality import why_no_proof
-from distreg.likelihood.base import Likelihood
-from distreg.likelihood.choice import is_categorical, pair
+from distreg.likelihood.choice import is_categorical
 from distreg.report.notes import issue_warnings, words
-from distreg.results.model_data import ModelData, predict_with
+from distreg.results.model_data import ModelAttributes
 from distreg.results.results import Results
 from distreg.selection import splitting
 from distreg.selection.tuning import given_settings
 from distreg.selection.validation import CrossValidation, cross_validate
 from distreg.solvers.problem import Start
 
-_LEFT_OUT = {
-    "fit_constrained": "Pass constraints='x1 = x2' or the like to glm or GLM, and call fit().",
-    "fit_regularized": "For a ridge use fit(ridge=...). For the lasso pass "
-    "constraints=Ball(radius, norm=1), and for the best k predictors constraints=Sparse(k).",
-}
 
-
-class _LeftOutError(DistregError, AttributeError):
-    """A name of statsmodels' that has no place here."""
-
-
-def _check_response(sample: Sample, likelihood: Likelihood, name: str) -> None:
-    likelihood.check_response(sample, name)
-
-
-def specify(
-    dataset: Dataset, family: Any, constraints: Any, formula: str | None = None
-) -> Specification:
-    """Put a model together, and raise now whatever can be known before a fit."""
-    likelihood, dataset = pair(family, dataset)
-    if dataset.has_exposure and not likelihood.logarithmic:
-        raise DistregError(
-            f"An exposure multiplies the mean, so it needs the log link, not {likelihood.link_name}"
-            ". Use the log link, or pass offset= instead."
-        )
-    dataset.rows.map(_check_response, likelihood, dataset.response_name)
-    specification = Specification(dataset, likelihood, as_constraints(constraints), formula)
-    specification = with_absorbed(specification)
-    for doubt in specification.doubts():
-        warn(doubt)
-    return specification
-
-
-def _with_weights_checked(specification: Specification, freq_weights: Any) -> Specification:
-    if freq_weights is not None and specification.weights_doubt:
-        warn(specification.weights_doubt)
-    return specification
-
-
-class GLM:
+class GLM(ModelAttributes):
     """A generalized linear model with constraints, from arrays. For a formula, see `glm`.
 
     Parameters
@@ -128,8 +82,8 @@ class GLM:
             missing=missing,
             categorical_response=is_categorical(family),
         )
-        self._specification = _with_weights_checked(
-            specify(dataset, family, constraints), freq_weights
+        self._specification = specify(
+            dataset, family, constraints, counted=freq_weights is not None
         )
 
     @classmethod
@@ -147,84 +101,11 @@ class GLM:
         """
         return glm(formula, data, subset=subset, **arguments)
 
-    def __getattr__(self, name: str) -> Any:
-        if name in _LEFT_OUT:
-            raise _LeftOutError(f"distreg has no {name}. {_LEFT_OUT[name]}")
-        raise AttributeError(f"'GLM' object has no attribute {name!r}")
-
     @classmethod
     def _like(cls, specification: Specification) -> "GLM":
         model = cls.__new__(cls)
         model._specification = specification
         return model
-
-    @property
-    def family(self) -> Any:
-        """The model's own copy of the family. `Results.family` holds what a fit estimates of it."""
-        likelihood = self._specification.likelihood
-        if not (likelihood.estimates and likelihood.parameter_name):
-            return likelihood.family
-        family = copy.copy(likelihood.family)
-        setattr(family, likelihood.parameter_name, "estimate")
-        return family
-
-    @property
-    def constraints(self) -> tuple[Constraint, ...]:
-        """The constraints, in the order given."""
-        return self._specification.constraints
-
-    @property
-    def formula(self) -> str | None:
-        """The formula, or None for a model made from arrays."""
-        return self._specification.formula
-
-    @property
-    def exog_names(self) -> list[str]:
-        """The names of the coefficients."""
-        return self._specification.layout.names.tolist()
-
-    @property
-    def endog_names(self) -> str:
-        """The name of the response."""
-        return self._specification.dataset.response_name
-
-    @property
-    def exog(self) -> Floats:
-        """The design of the complete rows, as a new dense array."""
-        return np.array(self._specification.dataset.rows.in_memory("exog").design.toarray())
-
-    @property
-    def endog(self) -> Floats:
-        """The response of the complete rows: proportions for binomial counts, or class numbers."""
-        return self._specification.dataset.rows.in_memory("endog").response.copy()
-
-    @property
-    def offset(self) -> Floats | None:
-        """The complete rows' offset plus the log of their exposure; None if there is neither."""
-        offset = self._specification.dataset.rows.in_memory("offset").offset
-        return None if offset is None else offset.copy()
-
-    @property
-    def data(self) -> ModelData:
-        """The fitted rows as ``data.frame``, and what packages built on statsmodels look for."""
-        return ModelData(self._specification)
-
-    def predict(self, params: Any, exog: Any = None) -> Floats:
-        """Give the means under any coefficients. To predict from a fit, use `Results.predict`.
-
-        Parameters
-        ----------
-        params : array_like
-            The coefficients.
-        exog : array_like, optional
-            Rows of the design; by default the fitted ones. If the model has an offset or an
-            exposure, one more column holds the offset plus the log of the exposure.
-
-        Returns
-        -------
-        numpy.ndarray
-        """
-        return predict_with(self._specification, params, exog)
 
     def fit_distance_penalized(
         self,
@@ -431,35 +312,6 @@ class GLM:
     def _results(self, fit: Fit) -> Results:
         return Results(self._like(fit.specification), fit)
 
-    def _description(self) -> dict[str, str]:
-        specification, likelihood = self._specification, self._specification.likelihood
-        return {
-            "model": self.formula or f"{self.endog_names} on an array",
-            "family": f"{likelihood.name}, {likelihood.link_name} link",
-            "size": f"{specification.totals.n_rows:,} rows, "
-            f"{len(specification.layout.names):,} coefficients",
-            "constraints": ", ".join(map(repr, self.constraints)) or "none",
-        }
-
-    def __repr__(self) -> str:
-        model, family, size, constraints = self._description().values()
-        return f"<GLM: {model}; {family}; {size}; constraints: {constraints}>"
-
-    def _repr_html_(self) -> str:
-        rows = (
-            f"<tr><th>{name}</th><td style='text-align: left'>{html.escape(text)}</td></tr>"
-            for name, text in self._description().items()
-        )
-        return f"<table><caption>GLM</caption>{''.join(rows)}</table>"
-
-
-def caller_variables() -> Mapping[str, Any]:
-    """Give the variables of the nearest caller outside distreg, for a formula to use."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "distreg":
-        frame = frame.f_back
-    return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
-
 
 def glm(
     formula: str,
@@ -515,17 +367,8 @@ def glm(
     >>> float(glm("y ~ x", data, constraints="x <= 0.5").fit().params["x"])
     0.5
     """
-    dataset = from_formula(
-        formula,
-        data,
-        offset=offset,
-        exposure=exposure,
-        freq_weights=freq_weights,
-        var_weights=var_weights,
-        subset=subset,
-        missing=missing,
-        context=caller_variables() if context is None else context,
-        categorical_response=is_categorical(family),
+    weights = {"freq_weights": freq_weights, "var_weights": var_weights}
+    rows = {"offset": offset, "exposure": exposure, "subset": subset, "missing": missing}
+    return GLM._like(
+        specify_formula(formula, data, family, constraints, context, **weights, **rows)
     )
-    specification = specify(dataset, family, constraints, formula)
-    return GLM._like(_with_weights_checked(specification, freq_weights))

@@ -16,8 +16,9 @@ from distreg.design.encoders.arrays import ArrayEncoder, with_ones
 from distreg.design.layout import Layout, Term
 from distreg.errors import DistregError, import_extra
 from distreg.families import Binomial, Multinomial
+from distreg.fitting.building import specify
 from distreg.likelihood.choice import is_categorical, likelihood_for
-from distreg.model import GLM, glm, specify
+from distreg.model import GLM, glm
 from distreg.results.estimates import valid_mean
 
 import_extra("sklearn", "sklearn")

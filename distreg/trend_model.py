@@ -14,10 +14,10 @@ from distreg.constraints.base import flag, number, whole_number
 from distreg.design.tables.table import Table, is_dask, quote
 from distreg.design.tables.times import read_times
 from distreg.errors import DistregError, DistregWarning, list_names, warn
+from distreg.fitting.building import caller_variables
 from distreg.fitting.options import Options, read_scale
-from distreg.fitting.specification import Specification
 from distreg.likelihood.choice import is_categorical
-from distreg.model import GLM, caller_variables, glm
+from distreg.model import GLM
 from distreg.parallel import parallel_map
 from distreg.report.notes import Alert, alerts, words
 from distreg.results.trend import TrendResults
@@ -132,7 +132,6 @@ def isotonic_trend(
         response,
         time,
         _covariate_terms(covariates, table),
-        _specify,
         {"family": family, "missing": missing, "context": context} | extras,
         None if increasing is None else bool(increasing),
         None if season is None else read_season(season),
@@ -148,10 +147,6 @@ def isotonic_trend(
     for message, category in told:
         warn(message, category)
     return results
-
-
-def _specify(formula: str, data: Any, **arguments: Any) -> Specification:
-    return glm(formula, data, **arguments)._specification
 
 
 def _fit(request: Request, data: Any) -> tuple[TrendResults, list[Alert]]:

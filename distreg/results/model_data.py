@@ -1,11 +1,14 @@
-"""A model's data in the shape that statsmodels has them, which other packages read."""
+"""A model's attributes and data in the shape that statsmodels has them, which others read."""
 
+import copy
+import html
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats
+from distreg.constraints.base import Constraint
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
 from distreg.fitting.specification import Specification
@@ -66,3 +69,114 @@ def predict_with(specification: Specification, params: Any, exog: Any) -> Floats
             "log of any exposure. For a frame use model.fit().predict(data)."
         )
     return likelihood.mean(values[:, :size] @ params + values[:, size:].sum(axis=1))
+
+
+_LEFT_OUT = {
+    "fit_constrained": "Pass constraints='x1 = x2' or the like to glm or GLM, and call fit().",
+    "fit_regularized": "For a ridge use fit(ridge=...). For the lasso pass "
+    "constraints=Ball(radius, norm=1), and for the best k predictors constraints=Sparse(k).",
+}
+
+
+class _LeftOutError(DistregError, AttributeError):
+    """A name of statsmodels' that has no place here."""
+
+
+class ModelAttributes:
+    """The part of GLM that describes the model."""
+
+    _specification: Specification
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _LEFT_OUT:
+            raise _LeftOutError(f"distreg has no {name}. {_LEFT_OUT[name]}")
+        raise AttributeError(f"'GLM' object has no attribute {name!r}")
+
+    @property
+    def family(self) -> Any:
+        """The model's own copy of the family. `Results.family` holds what a fit estimates of it."""
+        likelihood = self._specification.likelihood
+        if not (likelihood.estimates and likelihood.parameter_name):
+            return likelihood.family
+        family = copy.copy(likelihood.family)
+        setattr(family, likelihood.parameter_name, "estimate")
+        return family
+
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        """The constraints, in the order given."""
+        return self._specification.constraints
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a model made from arrays."""
+        return self._specification.formula
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the coefficients."""
+        return self._specification.layout.names.tolist()
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self._specification.dataset.response_name
+
+    @property
+    def exog(self) -> Floats:
+        """The design of the complete rows, as a new dense array."""
+        return np.array(self._specification.dataset.rows.in_memory("exog").design.toarray())
+
+    @property
+    def endog(self) -> Floats:
+        """The response of the complete rows: proportions for binomial counts, or class numbers."""
+        return self._specification.dataset.rows.in_memory("endog").response.copy()
+
+    @property
+    def offset(self) -> Floats | None:
+        """The complete rows' offset plus the log of their exposure; None if there is neither."""
+        offset = self._specification.dataset.rows.in_memory("offset").offset
+        return None if offset is None else offset.copy()
+
+    @property
+    def data(self) -> ModelData:
+        """The fitted rows as ``data.frame``, and what packages built on statsmodels look for."""
+        return ModelData(self._specification)
+
+    def predict(self, params: Any, exog: Any = None) -> Floats:
+        """Give the means under any coefficients. To predict from a fit, use `Results.predict`.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+        exog : array_like, optional
+            Rows of the design; by default the fitted ones. If the model has an offset or an
+            exposure, one more column holds the offset plus the log of the exposure.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return predict_with(self._specification, params, exog)
+
+    def _description(self) -> dict[str, str]:
+        specification, likelihood = self._specification, self._specification.likelihood
+        return {
+            "model": self.formula or f"{self.endog_names} on an array",
+            "family": f"{likelihood.name}, {likelihood.link_name} link",
+            "size": f"{specification.totals.n_rows:,} rows, "
+            f"{len(specification.layout.names):,} coefficients",
+            "constraints": ", ".join(map(repr, self.constraints)) or "none",
+        }
+
+    def __repr__(self) -> str:
+        model, family, size, constraints = self._description().values()
+        return f"<GLM: {model}; {family}; {size}; constraints: {constraints}>"
+
+    def _repr_html_(self) -> str:
+        rows = (
+            f"<tr><th>{name}</th><td style='text-align: left'>{html.escape(text)}</td></tr>"
+            for name, text in self._description().items()
+        )
+        return f"<table><caption>GLM</caption>{''.join(rows)}</table>"

@@ -1,12 +1,13 @@
 """The checked arguments of `isotonic_trend`, and the fit of one series by them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from distreg.constraints.isotonic import Isotonic
 from distreg.design.tables.table import Table, quote
 from distreg.errors import DistregError
+from distreg.fitting.building import specify_formula
 from distreg.fitting.options import Options
 from distreg.fitting.specification import Specification
 from distreg.inference.fit import estimate
@@ -26,14 +27,12 @@ _CYCLE_LEVEL, _MOST_CYCLES = 0.01, 3
 class Request:
     """How to fit a trend. `increasing` and `season` are None where they were left out.
 
-    `build` makes a model from a formula, data and the `arguments` of `glm`. `jumps` is a number,
-    "bic" or None.
+    `arguments` are those of `glm`, and `jumps` is a number, "bic" or None.
     """
 
     response: str
     time: str
     covariates: list[str]
-    build: Callable[..., Specification]
     arguments: Mapping[str, Any]
     increasing: bool | None
     season: list[Any] | None
@@ -73,7 +72,7 @@ class Request:
     def _model(self, data: Any, trend: str, cycles: list[Cycle]) -> Specification:
         response = quote(self.response) if self.response in Table(data) else self.response
         terms = [trend, *self.covariates, *(cycle.term for cycle in cycles)]
-        return self.build(f"{response} ~ {' + '.join(terms)}", data, **self.arguments)
+        return specify_formula(f"{response} ~ {' + '.join(terms)}", data, **self.arguments)
 
     def _specify(self, data: Any, cycles: list[Cycle]) -> Specification:
         """Give the model with a level for each time, in no order yet."""

@@ -1,0 +1,66 @@
+"""Put a user's data, family and constraints together as a `Specification`."""
+
+import inspect
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any
+
+from distreg.constraints.text import as_constraints
+from distreg.design.build import from_formula
+from distreg.design.dataset import Dataset
+from distreg.design.sample import Sample
+from distreg.errors import DistregError, warn
+from distreg.fitting.absorbed import with_absorbed
+from distreg.fitting.specification import Specification
+from distreg.likelihood.base import Likelihood
+from distreg.likelihood.choice import is_categorical, pair
+
+
+def _check_response(sample: Sample, likelihood: Likelihood, name: str) -> None:
+    likelihood.check_response(sample, name)
+
+
+def specify(
+    dataset: Dataset,
+    family: Any,
+    constraints: Any,
+    formula: str | None = None,
+    *,
+    counted: bool = False,
+) -> Specification:
+    """Put a model together, and raise now whatever can be known before a fit.
+
+    `counted` says that the user gave frequency weights, which are then checked too.
+    """
+    likelihood, dataset = pair(family, dataset)
+    if dataset.has_exposure and not likelihood.logarithmic:
+        raise DistregError(
+            f"An exposure multiplies the mean, so it needs the log link, not {likelihood.link_name}"
+            ". Use the log link, or pass offset= instead."
+        )
+    dataset.rows.map(_check_response, likelihood, dataset.response_name)
+    specification = Specification(dataset, likelihood, as_constraints(constraints), formula)
+    specification = with_absorbed(specification)
+    for doubt in specification.doubts():
+        warn(doubt)
+    if counted and specification.weights_doubt:
+        warn(specification.weights_doubt)
+    return specification
+
+
+def specify_formula(
+    formula: str, data: Any, family: Any, constraints: Any = (), context: Any = None, **rows: Any
+) -> Specification:
+    """Put a model together from the arguments of `glm`."""
+    context = caller_variables() if context is None else context
+    labels = is_categorical(family)
+    dataset = from_formula(formula, data, context=context, categorical_response=labels, **rows)
+    return specify(dataset, family, constraints, formula, counted=rows["freq_weights"] is not None)
+
+
+def caller_variables() -> Mapping[str, Any]:
+    """Give the variables of the nearest caller outside distreg, for a formula to use."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "distreg":
+        frame = frame.f_back
+    return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
