@@ -12,9 +12,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from distreg.arrays import Floats, Indices, Matrix
+from distreg.linalg.stacks import Groups
 
 # A sum this much smaller than its terms is rounding error.
 CANCELLATION = 1e-11
+# So many rows are solved among themselves, and then taken out of the rest by one matrix product.
+_PANEL = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,24 +88,22 @@ def eliminate(rows: Floats, rhs: Floats, stiffness: Floats) -> Elimination:
         sizes[others, -1] += sizes[block] @ np.abs(table[bounds, -1])
         table[block] = 0.0
 
-    for row in others:
-        leverage = np.abs(table[row, :-1]) / stiffness
-        pivot = leverage.argmax()
-        if leverage[pivot] == 0:
-            continue
-        pivot_of[row] = pivot
-        sizes[row] /= abs(table[row, pivot])
-        table[row] /= table[row, pivot]
-        touched = table[:, pivot].nonzero()[0]
-        if len(touched) > 1:
-            touched = touched[touched != row]
-            columns = table[row].nonzero()[0]
-            block = np.ix_(touched, columns)
-            change = np.outer(table[touched, pivot], table[row, columns])
-            sizes[block] = size = np.maximum(sizes[block], np.abs(change))
-            updated = table[block] - change
-            updated[np.abs(updated) <= CANCELLATION * size] = 0.0
-            table[block] = updated
+    for start in range(0, len(others), _PANEL):
+        panel = others[start : start + _PANEL]
+        for row in panel.tolist():
+            leverage = np.abs(table[row, :-1]) / stiffness
+            pivot = leverage.argmax()
+            if leverage[pivot] == 0:
+                continue
+            pivot_of[row] = pivot
+            sizes[row] /= abs(table[row, pivot])
+            table[row] /= table[row, pivot]
+            touched = panel[(table[panel, pivot] != 0) & (panel != row)]
+            if len(touched):
+                change = table[touched, pivot, None] * table[row]
+                table[touched], sizes[touched] = _less(table[touched], sizes[touched], change)
+        if len(others) > _PANEL:
+            _clear(table, sizes, np.setdiff1d(others, panel), panel, pivot_of[panel])
 
     kept = np.flatnonzero(pivot_of >= 0)
     pivots = pivot_of[kept]
@@ -114,6 +115,52 @@ def eliminate(rows: Floats, rhs: Floats, stiffness: Floats) -> Elimination:
     return Elimination(
         kept, pivots, free, solved[:, -1] + 0.0, -solved[:, free], rows[kept][:, pivots]
     )
+
+
+def _less(
+    table: Floats, sizes: Floats, change: Floats, terms: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Subtract, with zeros where only rounding is left; and update the sizes of the terms."""
+    table, sizes = table - change, np.maximum(sizes, np.abs(change) if terms is None else terms)
+    table[np.abs(table) <= CANCELLATION * sizes] = 0.0
+    return table, sizes
+
+
+def _clear(table: Floats, sizes: Floats, rows: Indices, solved: Indices, pivots: Indices) -> None:
+    """Take the pivots of the solved rows, where they have one, out of some other rows."""
+    solved, pivots = solved[pivots >= 0], pivots[pivots >= 0]
+    rows = rows[table[np.ix_(rows, pivots)].any(axis=1)]
+    columns = np.flatnonzero(table[solved].any(axis=0))
+    left, right = table[np.ix_(rows, pivots)], table[np.ix_(solved, columns)]
+    block, terms = np.ix_(rows, columns), np.abs(left) @ np.abs(right)
+    table[block], sizes[block] = _less(table[block], sizes[block], left @ right, terms)
+
+
+def eliminate_stack(rows: Floats, stiffness: Floats) -> tuple[Floats, Indices]:
+    """Solve ``rows[i] @ x = 0`` for each matrix of a stack, with pivots chosen as in `eliminate`.
+
+    Gives square bases, in which a pivot has a column of zeros and a free variable a row of the
+    identity; and the pivot of each row, or -1 if it depends on others.
+    """
+    count, n_rows, size = rows.shape
+    used = rows.any(axis=2)
+    order = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max(initial=0)]
+    table = np.take_along_axis(rows, order[..., None], axis=1)
+    sizes, pivots = np.abs(table), np.full((count, n_rows), -1)
+    for row in range(table.shape[1]):
+        at = np.flatnonzero(table[:, row].any(axis=1))
+        pivots[at, order[at, row]] = pivot = (np.abs(table[at, row]) / stiffness[at]).argmax(axis=1)
+        factors, divisor = table[at, :, pivot], table[at, row, pivot, None]
+        table[at, row] /= divisor
+        sizes[at, row] /= np.abs(divisor)
+        factors[:, row] = 0.0
+        table[at], sizes[at] = _less(
+            table[at], sizes[at], factors[..., None] * table[at, row, None]
+        )
+    basis, solved = np.tile(np.eye(size), (count, 1, 1)), np.take_along_axis(pivots, order, axis=1)
+    kept = np.nonzero(solved >= 0)
+    basis[kept[0], solved[kept]] -= table[kept]
+    return basis, pivots
 
 
 def null_basis(rows: Matrix, stiffness: Floats) -> sparse.csr_array:
@@ -137,6 +184,11 @@ def null_basis(rows: Matrix, stiffness: Floats) -> sparse.csr_array:
     rest = rows[(counts > 1) & ~is_tie]
     if rest.shape[0] == 0 or n_groups == 1:
         return basis
-    reduced = (rest @ basis).toarray()
-    reduced[np.abs(reduced) <= CANCELLATION * (abs(rest) @ basis).toarray()] = 0.0
-    return basis @ eliminate(reduced, np.zeros(len(reduced)), basis.T @ stiffness).basis()
+    reduced = sparse.csr_array(rest @ basis)
+    reduced = sparse.csr_array(reduced.multiply(abs(reduced) > CANCELLATION * (abs(rest) @ basis)))
+    reduced.eliminate_zeros()
+    stiffness = basis.T @ stiffness
+    if (groups := Groups.apart(reduced)) is None:
+        return basis @ eliminate(reduced.toarray(), np.zeros(rest.shape[0]), stiffness).basis()
+    own = eliminate_stack(groups.stack_rows(reduced)[0], groups.gather(stiffness, 1.0))[0]
+    return sparse.hstack([basis[:, groups.shared], basis @ groups.columns_of(own)], format="csr")

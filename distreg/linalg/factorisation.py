@@ -70,7 +70,7 @@ class BlockDiagonal:
             )
             return cls(diagonal_matrix(roots), null, float(np.log(positive(diagonal)).sum()))
         stacks = stacked_blocks(matrix)
-        roots, nulls, logdets = zip(*(_factor_stack(stack) for _, stack in stacks), strict=True)
+        roots, nulls, logdets = zip(*(factor_stack(stack) for _, stack in stacks), strict=True)
         members = [each for each, _ in stacks]
         null = from_stacks(members, nulls, size)
         return cls(
@@ -117,7 +117,7 @@ def from_stacks(members: list[Indices], stacks: Matrix, size: int) -> sparse.csr
     return sparse.csr_array((values[kept], (rows[kept], columns[kept])), (size, size))
 
 
-def _factor_stack(stack: Floats) -> tuple[Floats, Floats, float]:
+def factor_stack(stack: Floats) -> tuple[Floats, Floats, float]:
     """Give the inverse roots and the flat directions of equal blocks, and their log determinant."""
     scales = np.sqrt(positive(np.einsum("kii->ki", stack)))[..., None]
     scaled, logdet = stack / scales / scales.transpose(0, 2, 1), 2 * np.log(scales).sum()

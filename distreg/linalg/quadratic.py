@@ -20,7 +20,9 @@ from distreg.linalg.square_root import (
     triangle,
 )
 
-_ROUNDING = 1e-14
+ROUNDING = 1e-14
+# Pivots are chosen again once the variables' stiffnesses have changed by this ratio.
+STALE = 100
 _SWAPS, _FEW_WRONG = 2, 4
 
 
@@ -133,7 +135,7 @@ class QuadraticProgram:
 
     def _first_try(self, origin: Floats) -> Indices:
         """Give the last face, or else the rows that the origin violates, if they are not many."""
-        if self._last is None:
+        if self._last is None and self.equality[self.active].all():
             violated = np.flatnonzero((self.rows @ origin > self.limits) | self.equality)
             if len(violated) <= len(origin):
                 return violated
@@ -143,7 +145,7 @@ class QuadraticProgram:
         size = np.abs(self.rows) @ np.abs(minimum.point) + np.abs(self.limits)
         excess = self.rows @ minimum.point - self.limits
         excess[minimum.active] = 0.0
-        return np.where(excess > _ROUNDING * size, excess / positive(size), 0.0)
+        return np.where(excess > ROUNDING * size, excess / positive(size), 0.0)
 
     def _factor(self, root: Floats, active: Indices) -> tuple[Elimination, Indices, Floats]:
         # In a fixed order, a face gives the same last digits by whatever route it was reached.
@@ -155,7 +157,7 @@ class QuadraticProgram:
                 return face, active, upper
             # The pivots stay good while the stiffness has changed little.
             change = stiffness / last_stiffness
-            if change.max() < 100 * change.min():
+            if change.max() < STALE * change.min():
                 self._last = (root, last_stiffness, face, active, _upper(face.restrict(root)))
                 return self._last[2:]
         face = eliminate(self.rows[active], self.limits[active], stiffness)
@@ -174,13 +176,13 @@ class QuadraticProgram:
         multipliers = -quadratic.slope(point)[face.pivots] @ face.inverse
         root = np.abs(quadratic.root)
         size = np.abs(quadratic.gradient) + (root @ np.abs(point - quadratic.origin)) @ root
-        noise = _ROUNDING * size[face.pivots] @ np.abs(face.inverse)
+        noise = ROUNDING * size[face.pivots] @ np.abs(face.inverse)
         wrong_sign = (multipliers < -noise) & ~self.equality[active]
         return FaceMinimum(point, active, multipliers, wrong_sign, face)
 
     def _guess(self, quadratic: Quadratic) -> Indices:
         # Lawson and Hanson's least-distance problem, in coordinates that make the Hessian I.
-        upper = triangle(quadratic.root)
+        upper = _upper(quadratic.root)
         unconstrained = quadratic.origin - solve_normal(upper, quadratic.gradient)
         normals = solve_triangle(upper, self.rows.T, transposed=True)
         lengths = positive(np.linalg.norm(normals, axis=0))
@@ -235,5 +237,5 @@ class QuadraticProgram:
         sizes = terms.max(axis=1, initial=0.0)
         wanted = self.rows[row] != 0
         share = terms[:, wanted] / np.abs(self.rows[row, wanted])
-        matters = (sizes > _ROUNDING * sizes.max(initial=0.0)) | (share > CANCELLATION).any(axis=1)
+        matters = (sizes > ROUNDING * sizes.max(initial=0.0)) | (share > CANCELLATION).any(axis=1)
         return np.where(matters, weights, 0.0)

@@ -12,7 +12,7 @@ from distreg.arrays import Floats
 NULL_TOLERANCE = 1e-10
 # Below this, an eigenvalue of a scaled Gram matrix has lost half of its digits.
 SUSPECT_EIGENVALUE = 1e-7
-_SMALL = 500
+_SMALL, _LEAF = 500, 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +130,17 @@ def triangle(rows: Floats) -> Floats:
     return np.asarray(np.linalg.qr(rows[order], mode="r"))
 
 
+def invert_triangle(upper: Floats) -> Floats:
+    """Invert an upper triangular matrix by halves, since NumPy's inverse ignores the zeros."""
+    if len(upper) <= _LEAF:
+        return np.linalg.inv(upper)
+    half, inverse = len(upper) // 2, np.zeros(upper.shape)
+    first, last = invert_triangle(upper[:half, :half]), invert_triangle(upper[half:, half:])
+    inverse[:half, :half], inverse[half:, half:] = first, last
+    inverse[:half, half:] = -first @ upper[:half, half:] @ last
+    return inverse
+
+
 def solve_triangle(upper: Floats, rhs: Floats, *, transposed: bool = False) -> Floats:
     """Solve with an upper triangular matrix or its transpose."""
     if rhs.size == 0:
@@ -140,7 +151,7 @@ def solve_triangle(upper: Floats, rhs: Floats, *, transposed: bool = False) -> F
     if rhs.ndim == 1:
         return blas.dtrsv(upper, rhs, trans=int(transposed))
     if len(upper) <= _SMALL:
-        inverse = np.linalg.inv(upper)
+        inverse = invert_triangle(upper)
         return (inverse.T if transposed else inverse) @ rhs
     return blas.dtrsm(1.0, upper, rhs, trans_a=int(transposed))
 

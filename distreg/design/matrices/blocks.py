@@ -16,6 +16,8 @@ from distreg.design.memory import require_dense, require_memory
 SMALL_CELLS = 2**16
 _DENSE_GRAM_WIDTH = 2048
 _CACHED_ROWS = 2**14
+# A dense product is the faster once one cell in so many is not zero.
+_DENSE_SPEED = 10
 
 
 def scale_rows(matrix: Matrix, weights: Floats) -> Matrix:
@@ -165,12 +167,9 @@ class BlockDesign(Design):
     def gram(self, weights: Floats) -> Floats:
         width = self.coding.shape[0]
         if width <= _DENSE_GRAM_WIDTH:
-            raw = np.empty((width, width))
-            for i, j in self._pairs():
-                cross = to_dense(self._cross(i, j, weights))
-                raw[self._spans[i], self._spans[j]] = cross
-                raw[self._spans[j], self._spans[i]] = cross.T
-            return self.coding.T @ (self.coding.T @ raw).T
+            full = _DENSE_SPEED * self.coding.nnz > width * self.shape[1]
+            coding = self.coding.toarray() if full else self.coding
+            return coding.T @ (coding.T @ self._raw_gram(weights)).T
         total = np.zeros((self.shape[1], self.shape[1]))
         for i, j in self._pairs():
             # The long side is reduced first, so that nothing levels x columns is dense.
@@ -179,6 +178,26 @@ class BlockDesign(Design):
             part = to_dense(cross @ self.codings[short])
             total += part if i == j else part + part.T
         return total
+
+    def _raw_gram(self, weights: Floats) -> Floats:
+        """Give the Gram matrix of the blocks themselves; densely, where many have few zeros."""
+        n_rows, width = self.shape[0], self.coding.shape[0]
+        raw = np.zeros((width, width))
+        stored = [each.values.nnz for each in self.blocks if isinstance(each, SparseDesign)]
+        if len(stored) > 2 and _DENSE_SPEED * sum(stored) > n_rows * width:
+            values = [each.values for each in self.blocks]
+            for rows in slices(n_rows, _CACHED_ROWS // 4):
+                parts = [
+                    each[rows] if isinstance(each, np.ndarray) else _row_view(each, rows).toarray()
+                    for each in values
+                ]
+                raw += DenseDesign(np.hstack(parts)).gram(weights[rows])
+            return raw
+        for i, j in self._pairs():
+            cross = to_dense(self._cross(i, j, weights))
+            raw[self._spans[i], self._spans[j]] = cross
+            raw[self._spans[j], self._spans[i]] = cross.T
+        return raw
 
     def sparse_gram(self, weights: Floats) -> sparse.csr_array:
         total = sparse.csr_array((self.shape[1], self.shape[1]))
