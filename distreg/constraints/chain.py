@@ -130,7 +130,7 @@ def chain_set(effects: sparse.csr_array, sign: Floats | float, tied: Mask | None
     if is_one_each(effects):
         return ChainSet(effects, sign, tied)
     polyhedron = _neighbours(effects, sign, tied)
-    return linear_set(polyhedron.rows.toarray(), polyhedron.lower, polyhedron.upper)
+    return linear_set(polyhedron.rows, polyhedron.lower, polyhedron.upper)
 
 
 def shaped_effects(selection: Selection, *, named: bool) -> Effects:

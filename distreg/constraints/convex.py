@@ -168,8 +168,8 @@ class _Bent(Shape):
                 f"It has {size:,} effects, and under this coding at most {_MOST_DENSE_EFFECTS:,} "
                 "can be bent one by one. Use steps(x) or treatment coding, or a curve such as s(x)."
             )
-        rows = (_bends(positions, self._sign) @ effects.matrix).toarray()
-        return linear_set(rows, np.zeros(len(rows)), np.full(len(rows), np.inf))
+        rows = _bends(positions, self._sign) @ effects.matrix
+        return linear_set(rows, np.zeros(rows.shape[0]), np.full(rows.shape[0], np.inf))
 
 
 class Convex(_Bent):

@@ -7,10 +7,12 @@ from itertools import islice
 import numpy as np
 from scipy import sparse
 
-from distreg.arrays import Floats, to_dense
+from distreg.arrays import Floats
 from distreg.constraints.linear import linear_set
-from distreg.constraints.sets import Pieces, Set, Windows
+from distreg.constraints.product import ProductCone, cone_rows
+from distreg.constraints.sets import Pieces, Polyhedron, Set, Windows
 from distreg.constraints.union import UnionSet
+from distreg.linalg.stacks import Groups
 
 
 def intersection(regions: Sequence[Set]) -> Set:
@@ -19,11 +21,27 @@ def intersection(regions: Sequence[Set]) -> Set:
         return regions[0]
     if unions := tuple(each.pieces for each in regions if each.pieces):
         return AllOf(sparse.vstack([each.effects for each in unions], format="csr"), unions)
-    polyhedra = (each.polyhedron for each in regions if each.polyhedron is not None)
-    table = np.vstack([np.c_[to_dense(each.rows), each.lower, each.upper] for each in polyhedra])
-    table = table[np.sort(np.unique(table + 0.0, axis=0, return_index=True)[1])]
-    table = table[table[:, :-2].any(axis=1)]
-    return linear_set(table[:, :-2], table[:, -2], table[:, -1])
+    polyhedra = [each.polyhedron for each in regions if each.polyhedron is not None]
+    rows = sparse.csr_array(sparse.vstack([sparse.csr_array(each.rows) for each in polyhedra]))
+    lower, upper = np.hstack([[each.lower, each.upper] for each in polyhedra])
+    whole = _without_repeats(Polyhedron(rows, lower, upper))
+    if (groups := Groups.apart(whole.rows)) and (cone := cone_rows(whole)) is not None:
+        return ProductCone(whole, groups, groups.stack_rows(cone)[0])
+    return linear_set(whole.rows, whole.lower, whole.upper)
+
+
+def _without_repeats(polyhedron: Polyhedron) -> Polyhedron:
+    """Drop the sparse rows that are zero, or the same as an earlier one."""
+    rows, lower, upper = polyhedron.rows.sorted_indices(), polyhedron.lower, polyhedron.upper
+    rows.eliminate_zeros()
+    first: dict[tuple, int] = {}
+    for at in np.flatnonzero(np.diff(rows.indptr)).tolist():
+        own = slice(rows.indptr[at], rows.indptr[at + 1])
+        first.setdefault(
+            (rows.indices[own].tobytes(), rows.data[own].tobytes(), lower[at], upper[at]), at
+        )
+    kept = np.array([*first.values()], dtype=np.intp)
+    return Polyhedron(rows[kept], lower[kept], upper[kept])
 
 
 @dataclass(frozen=True, eq=False)

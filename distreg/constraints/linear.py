@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from distreg.arrays import Floats, Indices, to_dense
+from distreg.arrays import Floats, Indices, Matrix, to_dense
 from distreg.constraints.base import (
     Constraint,
     check_interval,
@@ -29,6 +30,8 @@ from distreg.linalg.quadratic import (
 from distreg.linalg.symmetric import Symmetric
 
 _FEW_COLUMNS = 50
+# Sparse rows stay so on more columns than this, if most of their entries are zeros.
+_MANY_COLUMNS = 150
 
 
 class PolyhedralSet(Set):
@@ -114,14 +117,23 @@ class SlabSet(PolyhedralSet):
         return rows[:0] if self._excess(point) == 0 and lower[0] < upper[0] else rows
 
 
-def linear_set(rows: Floats, lower: Floats, upper: Floats) -> Set:
+def linear_set(rows: Matrix, lower: Floats, upper: Floats) -> Set:
     """Give the set ``lower <= rows @ x <= upper``, or raise an InfeasibleError if it is empty."""
     check_interval(lower, upper)
-    if len(rows) == 1 and rows.any():
-        return SlabSet(Polyhedron(rows, lower, upper))
-    region = PolyhedralSet(Polyhedron(rows, lower, upper))
+    n_rows, size = rows.shape
+    if not (
+        sparse.issparse(rows)
+        and n_rows > 1
+        and size > _MANY_COLUMNS
+        and 3 * rows.nnz < n_rows * size
+    ):
+        rows = to_dense(rows)
+    polyhedron = Polyhedron(rows, lower, upper)
+    if n_rows == 1 and rows.any():
+        return SlabSet(polyhedron)
+    region = PolyhedralSet(polyhedron)
     if np.any(lower > 0) or np.any(upper < 0):
-        region.project(np.zeros(rows.shape[1]))
+        region.project(np.zeros(size))
     return region
 
 

@@ -88,19 +88,20 @@ def slices_along(
     frames.sort(key=lambda frame: frame.kind == "spline")
     n_groups = prod(len(frame) for frame in frames if frame.kind != "spline")
     values = _design(encoder, runs, [*frames, along])
-    values = values.reshape(n_groups, -1, len(along), values.shape[1])
-    varies = np.flatnonzero((values != values[:, :, :1]).any(axis=(0, 1, 2)))
+    firsts = np.arange(values.shape[0]) // len(along) * len(along)
+    varies = np.unique((values - values[firsts]).nonzero()[1])
     if len(varies) == 0:
         raise DistregError(f"The model does not change with {name!r} there. Drop the constraint.")
+    values = values[:, varies]
     groups = [
-        [replace(along.effects, matrix=sparse.csr_array(each[:, varies])) for each in group]
-        for group in values
+        [replace(along.effects, matrix=values[first : first + len(along)]) for first in group]
+        for group in firsts[:: len(along)].reshape(n_groups, -1)
     ]
     columns = np.concatenate([np.arange(run.start, run.stop) for run in runs])
     return Slices(columns[varies], groups, along.kind)
 
 
-def _design(encoder: FormulaEncoder, runs: list[Run], frames: list[Frame]) -> Any:
+def _design(encoder: FormulaEncoder, runs: list[Run], frames: list[Frame]) -> sparse.csr_array:
     """Give the columns of some runs at every combination of control points, the last fastest."""
     sizes = [len(frame) for frame in frames]
     if prod(sizes) > _MOST_POINTS:
@@ -122,4 +123,4 @@ def _design(encoder: FormulaEncoder, runs: list[Run], frames: list[Frame]) -> An
             basis = reduce(cross_sparse, map(sparse.csr_array, parts))
             encoded[factor] = basis @ coder.smooth.controls
             coders[factor] = Columns(coder.name, (coder.width(False),))
-    return assemble(side_by_side(runs), coders, encoded, prod(sizes)).toarray()
+    return assemble(side_by_side(runs), coders, encoded, prod(sizes)).tosparse()
