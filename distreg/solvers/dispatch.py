@@ -20,7 +20,7 @@ from distreg.solvers.combinatorial.subsets import search
 from distreg.solvers.plan import Plan, Route
 from distreg.solvers.problem import ConflictError, Problem, Settings, Solution, Start
 from distreg.solvers.start import interior
-from distreg.solvers.steps import dense, factor, low_rank, matrix_free, working_set
+from distreg.solvers.steps import blocks, dense, factor, low_rank, matrix_free, working_set
 
 
 def solve(
@@ -108,6 +108,9 @@ def _attempt(
     if route is Route.FACTOR:
         assert design is not None
         found = factor.solve(own, design, settings, start)
+    elif route is Route.GROUPED:
+        assert chosen.grouped is not None
+        found = blocks.solve(own, chosen.grouped, settings, start)
     elif route is Route.LOW_RANK:
         found = low_rank.solve(own, chosen.ranks, settings, start)
     elif route is Route.WORKING_SET:

@@ -13,8 +13,10 @@ from distreg.design.matrices.columns import dummy_runs, level_of_columns
 from distreg.design.sample import Sample
 from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.loss import Loss
+from distreg.linalg.stacks import Groups
 from distreg.solvers.joining import Joining
 from distreg.solvers.problem import Problem, Settings
+from distreg.solvers.steps.blocks import GroupedProblem
 from distreg.solvers.steps.working_set import corner, joint_form
 
 METHODS = ("auto", "mm", "mm-qn")
@@ -58,6 +60,7 @@ class Route(Enum):
 
     DENSE = auto()
     FACTOR = auto()
+    GROUPED = auto()
     WORKING_SET = auto()
     MATRIX_FREE = auto()
     LOW_RANK = auto()
@@ -73,6 +76,7 @@ class Plan:
     ranks: tuple[int, ...] = ()
     unions: tuple[int, ...] = ()
     factor: FactorDesign | None = None
+    grouped: GroupedProblem | None = None
 
 
 def make(problem: Problem, settings: Settings, factor: FactorDesign | None = None) -> Plan:
@@ -94,6 +98,8 @@ def make(problem: Problem, settings: Settings, factor: FactorDesign | None = Non
     if not (ranks or unions or factor):
         factor = _free_factor(problem)
     chosen = Plan(routes(problem, factor), ranks=tuple(ranks), factor=factor)
+    if factor is None and (grouped := _grouped(problem)):
+        return replace(chosen, routes=(Route.GROUPED, *chosen.routes), grouped=grouped)
     return chosen if ranks else replace(chosen, unions=unions)
 
 
@@ -259,6 +265,16 @@ def grouped_columns(loss: Loss) -> Indices | None:
     sizes = np.bincount(groups + 1)
     enough = sizes[1:].sum() > max(LARGE_FACTOR, sizes[0]) and sizes[0] <= MOST_COVARIATES
     return groups if enough and FEWEST_GROUPS * sizes[1:].max() <= sizes[1:].sum() else None
+
+
+def _grouped(problem: Problem) -> GroupedProblem | None:
+    """Find groups of columns that are worth eliminating, and that no penalty joins."""
+    labels = grouped_columns(problem.loss) if problem.convex else None
+    return (
+        GroupedProblem.of(problem, groups)
+        if labels is not None and (groups := Groups.of(labels)).even
+        else None
+    )
 
 
 def _free_factor(problem: Problem) -> FactorDesign | None:

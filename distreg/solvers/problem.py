@@ -119,12 +119,14 @@ class Settings:
 class Start:
     """Coefficients to start from, which need not meet the constraints.
 
-    An earlier fit of the same loss may have left `root` and `evaluated`, as in `Solution`.
+    An earlier fit of the same loss may have left `root` and `evaluated`, as in `Solution`. One
+    under the same constraints, which the coefficients then meet, may have left `active`.
     """
 
     params: Floats
     root: SquareRoot | None = None
     evaluated: Iterate | None = None
+    active: Indices | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,6 +161,8 @@ class Solution:
     bound
         What a search proved of the global minimum: that it is at least this, or with infinity that
         this is it. NaN where nothing was proved.
+    active
+        The rows of the dense route's quadratic program that hold as equalities.
     """
 
     params: Floats
@@ -178,6 +182,7 @@ class Solution:
     definite: bool = False
     receding: Floats | None = field(default=None, repr=False)
     bound: float = np.nan
+    active: Indices | None = field(default=None, repr=False)
 
     @classmethod
     def invalid(cls, problem: Problem) -> "Solution":

@@ -41,6 +41,8 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
     loss = problem.loss
     subproblem = Subproblem(problem.penalties, loss.n_params, loss.usual_scales)
     start = start or _pilot_start(problem)
+    if start and start.active is not None:
+        subproblem.start_on(start.active)
     warm = start and _warm_iterate(problem, start)
     first, root = warm or _cold_iterate(problem, subproblem)
     steps = _Steps(problem, subproblem, root, settings.tol, near=warm is not None)
@@ -58,6 +60,7 @@ def solve(problem: Problem, settings: Settings, start: Start | None = None) -> S
         root=steps.root,
         scales=steps.root.scales,
         evaluated=found.end,
+        active=subproblem.active,
     )
 
 
@@ -194,7 +197,7 @@ def _warm_iterate(problem: Problem, start: Start) -> tuple[Iterate, SquareRoot] 
     if not np.isfinite(first.loss):
         return None
     root, hard = start.root or loss.root(params), problem.only(problem.hard).penalties
-    if any(each.excess(params).any() for each in hard):
+    if start.active is None and any(each.excess(params).any() for each in hard):
         # Without the gradient, the model's minimum is a projection.
         sets, enough = Subproblem(hard, loss.n_params), loss.negligible(first.loss, 1e-7)
         moved = model_minimum(loss, sets, root, 0 * params, params, enough)

@@ -87,6 +87,15 @@ class Subproblem:
         rows, limits, equality, self._owners = map(np.concatenate, zip(*blocks, strict=True))
         self._program = QuadraticProgram(rows, limits, equality)
 
+    @property
+    def active(self) -> Indices:
+        """The rows of the penalties that hold as equalities at the last minimum."""
+        return self._program.active[self._owners[self._program.active] != _MEANS]
+
+    def start_on(self, active: Indices) -> None:
+        """Try first the face of an earlier minimum under the same penalties."""
+        self._program.active = active
+
     def add_mean_rows(self, rows: Floats, limits: Floats) -> None:
         """Require ``rows @ params <= limits`` too, so that means stay valid."""
         self._program.add_rows(np.pad(rows, ((0, 0), (0, len(self._slack_weights)))), limits)
