@@ -21,12 +21,12 @@ RISING = distreg.Isotonic("x")
 
 
 def rise(x):
-    """A curve on [0, 1] that is nearly flat at both ends, where its shape then binds."""
+    """Give a curve on [0, 1] that is nearly flat at both ends, where its shape then binds."""
     return np.tanh(6 * (x - 0.5)) / 2
 
 
 def beside_firms(n_firms, term):
-    """Counts, with ten rows for each firm."""
+    """Fit counts, with ten rows for each firm."""
     rng, firm = np.random.default_rng(0), np.arange(10 * n_firms) // 10
     data = pd.DataFrame({"firm": firm, "x": rng.random(len(firm))})
     data["y"] = rng.poisson(np.exp(1.5 + rng.normal(0, 0.3, n_firms)[firm] + rise(data.x)))
