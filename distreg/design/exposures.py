@@ -1,10 +1,11 @@
-"""How much exposure each level of a factor has, read back from the design."""
+"""How much exposure each level of a factor has."""
 
 import numpy as np
 
 from distreg.arrays import Floats
 from distreg.design.dataset import Dataset
 from distreg.design.layout import Term
+from distreg.design.matrices.columns import level_codes
 from distreg.design.sample import Sample
 
 
@@ -20,13 +21,6 @@ def level_exposures(dataset: Dataset) -> dict[str, Floats]:
 
 
 def _by_level(sample: Sample, term: Term) -> Floats:
-    # Under any coding, random coefficients give each level a value that no other has.
     assert term.effects is not None
-    probe = np.zeros(sample.n_columns)
-    probe[term.columns] = np.random.default_rng(0).uniform(1, 2, len(term.columns))
-    signatures = term.effects.matrix @ probe[term.columns]
-    order = np.argsort(signatures)
-    between = (signatures[order][1:] + signatures[order][:-1]) / 2
-    levels = order[np.searchsorted(between, sample.design.matvec(probe))]
     exposure = sample.repeats * (1.0 if sample.exposure is None else sample.exposure)
-    return np.bincount(levels, exposure, len(order))
+    return np.bincount(level_codes(sample.design, term), exposure, len(term.effects.labels))

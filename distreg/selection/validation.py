@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from distreg.arrays import Floats
 from distreg.constraints.tunable import Tunable
+from distreg.design.matrices.columns import level_codes
 from distreg.design.sample import Sample
 from distreg.errors import DistregError, warn
 from distreg.fitting.specification import Specification
@@ -282,14 +283,14 @@ def _with_unseen_levels(
         if term.kind not in ("factor", "steps") or term.effects is None:
             continue
         effects = term.effects.matrix @ params[term.columns]
-        weights = np.bincount(training.design.level_codes(term), training.weights, len(effects))
+        weights = np.bincount(level_codes(training.design, term), training.weights, len(effects))
         seen = np.flatnonzero(weights)
         if term.kind == "steps":
             before = np.searchsorted(seen, np.arange(len(effects)), side="right") - 1
             assumed = effects[seen[np.maximum(before, 0)]]
         else:
             assumed = np.where(weights > 0, effects, np.average(effects, weights=weights))
-        shift += (assumed - effects)[held_out.design.level_codes(term)]
+        shift += (assumed - effects)[level_codes(held_out.design, term)]
     if not shift.any():
         return held_out
     return replace(held_out, offset=shift if held_out.offset is None else held_out.offset + shift)

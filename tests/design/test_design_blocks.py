@@ -12,6 +12,7 @@ from distreg.design.build import from_arrays, from_formula
 from distreg.design.matrices import blocks
 from distreg.design.matrices.base import DenseDesign
 from distreg.design.matrices.blocks import BlockDesign, Indicators, SparseDesign
+from distreg.design.matrices.columns import level_codes
 from distreg.errors import DistregError
 
 N = 300
@@ -90,7 +91,7 @@ def test_level_codes(right, n):
     data = {"y": np.ones(n), "x": rng.normal(size=n), "k": rng.permutation(n) % 5}
     built = from_formula(f"y ~ {right}", data)
     term = next(term for term in built.layout.terms if term.effects)
-    assert_array_equal(built.rows.design.level_codes(term), data["k"])
+    assert_array_equal(level_codes(built.rows.design, term), data["k"])
 
 
 def test_a_level_for_every_row_stays_linear_in_memory():

@@ -198,11 +198,16 @@ def _block(
     piece: Piece, coders: Mapping[FormulaFactor, Coder], encoded: Mapping[FormulaFactor, Any]
 ) -> tuple[Block, Matrix]:
     """Give a run as codes or a sparse matrix, and the map from that to its columns."""
-    (factor, reduced), first = piece[0], coders[piece[0][0]]
-    if len(piece) == 1 and isinstance(first, Levels):
-        return Indicators(encoded[factor], len(first.levels) + first.open), first.coding(reduced)
+    factor, first = piece[0][0], coders[piece[0][0]]
     if len(piece) == 1 and isinstance(first, SmoothColumns):
         return first.smooth.block(encoded[factor])
+    labelled = {f: coder for f, _ in piece if isinstance(coder := coders[f], Levels)}
+    if len(labelled) == len(piece):
+        cells, coding = encoded[factor], labelled[factor].coding(piece[0][1])
+        for factor, reduced in piece[1:]:
+            cells = cells + coding.shape[0] * encoded[factor]
+            coding = sparse.kron(labelled[factor].coding(reduced), coding, format="csr")
+        return Indicators(cells, coding.shape[0]), coding
     parts, coding = [], sparse.eye_array(1)
     for factor, reduced in piece:
         if isinstance(coder := coders[factor], SmoothColumns):
@@ -211,7 +216,6 @@ def _block(
         else:
             parts.append(sparse.csr_array(_columns(coder, encoded[factor], reduced, False)))
             coding = sparse.kron(sparse.eye_array(parts[-1].shape[1]), coding, format="csr")
-    labelled = [factor for factor, _ in piece if isinstance(coders[factor], Levels)]
     finest = max(labelled, key=lambda factor: coders[factor].width(False), default=None)
     codes = None if finest is None else encoded[finest]
     return SparseDesign(reduce(cross_sparse, parts), codes), coding

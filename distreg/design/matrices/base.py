@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Matrix, slices
-from distreg.design.layout import Term
 
 _BLOCK_CELLS = 2**18
 # Up to this width, a dense product costs less than the transposed copy that a sparse one makes.
@@ -79,23 +78,6 @@ class Design(ABC):
             block = self.take_rows(rows).toarray() * np.sqrt(weights[rows])[:, None]
             factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
         return factor
-
-    def level_codes(self, term: Term) -> Indices:
-        """Give each row's level of a factor or steps term, as a row number of its effects."""
-        assert term.effects is not None
-        coding = term.effects.matrix
-        probe = np.zeros(self.shape[1])
-        # Coefficients 1, 2, 3, ... make treatment coding spell out the level number itself.
-        probe[term.start : term.stop] = np.arange(1, coding.shape[1] + 1)
-        marks = coding @ probe[term.start : term.stop]
-        if np.array_equal(marks - marks[0], np.arange(len(marks))):
-            return np.rint(self.matvec(probe) - marks[0]).astype(np.intp)
-        probe[term.start : term.stop] = np.random.default_rng(0).normal(size=coding.shape[1])
-        marks = coding @ probe[term.start : term.stop]
-        order = np.argsort(marks)
-        return order[
-            np.searchsorted((marks[order][1:] + marks[order][:-1]) / 2, self.matvec(probe))
-        ]
 
 
 def grouping(codes: Indices, n_groups: int, weights: Floats) -> sparse.csc_array:

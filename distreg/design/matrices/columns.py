@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Mask
+from distreg.design.layout import Term
 from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.matrices.blocks import BlockDesign, Indicators, SparseDesign, with_columns
 
@@ -89,31 +90,56 @@ def _neighbouring_dummies(values: sparse.csr_array, least: int) -> list[Indices]
     return found
 
 
-def _stored_codes(design: Design, columns: Indices, effects: sparse.csr_array) -> Indices | None:
-    """Give the codes of a block that alone feeds these columns, through just these effects."""
-    if not isinstance(design, BlockDesign):
-        return None
-    for block, coding in zip(design.blocks, design.codings, strict=True):
-        if isinstance(block, Indicators) and np.array_equal(coding.indptr, effects.indptr):
-            same = np.array_equal(coding.indices, columns[effects.indices])
-            alone = np.bincount(design.coding.indices).max() == 1
-            if same and alone and np.array_equal(coding.data, effects.data):
-                return block.codes
-    return None
+def _coded_rows(design: Design, columns: Indices) -> tuple[sparse.csr_array, Indices | slice]:
+    """Give some columns as ``rows[codes]``: with stored codes, if one block feeds them."""
+    if isinstance(design, BlockDesign):
+        wanted = np.zeros(design.shape[1], dtype=bool)
+        wanted[columns] = True
+        pairs = zip(design.blocks, design.codings, strict=True)
+        feeding = [(block, coding) for block, coding in pairs if wanted[coding.indices].any()]
+        if len(feeding) == 1 and isinstance(feeding[0][0], Indicators):
+            return feeding[0][1][:, columns], feeding[0][0].codes
+    return design.take_columns(columns).tosparse(), slice(None)
+
+
+def _dummy_numbers(rows: sparse.csr_array) -> Indices:
+    """Give the column of each row's one entry, counted from 1; 0 for a row with none."""
+    numbers, present = np.zeros(rows.shape[0], dtype=np.intp), np.diff(rows.indptr) > 0
+    numbers[present] = rows.indices[rows.indptr[:-1][present]] + 1
+    return numbers
+
+
+def _nearest_levels(rows: sparse.csr_array, effects: sparse.csr_array) -> Indices:
+    """Give, for each of some rows, the nearest row of a factor's `effects`."""
+    if np.diff(effects.indptr).max() <= 1 and effects.nnz == effects.shape[1]:
+        level_of = np.zeros(effects.shape[1] + 1, dtype=np.intp)
+        level_of[_dummy_numbers(effects)] = np.arange(effects.shape[0])
+        return level_of[_dummy_numbers(rows)]
+    contrasts = effects.toarray()
+    return np.argmax(rows @ contrasts.T - np.sum(contrasts**2, axis=1) / 2, axis=1)
+
+
+def dummy_codes(design: Design, columns: Indices) -> Indices:
+    """Give the one among some dummies that each row has, counted from 1; 0 if it has none."""
+    rows, codes = _coded_rows(design, columns)
+    return _dummy_numbers(rows)[codes]
+
+
+def level_codes(design: Design, term: Term) -> Indices:
+    """Give each row's level of a factor or steps term, as a row number of its effects."""
+    assert term.effects is not None
+    rows, codes = _coded_rows(design, term.columns)
+    return _nearest_levels(rows, term.effects.matrix)[codes]
 
 
 def factor_codes(design: Design, columns: Indices, effects: sparse.csr_array) -> Indices | None:
     """Give each row's level, if every row of these columns is a row of `effects`."""
-    if (stored := _stored_codes(design, columns, effects)) is not None:
-        return stored
-    probe = np.zeros(design.shape[1])
-    probe[columns] = np.arange(1, len(columns) + 1)
-    level_of = np.zeros(len(columns) + 1, dtype=np.intp)
-    level_of[(effects @ probe[columns]).astype(np.intp)] = np.arange(effects.shape[0])
-    codes = level_of[np.clip(design.matvec(probe), 0, len(columns)).astype(np.intp)]
-    probe[columns] = np.random.default_rng(0).uniform(1, 2, len(columns))
-    same = np.array_equal(design.matvec(probe), (effects @ probe[columns])[codes])
-    return codes if same else None
+    rows, codes = _coded_rows(design, columns)
+    parts = ("indptr", "indices", "data")
+    if all(np.array_equal(getattr(rows, each), getattr(effects, each)) for each in parts):
+        return np.arange(rows.shape[0]) if isinstance(codes, slice) else codes
+    levels = _nearest_levels(rows, effects)
+    return None if np.diff((effects[levels] - rows).indptr)[codes].any() else levels[codes]
 
 
 def copy_columns(design: Design, kept: Mask, *, centred: bool) -> tuple[Design, Floats]:
