@@ -8,6 +8,7 @@ Waugh 1933; Lovell 1963). Solvers and inference see a model of the few other coe
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +20,7 @@ from distreg.design.sample import Rows, Sample
 from distreg.likelihood.base import Curvature, Likelihood, Sampler
 from distreg.likelihood.boundary import touching
 from distreg.likelihood.glm import GLMLikelihood
-from distreg.likelihood.separation import Within, separated_levels
+from distreg.likelihood.separation import Cut, Within, cuts
 from distreg.likelihood.unit import UnitLoss
 from distreg.linalg.crossed import Crossed, CrossedGram
 from distreg.linalg.descent import Precision, Step, descend
@@ -35,9 +36,8 @@ class _Factors:
 
     Attributes
     ----------
-    infinite
-        Levels whose optimum is infinite, in the order found: a factor's number, the rows of those
-        levels, and the end of the range of means at which their responses lie.
+    cuts
+        The rows that infinite levels fit perfectly.
     far
         A stand-in for the linear predictor of those rows, and zero elsewhere.
     weights
@@ -46,17 +46,18 @@ class _Factors:
 
     sample: Sample
     crossed: Crossed
-    infinite: list[tuple[int, Mask, int]]
+    cuts: list[Cut]
     far: Floats
     weights: Floats
 
     @classmethod
     def of(cls, sample: Sample, unit: UnitLoss) -> "_Factors":
-        infinite, far = separated_levels(sample, unit), np.zeros(len(sample.response))
-        for _, rows, end in infinite:
-            far[rows] = unit.far_predictor(end, np.array([sample.response.mean() or 1.0]))
+        found, far = cuts(sample, unit), np.zeros(len(sample.response))
+        usual = np.array([sample.response.mean() or 1.0])
+        for cut, end in product(found, np.flatnonzero(np.isfinite(unit.means)).tolist()):
+            far[cut.rows[cut.outward * np.inf == unit.ends[end]]] = unit.far_predictor(end, usual)
         crossed = Crossed.of(sample.absorbed)
-        return cls(sample, crossed, infinite, far, np.where(far == 0, sample.weights, 0.0))
+        return cls(sample, crossed, found, far, np.where(far == 0, sample.weights, 0.0))
 
     def serves(self, sample: Sample) -> bool:
         """Tell whether a sample differs from this one at most in its design and offset."""
@@ -105,7 +106,7 @@ class _Profile:
     def _at(self, levels: Floats) -> _Point:
         factors, unit = self.factors, self.unit
         eta = self._base + factors.crossed.dummies @ levels
-        eta = np.where(factors.far == 0, eta, factors.far) if factors.infinite else eta
+        eta = np.where(factors.far == 0, eta, factors.far) if factors.cuts else eta
         divergences, scores = unit.evaluate(self.sample.response, eta)
         value = float(factors.weights @ divergences)
         valid = not unit.bounded or unit.domain[0] < eta.min() <= eta.max() < unit.domain[1]
@@ -188,12 +189,9 @@ class _Profile:
         """Give the levels beside the design as it is. An infinite one has a distant stand-in."""
         factors, crossed = self.factors, self.factors.crossed
         levels = self.point.levels - self.within.followers @ self.params
-        for at, rows, _ in reversed(factors.infinite):
+        for cut in reversed(factors.cuts):
             eta = self.sample.linear_predictor(self.params) + crossed.dummies @ levels
-            outward, moves = np.sign(factors.far[rows][0]), np.zeros(crossed.size)
-            gaps = outward * (factors.far - eta)[rows]
-            np.maximum.at(moves, crossed.starts[at] + crossed.codes[at][rows], gaps)
-            levels += outward * moves
+            levels += cut.move(crossed, (factors.far - eta)[cut.rows])
         return levels
 
 
@@ -285,7 +283,14 @@ class AbsorbedLikelihood(GLMLikelihood):
     def levels(self, sample: Sample, params: Floats) -> list[Floats]:
         """Give the effects of each factor's levels, in one of the equivalent normalisations."""
         profile = self._profile(sample.counted, params)
-        return np.split(profile.levels(), profile.factors.crossed.starts[1:-1])
+        return profile.factors.crossed.split(profile.levels())
+
+    def estimated_levels(self, sample: Sample, params: Floats, *, centred: bool) -> list[Floats]:
+        """Give those as `Crossed.normalised` does, and NaN where there is no finite estimate."""
+        profile = self._profile(sample.counted, params)
+        crossed = profile.factors.crossed.take_rows(profile.factors.far == 0)
+        levels = profile.point.levels - profile.within.followers @ params
+        return crossed.split(crossed.normalised(levels, centred=centred))
 
     def _with_levels(self, sample: Sample, levels: Sequence[Floats]) -> Sample:
         """Move the absorbed factors of a sample into its offset."""
@@ -304,9 +309,11 @@ class AbsorbedLikelihood(GLMLikelihood):
     def held_out_deviances(self, training: Sample, held_out: Sample, params: Floats) -> Floats:
         """Give the deviances. A level with no finite estimate takes its factor's mean effect."""
         factors, levels = self._profile(training.counted, params).factors, []
-        totals = np.split(factors.gram.diagonal, factors.crossed.starts[1:-1])
-        for own, weights in zip(self.levels(training, params), totals, strict=True):
-            levels.append(np.where(weights > 0, own, own @ weights / (weights.sum() or 1.0)))
+        estimates = self.estimated_levels(training, params, centred=True)
+        for own, weights in zip(
+            estimates, factors.crossed.split(factors.gram.diagonal), strict=True
+        ):
+            levels.append(np.nan_to_num(own, nan=np.nansum(own * weights) / (weights.sum() or 1.0)))
         return self.inner.held_out_deviances(training, self._with_levels(held_out, levels), params)
 
     def sampler(self, sample: Sample, params: Floats, scale: float) -> Sampler:

@@ -165,6 +165,10 @@ class Likelihood(ABC):
     def anchor(self, params: Floats) -> None:  # noqa: B027
         """End a fit, so that what is computed from then on does not depend on its order."""
 
+    def estimated_levels(self, sample: Sample, params: Floats, *, centred: bool) -> list[Floats]:
+        """Give the effects of each absorbed factor's levels."""
+        return []
+
     def n_absorbed_for_correction(self, clusters: Sequence[Indices]) -> int:
         """Give what stands for `n_absorbed` in the small-sample correction of robust errors."""
         return self.n_absorbed

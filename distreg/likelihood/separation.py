@@ -1,10 +1,13 @@
 """Rows that absorbed factors fit perfectly, and columns that they explain."""
 
 from dataclasses import dataclass
+from itertools import combinations, cycle
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from distreg.arrays import Floats, Mask
+from distreg.arrays import Floats, Indices, Mask
 from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.sample import Sample
 from distreg.likelihood.mean import MeanModel
@@ -40,7 +43,8 @@ class Within:
     def under(self, gram: CrossedGram) -> DenseDesign:
         """Give the columns less their fit under other weights."""
         values, weights = self.design.values, np.abs(gram.weights)
-        residuals = gram.crossed.dummies @ gram.fit(values, 1e-13)
+        # Only without some rows can a column vanish, which takes more digits to see.
+        residuals = gram.crossed.dummies @ gram.fit(values, 1e-9 if weights.all() else 1e-13)
         np.subtract(values, residuals, out=residuals)
         if weights.all():
             return DenseDesign(residuals)
@@ -60,22 +64,60 @@ def _at_unreachable_ends(model: MeanModel, response: Floats) -> dict[int, Mask]:
     return {end: rows for end, rows in marks.items() if rows.any()}
 
 
-def separated_levels(sample: Sample, model: MeanModel) -> list[tuple[int, Mask, int]]:
-    """Find levels whose responses all lie at one such end, once earlier finds are set aside.
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """Rows that two factors fit perfectly between them, as their levels grow without bound.
 
-    Each find is a factor's number, the rows of its levels, and the end.
+    Each level is a node, and each row an edge between its two. Raising the first factor's levels
+    and lowering the second's by as much changes no row within a strongly connected component. A
+    row at an unreachable end has only one direction, and is separated if it joins two components.
+
+    Attributes
+    ----------
+    factors, components
+        The numbers of the two factors, and for each the components of its levels.
+    rows, outward
+        The rows' positions, and the sign with which their linear predictors grow.
     """
-    found: list[tuple[int, Mask, int]] = []
-    left, n_before = sample.weights > 0, -1
+
+    factors: tuple[int, int]
+    components: list[Indices]
+    rows: Indices
+    outward: Floats
+
+    def move(self, crossed: Crossed, changes: Floats) -> Floats:
+        """Give a move of all levels that takes each of the rows at least so far outward."""
+        pairs = list(zip(self.factors, self.components, strict=True))
+        first, second = (own[crossed.codes[at][self.rows]] for at, own in pairs)
+        upper, lower = np.where(self.outward > 0, (first, second), (second, first))
+        heights, move = np.zeros(sum(map(len, self.components))), np.zeros(crossed.size)
+        while np.any(heights[upper] < (wanted := heights[lower] + self.outward * changes)):
+            np.maximum.at(heights, upper, wanted)
+        for sign, (at, own) in zip((1, -1), pairs, strict=True):
+            move[crossed.starts[at] : crossed.starts[at + 1]] += sign * heights[own]
+        return move
+
+
+def cuts(sample: Sample, model: MeanModel) -> list[Cut]:
+    """Find the rows that one or two factors separate, each time without those found before."""
     ends = _at_unreachable_ends(model, sample.response)
-    while len(found) > n_before:
-        n_before = len(found)
-        for end, at_end in ends.items():
-            for at, factor in enumerate(sample.absorbed):
-                rows = left & (factor.matvec(factor.rmatvec(left & ~at_end)) == 0)
-                if rows.any():
-                    found.append((at, rows, end))
-                    left = left & ~rows
+    signs = sum(
+        (np.sign(model.ends[end]) * rows for end, rows in ends.items()), 0 * sample.response
+    )
+    pairs = list(combinations(range(len(sample.absorbed)), 2)) or [(0, 0)]
+    found, left, n_idle = [], np.arange(len(signs)), 0
+    for pair in cycle(pairs if ends else ()):
+        first, second = (sample.absorbed[at].take_rows(left) for at in pair)
+        outward, size = signs[left], first.shape[1] + second.shape[1]
+        nodes = np.array([first.codes, second.codes + first.shape[1]])
+        edges = np.hstack([nodes[:, outward <= 0], nodes[::-1, outward >= 0]])
+        graph = sparse.csr_array((np.ones(edges.shape[1]), edges.astype(np.intc)), (size, size))
+        labels = connected_components(graph, connection="strong")[1]
+        if (cut := labels[nodes[0]] != labels[nodes[1]]).any():
+            found.append(Cut(pair, np.split(labels, [first.shape[1]]), left[cut], outward[cut]))
+            left, n_idle = left[~cut], 0
+        if (n_idle := n_idle + 1) == len(pairs):
+            break
     return found
 
 
@@ -93,8 +135,8 @@ def singletons(sample: Sample) -> Mask:
 def separated_rows(sample: Sample, model: MeanModel, free: Design) -> Mask:
     """Mark the rows that the factors separate, alone or with some `free` columns."""
     marks = np.zeros(len(sample.response), dtype=bool)
-    for _, rows, _ in separated_levels(sample, model):
-        marks |= rows
+    for cut in cuts(sample, model):
+        marks[cut.rows] = True
     ends = _at_unreachable_ends(model, sample.response)
     while len(ends) == 1 and np.isinf(model.means[1]) and (ends[0] & ~marks).any():
         left = np.flatnonzero(~marks)

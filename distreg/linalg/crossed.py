@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import splu
 
 from distreg.arrays import Floats, Indices, Mask
 from distreg.design.matrices.blocks import Indicators, scale_rows
-from distreg.linalg.conjugate_gradients import conjugate_gradients
+from distreg.linalg.conjugate_gradients import Operator, conjugate_gradients
 from distreg.linalg.factorisation import diagonal_matrix
 from distreg.linalg.order_regression import components
 from distreg.linalg.square_root import positive
@@ -29,6 +29,8 @@ _FLAT = 1e-11
 _QUICK_STEPS, _QUICK_SHARE = 40, 0.02
 # Up to this size, the complement of three or more factors is factored densely for its rank.
 _EXACT_RANK = 1500
+# A complement with this share of its entries filled is factored as a dense matrix.
+_DENSE_SHARE = 0.1
 
 
 class _Table:
@@ -67,6 +69,10 @@ class Crossed:
         self._first = slice(*self.starts[self._largest : self._largest + 2])
         self._rest = np.delete(np.arange(self.size), self._first)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # What is cached refers back to this object, and is cheap to find again.
+        return Crossed, (self.codes, self.sizes)
+
     @classmethod
     def of(cls, factors: Sequence[Indicators]) -> "Crossed":
         """Put some factors side by side."""
@@ -95,6 +101,32 @@ class Crossed:
     def take_rows(self, rows: Indices | Mask | slice) -> "Crossed":
         """Give the dummies of some rows, with all the levels."""
         return Crossed([each[rows] for each in self.codes], self.sizes)
+
+    def fit(self, values: Floats) -> Floats:
+        """Give the levels that fit some values by least squares."""
+        return self._unweighted.fit(values)
+
+    def split(self, levels: Floats) -> list[Floats]:
+        """Give views of each factor's part of a value for every level."""
+        return np.split(levels, self.starts[1:-1])
+
+    def normalised(self, levels: Floats, *, centred: bool) -> Floats:
+        """Move into earlier factors what later ones share with them; NaN for a level with no row.
+
+        In each connected group, a later factor's first level becomes zero, or else its mean does.
+        """
+        counts, levels = self._unweighted.diagonal, levels.copy()
+        for later, earlier in combinations(reversed(range(len(self.codes))), 2):
+            own, other = (np.arange(*self.starts[at : at + 2]) for at in (later, earlier))
+            groups = components(self.size, own[self.codes[later]], other[self.codes[earlier]])
+            weights = counts[own]
+            if not centred:
+                weights = np.bincount(np.unique(groups[own], return_index=True)[1], None, len(own))
+            totals = positive(np.bincount(groups[own], weights, self.size))
+            shifts = (np.bincount(groups[own], weights * levels[own], self.size) / totals)[groups]
+            levels[own] -= shifts[own]
+            levels[other] += shifts[other]
+        return np.where(counts > 0, levels, np.nan)
 
     def gram(self, weights: Floats) -> "CrossedGram":
         """Give ``D.T @ diag(weights) @ D``. Weights may be negative where it stays semidefinite."""
@@ -191,7 +223,7 @@ class CrossedGram:
         self._jacobi = (self._live / np.where(self._live, np.abs(pivots), 1.0))[:, None]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A sparse LU cannot be pickled.
+        # A factorisation cannot be pickled.
         return CrossedGram, (self.crossed, self.weights)
 
     def fit(self, values: Floats, tolerance: float = 1e-11) -> Floats:
@@ -218,15 +250,17 @@ class CrossedGram:
         return solution if solved else None
 
     @cached_property
-    def _lu(self) -> SuperLU:
+    def _shifted_inverse(self) -> Operator:
         shifted = (self._complement() + diagonal_matrix(_FLAT * self._own))[self._live]
         matrix = sparse.csc_array(shifted[:, self._live])
+        if matrix.nnz > _DENSE_SHARE * matrix.shape[0] ** 2:
+            factor, failed = lapack.dpotrf(matrix.toarray(), overwrite_a=True, clean=False)
+            if not failed:
+                return lambda rhs: lapack.dpotrs(factor, rhs)[0]
         # Older versions of SciPy take only 32-bit indices here.
-        matrix.indices, matrix.indptr = (
-            matrix.indices.astype(np.intc),
-            matrix.indptr.astype(np.intc),
-        )
-        return splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        matrix.indices = matrix.indices.astype(np.intc)
+        matrix.indptr = matrix.indptr.astype(np.intc)
+        return splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
 
     def solve(self, rhs: Floats, tolerance: float = 1e-11, floor: float = 0.0) -> Floats:
         """Give a solution for a vector or each column of a matrix, which must have one.
@@ -242,14 +276,14 @@ class CrossedGram:
         rounding = 1e-28 * np.sum(self._jacobi * (own**2 + taken**2), axis=0)
         rest = None
         if not crossed.weakly_connected:
-            rest = self._iterate(
-                own - taken, tolerance, 10 * crossed._quick_steps, floor + rounding
-            )
+            rest = self._iterate(own - taken, tolerance, 3 * crossed._quick_steps, floor + rounding)
         if rest is None:
             rest = np.zeros(own.shape)
             # Refinement takes the shift out again.
             for _ in range(3):
-                rest[self._live] += self._lu.solve((own - taken - self._multiply(rest))[self._live])
+                rest[self._live] += self._shifted_inverse(
+                    (own - taken - self._multiply(rest))[self._live]
+                )
         solution[crossed._rest] = rest
         solution[crossed._first] -= self._followers @ rest
         return solution.reshape(rhs.shape)

@@ -38,7 +38,17 @@ def solve(
     """
     if any(map(_is_searched, problem.penalties)):
         problem = replace(problem, penalties=tuple(map(_simplified, problem.penalties)))
+    if problem.loss.n_params == 0:
+        return Solution(problem.constant, [], [problem.objective(problem.constant)], 0)
     chosen = plan.make(problem, settings, design)
+    if design is None and (absorbing := plan.absorbing(problem, settings, chosen)):
+        found = solve(
+            absorbing.problem, settings, start and absorbing.enter(start), explore=explore
+        )
+        found = verdict.check(problem, absorbing.leave(found), settings.tol)
+        if found.status in (Status.CONVERGED, Status.ITERATION_LIMIT, Status.SEARCH_LIMIT):
+            return found
+        start = start if found.status is Status.INVALID else Start(found.params)
     if chosen.subsets:
         inner = partial(solve, explore=False)
         found = search.solve(problem, chosen.subsets, inner, settings, start)

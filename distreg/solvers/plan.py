@@ -11,9 +11,11 @@ from distreg.constraints.level_cone import is_one_each
 from distreg.design.matrices.base import DenseDesign
 from distreg.design.matrices.columns import dummy_runs, level_of_columns
 from distreg.design.sample import Sample
+from distreg.likelihood.absorbed import can_absorb
 from distreg.likelihood.factor import FactorDesign
 from distreg.likelihood.loss import Loss
 from distreg.linalg.stacks import Groups
+from distreg.solvers.absorbing import Absorbing
 from distreg.solvers.joining import Joining
 from distreg.solvers.problem import Problem, Settings
 from distreg.solvers.steps.blocks import GroupedProblem
@@ -39,8 +41,10 @@ LONG_FACTOR, MOST_COVARIATES = 30, 1000
 LARGE_FACTOR = 200
 # Columns that lie in groups are eliminated group by group, from this many groups of equal size.
 FEWEST_GROUPS = 4
-# With more columns beside such a factor, conjugate gradients are faster than eliminating it.
-MOST_BESIDE = 400
+# With more columns or cells beside a large factor, conjugate gradients beat eliminating it.
+MOST_BESIDE, BESIDE_CELLS = 400, 1e8
+# Beside such a factor, others with more coefficients than this are eliminated with it.
+SMALL_FACTOR = 8
 # Above this many coordinates, a derivative by differences costs more than MM's slow steps.
 DIFFERENCING_LIMIT = 1000
 # From this many columns and cells, a Hessian is kept and updated while it works.
@@ -275,6 +279,26 @@ def _grouped(problem: Problem) -> GroupedProblem | None:
         if labels is not None and (groups := Groups.of(labels)).even
         else None
     )
+
+
+def absorbing(problem: Problem, settings: Settings, chosen: Plan | None = None) -> Absorbing | None:
+    """Profile out the free factors, if one is large and not too many other columns are left.
+
+    With one large factor, a `chosen` plan that eliminates a factor is faster.
+    """
+    loss = problem.loss
+    if settings.method != "auto" or len(large_factors(loss)) <= bool(chosen and chosen.factor):
+        return None
+    sample, free = loss.rows.in_memory("A factor").counted, loss.ridge == 0
+    for each in problem.penalties:
+        free[each.columns] = False
+    factors = [each for each in dummy_runs(sample.design, SMALL_FACTOR) if free[each].all()]
+    sizes = [len(each) for each in factors]
+    n_others = loss.n_params - sum(sizes)
+    few = n_others <= min(MOST_BESIDE, sum(sizes) / 2, BESIDE_CELLS / loss.totals.n_rows)
+    if not (few and max(sizes, default=0) > LARGE_FACTOR and can_absorb(loss.likelihood, sample)):
+        return None
+    return Absorbing.of(problem, factors, free)
 
 
 def _free_factor(problem: Problem) -> FactorDesign | None:
