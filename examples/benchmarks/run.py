@@ -15,7 +15,7 @@ from importlib.util import find_spec
 
 from harness import HEADER, measure, table_row
 
-MODULES = ("dense", "structured", "wide", "searches", "summaries", "trend")
+MODULES = ("dense", "structured", "factors", "wide", "searches", "summaries", "trend")
 PACKAGES = ("numpy", "scipy", "statsmodels", "glum", "abess", "cvxpy", "scikit-learn")
 
 
