@@ -74,6 +74,7 @@ def _check_abilities(kind: str, dataset: Dataset, likelihood: Likelihood) -> Non
             "Use cov_type='cluster', with clusters that hold its groups of rows whole.",
         )
     if kind in ("HC2", "HC3") and not likelihood.single_index:
+        dataset.encoder.refuse_absorbed(f"{kind}, unlike HC1,")
         raise DistregError(
             f"{kind} needs one leverage for each row, which the {likelihood.name} likelihood "
             "does not have. Use HC0 or HC1."
@@ -171,7 +172,11 @@ def on_kept_rows(labels: Any, dataset: Dataset, sample: Sample) -> Column:
             )
         return source.table[labels][source.complete]
     labels = labels if source.subset is None else source.subset.of_values(labels)
-    if dataset.n_dropped and hasattr(labels, "__len__") and len(labels) == len(sample.index):
+    if (
+        not source.complete.all()
+        and hasattr(labels, "__len__")
+        and len(labels) == len(sample.index)
+    ):
         return Table(pd.DataFrame(index=sample.index)).conform(labels, "groups")
     table = Table({"kept": source.complete}) if source.table is None else source.table
     return table.conform(labels, "groups")[source.complete]

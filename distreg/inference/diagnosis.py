@@ -11,6 +11,7 @@ from distreg.design.layout import Layout
 from distreg.fitting.optimum import Optimum
 from distreg.fitting.specification import Specification
 from distreg.inference.notes import (
+    AbsorbedColumns,
     CentredGroups,
     Collinearity,
     MeansOnBoundary,
@@ -89,8 +90,12 @@ class Diagnosis:
         cautions = size_warnings(self.optimum.problem, self.optimum.params)
         if found.diverging.any():
             cautions.append(Separation(layout, found.diverging, found.n_separated))
-        if found.aliased.any():
-            cautions.append(Collinearity(layout, found.aliased))
+        explained = np.zeros_like(found.aliased)
+        if found.aliased.any() and self.optimum.specification.dataset.encoder.absorbed:
+            explained = found.aliased & (self.optimum.geometry.squared_lengths() == 0)
+        for kind, marks in (AbsorbedColumns, explained), (Collinearity, found.aliased & ~explained):
+            if marks.any():
+                cautions.append(kind(layout, marks))
         return cautions
 
     @cached_property

@@ -38,7 +38,8 @@ def all_variables(fit: Fitted) -> dict[str, Variable]:
             "or get_prediction()."
         )
     if isinstance(encoder, FormulaEncoder):
-        return variables_of(encoder)
+        absorbed = encoder.absorbed_columns
+        return {name: each for name, each in variables_of(encoder).items() if name not in absorbed}
     names = (term.name for term in layout.terms if term.kind == "numeric")
     return {name: Variable(name, (), pd.Index([0, 1]), 0, (0.0, 1.0)) for name in names}
 
@@ -48,6 +49,10 @@ def find_variable(fit: Fitted, name: Any) -> Variable:
     variables, layout = all_variables(fit), fit.specification.layout
     if isinstance(name, str) and name.strip("`") in variables:
         return variables[name.strip("`")]
+    if isinstance(name, str) and name in fit.specification.dataset.encoder.absorbed_columns:
+        fit.specification.dataset.encoder.refuse_absorbed(
+            f"fixed_effects has the estimates. The table of the effects of {name!r}"
+        )
     try:
         columns = select(name, layout).columns
     except DistregError:

@@ -18,6 +18,7 @@ from distreg.fitting.geometry import Geometry
 from distreg.fitting.optimum import Optimum
 from distreg.fitting.options import Options
 from distreg.fitting.specification import Specification
+from distreg.inference.absorbed_levels import AbsorbedLevels
 from distreg.inference.covariance import Covariance
 from distreg.inference.diagnosis import Diagnosis, count_inequalities, was_chosen
 from distreg.inference.fitted import ConstraintStatus, CurveSummary, Fitted
@@ -165,6 +166,10 @@ class Fit(Fitted):
     @cached_property
     def exposures(self) -> dict[str, Floats]:
         return level_exposures(self.specification.dataset)
+
+    @cached_property
+    def absorbed(self) -> AbsorbedLevels | None:
+        return AbsorbedLevels.of(self.optimum, self.identification)
 
     @cached_property
     def parameter_limits(self) -> tuple[float, float] | None:

@@ -10,6 +10,7 @@ import numpy as np
 from distreg.arrays import Floats, Indices, Mask
 from distreg.fitting.options import Options
 from distreg.fitting.specification import Specification
+from distreg.inference.absorbed_levels import AbsorbedLevels
 from distreg.inference.covariance import Covariance
 from distreg.inference.identification import Identification
 from distreg.inference.normal_model import NormalModel
@@ -64,6 +65,8 @@ class Fitted(ABC):
         What can be seen cheaply to rule out a normal model; and that model, or why there is none.
     exposures
         For each factor's main effect, by its name, every level's exposure or else its rows.
+    absorbed
+        The levels of the factors after a formula's ``|``; None if it has none.
     parameter_limits
         The 95% interval of the family's own parameter, if that was estimated.
     cautions, notes
@@ -95,6 +98,7 @@ class Fitted(ABC):
     normal: NormalModel | Note
     smooths: list[CurveSummary]
     exposures: dict[str, Floats]
+    absorbed: AbsorbedLevels | None
     parameter_limits: tuple[float, float] | None
     cautions: Sequence[Note]
     notes: Sequence[Note]
@@ -107,6 +111,7 @@ class Fitted(ABC):
     def df_model(self) -> float:
         """The effective number of parameters, less the intercepts that are free."""
         n_intercepts = np.count_nonzero(~self.held[self.specification.layout.intercepts])
+        n_intercepts += bool(self.specification.dataset.encoder.absorbed)
         return self.statistics.n_effective - int(n_intercepts)
 
     @property

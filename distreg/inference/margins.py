@@ -185,6 +185,7 @@ def marginal_effects(
             raise DistregError(f"There is no {name}={value!r}. {suggest(value, known)}")
     all_variables(fit)  # Refuses terms that have an effect for each class.
     dataset, layout = fit.specification.dataset, fit.specification.layout
+    dataset.encoder.refuse_absorbed("The error of a marginal effect")
     whole = fit.live().rows.in_memory("Marginal effects")
     sample, encoder = whole.counted, dataset.encoder
     offset = np.zeros(len(sample.response)) if sample.offset is None else sample.offset

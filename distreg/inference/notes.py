@@ -88,6 +88,14 @@ class Collinearity(Fact):
     aliased: Mask
 
 
+@dataclass(frozen=True, eq=False)
+class AbsorbedColumns(Fact):
+    """The absorbed factors explain the `aliased` coefficients' columns."""
+
+    layout: Layout
+    aliased: Mask
+
+
 @dataclass(frozen=True)
 class RankTooHigh(Fact):
     """A limit on the rank is above that of any matrix of its shape."""

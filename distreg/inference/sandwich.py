@@ -134,7 +134,9 @@ def _clustered_spread(sample: Sample, rows: _Rows, groups: Indices, corrected: b
         ways.append((-1.0, np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]))
     spread = np.zeros((rows.bread.shape[1],) * 2)
     for sign, codes in ways:
-        n_clusters, sums = codes.max() + 1, rows.sums(sample, codes)
+        # Beside absorbed factors every way is corrected by the fewest clusters, as in fixest.
+        n_clusters = 1 + (groups.max(axis=1).min() if sample.absorbed else codes.max())
+        sums = rows.sums(sample, codes)
         spread += sign * (n_clusters / (n_clusters - 1) if corrected else 1.0) * (sums.T @ sums)
     return spread
 
@@ -213,7 +215,12 @@ class Sandwich:
     @property
     def correction(self) -> float:
         """The factor for the degrees of freedom."""
-        n_obs, used = self.rows.n_obs, self.n_effective
+        n_obs, likelihood = self.rows.n_obs, self.rows.likelihood
+        used = self.n_effective + likelihood.n_absorbed_for_correction(
+            self.settings.get("groups", ())
+        )
+        # That count may include redundant levels.
+        used = used if used < n_obs else self.n_effective + likelihood.n_absorbed
         return (n_obs - (self.kind == "cluster")) / (n_obs - used) if self.corrected else 1.0
 
     @property

@@ -26,6 +26,7 @@ from distreg.design.sample import Rows
 from distreg.errors import DistregError
 from distreg.fitting.options import Options
 from distreg.fitting.specification import Specification
+from distreg.inference.absorbed_levels import AbsorbedLevels
 from distreg.inference.covariance import AbsorbedCovariance, Covariance
 from distreg.inference.fit import Fit
 from distreg.inference.fitted import ConstraintStatus, CurveSummary, Fitted
@@ -89,6 +90,7 @@ def _plateau_covariance(factor: Any, n_plateaus: int, **others: Any) -> Absorbed
 # function, which is called with the saved fields, opens a record that is no longer written.
 RECORDS: dict[str, Callable[..., Any]] = {
     "AbsorbedCovariance": AbsorbedCovariance,
+    "AbsorbedLevels": AbsorbedLevels,
     "ConstraintStatus": ConstraintStatus,
     "Covariance": Covariance,
     "Identification": Identification,
@@ -206,6 +208,14 @@ class SavedFit(Fitted):
     parameter_limits: tuple[float, float] | None = _key("inference", "parameter_limits", older=None)
     split: bool = _key("inference", "split", older=_was_split)
 
+    absorbed: AbsorbedLevels | None = _key("absorbed", "levels", older=None)
+    n_singletons: int = _key(
+        "absorbed", "n_singletons", of="specification.dataset.n_singletons", older=0
+    )
+    n_separated: int = _key(
+        "absorbed", "n_separated", of="specification.dataset.n_separated", older=0
+    )
+
     live = _refuse
 
     @cached_property
@@ -242,6 +252,8 @@ class SavedFit(Fitted):
         vectors = self.params, self.projected, self.held, found.aliased, found.diverging
         agree = layout.size == size and all(each.shape == (size,) for each in vectors)
         agree &= not covariance or covariance.basis.shape == (size, covariance.root.shape[0])
+        sizes = [len(each.cells) for each in self.specification.dataset.encoder.absorbed]
+        agree &= sizes == [len(each) for each in (self.absorbed.effects if self.absorbed else ())]
         if not agree or len(self.status.v) != len(self.constraints):
             raise ValueError("The arrays differ in length.")
 
@@ -295,6 +307,7 @@ def fit_from_state(
         layout_from_state(state["layout"]),
         encoder_from_state(state["encoder"], context),
         *itemgetter("response_name", "response_levels", "n_dropped", "has_exposure")(found),
+        **{name: found[name] for name in ("n_singletons", "n_separated")},
     )
     likelihood, dataset = pair(make_family(found["family"]), dataset)
     if likelihood.estimates:

@@ -89,6 +89,12 @@ def words(note: Note) -> str:
             return _separation(layout, diverging, n_rows)
         case notes.Collinearity(layout, aliased):
             return _collinearity(layout, aliased)
+        case notes.AbsorbedColumns(layout, aliased):
+            return (
+                f"Not identified: {layout.listed(aliased)} is collinear with the absorbed factors "
+                "in the rows that were fitted, so its estimate is arbitrary and has no standard "
+                "error. The other estimates are not affected. Drop it."
+            )
         case notes.RankTooHigh(rank, (n_rows, n_columns)):
             return (
                 f"rank={rank} is above the highest rank of a {n_rows} x {n_columns} matrix, so it "
@@ -243,6 +249,11 @@ def issue_warnings(*fits: Fitted) -> None:
 
 
 def dropped_rows(fit: Fitted) -> list[str]:
-    """Say how many rows were left out for a missing value, if any were."""
-    n_dropped = fit.specification.dataset.n_dropped
-    return [f"{n_dropped:,} row(s) with a missing value were dropped."] if n_dropped else []
+    """Say how many rows were left out, and why, if any were."""
+    dataset = fit.specification.dataset
+    reasons = (
+        (dataset.n_dropped, "with a missing value were dropped"),
+        (dataset.n_singletons, "were left out as singletons, each alone in an absorbed level"),
+        (dataset.n_separated, "were left out as separated: infinite effects fit them perfectly"),
+    )
+    return [f"{count:,} row(s) {reason}." for count, reason in reasons if count]

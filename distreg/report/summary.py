@@ -127,6 +127,15 @@ def _large_factors(fit: Fitted) -> list[Table]:
     return [Table(rows, "lrrl", header)] if rows else []
 
 
+def _absorbed(fit: Fitted) -> list[Table]:
+    terms = fit.specification.dataset.encoder.absorbed
+    rows = [
+        [each.term.name, f"{np.isfinite(effects).sum():,}", f"{np.isnan(effects).sum():,}"]
+        for each, effects in zip(terms, fit.absorbed.effects if fit.absorbed else (), strict=True)
+    ]
+    return [Table(rows, "lrr", ["Absorbed factor", "levels", "levels left out"])] if rows else []
+
+
 def _listed(fit: Fitted) -> tuple[Indices, list[str]]:
     """Choose the coefficients to list, and say what is left out."""
     layout, values = fit.specification.layout, fit.projected
@@ -258,9 +267,9 @@ def summarize(
     names = layout.names_of(listed) if xname is None else read_names(xname, layout.names)[listed]
     heading = "Constrained GLM Results" if title is None else str(title)
     tables = [overview_table(_overview(fit, method.name), heading, yname)]
-    if len(listed) or not (fit.smooths or _folded(fit)):
+    if len(listed) or not (fit.smooths or _folded(fit) or fit.absorbed):
         tables.append(coefficient_table(coefficients, listed, names, method.name, alpha))
-    for further in (_smooths, _large_factors, _constraints, parameter_table):
+    for further in (_smooths, _large_factors, _absorbed, _constraints, parameter_table):
         tables += further(fit)
     notes = [message for message, _ in alerts(fit)] + omissions + dropped_rows(fit)
     notes += interval_notes(fit, method) + error_notes(fit, method.name)

@@ -92,6 +92,7 @@ class Compatibility(Uncertainty):
         """
         fit = self._fit.live()
         fit.rows.in_memory("Influence")
+        fit.specification.dataset.encoder.refuse_absorbed("Influence")
         if not all(each.hard for each in fit.problem.penalties) or fit.problem.loss.ridge.any():
             raise DistregError(
                 "Influence needs a fit at v=inf without a ridge or a smooth. Use bootstrap()."

@@ -97,6 +97,20 @@ class Estimates:
         """A nearest point to `params` that meets every constraint."""
         return self._by_name(self._fit.projected)
 
+    @cached_property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """The effects of the levels of each factor after the formula's ``|``, by the factor's name.
+
+        The first factor includes the constant, and a later one's first level is zero. With several
+        factors only the sums over a row's levels are determined in general. A level is not listed
+        if all its rows were left out as singletons or as separated.
+        """
+        terms, levels = self._fit.specification.dataset.encoder.absorbed, self._fit.absorbed
+        return {
+            each.term.name: pd.Series(values, each.labels, name=each.term.name).dropna()
+            for each, values in zip(terms, levels.effects if levels else (), strict=True)
+        }
+
     @property
     def support(self) -> list[str]:
         """The names of the non-zero `projected_params`, without the intercept."""

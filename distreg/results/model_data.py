@@ -45,6 +45,7 @@ class ModelData:
 
     def design_info(self, data: Any) -> tuple[None, Floats]:
         """Give no response, and the design of new rows with any offset as one more column."""
+        self._specification.dataset.encoder.refuse_absorbed("A design matrix")
         rows = self._specification.dataset.encoder.encode(data)
         values = np.where(rows.complete[:, None], rows.design.toarray(), np.nan)
         return None, values if rows.offset is None else np.column_stack([values, rows.offset])
@@ -53,6 +54,7 @@ class ModelData:
 def predict_with(specification: Specification, params: Any, exog: Any) -> Floats:
     """Give the means of the fitted rows, or of a design as `design_info` gives it."""
     likelihood, size = specification.likelihood, specification.layout.size
+    specification.dataset.encoder.refuse_absorbed("model.predict")
     params = np.asarray(params, dtype=float)
     if specification.dataset.response_levels is not None or params.shape != (size,):
         raise DistregError(

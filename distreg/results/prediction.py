@@ -173,6 +173,7 @@ class Predictions(Estimates):
             With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
         """
         fit, data = self._fit, new_data(data, exog)
+        fit.specification.dataset.encoder.refuse_absorbed("The error of a prediction")
         method = for_contrasts(fit, conf_method, automatic=False).name
         dataset, likelihood = fit.specification.dataset, fit.specification.likelihood
         covariance, mean_model = known_covariance(fit), likelihood.mean_model

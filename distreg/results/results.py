@@ -103,6 +103,8 @@ class Results(
         specification = self._fit.specification
         rows = specification.dataset.encoder.encode(data, offset=offset, exposure=exposure)
         eta = specification.likelihood.linear(rows.design, self._fit.params)
+        if rows.absorbed and self._fit.absorbed:
+            eta = eta + self._fit.absorbed.of_rows(rows)
         eta = (
             eta.T + np.where(rows.complete, 0.0 if rows.offset is None else rows.offset, np.nan)
         ).T

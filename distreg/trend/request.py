@@ -78,6 +78,7 @@ class Request:
         """Give the model with a level for each time, in no order yet."""
         steps, response = f"steps({quote(self.time)})", self.response
         specification = self._model(data, steps, cycles)
+        specification.dataset.encoder.refuse_absorbed("A trend")
         term = next((each for each in specification.layout.terms if each.kind == "steps"), None)
         if term is None or term.variables != (self.time,):
             raise DistregError(f"covariates must not take {steps} out of the model.")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from distreg.arrays import Floats, Mask
 from distreg.design.encoders.absorbed import AbsorbedTerm
+from distreg.design.formulas.parser import as_dummies
 from distreg.design.matrices.base import Design
 from distreg.design.matrices.blocks import Indicators
 from distreg.design.tables.outcomes import read_extra, total_offset
@@ -24,7 +25,7 @@ Builder: TypeAlias = Callable[[Mask], tuple[Design, Mask, tuple[Indicators, ...]
 class NewRows:
     """One design row for each row of new data; finite stand-ins where `complete` is False.
 
-    In the `absorbed` factors, -1 marks a level that the fit never saw.
+    The codes of the `absorbed` factors mean nothing in such a row.
     """
 
     design: Design
@@ -65,9 +66,30 @@ class Encoder(ABC):
                 extras[role], sources[role] = read_extra(table, role, source), source
                 shifted &= ~np.isnan(extras[role])
         design, complete, absorbed = build(shifted)
+        for term, levels in zip(self.absorbed, absorbed, strict=True):
+            if (unseen := complete & (levels.codes < 0)).any():
+                raise DistregError(
+                    f"{term.term.name} has a level that the fit never saw in {unseen.sum():,} "
+                    f"row(s), the first being {table.index[unseen.argmax()]}. Predict only for "
+                    f"the levels in fixed_effects[{term.term.name!r}]."
+                )
         shift = total_offset(extras, sources, complete, table.index)
         shift = None if shift is None else np.where(complete, shift, 0.0)
         return NewRows(design, shift, table.index, complete, absorbed)
+
+    @property
+    def absorbed_columns(self) -> set[str]:
+        """The columns of the data that are themselves levels of an absorbed term."""
+        return set()
+
+    def refuse_absorbed(self, purpose: str) -> None:
+        """Raise a DistregError if factors are absorbed, whose coefficients `purpose` needs."""
+        if self.absorbed:
+            raise DistregError(
+                f"{purpose} needs a coefficient for each level, which an absorbed factor lacks. "
+                f"Write {as_dummies([each.term for each in self.absorbed])} among the predictors, "
+                "in place of the part after the '|'."
+            )
 
     @abstractmethod
     def to_state(self) -> dict[str, Any]:

@@ -216,6 +216,11 @@ class FormulaEncoder(Encoder):
         table = Table(data)
         return table, partial(self._build, table)
 
+    @property
+    def absorbed_columns(self) -> set[str]:
+        codes = map(self.scope.compile, factors_of([each.term for each in self.absorbed]))
+        return {name for each in codes if each.gives_own_levels for name in each.columns}
+
     def _build(self, table: Table, wanted: Mask) -> tuple[Design, Mask, tuple[Indicators, ...]]:
         factors = [*self.coders, *factors_of([each.term for each in self.absorbed])]
         values, complete = self._evaluate(factors, table), wanted.copy()

@@ -141,11 +141,10 @@ def _with_absorbed(
             f"After the '|' come the factors to absorb, as in 'y ~ x | firm + exporter^year', not "
             f"{after.strip()!r}."
         )
-    absorbed = tuple(
-        Product("^".join(factor.text for factor in term.factors), term.factors)
-        for term in terms
-        if term.factors
-    )
+    named = (Product("^".join(f.text for f in t.factors), t.factors) for t in terms if t.factors)
+    # The parser has sorted the terms by degree, but the one written first takes the constant.
+    written = {text: at for at, text in enumerate("".join(after.split()).split("+"))}
+    absorbed = tuple(sorted(named, key=lambda term: written.get(term.name, len(written))))
     parsed = parse(before.rstrip(), _unused(columns, factors_of(absorbed)), known)
     return replace(parsed, terms=tuple(t for t in parsed.terms if t.factors), absorbed=absorbed)
 
