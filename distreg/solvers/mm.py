@@ -171,7 +171,7 @@ class _Rounds:
         self.terms = [
             Term(
                 p,
-                self.scales[p.columns] ** 2 if p.hard else np.full(len(p.columns), p.v),
+                self.scales[p.columns] ** 2 if p.v == np.inf else np.full(len(p.columns), p.v),
                 slow=0.85,
                 growth=2.0,
                 precision=1e-12 if problem.loss.likelihood.bounded else 1e-7,
@@ -195,7 +195,8 @@ class _Rounds:
         self.loss, is_last = self.barrier.loss, self.barrier.last
         plain = _Map(replace(self.problem, loss=self.loss), self.terms, self.params, self.edges)
         advance = plain if self.settings.method == "mm" else _Accelerated(plain)
-        current, hard, tol = plain.at(self.params), bool(self.problem.hard), self.settings.tol
+        current, tol = plain.at(self.params), self.settings.tol
+        hard = any(each.v == np.inf for each in self.problem.penalties)
         limit, goal, status = self.settings.limit(_MAX_ITERATIONS), None, Status.INEXACT
         for count in range(_ITERATIONS_PER_ROUND if hard or not is_last else limit + 1):
             step, self.decrement = plain.step(current)
@@ -236,8 +237,11 @@ def solve(problem: Problem, settings: Settings, start: Start) -> Solution:
         edges = Subproblem(boxes, loss.n_params, loss.usual_scales)
     rounds = _Rounds(own, settings, start.params, edges)
     status = augmented_lagrangian.solve(rounds.terms, rounds.minimize, _MAX_ITERATIONS)
-    settled = status is Status.CONVERGED or not own.hard
+    settled = status is Status.CONVERGED or all(each.v < np.inf for each in own.penalties)
     params = rounds.feasible() if settled else rounds.best
+    if settled and any(each.v == np.inf and not each.hard for each in own.penalties):
+        # Only its proximal map lands exactly on the kinks of a penalty that is no distance.
+        params = augmented_lagrangian.land(rounds.terms, rounds.params)
     if own.convex and not np.isfinite(own.objective(params)):
         params = valid_point(own, params)
     return Solution(

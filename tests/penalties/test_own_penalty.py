@@ -154,3 +154,48 @@ def test_the_exit_check_rejects_a_point_that_is_not_optimal(kind):
     for params, optimal in ((best, True), (free, False), (best * (np.arange(10) != 3), False)):
         claimed = Solution(params, [-problem.loss.evaluate(params)[1][1:]], [0.0], 0)
         assert verdict.check(problem, claimed, 1e-7).converged == optimal
+
+
+@pytest.mark.parametrize("method", ["mm", "mm-qn"])
+@pytest.mark.parametrize("constraint", [(), d.NonNegative()])
+def test_majorisation_finds_it_too(constraint, method):
+    y, design = sample()
+    problem = problem_of(d.GLM(y, design, None, constraint))
+    assert_optimum(solve(problem, Settings(method)), solve(problem, Settings()).params)
+
+
+def test_beside_a_search_for_one_jump():
+    y, design = sample(n_columns=5)
+    found, b = solve(problem_of(d.GLM(y, design, None, d.Fused(1))), Settings()), cp.Variable(6)
+    objective = cp.Minimize(cp.sum_squares(y - design @ b) / 240 + ALPHA * cp.norm1(b[1:]))
+    values = [
+        cp.Problem(objective, [cp.diff(b[1:])[np.arange(4) != gap] == 0]).solve("SCS", eps=1e-11)
+        for gap in range(4)
+    ]
+    assert found.converged and found.history[-1] == pytest.approx(min(values), abs=1e-8)
+
+
+def test_beside_a_rank():
+    y, design = sample(n_columns=4)
+    problem = problem_of(d.GLM(y, design, None, d.Rank(1, shape=(2, 2))))
+    found, values = solve(problem, Settings()), []
+    # With one factor's direction held, what is left is a lasso in the other.
+    for angle in np.linspace(0, np.pi, 200, endpoint=False):
+        factor = np.array([np.cos(angle), np.sin(angle)])
+        basis = np.kron(factor[:, None] / np.abs(factor).sum(), np.eye(2))
+        intercept, *other = lasso(y, np.c_[design[:, 0], design[:, 1:] @ basis])
+        values.append(problem.objective(np.r_[intercept, basis @ other]))
+    assert found.converged and min(values) - 1e-4 < found.history[-1] <= min(values) + 1e-9
+    assert np.linalg.matrix_rank(found.params[1:].reshape(2, 2)) == 1
+
+
+@pytest.mark.parametrize("route", ["dense", "matrix-free"])
+def test_with_means_on_their_boundary(route):
+    (y, design), b = sample(counts=True), cp.Variable(10)
+    eta = design @ b
+    loss = (cp.sum(eta) - y[y > 0] @ cp.log(eta[y > 0])) / len(y)
+    cp.Problem(cp.Minimize(loss + ALPHA * cp.norm1(b[1:])), [eta >= 0]).solve("SCS", eps=1e-11)
+    with forced(route):
+        found = solve(problem_of(d.GLM(y, design, d.Poisson(d.links.Identity()))), Settings())
+    assert eta.value.min() < 1e-8
+    assert_optimum(found, b.value)
