@@ -18,6 +18,7 @@ from distreg.errors import DistregError, import_extra
 from distreg.families import Binomial, Multinomial
 from distreg.fitting.building import specify
 from distreg.likelihood.choice import is_categorical, likelihood_for
+from distreg.likelihood.mean import MeanModel
 from distreg.model import GLM, glm
 from distreg.results.estimates import valid_mean
 
@@ -36,6 +37,11 @@ from sklearn.utils.validation import (  # noqa: E402
 __all__ = ["DistanceClassifier", "DistanceRegressor"]
 
 _INTERCEPT = "Intercept"
+
+
+def _responses(family: Any) -> tuple[float, float]:
+    """Give the range of the responses that a family allows."""
+    return likelihood_for(family).require_mean_model("an estimator").responses
 
 
 class _DistanceEstimator(BaseEstimator):
@@ -236,9 +242,7 @@ class DistanceRegressor(RegressorMixin, _DistanceEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         if hasattr(self.family, "variance"):
-            tags.target_tags.positive_only = (
-                likelihood_for(self.family).require_mean_model("an estimator").responses[0] == 0
-            )
+            tags.target_tags.positive_only = _responses(self.family)[0] == 0
         return tags
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
@@ -339,7 +343,7 @@ class DistanceClassifier(ClassifierMixin, _DistanceEstimator):
             return Binomial() if len(self.classes_) == 2 else Multinomial()
         if is_categorical(self.family):
             return self.family
-        if likelihood_for(self.family).require_mean_model("an estimator").responses != (0, 1):
+        if _responses(self.family) != (0, 1):
             raise DistregError("A classifier needs the family Binomial or Multinomial.")
         if len(self.classes_) > 2:
             raise DistregError(
@@ -348,14 +352,16 @@ class DistanceClassifier(ClassifierMixin, _DistanceEstimator):
             )
         return self.family
 
+    def _mean_model(self) -> MeanModel:
+        return self.results_._fit.specification.likelihood.require_mean_model("a classifier")
+
     def predict_proba(self, X: Any) -> Floats:
         """Predict the probability of each of `classes_`, for each row of `X`."""
         eta = self._linear(X)
         if self.results_._fit.specification.dataset.response_levels is not None:
             return self._mean(eta[:, 1 - len(self.classes_) :])
         # Beyond the boundary of a log or identity link, the class is as certain as it can be.
-        mean_model = self.results_._fit.specification.likelihood.require_mean_model("a classifier")
-        second = self._mean(np.clip(eta, *mean_model.domain))
+        second = self._mean(np.clip(eta, *self._mean_model().domain))
         return np.hstack([1 - second, second])
 
     def decision_function(self, X: Any) -> Floats:
@@ -363,10 +369,9 @@ class DistanceClassifier(ClassifierMixin, _DistanceEstimator):
         eta = self._linear(X)
         if len(self.classes_) > 2:
             return eta
-        mean_model = self.results_._fit.specification.likelihood.require_mean_model("a classifier")
-        return (eta[:, 0] - mean_model.link.predictor(np.array(0.5))) * (
-            1 if mean_model.increasing else -1
-        )
+        mean_model = self._mean_model()
+        scores = eta[:, 0] - mean_model.link.predictor(np.array(0.5))
+        return scores if mean_model.increasing else -scores
 
     def predict(self, X: Any) -> Any:
         """Predict the most probable class for each row of `X`."""

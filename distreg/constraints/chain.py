@@ -13,7 +13,7 @@ from distreg.constraints.base import describe
 from distreg.constraints.level_cone import LevelCone, is_one_each
 from distreg.constraints.linear import linear_set
 from distreg.constraints.selection import Selection
-from distreg.constraints.sets import Polyhedron, Set
+from distreg.constraints.sets import Chain, Polyhedron, Set
 from distreg.design.layout import Effects
 from distreg.errors import DistregError
 
@@ -33,7 +33,7 @@ def _monotone(values: Floats, weights: Floats, sign: float) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class ChainSet(LevelCone):
+class ChainSet(LevelCone, Chain):
     """``sign * diff(effects @ x) >= 0``.
 
     Attributes

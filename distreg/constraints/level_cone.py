@@ -3,10 +3,8 @@
 That is so under treatment coding, whose reference level is the zero.
 """
 
-from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +20,7 @@ FEW_EFFECTS = 30
 
 
 @dataclass(frozen=True, eq=False)
-class LevelCone(Set):
+class LevelCone(Set, Levels):
     """A set that offers `Levels`, and is projected onto by their weighted regression."""
 
     effects: sparse.csr_array
@@ -38,30 +36,6 @@ class LevelCone(Set):
         """The level that has no coefficient, if there is one."""
         empty = np.flatnonzero(np.diff(self.effects.indptr) == 0)
         return int(empty[0]) if len(empty) else None
-
-    @abstractmethod
-    def pool(self, values: Floats, weights: Floats, *, pinned: bool) -> tuple[Floats, Indices]:
-        """See `Levels`."""
-
-    @abstractmethod
-    def span(self, face: Indices, *, pinned: bool) -> sparse.csr_array:
-        """See `Levels`."""
-
-    @abstractmethod
-    def holds(self, levels: Floats) -> bool:
-        """See `Levels`."""
-
-    @abstractmethod
-    def reversed(self) -> "LevelCone":
-        """See `Levels`."""
-
-    @abstractmethod
-    def tidied(self, levels: Floats, base: float, floor: float) -> Floats:
-        """See `Levels`."""
-
-    def filled(self, weights: Floats) -> Self:
-        """See `Levels`."""
-        return self
 
     def _by_level(self, weights: Floats) -> Floats:
         """Give each level its coefficient's weight. The reference cannot move, so any will do."""

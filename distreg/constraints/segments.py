@@ -10,7 +10,6 @@ values the best s never moves left as t grows. So each further cut costs ``n log
 (Wu 1991).
 """
 
-from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,7 +40,7 @@ def refuse_spline(selection: Selection, remedy: str) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class StepsSet(UnionSet):
+class StepsSet(UnionSet, Segmented):
     """Effects that differ from the one before at most `jumps` times. Window j holds jump j."""
 
     jumps: int
@@ -49,12 +48,6 @@ class StepsSet(UnionSet):
     @property
     def segmented(self) -> Segmented:
         return self
-
-    @abstractmethod
-    def place(
-        self, values: Floats, weights: Floats, divergence: Divergence, *, increasing: bool
-    ) -> Windows:
-        """See `Segmented`."""
 
     @property
     def windows(self) -> Windows:

@@ -125,20 +125,23 @@ def identity_rows(size: int) -> Matrix:
 class Pieces(Protocol):
     """A shape of some effects that is convex once the places of its jumps or peak are known."""
 
-    @property
-    def effects(self) -> sparse.csr_array:
-        """The map from the coefficients to the effects."""
+    # The map from the coefficients to the effects.
+    effects: sparse.csr_array
 
     @property
+    @abstractmethod
     def windows(self) -> Windows:
         """The windows that rule nothing out."""
 
+    @abstractmethod
     def cover(self, windows: Windows) -> "Set":
         """Give a convex set around every piece whose places lie in the windows."""
 
+    @abstractmethod
     def split(self, windows: Windows, point: Floats) -> list[Windows]:
         """Halve the windows to rule out a point of their cover; no halves if it is in the set."""
 
+    @abstractmethod
     def guess(self, point: Floats) -> Windows:
         """Give windows of one gap each, whose piece lies near a point."""
 
@@ -146,6 +149,7 @@ class Pieces(Protocol):
 class Segmented(Pieces, Protocol):
     """Pieces that are constant between a few jumps, which dynamic programming can place."""
 
+    @abstractmethod
     def place(
         self, values: Floats, weights: Floats, divergence: Divergence, *, increasing: bool
     ) -> Windows:
@@ -158,9 +162,8 @@ class Segmented(Pieces, Protocol):
 class Levels(Protocol):
     """A convex cone of effects, each one coefficient or else zero, that a common shift keeps."""
 
-    @property
-    def effects(self) -> sparse.csr_array:
-        """The map from the coefficients to the effects."""
+    # The map from the coefficients to the effects.
+    effects: sparse.csr_array
 
     @property
     def reference(self) -> int | None:
@@ -174,24 +177,30 @@ class Levels(Protocol):
     def ordinal(self) -> bool:
         """Whether it is an order, which any rising function of the effects keeps too."""
 
+    @abstractmethod
     def pool(self, values: Floats, weights: Floats, *, pinned: bool) -> tuple[Floats, Indices]:
         """Fit the effects by weighted least squares; give them, and numbers that name their face.
 
         If `pinned`, the reference level stays at zero.
         """
 
+    @abstractmethod
     def span(self, face: Indices, *, pinned: bool) -> sparse.csr_array:
         """Give the moves of the effects along a face, as columns."""
 
+    @abstractmethod
     def holds(self, levels: Floats) -> bool:
         """Tell whether some effects have the shape exactly."""
 
+    @abstractmethod
     def reversed(self) -> "Levels":
         """Give the shape of the negated effects."""
 
     def filled(self, weights: Floats) -> Self:
         """Tie each effect of zero weight to a neighbour, where the shape has a rule for that."""
+        return self
 
+    @abstractmethod
     def tidied(self, levels: Floats, base: float, floor: float) -> Floats:
         """Take `base` from some effects, and remove the steps or kinks that are only rounding.
 
@@ -202,9 +211,8 @@ class Levels(Protocol):
 class Chain(Levels, Protocol):
     """``sign * diff(effects @ x) >= 0``. The starts of the tied blocks name a face."""
 
-    @property
-    def sign(self) -> Floats | float:
-        """The direction of all gaps, or of each; zero leaves a gap free."""
+    # The direction of all gaps, or of each; zero leaves a gap free.
+    sign: Floats | float
 
 
 class Sparsity(Protocol):

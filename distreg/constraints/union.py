@@ -5,7 +5,6 @@ bounds all its pieces from below, and the node of least bound is split first (La
 """
 
 import heapq
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import count
@@ -25,7 +24,7 @@ _PROJECTION_NODES = 2000
 
 
 @dataclass(frozen=True, eq=False)
-class UnionSet(Set):
+class UnionSet(Set, Pieces):
     """A set that offers `Pieces`, and is projected onto by searching them."""
 
     effects: sparse.csr_array
@@ -34,23 +33,6 @@ class UnionSet(Set):
     @property
     def pieces(self) -> Pieces:
         return self
-
-    @property
-    @abstractmethod
-    def windows(self) -> Windows:
-        """See `Pieces`."""
-
-    @abstractmethod
-    def cover(self, windows: Windows) -> Set:
-        """See `Pieces`."""
-
-    @abstractmethod
-    def split(self, windows: Windows, point: Floats) -> list[Windows]:
-        """See `Pieces`."""
-
-    @abstractmethod
-    def guess(self, point: Floats) -> Windows:
-        """See `Pieces`."""
 
     def rises(self, point: Floats) -> Floats:
         """Give each effect less the one before, and zero where that is only rounding."""

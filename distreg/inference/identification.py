@@ -96,7 +96,7 @@ def identify(geometry: Geometry) -> Identification:
 
     faces = [*geometry.faces, geometry.boundary[1]]
     basis = _unresisted(geometry, faces)
-    if not geometry.dense and basis.shape[1] == totals.n_rows * loss.likelihood.n_predictors:
+    if not geometry.dense and basis.shape[1] == loss.n_predictions:
         # The face alone fits every row, so it can make up for any move off a bound.
         basis = _unresisted(geometry, _two_sided(faces))
     split = Split.of(geometry, basis)

@@ -40,7 +40,7 @@ def _usable_columns(problem: Problem, penalty: Penalty, k: int, params: Floats) 
     if searched and not loss.ridge.any() and np.count_nonzero(params[penalty.columns]) == k:
         return k
     if most + len(free) > _MOST_EXAMINED or not isinstance(loss.rows, Sample):
-        return min(most, loss.totals.n_rows * loss.likelihood.n_predictors)
+        return min(most, loss.n_predictions)
     design, weights = loss.curvature(params, "prior")
     lengths = np.sqrt(positive(design.gram_diagonal(weights)))
 

@@ -63,7 +63,7 @@ def _standard_variance(kind: type, family: Any) -> Any:
         standard = functions.Power(family.var_power)
     if family.variance is standard:
         return standard
-    means = np.array([0.05, 0.4, 0.9] + [7.0, 300.0] * (kind is not families.Binomial))
+    means = np.array([0.05, 0.4, 0.9] if kind is families.Binomial else [0.05, 0.4, 0.9, 7, 300])
     same = np.allclose(family.variance(means), standard(means), rtol=1e-12, atol=0, equal_nan=True)
     return standard if same else None
 

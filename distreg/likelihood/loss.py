@@ -126,6 +126,11 @@ class Loss:
         """The number of coefficients."""
         return len(self.ridge)
 
+    @property
+    def n_predictions(self) -> int:
+        """The number of linear predictors over all rows, which limits the rank of the Hessian."""
+        return self.totals.n_rows * self.likelihood.n_predictors
+
     def evaluate(self, params: Floats) -> tuple[float, Floats]:
         """Give the value and the gradient. The value is infinite where either is not finite."""
         total, gradient = self.rows.sum(self.likelihood.evaluate, params)

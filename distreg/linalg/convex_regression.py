@@ -1,7 +1,7 @@
 """Weighted least squares over convex sequences, by an active set of kinks.
 
 Between given kinks the fit is a broken line, whose normal equations in the hat basis are
-tridiagonal. A kink is added wherever the residuals pull at one, and removed where it would bend the
+tridiagonal. A kink is added wherever that lowers the loss, and removed where it would bend the
 wrong way: the support reduction of Groeneboom, Jongbloed and Wellner (2008). Unlike the second
 differences themselves, that basis stays well conditioned however long the sequence is.
 
@@ -69,7 +69,7 @@ class ConvexRegression:
         line = self._pruned(np.array([0, len(self.values) - 1]) if guess is None else guess)
         # Only rounding can lead back to the same knots.
         seen: set[bytes] = set()
-        while line.knots.tobytes() not in seen and len(new := self._pulled(line)):
+        while line.knots.tobytes() not in seen and len(new := self._new_knots(line)):
             seen.add(line.knots.tobytes())
             knots = np.union1d(line.knots, new)
             hasty = self._pruned(knots)
@@ -124,13 +124,13 @@ class ConvexRegression:
             knots, bends = knots[kept], np.maximum(bends[kept], 0.0)
         return target
 
-    def _pulled(self, line: _Line) -> Indices:
+    def _new_knots(self, line: _Line) -> Indices:
         """Give the point of each segment at which a new kink would help most, if any would."""
-        pulls, positions = self.weights * (self.values - line.levels), self.positions
+        scores, positions = self.weights * (self.values - line.levels), self.positions
         if self.pin is not None:
-            pulls[self.pin] -= pulls.sum()
-        # The slope of the loss in a kink at j is the sum of pulls[i] * max(x[j] - x[i], 0).
-        gains = np.r_[0.0, np.cumsum(np.cumsum(pulls)[:-1] * np.diff(positions))]
+            scores[self.pin] -= scores.sum()
+        # The slope of the loss in a kink at j is the sum of scores[i] * max(x[j] - x[i], 0).
+        gains = np.r_[0.0, np.cumsum(np.cumsum(scores)[:-1] * np.diff(positions))]
         gains -= np.interp(positions, positions[line.knots], gains[line.knots])
         edges = np.union1d(line.knots, [0, len(positions) - 1])
         segment, share = _places(positions, edges)

@@ -88,24 +88,24 @@ class OrderRegression:
     def _split(self, blocks: Indices, open_nodes: Mask) -> Indices:
         """Cut the blocks of some nodes, and their parts, for as long as that lowers the loss."""
         while open_nodes.any():
-            pulls = self.weights * (self.values - self._means(blocks)) * open_nodes
+            scores = self.weights * (self.values - self._means(blocks)) * open_nodes
             if self.pin is not None:
-                pulls[self.pin] -= pulls[blocks == blocks[self.pin]].sum()
+                scores[self.pin] -= scores[blocks == blocks[self.pin]].sum()
             inside = blocks[self.low] == blocks[self.high]
-            upper = self._upper_sets(pulls, blocks, inside & open_nodes[self.low])
+            upper = self._upper_sets(scores, blocks, inside & open_nodes[self.low])
             rounding = 8 * EPS * np.bincount(blocks, self.weights * np.abs(self.values) * upper)
             proper = np.bincount(blocks, ~upper) > 0
-            open_nodes = (proper & (np.bincount(blocks, pulls * upper) > rounding))[blocks]
+            open_nodes = (proper & (np.bincount(blocks, scores * upper) > rounding))[blocks]
             upper &= open_nodes
             blocks = self._joined(inside & (upper[self.low] == upper[self.high]))
         return blocks
 
-    def _upper_sets(self, pulls: Floats, blocks: Indices, edges: Mask) -> Mask:
-        """Mark each block's upper set of greatest pull, by one flow through all blocks."""
-        size, totals = len(pulls), np.bincount(blocks, np.abs(pulls))[blocks]
-        shares = np.divide(np.abs(pulls), totals, out=np.zeros(size), where=totals > 0)
+    def _upper_sets(self, scores: Floats, blocks: Indices, edges: Mask) -> Mask:
+        """Mark each block's upper set of greatest total score, by one flow through all blocks."""
+        size, totals = len(scores), np.bincount(blocks, np.abs(scores))[blocks]
+        shares = np.divide(np.abs(scores), totals, out=np.zeros(size), where=totals > 0)
         units = np.maximum(np.rint(_CAPACITY * shares), 1)
-        up, down = np.flatnonzero(pulls > 0), np.flatnonzero(pulls < 0)
+        up, down = np.flatnonzero(scores > 0), np.flatnonzero(scores < 0)
         source, sink = size, size + 1
         tails = np.r_[self.low[edges], np.full(len(up), source), down].astype(np.int32)
         heads = np.r_[self.high[edges], up, np.full(len(down), sink)].astype(np.int32)

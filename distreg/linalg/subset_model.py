@@ -76,7 +76,7 @@ class LocalModel:
     """The objective near a fit, over the coefficients `columns` of the whole problem.
 
     The Hessian is the weighted Gram matrix of the design, plus `ridge` on the diagonal, plus the
-    Gram matrix of `ties`: stiff rows that stand in for equality constraints.
+    Gram matrix of `ties`: heavily weighted rows that stand in for equality constraints.
     """
 
     columns: Indices

@@ -106,7 +106,8 @@ def valid_point(
 
 def _project(penalties: Sequence[Penalty], point: Floats) -> Floats:
     size, convex = len(point), [at for at, each in enumerate(penalties) if each.region.convex]
-    for dense in [False] * (size > plan.DENSE_PROJECTION) + [True] * (size <= plan.DENSE_FALLBACK):
+    allowed = {False: size > plan.DENSE_PROJECTION, True: size <= plan.DENSE_FALLBACK}
+    for dense in filter(allowed.get, allowed):
         if dense:
             identity, enough = SquareRoot(np.eye(size), np.ones(size)), 1e-28 * float(point @ point)
             nearest = Subproblem(penalties, size).minimize(identity, 0 * point, point, enough)

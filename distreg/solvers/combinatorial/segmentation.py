@@ -17,7 +17,7 @@ _MAX_ROUNDS = 20
 
 
 def working_data(factor: FactorDesign, params: Floats) -> tuple[Floats, Floats, Divergence, bool]:
-    """Give each level's value and weight, half their deviance, and if they rise with the levels."""
+    """Give each level's working value and weight, their divergence, and whether they rise."""
     (levels, slopes), sample, mean_model = factor.split(params), factor.sample, factor.mean_model
     if factor.bare or not mean_model.bounded:
         response, weights = factor.working_data(levels, slopes)

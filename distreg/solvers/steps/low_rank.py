@@ -116,8 +116,8 @@ def solve(
     scales, terms = problem.loss.scales(first.params, "expected"), []
     for each in rest.penalties:
         # A set that is not convex starts slack, so that its choice can change, unless it is met.
-        firm = each.region.convex or not each.excess(start.params).any()
-        terms.append(Term(each, (10 if firm else 0.1) * scales[each.columns] ** 2))
+        settled = each.region.convex or not each.excess(start.params).any()
+        terms.append(Term(each, (10 if settled else 0.1) * scales[each.columns] ** 2))
     found = Rounds(rest, terms, first, scales, settings).run()
     params = alternate(ranks, rest.only(rest.hard).penalties, found.params)
 

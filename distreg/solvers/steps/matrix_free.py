@@ -146,7 +146,7 @@ class Rounds:
         params = land(self.terms, self.chart.params)
         if self.barrier.needed and not np.isfinite(self.loss.evaluate(params)[0]):
             params = self.chart.params
-        gaps = sum(term.gaps[1] ** 2 for term in self.terms) * (status is not Status.CONVERGED)
+        gaps = 0.0 if status is Status.CONVERGED else sum(term.gaps[1] ** 2 for term in self.terms)
         return Solution(
             params,
             [term.multiplier for term in self.terms],

@@ -81,8 +81,7 @@ class Refitter(ABC):
     def interpolates(self, n_columns: int) -> bool:
         """Tell whether so many searched columns could fit every row, and so bound nothing."""
         loose = self.searched[0].hard and not (self.loss.ridge.any() or self.rest.penalties)
-        n_rows = self.loss.totals.n_rows * self.loss.likelihood.n_predictors
-        return bool(loose and n_columns + np.sum(self.budget.units < 0) >= n_rows)
+        return bool(loose and n_columns + np.sum(self.budget.units < 0) >= self.loss.n_predictions)
 
     @abstractmethod
     def model(self, candidate: Candidate, columns: Indices) -> LocalModel:
