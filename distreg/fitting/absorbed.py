@@ -1,15 +1,19 @@
 """Turn a model whose formula has a ``|`` into one of the other coefficients."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from distreg.arrays import Mask
+from distreg.design.dataset import Dataset
 from distreg.design.formulas.parser import as_dummies
 from distreg.errors import DistregError
 from distreg.fitting.specification import Specification
 from distreg.likelihood.absorbed import AbsorbedLikelihood, can_absorb
-from distreg.likelihood.separation import separated_rows, singletons
+from distreg.likelihood.separation import separated_by_levels, separated_zeros, singletons
 
 
 def with_absorbed(specification: Specification) -> Specification:
@@ -39,19 +43,24 @@ def with_absorbed(specification: Specification) -> Specification:
             raise
         raise DistregError(f"An absorbed factor cannot be constrained. {remedy} {error}") from None
 
-    single = singletons(dataset.rows.in_memory("Absorbing factors").counted)
-    dataset = replace(dataset.without(single), n_singletons=int(single.sum()))
-    separated = np.zeros(0, dtype=bool)
-    if not single.all():
-        sample, model = dataset.rows.in_memory("").counted, likelihood.require_mean_model("")
-        separated = separated_rows(sample, model, sample.design.take_columns(np.flatnonzero(free)))
-    if separated.all():
+    model = likelihood.require_mean_model("")
+    dataset, n_singletons = _without(dataset, singletons)
+    dataset, n_separated = _without(dataset, separated_by_levels, model)
+    while (found := _without(dataset, separated_zeros, model, np.flatnonzero(free)))[1]:
+        dataset, n_separated = found[0], n_separated + found[1]
+    dataset = replace(dataset, n_singletons=n_singletons, n_separated=n_separated)
+    return replace(
+        specification, dataset=dataset, likelihood=AbsorbedLikelihood(likelihood, dataset.rows)
+    )
+
+
+def _without(dataset: Dataset, find: Callable[..., Mask], *args: Any) -> tuple[Dataset, int]:
+    """Leave out the rows that a function marks, and count them."""
+    marks = find(dataset.rows.in_memory("Absorbing factors").counted, *args)
+    if marks.all():
         raise DistregError(
             "No rows are left to fit: the absorbed factors fit each one perfectly, because it is "
             "alone in its level or its level's responses are all at one extreme. Absorb coarser "
             "factors."
         )
-    dataset = replace(dataset.without(separated), n_separated=int(separated.sum()))
-    return replace(
-        specification, dataset=dataset, likelihood=AbsorbedLikelihood(likelihood, dataset.rows)
-    )
+    return dataset.without(marks), int(marks.sum())

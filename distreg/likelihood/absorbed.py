@@ -148,7 +148,8 @@ class _Profile:
 
     def _precision(self, point: _Point) -> Precision:
         value, weights = max(point.objective, 0.0), self._gram.weights
-        rounding = (16 * EPS) ** 2 * float(np.abs(weights) @ (1 + point.eta**2 + self._base**2))
+        sizes = (np.einsum("i,i,i", weights, each, each) for each in (point.eta, self._base))
+        rounding = (16 * EPS) ** 2 * float(sum(map(abs, (weights.sum(), *sizes))))
         noise = 16 * EPS * value + np.sqrt(2 * value * rounding) + rounding
         return Precision(_LAST_STEP**2 * 2 * value / len(weights) + rounding, noise)
 
@@ -288,7 +289,8 @@ class AbsorbedLikelihood(GLMLikelihood):
     def estimated_levels(self, sample: Sample, params: Floats, *, centred: bool) -> list[Floats]:
         """Give those as `Crossed.normalised` does, and NaN where there is no finite estimate."""
         profile = self._profile(sample.counted, params)
-        crossed = profile.factors.crossed.take_rows(profile.factors.far == 0)
+        crossed = profile.factors.crossed
+        crossed = crossed.take_rows(profile.factors.far == 0) if profile.factors.cuts else crossed
         levels = profile.point.levels - profile.within.followers @ params
         return crossed.split(crossed.normalised(levels, centred=centred))
 
@@ -327,15 +329,8 @@ class AbsorbedLikelihood(GLMLikelihood):
         return self.inner.statsmodels_family()
 
     @cached_property
-    def crossed(self) -> Crossed:
-        """The dummies of the rows that are fitted."""
-        if self._start and self._start.factors.serves(self._sample):
-            return self._start.factors.crossed
-        return Crossed.of(self._sample.absorbed)
-
-    @cached_property
     def n_absorbed(self) -> int:  # type: ignore[override]
-        return self.crossed.rank
+        return Crossed.of(self._sample.absorbed).rank
 
     def n_absorbed_for_correction(self, clusters: Sequence[Indices]) -> int:
         """Count as fixest does: the constant, and the other levels of factors not in clusters."""

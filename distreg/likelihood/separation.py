@@ -132,26 +132,24 @@ def singletons(sample: Sample) -> Mask:
         single |= alone
 
 
-def separated_rows(sample: Sample, model: MeanModel, free: Design) -> Mask:
-    """Mark the rows that the factors separate, alone or with some `free` columns."""
+def separated_by_levels(sample: Sample, model: MeanModel) -> Mask:
+    """Mark the rows of all `cuts`."""
     marks = np.zeros(len(sample.response), dtype=bool)
     for cut in cuts(sample, model):
         marks[cut.rows] = True
-    ends = _at_unreachable_ends(model, sample.response)
-    while len(ends) == 1 and np.isinf(model.means[1]) and (ends[0] & ~marks).any():
-        left = np.flatnonzero(~marks)
-        crossed = Crossed.of(sample.absorbed).take_rows(left)
-        if not (found := _rectified(crossed, free.take_rows(left), ends[0][left])).any():
-            break
-        marks[left[found]] = True
     return marks
 
 
-def _rectified(crossed: Crossed, design: Design, zeros: Mask) -> Mask:
-    """Find separated zeros by the iterative rectifier (Correia, Guimaraes and Zylkin 2021).
+def separated_zeros(sample: Sample, model: MeanModel, free: Indices) -> Mask:
+    """Mark zero counts that the factors separate with the `free` columns; perhaps not yet all.
 
-    It seeks a combination of the columns that is never negative, and zero in the other rows.
+    The iterative rectifier (Correia, Guimaraes and Zylkin 2021) seeks a combination of the columns
+    that is never negative, and zero in the other rows.
     """
+    zeros = _at_unreachable_ends(model, sample.response).get(0)
+    if zeros is None or np.isfinite(model.means[1]):
+        return np.zeros(len(sample.response), dtype=bool)
+    crossed, design = Crossed.of(sample.absorbed), sample.design.take_columns(free)
     gram = crossed.gram(np.where(zeros, 1.0, _HEAVY))
     within = Within.of(design, gram).design
     matrix = within.gram(gram.weights)

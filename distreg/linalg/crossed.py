@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations, combinations_with_replacement
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -32,6 +33,8 @@ _EXACT_RANK = 1500
 # A complement with this share of its entries filled is factored as a dense matrix.
 _DENSE_SHARE = 0.1
 
+_KNOWN: "WeakKeyDictionary[Indicators, tuple[list[Indices], Crossed]]" = WeakKeyDictionary()
+
 
 class _Table:
     """A sparse table of sums over the rows, whose cells are found once."""
@@ -40,7 +43,12 @@ class _Table:
         keys = [
             np.where((i < 0) | (j < 0), shape[0] * shape[1], i * shape[1] + j) for i, j in pairs
         ]
-        cells, places = np.unique(np.concatenate(keys), return_inverse=True)
+        places = np.concatenate(keys)
+        if shape[0] * shape[1] > 4 * len(places):
+            cells, places = np.unique(places, return_inverse=True)
+        else:
+            present = np.bincount(places) > 0
+            cells, places = np.flatnonzero(present), np.cumsum(present)[places] - 1
         rows, columns = np.divmod(cells[cells < shape[0] * shape[1]], shape[1])
         self._places = np.split(places, len(pairs))
         self._pattern = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape)
@@ -75,8 +83,12 @@ class Crossed:
 
     @classmethod
     def of(cls, factors: Sequence[Indicators]) -> "Crossed":
-        """Put some factors side by side."""
-        return cls([each.codes for each in factors], [each.shape[1] for each in factors])
+        """Put some factors side by side. What is found out about them is kept while they live."""
+        codes, (before, known) = [f.codes for f in factors], _KNOWN.get(factors[0], ([], None))
+        if known is None or list(map(id, before)) != list(map(id, codes)):
+            known = cls(codes, [each.shape[1] for each in factors])
+            _KNOWN[factors[0]] = codes, known
+        return known
 
     def _numbered(self, factors: Sequence[int]) -> list[Indices]:
         """Give the codes of some factors, with their levels numbered one after the other."""
