@@ -12,6 +12,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from toy_likelihoods import RHO, Breslow, Pairs
+from verdicts import forced
 
 import distreg as d
 from distreg.solvers import plan
@@ -96,6 +97,35 @@ def test_an_ordered_factor():
     lower = [-np.inf, 0, 0, 0, -np.inf]
     found = optimize.lsq_linear(twin.exog @ steps, twin.endog, (lower, np.inf), "bvls")
     assert_allclose(model.fit().params, steps @ found.x, atol=1e-9)
+
+
+def test_jumps_are_placed_by_the_whitened_rows():
+    model, twin = twins("C(g) - 1", d.Fused(1, on="g"), simulate(240, 40))
+    sides = (np.arange(40)[:, None] < [[gap, 40]] for gap in range(1, 40))
+    least = min(sm.OLS(twin.endog, twin.exog @ each).fit().ssr for each in sides)
+    assert model.fit(certify=True).deviance == pytest.approx(least)
+
+
+@pytest.mark.parametrize("route", ["dense", "matrix-free"])
+def test_a_column_far_from_zero_is_centred(route):
+    model, twin = twins("a + b", d.Ball(10, on="b"), DATA.assign(a=DATA.a + 1e6))
+    with forced(route):
+        results = model.fit()
+    assert results.converged
+    assert_allclose(results.params, twin.fit().params, rtol=1e-7)
+
+
+@pytest.mark.parametrize("terms", ["s(x) + C(g)", "C(g) + C(g):x"])
+def test_a_smooth_or_slopes_beside_250_levels(terms):
+    data = simulate(1500, 250)
+    results = d.glm(f"y ~ {terms} + a", data, Pairs()).fit()
+    design, ridge = whitened(data) @ results.model.exog, results._fit.problem.loss.ridge * 2 * 1500
+    covariance = np.linalg.inv(design.T @ design + np.diag(ridge))
+    assert_allclose(results.params, covariance @ (design.T @ (whitened(data) @ data.y)), atol=1e-7)
+    # Allowing for the choice of a smooth's weight costs less than leaving it unpenalised.
+    least, most = (np.diag(each) ** 0.5 for each in (covariance, np.linalg.inv(design.T @ design)))
+    at = results.params.index.get_loc("a")
+    assert least[at] - 1e-9 < results.bse["a"] < most[at] + 1e-9
 
 
 def test_subsets_are_proved_best():
@@ -208,6 +238,8 @@ REFUSED = [
     (lambda: COX.fit(cov_type="HC1"), "no score for each row"),
     (lambda: COX.fit(cov_type="cluster", cov_kwds={"groups": DATA.g}), "no score for each row"),
     (lambda: COX.cross_validate(k=[1, 2]), "no independent rows or groups"),
+    (lambda: d.glm("y ~ a | g", DATA, Pairs()), "Pairs likelihood has no"),
+    (lambda: d.isotonic_trend(DATA, "y", "firm", Pairs()), "Pairs likelihood has no"),
     (lambda: COX.fit_split(), "no independent rows or groups"),
     (lambda: COX.fit().bootstrap(5), "no independent rows or groups"),
 ]

@@ -12,6 +12,8 @@ from scipy import optimize
 from verdicts import forced
 
 import distreg as d
+from distreg.design.formulas import assembly
+from distreg.design.matrices import blocks
 from distreg.solvers import plan
 
 pytestmark = [
@@ -134,6 +136,33 @@ def test_every_route_finds_the_optimum(name, route, kind):
     least, rows = optimum(name, kind)
     assert fit.converged and (rows @ fit._fit.params).min() >= -1e-12
     assert independent_loss(name, fit._fit.params) == pytest.approx(least, abs=1e-7)
+
+
+def test_groups_of_columns_are_eliminated_or_left_to_another_route(name, monkeypatch):
+    for module in (assembly, blocks):
+        monkeypatch.setattr(module, "SMALL_CELLS", 0)
+    shape = () if LIKELIHOODS[name].block else d.Isotonic("b", increasing=False)
+    model = d.glm("y ~ a + C(g) + C(g):b", data_for(name), LIKELIHOODS[name].family, shape)
+    expected, likelihood = model.fit()._fit, parts(name)[0]
+    monkeypatch.setattr(plan, "LARGE_FACTOR", 5)
+    monkeypatch.setattr(plan, "FEWEST_GROUPS", 2)
+    routes = plan.make(expected.problem, expected.options.settings).routes
+    assert (plan.Route.GROUPED in routes) == (likelihood.single_index and not likelihood.bounded)
+    monkeypatch.setattr(plan, "routes", lambda *_: () if plan.Route.GROUPED in routes else routes)
+    found = model.fit()
+    assert found.converged and found.deviance == pytest.approx(expected.deviance, rel=1e-9)
+
+
+def test_a_factor_is_absorbed_or_refused(name):
+    expected = model_of(name).fit()
+    try:
+        found = d.glm("y ~ a + b | g", data_for(name), LIKELIHOODS[name].family).fit()
+    except d.DistregError as error:
+        likelihood = parts(name)[0]
+        assert "C(" in str(error) and (likelihood.bounded or not likelihood.single_index)
+    else:
+        assert_allclose(found.params, expected.params[["a", "b"]], rtol=1e-5)
+        assert_allclose(found.bse, expected.bse[["a", "b"]], rtol=1e-5)
 
 
 def test_results_survive_pickling(name):
