@@ -31,9 +31,6 @@ PlacedFace = tuple[Indices, Face]
 # Parts of a Hessian, each with the positions of its coefficients.
 Hessians = list[tuple[Indices, Symmetric]]
 
-# The most directions that are examined, or given a covariance, as one dense matrix.
-MAX_DIRECTIONS = 4000
-
 
 def place(rows: Matrix, columns: Indices, n_params: int) -> sparse.csr_array:
     """Widen rows over some coefficients to rows over all of them."""

@@ -25,6 +25,7 @@ from distreg.fitting.reml_criterion import Criterion, Trial
 from distreg.linalg.descent import Precision, Step, descend
 from distreg.linalg.stacks import Groups, times, transposed
 from distreg.penalties.quadratic import QuadraticPenalty
+from distreg.solvers import plan
 from distreg.solvers.dispatch import solve
 from distreg.solvers.plan import grouped_columns
 from distreg.solvers.problem import ConflictError, Problem, Settings, Start
@@ -43,11 +44,6 @@ _HALF_QUANTILE = 1.645**2 / 2
 _GRID, _LEAST_JUMP = 60, 0.1
 # Newton's method stops at this fall, and moves no farther than the next along any axis.
 _PRECISION, _LONGEST_STEP = Precision(1e-7, 1e-8), 3.0
-# Up to this many coefficients outside groups, a fit without the terms' constraints gives the start.
-_MOST_FOR_FREE_START = 1000
-# NumPy and SciPy each keep BLAS threads, which spin between small products and starve the passes
-# over the rows. Up to this many coefficients, the search runs on one.
-_MOST_FOR_ONE_THREAD = 500
 _thread_pools = cache(ThreadpoolController)
 
 
@@ -126,7 +122,7 @@ def choose_weights(
         problem = replace(problem, loss=replace(problem.loss, rows=rows))
     search = _Search(problem, given, scale, Settings(tol=_ROUGH, seed=settings.seed))
     # The limit is the process's, so threads that set it at once could leave it set.
-    small = search.n_dense <= _MOST_FOR_ONE_THREAD and current_thread() is main_thread()
+    small = search.n_dense <= plan.MOST_FOR_ONE_THREAD and current_thread() is main_thread()
     with _thread_pools().limit(limits=1, user_api="blas") if small else nullcontext():
         return search.settle(problem, problem.only(others), start)
 
@@ -161,7 +157,7 @@ class _Search:
         """Alternate fits and weights. `unshaped` lacks the constraints on the penalised terms."""
         logs, evidence = self.first, None
         shaped = len(unshaped.penalties) < len(problem.penalties)
-        if shaped and self.n_dense <= _MOST_FOR_FREE_START:
+        if shaped and self.n_dense <= plan.MOST_FOR_FREE_START:
             # A curve that the constraints hold flat, or drop, says nothing of its weight.
             with suppress(ConflictError):
                 criterion, start = self._refit(unshaped, logs, start)

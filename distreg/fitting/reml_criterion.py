@@ -20,7 +20,6 @@ from scipy import sparse
 from distreg.arrays import Floats, Indices, Mask, Matrix, to_dense
 from distreg.errors import DistregError
 from distreg.fitting.geometry import (
-    MAX_DIRECTIONS,
     Geometry,
     hessian_rows,
     place,
@@ -29,6 +28,7 @@ from distreg.fitting.geometry import (
 from distreg.linalg.factorisation import Factorisation, diagonal_matrix, factor_stack
 from distreg.linalg.square_root import positive
 from distreg.linalg.stacks import Bordered, Groups, diagonals, padded, times, transposed
+from distreg.solvers.plan import MAX_DIRECTIONS
 
 
 class _Model(NamedTuple):

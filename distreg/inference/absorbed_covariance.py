@@ -15,7 +15,7 @@ from scipy import sparse
 from distreg.arrays import Floats, Matrix
 from distreg.design.matrices.blocks import cross
 from distreg.design.matrices.columns import constant_column
-from distreg.fitting.geometry import MAX_DIRECTIONS, Geometry
+from distreg.fitting.geometry import Geometry
 from distreg.inference.absorption import Absorption, Split, at_random
 from distreg.inference.covariance import AbsorbedCovariance, Covariance
 from distreg.inference.identification import Identification
@@ -26,6 +26,7 @@ from distreg.inference.notes import (
 from distreg.inference.sandwich import Sandwich, in_one_cluster
 from distreg.inference.sensitivity import Sensitivity, sensitivity, sensitivity_along
 from distreg.linalg.factorisation import BlockDiagonal
+from distreg.solvers.plan import MAX_DIRECTIONS
 
 
 def sensitivity_for(

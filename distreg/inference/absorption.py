@@ -16,11 +16,11 @@ from distreg.arrays import Floats, Indices, Mask, Matrix
 from distreg.design.matrices.base import Design
 from distreg.design.matrices.blocks import cross
 from distreg.design.sample import Sample
-from distreg.fitting.geometry import MAX_DIRECTIONS, Geometry, Hessians
+from distreg.fitting.geometry import Geometry, Hessians
 from distreg.likelihood.base import Curvature
 from distreg.linalg.crossed import Crossed
 from distreg.linalg.factorisation import BlockDiagonal, Factorisation, Solvable, diagonal_matrix
-from distreg.solvers.plan import LARGE_FACTOR, MOST_COVARIATES
+from distreg.solvers.plan import LARGE_FACTOR, MAX_DIRECTIONS, MOST_COVARIATES
 
 
 @dataclass(frozen=True, eq=False)

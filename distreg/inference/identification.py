@@ -8,7 +8,6 @@ from scipy.optimize import linprog
 
 from distreg.arrays import EPS, Floats, Mask, Matrix
 from distreg.fitting.geometry import (
-    MAX_DIRECTIONS,
     Geometry,
     Hessians,
     PlacedFace,
@@ -24,12 +23,11 @@ from distreg.linalg.square_root import (
     null_space,
     positive,
 )
+from distreg.solvers import plan
 
 # The least share of a direction of length one that counts as moving a coefficient, however badly
 # the design is conditioned. At best it is the second, or after conjugate gradients the third.
 NOTICEABLE, _FINEST, _FINEST_ITERATED = 1e-5, 1e-9, 1e-7
-# The most directions that are examined off the face, unless p x p matrices serve anyway.
-_MOST_RELEASED = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +177,7 @@ def _has_full_rank(geometry: Geometry) -> bool:
 
 
 def _too_many(geometry: Geometry, basis: Matrix) -> bool:
-    affordable = min(geometry.problem.loss.totals.n_rows, MAX_DIRECTIONS)
+    affordable = min(geometry.problem.loss.totals.n_rows, plan.MAX_DIRECTIONS)
     return not geometry.dense and basis.shape[1] > affordable
 
 
@@ -287,13 +285,13 @@ def _flat_off_the_face(geometry: Geometry, faces: list[PlacedFace]) -> Floats:
     """Give the directions that leave a bound at no cost, as one of two equal columns can."""
     none = np.empty((geometry.problem.loss.n_params, 0))
     n_bounds = sum(face.one_sided.sum() for _, face in faces)
-    if n_bounds == 0 or (n_bounds > _MOST_RELEASED and not geometry.dense):
+    if n_bounds == 0 or (n_bounds > plan.MOST_RELEASED and not geometry.dense):
         return none
     basis = _unresisted(geometry, _two_sided(faces))
     split = Split.of(geometry, basis)
     if prior := split and Absorption.of(split, split.weights("prior")):
         flat = _flat_beside(prior).directions
-    elif _too_many(geometry, basis) or (basis.shape[1] > _MOST_RELEASED and not geometry.dense):
+    elif _too_many(geometry, basis) or (basis.shape[1] > plan.MOST_RELEASED and not geometry.dense):
         return none
     else:
         flat = _flat(geometry, basis, "prior").directions

@@ -15,7 +15,6 @@ from scipy import linalg, sparse
 
 from distreg.arrays import Floats, Matrix, to_dense
 from distreg.fitting.geometry import (
-    MAX_DIRECTIONS,
     Geometry,
     Hessians,
     flat_directions,
@@ -28,8 +27,7 @@ from distreg.inference.sandwich import Sandwich
 from distreg.linalg.square_root import SquareRoot, positive, solve_triangle, triangle
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
-
-_WIDE_CELLS = 5e7
+from distreg.solvers import plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,11 +96,12 @@ def sensitivity(geometry: Geometry, identification: Identification) -> Sensitivi
         return Sensitivity(geometry, covariance, float(spent), nothing)
     wide = n_directions > n_rows and not geometry.dense and sparse.issparse(basis)
     # A low-rank face mixes every coefficient, but has few enough directions for the dense way.
-    mixed = wide and n_directions <= MAX_DIRECTIONS and np.sum((basis != 0).sum(axis=1) > 1) > 10
-    if wide and not mixed and n_rows * n_directions <= _WIDE_CELLS:
+    few = n_directions <= plan.MAX_DIRECTIONS
+    mixed = wide and few and np.sum((basis != 0).sum(axis=1) > 1) > 10
+    if wide and not mixed and n_rows * n_directions <= plan.WIDE_CELLS:
         return _wide(geometry, identification)
     unexamined = identification.undetermined.any() and identification.directions is None
-    if n_directions > MAX_DIRECTIONS or unexamined:
+    if not few or unexamined:
         return Sensitivity(
             geometry, None, np.nan if geometry.penalty_hessians else min(n_directions, n_rows)
         )

@@ -7,10 +7,8 @@ from distreg.design.sample import Sample
 from distreg.inference.notes import Note, RankTooHigh, SubsetTooLarge
 from distreg.linalg.square_root import NULL_TOLERANCE, positive
 from distreg.penalties.base import Penalty
+from distreg.solvers import plan
 from distreg.solvers.problem import Problem
-
-# The most columns whose rank is worth a decomposition.
-_MOST_EXAMINED = 1500
 
 
 def size_warnings(problem: Problem, params: Floats) -> list[Note]:
@@ -39,7 +37,7 @@ def _usable_columns(problem: Problem, penalty: Penalty, k: int, params: Floats) 
     searched = len(problem.penalties) == 1 and penalty.hard and not penalty.region.convex
     if searched and not loss.ridge.any() and np.count_nonzero(params[penalty.columns]) == k:
         return k
-    if most + len(free) > _MOST_EXAMINED or not isinstance(loss.rows, Sample):
+    if most + len(free) > plan.MOST_EXAMINED or not isinstance(loss.rows, Sample):
         return min(most, loss.n_predictions)
     design, weights = loss.curvature(params, "prior")
     lengths = np.sqrt(positive(design.gram_diagonal(weights)))

@@ -57,6 +57,28 @@ _FITS, _MOST_ROWS_VISITED = (60, 2500), 5e6
 _CHECKING_SHARE = 0.1
 # Unasked, a proof of a subset may update so many cells or make so many fits, among so many columns.
 _PROOF_CELLS, _PROOF_FITS, PROOF_COLUMNS = 2_000_000, 24, (100, 30)
+# A subset search proposes swaps among so many columns, and tries so many subsets for a first one.
+POOL_COLUMNS, MOST_ENUMERATED = 100, 500
+# Its perturbations number these cells over the design's. From the next, it trusts a warm start.
+PERTURBATION_CELLS, FOLLOWING_CELLS = 1.9e6, 500_000
+# Its quadratic model refits up to this many of the columns that are always kept.
+MOST_PROFILED = 500
+# There, a design of more cells than this is replaced by its triangular factor, if that is smaller.
+COMPRESSED_CELLS = 2e6
+# At a finite v, that model is exact up to so many rows and cells.
+WHITENED_ROWS, WHITENED_CELLS = 2000, 5e7
+# Up to this many coefficients outside groups, REML starts from a fit without the smooths' shapes.
+MOST_FOR_FREE_START = 1000
+# Up to this many it runs on one BLAS thread, as idle ones spin and starve the passes over the rows.
+MOST_FOR_ONE_THREAD = 500
+# The most directions that are examined, or given a covariance, as one dense matrix.
+MAX_DIRECTIONS = 4000
+# The most that are examined off the active face, unless p x p matrices serve anyway.
+MOST_RELEASED = 500
+# With more directions than rows, a fit's sensitivity is found from the rows, up to so many cells.
+WIDE_CELLS = 5e7
+# The most columns whose rank is worth a decomposition, to warn of a k that they cannot use.
+MOST_EXAMINED = 1500
 
 
 class Route(Enum):
@@ -143,7 +165,7 @@ def _is_tall(loss: Loss) -> bool:
     return stored_densely and loss.n_params <= min(loss.totals.n_rows / 4, DENSE_FALLBACK)
 
 
-def _is_roomy(problem: Problem, least: int) -> bool:
+def _has_choice_of_routes(problem: Problem, least: int) -> bool:
     """Tell whether a problem is large enough, and plain enough, to have a choice of routes."""
     loss = problem.loss
     plain = isinstance(loss.rows, Sample) and problem.euclidean and problem.convex
@@ -152,9 +174,9 @@ def _is_roomy(problem: Problem, least: int) -> bool:
 
 def _slows_dense(problem: Problem) -> bool:
     """Tell whether each dense step would need an SVD, or many factorisations of a large matrix."""
-    if not _is_roomy(problem, CHEAP_DENSE):
+    if not _has_choice_of_routes(problem, CHEAP_DENSE):
         return False
-    loss, n_rows = problem.loss, problem.loss.totals.n_rows * problem.loss.likelihood.n_predictors
+    loss, n_rows = problem.loss, problem.loss.n_predictions
     quick = [each for each in problem.penalties if each.region.separable or each.region.levels]
     n_slacks = sum(len(each.columns) for each in quick if not each.hard)
     n_bounds = sum(len(each.columns) for each in quick if each.hard and each.region.separable)
@@ -169,11 +191,10 @@ def _slows_dense(problem: Problem) -> bool:
 
 def _mostly_held(problem: Problem) -> bool:
     """Tell whether bounds or an L1 norm are likely to hold most coefficients still."""
-    loss, roomy = problem.loss, _is_roomy(problem, CHEAP_NORM)
-    if not roomy or (form := joint_form(problem.penalties, loss.n_params)) is None:
+    loss, has_choice = problem.loss, _has_choice_of_routes(problem, CHEAP_NORM)
+    if not has_choice or (form := joint_form(problem.penalties, loss.n_params)) is None:
         return False
-    n_rows = loss.totals.n_rows * loss.likelihood.n_predictors
-    n_free = form.free(corner(form, problem.constant)).sum()
+    n_rows, n_free = loss.n_predictions, form.free(corner(form, problem.constant)).sum()
     wide = max(n_rows, CHEAP_DENSE) < loss.n_params
     return bool(n_free <= min(n_rows, loss.n_params) / 4 and (wide or np.isfinite(form.radius)))
 
@@ -223,9 +244,9 @@ def most_fits(problem: Problem, factor: FactorDesign | None, *, checking: bool) 
 
 def proof_nodes(loss: Loss, n_columns: int) -> tuple[int, int]:
     """Give the nodes that a proof among some columns gets unasked: by updates, and by fits."""
-    updates = _PROOF_CELLS // n_columns**2 * (n_columns <= PROOF_COLUMNS[0])
+    updates = _PROOF_CELLS // n_columns**2 if n_columns <= PROOF_COLUMNS[0] else 0
     fits = min(_PROOF_FITS, _PROOF_CELLS // 8 // (loss.totals.n_rows * loss.n_params))
-    return updates, fits * (n_columns <= PROOF_COLUMNS[1])
+    return updates, fits if n_columns <= PROOF_COLUMNS[1] else 0
 
 
 def find_factor(problem: Problem, columns: Indices) -> FactorDesign | None:
@@ -312,7 +333,7 @@ def _free_factor(problem: Problem) -> FactorDesign | None:
 
 def _long_factor(problem: Problem) -> FactorDesign | None:
     """Find a factor with a shape that is worth eliminating."""
-    sizes = [len(p.columns) * bool(p.region.levels or p.region.pieces) for p in problem.penalties]
+    sizes = [len(p.columns) if p.region.levels or p.region.pieces else 0 for p in problem.penalties]
     if not any(sizes):
         return None
     position = int(np.argmax(sizes))

@@ -16,7 +16,6 @@ import wide
 
 import distreg
 from distreg.constraints.level_cone import FEW_EFFECTS
-from distreg.fitting.geometry import MAX_DIRECTIONS
 from distreg.solvers import plan
 
 LARGEST_STEP = 3
@@ -88,7 +87,7 @@ SWITCHES = {
     **{
         f"columns, {name}, 80 rows": (
             by_columns(name, 80),
-            (plan.CHEAP_DENSE, plan.ALWAYS_DENSE, plan.DENSE_FALLBACK, MAX_DIRECTIONS + 1),
+            (plan.CHEAP_DENSE, plan.ALWAYS_DENSE, plan.DENSE_FALLBACK, plan.MAX_DIRECTIONS + 1),
         )
         for name in CONVEX[3:]
     },
@@ -113,10 +112,10 @@ SWITCHES = {
         (plan.COSTLY_CELLS // 50 - 1, 2**14, plan.PILOT_ROWS - 1),
     ),
     "levels, convex": (convex, (FEW_EFFECTS - 2, plan.LONG_FACTOR - 1, 199, plan.DENSE_LIMIT - 1)),
-    "levels, isotonic": (rising, (plan.LONG_FACTOR - 1, plan.DENSE_LIMIT - 1, MAX_DIRECTIONS)),
+    "levels, isotonic": (rising, (plan.LONG_FACTOR - 1, plan.DENSE_LIMIT - 1, plan.MAX_DIRECTIONS)),
     "levels, order": (order, (FEW_EFFECTS - 1, plan.ALWAYS_DENSE - 1, plan.DENSE_LIMIT - 1)),
-    "levels, firms": (firms, (plan.LARGE_FACTOR, plan.DENSE_LIMIT - 12, MAX_DIRECTIONS - 12)),
-    "levels, clustered firms": (clustered, (plan.LARGE_FACTOR, MAX_DIRECTIONS - 12)),
+    "levels, firms": (firms, (plan.LARGE_FACTOR, plan.DENSE_LIMIT - 12, plan.MAX_DIRECTIONS - 12)),
+    "levels, clustered firms": (clustered, (plan.LARGE_FACTOR, plan.MAX_DIRECTIONS - 12)),
     "levels beside 5,000 firms": (
         beside_firms,
         (17, plan.LARGE_FACTOR + 3, plan.MOST_BESIDE, plan.MOST_COVARIATES),

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from distreg.arrays import Floats
+from distreg.solvers import plan
 from distreg.solvers.combinatorial.subsets.budget import Support
 from distreg.solvers.combinatorial.subsets.refitting import Candidate, Refitter
 from distreg.solvers.feasibility import nearest_point, projection_problem
@@ -18,7 +19,6 @@ from distreg.solvers.problem import ConflictError, Settings
 # The integer program looks this many times further out than the nearest feasible point.
 _REACH = 1e4
 _MOST_NODES = 10_000
-_MOST_ENUMERATED = 500
 
 
 def first_candidate(refitter: Refitter) -> tuple[Candidate | None, bool]:
@@ -32,7 +32,7 @@ def first_candidate(refitter: Refitter) -> tuple[Candidate | None, bool]:
     n_units, k = len(budget.sizes), int(budget.limits[0])
     # A feasible support stays feasible as it grows, so the largest ones settle the matter.
     largest = map(Support, combinations(range(n_units), min(k, n_units)))
-    few = len(budget.limits) == 1 and comb(n_units, min(k, n_units)) <= _MOST_ENUMERATED
+    few = len(budget.limits) == 1 and comb(n_units, min(k, n_units)) <= plan.MOST_ENUMERATED
     for support in chain(_supports(refitter), largest if few else ()):
         if support not in tried and (candidate := refitter.refit(support, None, np.inf)):
             return candidate, False

@@ -13,15 +13,14 @@ import numpy as np
 
 from distreg.arrays import Floats, Indices
 from distreg.linalg.subset_model import Pool
+from distreg.solvers import plan
 from distreg.solvers.combinatorial.subsets.budget import Support, as_indices
 from distreg.solvers.combinatorial.subsets.group_exchange import GroupExchange
 from distreg.solvers.combinatorial.subsets.refitting import ROUGH, Candidate, Refitter
 from distreg.solvers.combinatorial.subsets.swaps import Swaps
 
-_POOL_COLUMNS = 100
-# Perturbations and refits number these cells over the design's, within the limits given.
-_PERTURBATION_CELLS, _MOST_PERTURBATIONS = 1.9e6, 6
-_FOLLOWING_CELLS = 500_000
+_MOST_PERTURBATIONS = 6
+# Refits number these cells over the design's, within the limits given.
 _REFIT_CELLS, _REFITS = 4e6, (4, 30)
 # On a large design, a proposal that looks worse by this many standard errors is not refitted.
 _DOUBT = 3.0
@@ -49,7 +48,7 @@ class LocalSearch:
 
         loss, others = refitter.loss, refitter.rest.penalties
         self._cells = loss.totals.n_rows * loss.n_params
-        self._pool_size = max(_POOL_COLUMNS, 2 * int(self.budget.limits.sum()))
+        self._pool_size = max(plan.POOL_COLUMNS, 2 * int(self.budget.limits.sum()))
         # Other constraints make the model a poor guide, so more of its proposals are tried.
         patience = int(np.clip(_REFIT_CELLS / self._cells, *_REFITS))
         self._patience = patience * (3 if others else 1) if refitter.rest.convex else _REFITS[0]
@@ -57,7 +56,7 @@ class LocalSearch:
     def search(self, starts: Sequence[Candidate]) -> None:
         """Descend from each start, and then from random parts of the best support."""
         # On a large design, a neighbour's optimum does as well as a fresh start and perturbations.
-        following = self.refitter.settings.following and self._cells > _FOLLOWING_CELLS
+        following = self.refitter.settings.following and self._cells > plan.FOLLOWING_CELLS
         for start in starts[-1:] if following else starts:
             self._record(start)
             self.descend(start)
@@ -69,7 +68,7 @@ class LocalSearch:
             or not self.refitter.rest.convex
         ):
             return
-        for _ in range(int(min(_PERTURBATION_CELLS / self._cells, _MOST_PERTURBATIONS))):
+        for _ in range(int(min(plan.PERTURBATION_CELLS / self._cells, _MOST_PERTURBATIONS))):
             self._perturb()
 
     def descend(
@@ -148,7 +147,7 @@ class LocalSearch:
         """Refit the proposals, most promising first, until one is better than the current fit."""
         ceiling = current.value - self.margin(current)
         doubt = 0.0 if self.refitter.exact else np.inf
-        if doubt and self._cells > _PERTURBATION_CELLS and not self.refitter.rest.penalties:
+        if doubt and self._cells > plan.PERTURBATION_CELLS and not self.refitter.rest.penalties:
             doubt = self.refitter.loss.negligible(current.value, _DOUBT)
         fresh = (
             support

@@ -33,11 +33,7 @@ from distreg.solvers.problem import (
 
 # Supports are compared at this distance from their optima, in standard errors.
 ROUGH = 1e-5
-_MOST_PROFILED = 500
 _MOST_EQUALITIES = 100
-# A design of more cells than this is replaced by its triangular factor, if that is much smaller.
-_COMPRESSED_CELLS = 2e6
-_WHITENED_ROWS, _WHITENED_CELLS = 2000, 5e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +100,7 @@ class Refitter(ABC):
         kept = self.budget.units < 0
         for penalty in self.rest.penalties:
             kept[penalty.columns] &= penalty.region.convex
-        return kept if kept.sum() <= _MOST_PROFILED else kept & (self.rest.constant != 0)
+        return kept if kept.sum() <= plan.MOST_PROFILED else kept & (self.rest.constant != 0)
 
     @cached_property
     def scales(self) -> Floats:
@@ -164,7 +160,7 @@ class HardRefitter(Refitter):
     def refit(self, support: Support, guess: Floats | None, ceiling: float) -> Candidate | None:
         columns = np.flatnonzero(self.budget.columns(support))
         unconstrained = not self.rest.penalties and not self.loss.likelihood.bounded
-        if unconstrained and 0 < len(columns) <= _MOST_PROFILED:
+        if unconstrained and 0 < len(columns) <= plan.MOST_PROFILED:
             starts = [each[columns] for each in (guess, self.rest.constant) if each is not None]
             if end := _rough_fit(Problem(self._loss_of(columns), (), starts[-1]), starts, ceiling):
                 params = np.zeros(self.loss.n_params)
@@ -303,7 +299,7 @@ class SoftRefitter(Refitter):
         """Give the design and weights of what the ridge regression on every column leaves."""
         design, weights = _curvature(self.loss, params, compress=plan.is_dense(self.rest))
         (n_rows, n_columns), diagonal = design.shape, 2 * self.loss.ridge + v
-        if n_rows > _WHITENED_ROWS or n_rows * n_columns > _WHITENED_CELLS:
+        if n_rows > plan.WHITENED_ROWS or n_rows * n_columns > plan.WHITENED_CELLS:
             return design, weights * v / (v + np.median(design.gram_diagonal(weights)))
         rows = design.toarray() * np.sqrt(weights)[:, None]
         loose = rows * (searched / np.sqrt(diagonal))
@@ -316,14 +312,14 @@ class SoftRefitter(Refitter):
     @property
     def exact(self) -> bool:
         return super().exact and (
-            plan.is_dense(self.rest) or self.loss.totals.n_rows <= _WHITENED_ROWS
+            plan.is_dense(self.rest) or self.loss.totals.n_rows <= plan.WHITENED_ROWS
         )
 
 
 def _curvature(loss: Loss, params: Floats, *, compress: bool = False) -> tuple[Design, Floats]:
     """Give a design and weights whose Gram matrix is the Hessian without the ridge."""
     n_rows, n_columns = loss.totals.n_rows, loss.n_params
-    large = n_rows * n_columns > _COMPRESSED_CELLS and n_columns <= 2 * _MOST_PROFILED
+    large = n_rows * n_columns > plan.COMPRESSED_CELLS and n_columns <= 2 * plan.MOST_PROFILED
     if (compress and n_rows > n_columns) or (large and n_rows > 2 * n_columns):
         rows = replace(loss, ridge=np.zeros(n_columns)).root(params).rows
         return DenseDesign(rows), np.ones(len(rows))
