@@ -5,7 +5,6 @@ from typing import Any
 
 from distreg import families
 from distreg.design.packing import unpack
-from distreg.errors import DistregError
 from distreg.io import archive
 from distreg.io.record import fit_from_state
 from distreg.io.trends import trend_from_extras
@@ -47,25 +46,11 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
         if own["kind"] == TrendResults._kind:
             return TrendResults(model, trend_from_extras(fit, extras))
         if own["kind"] != Results._kind:
-            raise archive.damaged(path)
+            raise ValueError(own["kind"])
         return Results(model, fit)
 
-    try:
+    with archive.guarded(path):
         if content["kind"] != TrendGroups._kind:
             return restore(content)
         members = [each if isinstance(each, str) else restore(each) for each in content["members"]]
         return TrendGroups._of(unpack(content["labels"]), members)
-    except DistregError:
-        raise
-    except MemoryError as error:
-        raise archive.too_large(path) from error
-    except (
-        ArithmeticError,
-        AttributeError,
-        LookupError,
-        RecursionError,
-        SyntaxError,
-        TypeError,
-        ValueError,
-    ) as error:
-        raise archive.damaged(path) from error

@@ -19,7 +19,8 @@ from distreg.fitting.options import Options, read_scale
 from distreg.likelihood.choice import is_categorical
 from distreg.model import GLM
 from distreg.parallel import parallel_map
-from distreg.report.notes import Alert, alerts, words
+from distreg.report.notes import Alert, alerts
+from distreg.report.trend.notes import doubts
 from distreg.results.trend import TrendResults
 from distreg.results.trend_groups import TrendGroups
 from distreg.trend.errors import fit_of
@@ -153,7 +154,10 @@ def _fit(request: Request, data: Any) -> tuple[TrendResults, list[Alert]]:
     """Fit one series, and give what the user must be told at once."""
     trend = request.fit(data)
     told = alerts(fit_of(trend.steps) if request.smooth else trend.fit)
-    told += [(words(doubt), DistregWarning) for doubt in request.doubts(trend.steps)]
+    # Only a direction or a season that was left out is doubted.
+    other_way = trend.steps.other_way if request.increasing is None else None
+    missed = trend.steps.missed if request.season is None else None
+    told += [(each, DistregWarning) for each in doubts(trend.steps.increasing, other_way, missed)]
     if request.smooth:
         told += alerts(trend.fit)
     return TrendResults(GLM._like(trend.fit.specification), trend), told
@@ -228,15 +232,13 @@ def _fit_group(
 def _read_autocorrelation(autocorrelation: Any) -> float | None:
     if autocorrelation is None:
         return None
-    if (
-        isinstance(autocorrelation, bool | np.bool_)
-        or abs(number(autocorrelation, "autocorrelation")) >= 1
-    ):
+    is_flag = isinstance(autocorrelation, bool | np.bool_)
+    if is_flag or abs(value := number(autocorrelation, "autocorrelation")) >= 1:
         raise DistregError(
             f"autocorrelation must lie between -1 and 1, not {autocorrelation!r}. Pass 0 for "
             "independent times, or leave it out to estimate it."
         )
-    return number(autocorrelation, "autocorrelation")
+    return value
 
 
 def _name_columns(data: Any, response: Any, time: Any) -> tuple[Any, str, str]:

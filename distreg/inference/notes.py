@@ -34,6 +34,7 @@ class Remark(Fact, Enum):
     EQUALITY_ON_BOUNDARY = auto()
     EQUALITY_NOT_FITTED = auto()
     FREE_FIT_ON_BOUNDARY = auto()
+    JUMPS_UNPROVEN = auto()
 
 
 class Obstacle(Fact, Enum):

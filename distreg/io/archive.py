@@ -5,6 +5,8 @@ import math
 import os
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from tokenize import TokenError
 from typing import Any
 
@@ -18,6 +20,8 @@ _DOCUMENT = "distreg.json"
 _ARRAY, _SHAPE = "$array", "shape"
 # The contents may be this many bytes, plus so many times the size of the file.
 _FREE_BYTES, _MOST_INFLATION = 2**22, 200
+_BAD_BYTES = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, TokenError
+_BAD_VALUES = ArithmeticError, AttributeError, LookupError, SyntaxError, TypeError, ValueError
 
 
 def write(path: Any, content: dict[str, Any]) -> None:
@@ -44,48 +48,33 @@ def write(path: Any, content: dict[str, Any]) -> None:
 def read(path: Any) -> dict[str, Any]:
     """Read what `write` wrote, or say why the file is not that."""
     with as_path(path).open("rb") as file:
-        is_zip = file.read(2) == b"PK"
-        try:
-            with zipfile.ZipFile(file) as archive:
+        if file.read(2) == b"PK":
+            with guarded(path), zipfile.ZipFile(file) as archive:
                 if _DOCUMENT in archive.namelist():
                     _check_sizes(archive, os.fstat(file.fileno()).st_size, path)
                     return _content(archive, path)
-        except DistregError:
-            raise
-        except MemoryError as error:
-            raise too_large(path) from error
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            RuntimeError,
-            LookupError,
-            OverflowError,
-            SyntaxError,
-            TokenError,
-            TypeError,
-            ValueError,
-        ) as error:
-            if is_zip:
-                raise damaged(path) from error
     raise DistregError(
         f"{str(path)!r} is not a saved distreg model. Load a file that save() wrote."
     )
 
 
-def damaged(path: Any) -> DistregError:
-    """Word the error for a file that began as a saved model."""
-    return DistregError(
-        f"{str(path)!r} is truncated or damaged. Copy it again, or fit and save the model again."
-    )
-
-
-def too_large(path: Any) -> DistregError:
-    """Word the error for a file that used up the memory."""
-    return DistregError(
-        f"{str(path)!r} needs more memory than is free, or is damaged. Free some, or copy it again."
-    )
+@contextmanager
+def guarded(path: Any) -> Iterator[None]:
+    """Turn whatever a damaged file makes its reader raise into an error that says so."""
+    try:
+        yield
+    except DistregError:
+        raise
+    except MemoryError as error:
+        raise DistregError(
+            f"{str(path)!r} needs more memory than is free, or is damaged. Free some, or copy it "
+            "again."
+        ) from error
+    except (*_BAD_BYTES, *_BAD_VALUES) as error:
+        raise DistregError(
+            f"{str(path)!r} is truncated or damaged. Copy it again, or fit and save the model "
+            "again."
+        ) from error
 
 
 def _check_sizes(archive: zipfile.ZipFile, file_size: int, path: Any) -> None:
@@ -94,10 +83,9 @@ def _check_sizes(archive: zipfile.ZipFile, file_size: int, path: Any) -> None:
     if any(
         each.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for each in members
     ):
-        raise damaged(path)
-    if (
-        size := sum(each.file_size for each in members)
-    ) > _FREE_BYTES + _MOST_INFLATION * file_size:
+        raise zipfile.BadZipFile
+    size = sum(each.file_size for each in members)
+    if size > _FREE_BYTES + _MOST_INFLATION * file_size:
         raise DistregError(
             f"{str(path)!r} would unpack to {size / 1e6:,.0f} MB, over {_MOST_INFLATION} times its "
             "size, which no saved model does. It is damaged or foreign; copy or save it again."
@@ -128,8 +116,7 @@ def _content(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
             f"format {FORMAT}. Upgrade distreg."
         )
     if archive.testzip() is not None:
-        raise damaged(path)
-
+        raise zipfile.BadZipFile
     unread = set(archive.namelist())
 
     def fetch(item: dict[str, Any]) -> Any:
@@ -138,7 +125,7 @@ def _content(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
         unread.remove(name := f"{item[_ARRAY]}.npy")
         array = _array(archive, name)
         if list(array.shape) != item.get(_SHAPE, list(array.shape)):
-            raise damaged(path)
+            raise ValueError(name)
         return array
 
     return json.loads(document, object_hook=fetch)["content"]

@@ -76,11 +76,7 @@ def interval_notes(fit: Fitted, method: Method) -> list[str]:
         ]
     notes = [method.fallback] if method.fallback else []
     at_edge = fit.status.active.any() or fit.identification.diverging.any()
-    if (
-        at_edge
-        and not method.fallback
-        and choose(fit, None, automatic=True, quiet=True).name == "clr"
-    ):
+    if at_edge and not notes and choose(fit, None, automatic=True, quiet=True).name == "clr":
         notes.append("For intervals that allow for the constraints, use conf_method='clr'.")
     elif at_edge and not why_no_profile(fit):
         held = fit.status.active.any()

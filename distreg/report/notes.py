@@ -48,6 +48,8 @@ _SENTENCES: dict[Note, str] = {
     "as equalities.",
     Remark.FREE_FIT_ON_BOUNDARY: "Without the constraints some means reach the end of their range, "
     "as under separation, so the p-values are rough.",
+    Remark.JUMPS_UNPROVEN: "The search for the jumps ended early, and a better placement may "
+    "exist.",
     Obstacle.RIDGE: "A ridge biases the estimates.",
     Obstacle.FINITE_V: "A finite v biases the estimates.",
     Obstacle.NOT_CONVEX: "A constraint set is not convex; for valid intervals use "

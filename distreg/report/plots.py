@@ -11,16 +11,30 @@ from distreg.inference.intervals import NAMES
 
 _MOST_LABELS = 10
 _MOST_LINES = 200
+# A width and a height, in inches.
+Size = tuple[float, float]
 
 
-def axes(ax: Any, size: tuple[float, float] = (7.0, 4.2)) -> Any:
+def axes(ax: Any, size: Size = (7.0, 4.2)) -> Any:
     """Give the axes that were passed, or those of a new figure."""
-    if ax is None:
-        ax = import_extra("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[
-            1
-        ]
-        ax.spines[["top", "right"]].set_visible(False)
+    if ax is not None:
+        return ax
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    return unboxed(pyplot.subplots(figsize=size, layout="constrained")[1])
+
+
+def unboxed(ax: Any) -> Any:
+    """Take the top and the right side off the frame of some axes."""
+    ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def panels(count: int, n_columns: int, size: Size, margin: Size) -> list[Any]:
+    """Give so many axes in the rows of a new figure, each of a `size` and all with a `margin`."""
+    n_rows = -(-count // n_columns)
+    figure = axes(None, (margin[0] + size[0] * n_columns, margin[1] + size[1] * n_rows)).figure
+    figure.clear()
+    return [figure.add_subplot(n_rows, n_columns, at + 1) for at in range(count)]
 
 
 def plain(text: object, limit: int = 45) -> str:

@@ -1,12 +1,12 @@
 """The summary of a fit: its statistics, coefficients, constraints and caveats."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from distreg.arrays import Indices
+from distreg.arrays import Floats, Indices
 from distreg.design.layout import Term
 from distreg.errors import DistregError
 from distreg.inference.fitted import Fitted
@@ -28,6 +28,17 @@ def figure(value: float, decimals: int = 4) -> str:
     if value == 0 or 10 ** (2 - decimals) <= abs(value) < 1e11:
         return f"{value + 0.0:.{decimals}f}"
     return f"{value:.{decimals}f}" if np.isinf(value) else f"{value:.{decimals - 1}g}"
+
+
+def statistic(value: float) -> str:
+    """Write a test statistic or a p-value to three decimals, and NaN as nothing."""
+    return "" if np.isnan(value) else f"{value:.3f}" if abs(value) < 1e5 else f"{value:.3g}"
+
+
+def limit_columns(limits: Floats, alpha: float) -> dict[str, Iterable[str]]:
+    """Write rows of confidence limits as two columns, headed as statsmodels heads them."""
+    lower, upper = limits.T
+    return {f"[{alpha / 2:g}": map(figure, lower), f"{1 - alpha / 2:g}]": map(figure, upper)}
 
 
 def _count(value: float) -> str:
@@ -161,15 +172,9 @@ def _listed(fit: Fitted) -> tuple[Indices, list[str]]:
     candidates = np.flatnonzero(listed)
     kept = np.sort(candidates[np.argsort(-rank[candidates], kind="stable")[:_MOST_ROWS]])
     zero = "zero" if fit.projected is fit.params else "zero once projected onto the constraints"
-    omitted = [
-        f"{count:,} {reason}"
-        for count, reason in (
-            (n_zero, f"that are {zero}"),
-            (n_repeats, "steps equal to the one before"),
-            (len(candidates) - len(kept), "smaller ones"),
-        )
-        if count
-    ]
+    reasons = f"that are {zero}", "steps equal to the one before", "smaller ones"
+    counts = n_zero, n_repeats, len(candidates) - len(kept)
+    omitted = [f"{count:,} {why}" for count, why in zip(counts, reasons, strict=True) if count]
     if not omitted:
         return kept, []
     return kept, [f"Of {len(values):,} coefficients, not listed: {'; '.join(omitted)}. See params."]
@@ -179,68 +184,37 @@ def coefficient_table(
     coefficients: Coefficients, listed: Indices, names: pd.Index, method: str, alpha: float
 ) -> Table:
     """Tabulate some coefficients, with intervals and p-values by one method."""
-    fit, errors, tvalues = coefficients.fit, coefficients.wald_errors, coefficients.tvalues
+    fit, letter = coefficients.fit, "t" if coefficients.fit.options.use_t else "z"
     limits, marks = coefficients.limits(alpha, method, listed), coefficients.marks(listed)
-    pvalues = np.full(len(fit.params), np.nan)
-    pvalues[listed] = coefficients.contrasts(method, listed).pvalues()
-    letter = "t" if fit.options.use_t else "z"
-    rows = [
-        [
-            str(name),
-            figure(fit.params[index]),
-            figure(errors[index]),
-            "" if np.isnan(tvalues[index]) else f"{tvalues[index]:.3{_style(tvalues[index])}}",
-            "" if np.isnan(pvalues[index]) else f"{pvalues[index]:.3f}",
-            figure(lower),
-            figure(upper),
-            mark,
-        ]
-        for index, name, (lower, upper), mark in zip(listed, names, limits, marks, strict=True)
-    ]
-    header = [
-        "",
-        "coef",
-        "std err",
-        letter,
-        "p-value" if method == "clr" else f"P>|{letter}|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-        "status",
-    ]
-    size = len(header) - (not any(marks))
-    return Table([row[:size] for row in rows], "lrrrrrrl"[:size], header[:size])
-
-
-def _style(value: float) -> str:
-    return "f" if abs(value) < 1e5 else "g"
+    pvalues = coefficients.contrasts(method, listed).pvalues()
+    columns: dict[str, Iterable[str]] = {
+        "": map(str, names),
+        "coef": map(figure, fit.params[listed]),
+        "std err": map(figure, coefficients.wald_errors[listed]),
+        letter: map(statistic, coefficients.tvalues[listed]),
+        "p-value" if method == "clr" else f"P>|{letter}|": map(statistic, pvalues),
+        **limit_columns(limits, alpha),
+    }
+    return Table.of(columns | {"status": marks}, "lrrrrrrl") if any(marks) else Table.of(columns)
 
 
 def _constraints(fit: Fitted) -> list[Table]:
-    status, rows = fit.status, []
-    for index, label in enumerate(status.labels):
-        state = "active" if status.active[index] else "inactive"
-        rows.append(
-            [
-                label if len(label) <= 60 else label[:57] + "...",
-                f"{status.v[index]:g}",
-                f"{status.distances[index]:.3g}",
-                f"{status.multipliers[index]:.3g}",
-                state if status.v[index] else "ignored",
-            ]
-        )
-    header = ["Constraint", "v", "distance", "multiplier", "status"]
-    return [Table(rows, "lrrrl", header)] if rows else []
+    status = fit.status
+    states = np.where(status.v == 0, "ignored", np.where(status.active, "active", "inactive"))
+    columns = {
+        "Constraint": [each if len(each) <= 60 else each[:57] + "..." for each in status.labels],
+        "v": [f"{each:g}" for each in status.v],
+        "distance": [f"{each:.3g}" for each in status.distances],
+        "multiplier": [f"{each:.3g}" for each in status.multipliers],
+        "status": states.tolist(),
+    }
+    return [Table.of(columns, "lrrrl")] if status.labels else []
 
 
 def _smooths(fit: Fitted) -> list[Table]:
     rows = [
-        [
-            name,
-            f"{edf:.2f}",
-            ", ".join(f"{w:.3g}" for w in weights),
-            "" if np.isnan(p) else f"{p:.3f}",
-        ]
-        for name, _, edf, weights, p in fit.smooths
+        [name, f"{edf:.2f}", ", ".join(f"{w:.3g}" for w in weights), statistic(pvalue)]
+        for name, _, edf, weights, pvalue in fit.smooths
     ]
     return [Table(rows, "lrrr", ["Smooth", "edf", "weight", "p-value"])] if rows else []
 

@@ -5,8 +5,8 @@ import html
 import io
 import textwrap
 import unicodedata
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
 
 import pandas as pd
 from statsmodels.iolib import summary2
@@ -72,6 +72,12 @@ class Table(SimpleTable):
             stubs=[row[0] for row in body],
             title=_one_line(title),
         )
+
+    @classmethod
+    def of(cls, columns: Mapping[str, Iterable[str]], aligns: str = "l", title: str = "") -> Self:
+        """Make a table from its columns by heading. Those beyond `aligns` are set to the right."""
+        rows = list(zip(*columns.values(), strict=True))
+        return cls(rows, aligns.ljust(len(columns), "r"), list(columns), title)
 
     def natural_width(self) -> int:
         """Give the width of the text form with columns two spaces apart."""

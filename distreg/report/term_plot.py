@@ -22,7 +22,7 @@ from distreg.inference.effects import (
 )
 from distreg.inference.fitted import Fitted
 from distreg.inference.intervals import Method
-from distreg.report.plots import axes, caption, plain, ratio_axis
+from distreg.report.plots import axes, caption, panels, plain, ratio_axis
 from distreg.report.smooth_plots import contours, rug
 
 _GRID, _SURFACE_GRID = 100, 40
@@ -61,13 +61,8 @@ def plot_effects(
         return _plot_surface(fit, name, pair, at, reference, ax, ratios=ratios)
     variable = find_variable(fit, name)
     term = main_effect(fit, variable)
-    kind = (
-        "curve"
-        if variable.levels is None
-        else "steps"
-        if term and term.kind == "steps"
-        else "levels"
-    )
+    discrete = "steps" if term and term.kind == "steps" else "levels"
+    kind = "curve" if variable.levels is None else discrete
     if at is None and kind != "levels":
         at = _corners(fit, term) if term else variable.span and np.linspace(*variable.span, _GRID)
     if reference is None and term and at is None and len(variable.terms) == 1 and _is_centred(term):
@@ -123,20 +118,16 @@ def _plot_surface(
 
 def plot_smooths(fit: Fitted, method: Method, *, ratios: bool) -> Any:
     """Draw each smooth term in a panel of its own, and a surface in one for each group."""
-    panels: dict[str, tuple[str, dict | None]] = {}
+    drawn: dict[str, tuple[str, dict | None]] = {}
     for term in (each for each in fit.specification.layout.terms if each.kind == "smooth"):
         own = smooth_variables(fit, term.name)
         groups = surface_groups(fit, own) if len(own) == 2 else [None]
         # The terms in one variable add up to one curve.
-        panels |= {str(([v.name for v in own], at)): (term.name, at) for at in groups}
-    n_columns = min(len(panels), 3)
-    n_rows = -(-len(panels) // n_columns)
-    figure = axes(None, (1.6 + 4.0 * n_columns, 3.8 * n_rows)).figure
-    figure.clear()
-    for number, (name, at) in enumerate(panels.values()):
-        ax = figure.add_subplot(n_rows, n_columns, number + 1)
+        drawn |= {str(([v.name for v in own], at)): (term.name, at) for at in groups}
+    grid = panels(len(drawn), min(len(drawn), 3), (4.0, 3.8), (1.6, 0.0))
+    for ax, (name, at) in zip(grid, drawn.values(), strict=True):
         plot_effects(fit, name, at, None, method, ax, ratios=ratios)
-    return figure
+    return grid[0].figure
 
 
 def _is_centred(term: Term) -> bool:
@@ -193,7 +184,8 @@ def _quantity(fit: Fitted, *, ratios: bool) -> str:
     likelihood, response = fit.specification.likelihood, fit.specification.dataset.response_name
     if not ratios:
         link = likelihood.link_name.lower()
-        return f"effect on {plain(response)}" + f", {link} scale" * (link != "identity")
+        effect = f"effect on {plain(response)}"
+        return effect if link == "identity" else f"{effect}, {link} scale"
     is_rate = fit.specification.dataset.has_exposure
     return f"{'rate ratio' if is_rate else likelihood.ratio_name} for {plain(response)}"
 

@@ -17,6 +17,7 @@ from distreg.results.marginal_effects import MarginalEffects
 from distreg.results.uncertainty import Uncertainty
 
 _MOST_PLOTTED = 40
+_NUMBERS = ["estimate", "lower", "upper"]
 
 
 class Interpretation(Uncertainty):
@@ -70,9 +71,7 @@ class Interpretation(Uncertainty):
         table = effects.effects(fit, variable, at, reference, alpha, method)
         if ratios:
             with np.errstate(over="ignore"):
-                table[["estimate", "lower", "upper"]] = np.exp(
-                    table[["estimate", "lower", "upper"]]
-                )
+                table[_NUMBERS] = np.exp(table[_NUMBERS])
         return table
 
     def get_margeff(
@@ -157,6 +156,6 @@ class Interpretation(Uncertainty):
         method = choose(fit, conf_method, automatic=True)
         limits = self._coefficients.limits(0.05, method.name, shown)
         values = np.column_stack([fit.params[shown], limits])
-        table = pd.DataFrame(values, layout.names[shown], ["estimate", "lower", "upper"])
+        table = pd.DataFrame(values, layout.names[shown], _NUMBERS)
         marks = fit.held[shown], fit.identification.undetermined[shown]
         return plots.coefficients(table, *marks, plots.caption(method.name), ax, ratios=ratios)

@@ -1,15 +1,18 @@
 """Marginal effects with their labels."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from distreg.arrays import Floats
 from distreg.inference.intervals import NAMES, Contrasts, Method, named
-from distreg.report.summary import figure
+from distreg.report.summary import figure, limit_columns, statistic
 from distreg.report.tables import Report, Table
 
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+_COLUMNS = "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."
 
 
 class MarginalEffects:
@@ -56,21 +59,8 @@ class MarginalEffects:
         -------
         pandas.DataFrame
         """
-        values = [
-            self.margeff,
-            self.margeff_se,
-            self.tvalues,
-            self.pvalues,
-            *self.conf_int(alpha).T,
-        ]
-        names = [
-            _LABELS[self._kind],
-            "Std. Err.",
-            "z",
-            "Pr(>|z|)",
-            "Conf. Int. Low",
-            "Cont. Int. Hi.",
-        ]
+        values = self.margeff, self.margeff_se, self.tvalues, self.pvalues, *self.conf_int(alpha).T
+        names = [_LABELS[self._kind], *_COLUMNS]
         return named(pd.DataFrame(np.transpose(values), self._names, names), self._method)
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -85,28 +75,17 @@ class MarginalEffects:
         -------
         statsmodels.iolib.summary.Summary
         """
-        table = self.summary_frame(alpha)
-        rows = [
-            [
-                name,
-                *map(figure, row[:2]),
-                "" if np.isnan(row[3]) else f"{row[3]:.3f}",
-                *map(figure, row[4:]),
-            ]
-            for name, *row in table.itertuples()
-        ]
-        header = [
-            "",
-            table.columns[0],
-            "std err",
-            "p-value",
-            f"[{alpha / 2:g}",
-            f"{1 - alpha / 2:g}]",
-        ]
+        columns: dict[str, Any] = {
+            "": self._names,
+            _LABELS[self._kind]: map(figure, self.margeff),
+            "std err": map(figure, self.margeff_se),
+            "p-value": map(statistic, self.pvalues),
+            **limit_columns(self.conf_int(alpha), alpha),
+        }
         response = self._contrasts.fit.specification.dataset.response_name
         title = f"Marginal effects on {response}, at: {self._at}"
         note = self._method.fallback or f"Intervals and p-values: {NAMES[self._method.name]}."
-        return Report([Table(rows, "lrrrrr", header, title)], [note])
+        return Report([Table.of(columns, title=title)], [note])
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -9,7 +9,7 @@ from statsmodels.iolib.summary import Summary
 from distreg.inference.intervals import named
 from distreg.report.methods import check_ratios, choose
 from distreg.report.summary import read_names, summarize
-from distreg.report.tables import FramedReport
+from distreg.report.tables import FramedReport, Report
 from distreg.results.uncertainty import Uncertainty
 
 
@@ -26,6 +26,9 @@ class Summaries(Uncertainty):
         yname: str | None = None,
     ) -> Summary:
         """Tabulate the fit, its coefficients and its constraints.
+
+        A trend's summary has its plateaus, its covariates and what was assumed. Its intervals are
+        "wald" by default, and `xname` names the covariates alone.
 
         Parameters
         ----------
@@ -46,8 +49,11 @@ class Summaries(Uncertainty):
         statsmodels.iolib.summary.Summary
             Print it, or call ``as_text``, ``as_html``, ``as_latex`` or ``as_csv``.
         """
+        return self._summary(conf_method, alpha, title, xname, yname)
+
+    def _summary(self, conf_method: str | None, *layout: Any) -> Report:
         method = choose(self._fit, conf_method, automatic=True, quiet=True)
-        return summarize(self._coefficients, method, alpha, title, xname, yname)
+        return summarize(self._coefficients, method, *layout)
 
     def summary2(
         self,
@@ -73,14 +79,8 @@ class Summaries(Uncertainty):
         report = self.summary(alpha, title, conf_method=conf_method, xname=xname, yname=yname)
         method = choose(self._fit, conf_method, automatic=True, quiet=True)
         table, letter = self.summary_frame(alpha, conf_method=method.name), "zt"[self.use_t]
-        columns = [
-            "Coef.",
-            "Std.Err.",
-            letter,
-            f"P>|{letter}|",
-            f"[{alpha / 2}",
-            f"{1 - alpha / 2}]",
-        ]
+        limits = f"[{alpha / 2}", f"{1 - alpha / 2}]"
+        columns = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", *limits]
         table = table.iloc[:, :6].set_axis(columns, axis=1).set_axis(read_names(xname, table.index))
         return FramedReport(report, table)
 
@@ -114,12 +114,8 @@ class Summaries(Uncertainty):
         lower, upper = coefficients.limits(alpha, method.name, everything).T
         pvalues = coefficients.contrasts(method.name, everything).pvalues()
         columns = {"coef": fit.params, "std_err": coefficients.wald_errors}
-        columns |= {
-            "z": coefficients.tvalues,
-            "pvalue": pvalues,
-            "ci_lower": lower,
-            "ci_upper": upper,
-        }
+        columns |= {"z": coefficients.tvalues, "pvalue": pvalues}
+        columns |= {"ci_lower": lower, "ci_upper": upper}
         if exponentiate:
             with np.errstate(over="ignore"):
                 ratios = np.exp([fit.params, lower, upper])

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.summary import Summary
 
 from distreg.constraints.base import flag, number
 from distreg.errors import DistregError
-from distreg.files import replacing
 from distreg.inference.fit import Fit
 from distreg.inference.intervals import critical_value
 from distreg.io.trends import trend_to_extras
 from distreg.report.coefficients import Coefficients
 from distreg.report.methods import choose
+from distreg.report.tables import Report
 from distreg.report.trend import figures, page, summary
 from distreg.report.trend.headline import Subject
+from distreg.report.trend.markup import write
 from distreg.report.trend.view import View
 from distreg.results.prediction import new_data
 from distreg.results.results import Model, Results
@@ -103,7 +103,10 @@ class TrendResults(Results):
         The columns are its first and last time (``start``, ``end``), ``n_times``, its ``level``,
         and that level's 95% limits (``lower``, ``upper``).
         """
-        return self._view.plateaus(0.05)
+        findings, times = self._trend.findings, self._trend.times
+        starts, sizes, (lower, upper) = findings.starts, findings.sizes, self._view.limits(0.05)
+        columns = {"start": times[starts], "end": times[starts + sizes - 1], "n_times": sizes}
+        return pd.DataFrame(columns | {"level": findings.means, "lower": lower, "upper": upper})
 
     @property
     def changepoints(self) -> pd.DataFrame:
@@ -155,36 +158,9 @@ class TrendResults(Results):
         """
         return TrendTest(*self._trend.test)
 
-    def summary(
-        self,
-        alpha: float = 0.05,
-        title: str | None = None,
-        *,
-        conf_method: str | None = None,
-        xname: Any = None,
-        yname: str | None = None,
-    ) -> Summary:
-        """Tabulate the fit, its plateaus and its covariates, and say what was assumed.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One less the confidence level of the intervals.
-        title : str, optional
-            Replaces the heading.
-        conf_method : {"wald", "profile"}, optional
-            The kind of interval for the covariates, by default "wald"; see `conf_int`.
-        xname : list of str, optional
-            Names for the covariates' coefficients.
-        yname : str, optional
-            A name for the response.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-        """
+    def _summary(self, conf_method: str | None, *layout: Any) -> Report:
         method = choose(self._fit, conf_method, automatic=False).name
-        return summary.summarize(self._view, alpha, title, method, xname, yname)
+        return summary.summarize(self._view, method, *layout)
 
     def plot(self, term: Any = None, *, ax: Any = None, **options: Any) -> Any:
         """Draw the data with the trend and its 95% band, or the effect of one term.
@@ -218,8 +194,7 @@ class TrendResults(Results):
         alpha : float, default 0.05
             One less the confidence level, and the level of the test.
         """
-        with replacing(path) as file:
-            file.write(page.render(self._view, title, alpha).encode(errors="xmlcharrefreplace"))
+        write(path, page.render(self._view, title, alpha))
 
     def predict(
         self,

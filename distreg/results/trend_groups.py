@@ -10,10 +10,16 @@ from statsmodels.stats.multitest import multipletests
 
 from distreg.design.packing import Unstorable, pack
 from distreg.errors import DistregError, suggest
-from distreg.files import replacing
 from distreg.io import archive
 from distreg.report.trend import figures, groups_page
+from distreg.report.trend.markup import write
 from distreg.results.trend import TrendResults
+
+_COLUMNS = [
+    *("n_times", "increasing", "start", "end", "difference", "difference_lower"),
+    *("difference_upper", "ratio", "ratio_lower", "ratio_upper"),
+    *("pvalue", "pvalue_adjusted", "note"),
+]
 
 
 class TrendGroups(Mapping[Any, TrendResults]):
@@ -59,24 +65,15 @@ class TrendGroups(Mapping[Any, TrendResults]):
         ``ratio_lower``; ``pvalue``, and ``pvalue_adjusted`` for the number of groups, by Holm's
         method; and ``note``, with a group's warnings or why it failed.
         """
-        rows: list[dict[str, Any]] = []
-        for group in self._index:
-            if group in self.failed:
-                rows.append({"note": self.failed[group]})
-                continue
-            view = self[group]._view
-            (start, *_), (end, *_), difference, ratio = view.change(0.05)
-            row: dict[str, Any] = {
-                "n_times": view.findings.n_times,
-                "increasing": view.findings.increasing,
-            }
-            row |= {"start": start, "end": end}
-            for name, values in (("difference", difference), ("ratio", ratio)):
-                row |= dict(zip((name, f"{name}_lower", f"{name}_upper"), values, strict=True))
-            row |= {"pvalue": view.findings.pvalue, "pvalue_adjusted": self._adjusted[group]}
-            rows.append(row | {"note": " ".join(view.warnings())})
-        table = pd.DataFrame(rows, self._index.copy())
-        return table[[*table.columns.drop("note"), "note"]]
+        return pd.DataFrame([*map(self._row, self._index)], self._index.copy(), _COLUMNS)
+
+    def _row(self, group: Any) -> list[Any]:
+        if group in self.failed:
+            return [*[np.nan] * (len(_COLUMNS) - 1), self.failed[group]]
+        view = self[group]._view
+        findings, change, note = view.findings, view.change(0.05), " ".join(view.warnings())
+        numbers = *change[:2, 0], *change[2:].ravel(), findings.pvalue, self._adjusted[group]
+        return [findings.n_times, findings.increasing, *numbers, note]
 
     def plot(self, groups: Any = None) -> Any:
         """Draw a small panel for each group.
@@ -106,9 +103,7 @@ class TrendGroups(Mapping[Any, TrendResults]):
         """
         views = {group: each._view for group, each in self.items()}
         by = " and ".join(map(str, self._index.names))
-        text = groups_page.render(views, self._adjusted, self.failed, by, title, alpha)
-        with replacing(path) as file:
-            file.write(text.encode(errors="xmlcharrefreplace"))
+        write(path, groups_page.render(views, self._adjusted, self.failed, by, title, alpha))
 
     def save(self, path: Any) -> None:
         """Write every group's trend to one file, as `Results.save` does.

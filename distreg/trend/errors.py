@@ -11,7 +11,7 @@ from distreg.inference.fit import Fit
 from distreg.inference.fitted import CurveSummary
 from distreg.inference.identification import Identification
 from distreg.inference.normal_model import IrregularError, NormalModel
-from distreg.inference.notes import Note, Obstacle
+from distreg.inference.notes import Note, Obstacle, Remark
 from distreg.inference.statistics import Statistics, statistics
 from distreg.trend import notes
 from distreg.trend.fit import TrendFit
@@ -22,15 +22,19 @@ _MUCH_DRIFT = 0.1
 
 def fit_of(steps: TrendFit) -> Fit:
     """Give a fit by steps as results and reports read it."""
-    return Fit(steps.optimum, StepErrors(steps), StepDiagnosis(steps))
+    inference = StepInference(steps)
+    return Fit(steps.optimum, inference, inference)
 
 
-class StepErrors:
-    """The `Errors` of a fit by steps. They allow for overdispersion and autocorrelation."""
+class StepInference:
+    """The `Errors` and `Diagnoses` of steps, which allow for overdispersion and autocorrelation."""
+
+    obstacle = Obstacle.AUTOCORRELATION
 
     def __init__(self, steps: TrendFit) -> None:
         self.steps = steps
         self.smooths: list[CurveSummary] = []
+        self.failure = steps.optimum.solution.advice or None
 
     @cached_property
     def identification(self) -> Identification:
@@ -57,16 +61,7 @@ class StepErrors:
         return self.steps.plateaus.covariance(self.steps.noise, self.steps.slope_root)
 
     def normal_model(self) -> NormalModel:
-        raise IrregularError(Obstacle.AUTOCORRELATION)
-
-
-class StepDiagnosis:
-    """The `Diagnoses` of a fit by steps."""
-
-    def __init__(self, steps: TrendFit) -> None:
-        self.steps = steps
-        self.failure: Note | None = steps.optimum.solution.advice or None
-        self.obstacle: Note | None = Obstacle.AUTOCORRELATION
+        raise IrregularError(self.obstacle)
 
     @cached_property
     def cautions(self) -> Sequence[Note]:
@@ -95,6 +90,6 @@ class StepDiagnosis:
         if findings.jumps is not None:
             found.append(notes.JumpLimit(findings.jumps, steps.chosen))
             if not (optimum.problem.convex or optimum.solution.bound == np.inf):
-                found.append(notes.JumpsUnproven())
+                found.append(Remark.JUMPS_UNPROVEN)
         estimated = optimum.options.scale is None, steps.autocorrelation is None
         return [*found, notes.NoiseAssumed(findings, specification.likelihood, *estimated)]

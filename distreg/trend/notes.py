@@ -36,21 +36,6 @@ class Drifting(TrendFact):
 
 
 @dataclass(frozen=True)
-class OtherWay(TrendFact):
-    """The series clearly moves against the direction `increasing`, which was fitted."""
-
-    increasing: bool
-    pvalue: float
-
-
-@dataclass(frozen=True)
-class MissedCycle(TrendFact):
-    """The residuals show a cycle, which has this `name` in ``season=``."""
-
-    name: str | float
-
-
-@dataclass(frozen=True)
 class ShownAt(TrendFact):
     """The trend is shown at some values of its covariates, its exposure and its offset."""
 
@@ -83,11 +68,6 @@ class JumpLimit(TrendFact):
 
     jumps: int
     chosen: bool
-
-
-@dataclass(frozen=True)
-class JumpsUnproven(TrendFact):
-    """The search for the places of the jumps ended early."""
 
 
 @dataclass(frozen=True)

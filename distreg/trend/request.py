@@ -14,7 +14,6 @@ from distreg.inference.fit import estimate
 from distreg.trend.findings import Asked
 from distreg.trend.fit import TrendFit, fit_trend
 from distreg.trend.fitted import Trend, mean_model_of
-from distreg.trend.notes import MissedCycle, OtherWay, TrendFact
 from distreg.trend.seasons import Cycle
 from distreg.trend.smooth import fit_curve
 from distreg.trend.steps import timeline_of
@@ -59,15 +58,6 @@ class Request:
         if not self.smooth:
             return Trend(fit)
         return Trend(fit, fit_curve(fit, self._model(data, f"s({line.call('clock')})", cycles)))
-
-    def doubts(self, steps: TrendFit) -> list[TrendFact]:
-        """Give the notes on a direction or a season that was left out, and looks wrong."""
-        doubts: list[TrendFact] = []
-        if self.increasing is None and steps.other_way is not None:
-            doubts.append(OtherWay(steps.increasing, steps.other_way))
-        if self.season is None and steps.missed is not None:
-            doubts.append(MissedCycle(steps.missed))
-        return doubts
 
     def _model(self, data: Any, trend: str, cycles: list[Cycle]) -> Specification:
         response = quote(self.response) if self.response in Table(data) else self.response

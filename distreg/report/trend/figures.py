@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from distreg.arrays import Floats, Indices, run_starts
-from distreg.report.plots import axes, plain
+from distreg.report.plots import axes, panels, plain, unboxed
 from distreg.report.term_plot import time_axis
 from distreg.report.trend.view import View, shared_subject
 from distreg.trend.fit import TrendFit
@@ -92,17 +92,14 @@ def _draw(view: View, alpha: float, ax: Any) -> None:
     if view.with_rows is not None:
         others = "seasons" if view.only_seasons else "covariates"
         label = f"data, adjusted for {others}" if len(view.covariates) else "data"
-        label += f" (means of about {drawn.pooled:,.0f} times)" * (drawn.pooled > 1)
+        if drawn.pooled > 1:
+            label += f" (means of about {drawn.pooled:,.0f} times)"
         _dots(ax, drawn.places, drawn.values, label)
     style, step = ("default", None) if view.findings.smooth else ("steps-post", "post")
     ax.plot(drawn.edges, drawn.level, drawstyle=style, color=_INK, linewidth=1.8, label="trend")
     if np.isfinite(drawn.lower).any():
-        look = {
-            "color": _TINT,
-            "lw": 0,
-            "zorder": 0,
-            "label": f"{100 * (1 - alpha):g}% pointwise band",
-        }
+        label = f"{100 * (1 - alpha):g}% pointwise band"
+        look = {"color": _TINT, "lw": 0, "zorder": 0, "label": label}
         ax.fill_between(drawn.edges, drawn.lower, drawn.upper, step=step, **look)
 
 
@@ -121,14 +118,10 @@ def trend(view: View, alpha: float, ax: Any) -> Any:
 def small_multiples(views: Mapping[str, View]) -> Any:
     """Draw each of some named trends in a small panel, on its own scale."""
     n_columns = min(int(np.ceil(np.sqrt(len(views)))), 6)
-    n_rows = -(-len(views) // n_columns)
-    figure = axes(None, (0.6 + 2.6 * n_columns, 0.4 + 1.7 * n_rows)).figure
-    figure.clear()
-    subject = shared_subject(views.values())
-    for at, (name, view) in enumerate(views.items()):
-        ax = figure.add_subplot(n_rows, n_columns, at + 1)
-        _draw(view.quoted_as(subject), 0.05, ax)
-        ax.spines[["top", "right"]].set_visible(False)
+    grid = panels(len(views), n_columns, (2.6, 1.7), (0.6, 0.4))
+    figure, subject = grid[0].figure, shared_subject(views.values())
+    for ax, (name, view) in zip(grid, views.items(), strict=True):
+        _draw(view.quoted_as(subject), 0.05, unboxed(ax))
         ax.set_title(plain(name, 30), loc="left", fontsize="medium")
         ax.set_xlabel("")
         ax.tick_params(labelsize="x-small")
@@ -145,13 +138,11 @@ def residual_correlations(fit: TrendFit) -> Floats:
 
 def diagnostics(fit: TrendFit, times: pd.Index, figure: Any) -> None:
     """Draw the residuals over time, their autocorrelations and their quantiles."""
-    panels = figure.subplot_mosaic([["time", "time"], ["lags", "quantiles"]])
+    grid = figure.subplot_mosaic([["time", "time"], ["lags", "quantiles"]])
     live = fit.plateaus.information > 0
     residuals = fit.plateaus.residuals[live] / np.sqrt(fit.noise.dispersion)
-    for ax in panels.values():
-        ax.spines[["top", "right"]].set_visible(False)
 
-    ax = panels["time"]
+    ax = unboxed(grid["time"])
     places = time_axis(ax, times)[live]
     bins = _bins(places)
     ax.axhline(0, color=_INK, linewidth=0.8)
@@ -166,33 +157,19 @@ def diagnostics(fit: TrendFit, times: pd.Index, figure: Any) -> None:
         title = "Standardised residuals: mean and range of each stretch"
         ax.set_title(title, loc="left", fontsize="medium")
 
-    ax, found = panels["lags"], residual_correlations(fit)
+    ax, found = unboxed(grid["lags"]), residual_correlations(fit)
     lags, margin = np.arange(1, len(found)), 1.96 / np.sqrt(len(residuals))
     ax.axhspan(-margin, margin, color=_TINT, lw=0, label="independence")
     ax.vlines(lags, 0, found[1:], color=_DATA, linewidth=1.5)
-    ax.plot(
-        lags,
-        fit.noise.autocorrelations(len(found))[1:],
-        ".-",
-        color=_INK,
-        lw=1,
-        ms=3,
-        label="assumed",
-    )
+    assumed = fit.noise.autocorrelations(len(found))[1:]
+    ax.plot(lags, assumed, ".-", color=_INK, lw=1, ms=3, label="assumed")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.set_xlabel("lag, in times")
     ax.set_title("Autocorrelation", loc="left", fontsize="medium")
-    ax.legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 0.98),
-        ncols=2,
-        frameon=False,
-        fontsize="x-small",
-        columnspacing=1,
-        handlelength=1.2,
-    )
+    look = {"frameon": False, "fontsize": "x-small", "columnspacing": 1, "handlelength": 1.2}
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2, **look)
 
-    ax, size = panels["quantiles"], len(residuals)
+    ax, size = unboxed(grid["quantiles"]), len(residuals)
     ranks = np.arange(size)
     if size > _MOST_POINTS:
         reach = special.ndtri(1 - 0.5 / size)

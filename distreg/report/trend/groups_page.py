@@ -12,7 +12,7 @@ from distreg.report.trend import figures
 from distreg.report.trend.headline import Story, amount
 from distreg.report.trend.markup import document, folded, paragraph
 from distreg.report.trend.view import View, shared_subject
-from distreg.report.trend.wording import count, number, p_value
+from distreg.report.trend.wording import count, number, p_cell
 
 _WIDTH, _HEIGHT, _MOST_POINTS = 480, 200, 120
 _STYLE = """
@@ -99,7 +99,7 @@ def _row(name: str, key: int, story: Story) -> str:
     pvalues = story.findings.pvalue, story.pvalue
     cells = [(value, number(value)) for value in per * table[:2, 0]]
     cells.append((table[2 if story.findings.signed else 3, 0], change))
-    cells += [(each, escape(p_value(each).removeprefix("= "))) for each in pvalues]
+    cells += [(each, escape(p_cell(each))) for each in pvalues]
     rest = "".join(f'<td data-key="{min(at, 1e308):.6g}">{text}</td>' for at, text in cells)
     return f'<tr><th data-key="{key}"><a href="#g{key}">{name}</a></th>{rest}</tr>'
 
@@ -109,7 +109,7 @@ def _section(name: str, key: int, view: View, story: Story, span: Floats) -> str
     times = "".join(f"<span>{escape(view.periods.name(at))}</span>" for at in (0, -1))
     parts = [
         f'<section id="g{key}"><h3>{name}</h3>',
-        paragraph(f"{story.headline} {story.support}"),
+        paragraph(story.finding),
         *(paragraph(message, "warning") for message in view.warnings()),
         f'<figure><div class="y">{heights}</div>{_use(key)}<div class="x">{times}</div></figure>',
         folded("What was assumed", [paragraph(" ".join(view.notes()), "aside")]),
@@ -128,10 +128,10 @@ def _finding(stories: list[Story], n_failed: int) -> str:
     subject, total = str(stories[0].subject), count(len(stories), "group")
     text = f"There is no clear evidence of a trend in {subject} in any of {total}."
     if moves:
-        rest = directions.count(0)
         text = f"T{subject[1:]} {' and '.join(moves)} of {total}."
-        text += f" In the other {rest:,} there is no clear evidence of a trend." * bool(rest)
-    return text + f" {count(n_failed, 'more group')} could not be fitted." * bool(n_failed)
+        if rest := directions.count(0):
+            text += f" In the other {rest:,} there is no clear evidence of a trend."
+    return f"{text} {count(n_failed, 'more group')} could not be fitted." if n_failed else text
 
 
 def render(
@@ -157,14 +157,12 @@ def render(
     heads = (by, "start", "end", f"change ({100 * (1 - alpha):g}% interval)", "p-value", "adjusted")
     head = "".join(f"<th><button>{escape(each)}</button></th>" for each in heads)
     n_warned = sum(bool(view.warnings()) for view in views.values())
+    warnings = [f"{named(group)} was not fitted. {why}" for group, why in failed.items()]
+    if n_warned:
+        warnings.insert(0, f"See the warnings in the sections of {count(n_warned, 'group')}.")
     body = [
         paragraph(_finding(stories, len(failed)), "finding"),
-        paragraph(f"See the warnings in the sections of {count(n_warned, 'group')}.", "warning")
-        * bool(n_warned),
-        *(
-            paragraph(f"{named(group)} was not fitted. {why}", "warning")
-            for group, why in failed.items()
-        ),
+        *(paragraph(warning, "warning") for warning in warnings),
         "<h2>Overview</h2>",
         paragraph(
             "The start and the end are means over a tenth of a group's times. The findings go by "

@@ -8,7 +8,7 @@ from distreg.arrays import Floats
 from distreg.fitting.specification import Specification
 from distreg.report.trend.notes import cycle_words
 from distreg.report.trend.periods import Periods
-from distreg.report.trend.wording import digits_for, number, p_value
+from distreg.report.trend.wording import digits_for, number, p_value, with_sign
 from distreg.trend.findings import Findings
 
 _USUAL_BASES = (100, 1000, 100_000, 10**6, 10**9)
@@ -25,11 +25,8 @@ class Subject:
     @classmethod
     def of(cls, specification: Specification, findings: Findings) -> "Subject":
         """Name a trend. A small rate with no ``per=`` is quoted for a round amount of exposure."""
-        dataset, kind, asked = (
-            specification.dataset,
-            specification.likelihood.response_kind,
-            findings.asked,
-        )
+        dataset, asked = specification.dataset, findings.asked
+        kind = specification.likelihood.response_kind
         name, per = asked.label or dataset.response_name, asked.per or 1.0
         amount = f" per {per:,.10g}" * (asked.per is not None and " per " not in name)
         if kind == "proportion":
@@ -59,7 +56,8 @@ def percents(ratios: Floats, *, signed: bool = True) -> list[str]:
     texts = []
     for ratio, change in zip(ratios, changes, strict=True):
         own = int(abs(change) < 9.95 or 0.0005 < ratio < 0.05) + int(abs(change) < 0.095)
-        texts.append(f"{change if signed else abs(change):{'+' * signed},.{max(own, least)}f}%")
+        style = f",.{max(own, least)}f"
+        texts.append(f"{change:+{style}}%" if signed else f"{abs(change):{style}}%")
     return texts
 
 
@@ -77,10 +75,7 @@ def amount(table: Floats, findings: Findings, per: float, alpha: float, *, signe
     else:
         values = per * table[2]
         digits = max(digits_for(values) - 2, 3)
-        texts = [
-            "+" * bool(signed and each > 0) + number(each if signed else abs(each), digits)
-            for each in values
-        ]
+        texts = [with_sign(x, digits) if signed else number(abs(x), digits) for x in values]
     if not np.isfinite(values).all():
         return f"{texts[0]} (with no interval)"
     limits = texts[1:] if signed or values[0] > 0 else texts[:0:-1]
@@ -115,7 +110,7 @@ class Story:
         assert self.table is not None and self.findings.ends is not None
         size, (start, end) = self.findings.ends.size, self._levels(self.table[:2, 0])
         first, last = self.periods.when(0, size - 1), self.periods.when(-size, -1)
-        return f"from {'an average of ' * (size > 1)}{start} {first} to {end} {last}"
+        return f"from {'an average of ' if size > 1 else ''}{start} {first} to {end} {last}"
 
     def _amount(self, *, signed: bool) -> str:
         assert self.table is not None
@@ -125,15 +120,9 @@ class Story:
     def _events(self) -> str:
         if not (events := self.findings.events) or self.findings.other_way is not None:
             return ""
-        *first, last = [
-            self.periods.when(events[0], events[0]),
-            *map(self.periods.name, events[1:]),
-        ]
-        return (
-            f", with sudden steps {', '.join(first)} and {last}"
-            if first
-            else f", with a sudden step {last}"
-        )
+        *first, last = self.periods.when(events[0], events[0]), *map(self.periods.name, events[1:])
+        steps = f"sudden steps {', '.join(first)} and" if first else "a sudden step"
+        return f", with {steps} {last}"
 
     @property
     def direction(self) -> int:
@@ -147,9 +136,8 @@ class Story:
         findings, table, direction = self.findings, self.table, self.direction
         subject = f"{self.subject}{self._averages}"
         between = f"between {self.periods.name(0)} and {self.periods.name(-1)}"
-        moved, move = (
-            ("rose", "rise") if (direction or findings.increasing) > 0 else ("fell", "fall")
-        )
+        rising = (direction or findings.increasing) > 0
+        moved, move = ("rose", "rise") if rising else ("fell", "fall")
         if table is None:
             found = "evidence" if direction else "no clear evidence"
             return f"There is {found} of a {move} in {subject} {between}."
@@ -178,15 +166,14 @@ class Story:
         if not self.direction:
             return f"Chance alone could produce the fitted trend ({chance})."
         text = f"Chance is an unlikely cause ({chance})."
-        if (
-            findings.jumps is not None
-            and len(starts := findings.starts) == 2
-            and starts[1] in findings.events
-        ):
+        starts = findings.starts
+        if findings.jumps is not None and len(starts) == 2 and starts[1] in findings.events:
             start, end = self._levels(findings.means)
-            moved, at = (
-                "rose" if findings.increasing else "fell",
-                self.periods.name(findings.starts[1]),
-            )
+            moved, at = "rose" if findings.increasing else "fell", self.periods.name(starts[1])
             text += f" The fit {moved} from {start} to {end} in one step, at {at}."
         return text
+
+    @property
+    def finding(self) -> str:
+        """The `headline` with its `support`."""
+        return f"{self.headline} {self.support}"

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from html import escape
 
+from distreg.files import replacing
+
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 48em;
   margin: 2em auto; padding: 0 1em; overflow-wrap: break-word; }
@@ -61,3 +63,9 @@ def document(title: object, body: Sequence[str], style: str = "") -> str:
     ]
     lines = ["<!DOCTYPE html>", '<html lang="en">', "<head>", *head, "</head>", "<body>"]
     return "\n".join([*lines, f"<h1>{heading}</h1>", *filter(None, body), "</body>", "</html>", ""])
+
+
+def write(path: object, page: str) -> None:
+    """Write a page in place of any file that is there."""
+    with replacing(path) as file:
+        file.write(page.encode(errors="xmlcharrefreplace"))

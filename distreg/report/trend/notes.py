@@ -16,6 +16,23 @@ def cycle_words(name: str | float) -> str:
     return _CYCLES.get(name, name) if isinstance(name, str) else f"a cycle of {name:g} times"
 
 
+def doubts(increasing: bool, other_way: float | None, missed: str | float | None) -> list[str]:
+    """Warn of a move against the direction fitted, by its p-value, and of a cycle left out."""
+    found, (fitted, moves) = [], ("rise", "falls") if increasing else ("fall", "rises")
+    if other_way is not None:
+        found.append(
+            f"The series {moves} (p {p_value(other_way)}), but the trend was fitted to {fitted}, "
+            f"and cannot show that. To fit it, pass increasing={not increasing}, or "
+            "increasing='auto'."
+        )
+    if missed is not None:
+        found.append(
+            f"The residuals show {cycle_words(missed)}, which can hide a trend or pass for one. "
+            f"To allow for it, pass season={missed!r}, or season='auto'."
+        )
+    return found
+
+
 def words(note: notes.TrendFact) -> str:
     """Give a note as one or more whole sentences."""
     match note:
@@ -26,18 +43,6 @@ def words(note: notes.TrendFact) -> str:
                 f"Drift: {list_names(names)} and the trend both move with time, and can stand in "
                 "for each other, so their estimates may be biased. The intervals, the p-values and "
                 "the trend test allow for it."
-            )
-        case notes.OtherWay(increasing, pvalue):
-            fitted, found = ("rise", "falls") if increasing else ("fall", "rises")
-            return (
-                f"The series {found} (p {p_value(pvalue)}), but the trend was fitted to {fitted}, "
-                f"and cannot show that. To fit it, pass increasing={not increasing}, or "
-                "increasing='auto'."
-            )
-        case notes.MissedCycle(name):
-            return (
-                f"The residuals show {cycle_words(name)}, which can hide a trend or pass for one. "
-                f"To allow for it, pass season={name!r}, or season='auto'."
             )
         case notes.ShownAt():
             return _shown_at(note)
@@ -54,8 +59,6 @@ def words(note: notes.TrendFact) -> str:
             if chosen:
                 how = f"BIC chose {count(jumps, 'jump')}, charging each for its size and its time"
             return f"{how}. The band assumes that the true trend has no more; the test does not."
-        case notes.JumpsUnproven():
-            return "The search for the jumps ended early, and a better placement may exist."
         case notes.NoiseAssumed():
             return _noise(note)
     raise NotImplementedError(note)

@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 from collections.abc import Callable
+from functools import partial
 from html import escape
 from typing import Any
 
@@ -12,13 +13,21 @@ import numpy as np
 
 from distreg.design.formulas.calendar import MONTHS, WEEKDAYS
 from distreg.errors import import_extra
+from distreg.report.plots import unboxed
 from distreg.report.tables import Table
 from distreg.report.trend import figures
 from distreg.report.trend.headline import has_percent, percents
 from distreg.report.trend.markup import document, folded, paragraph
 from distreg.report.trend.summary import overview, plateau_table
 from distreg.report.trend.view import View
-from distreg.report.trend.wording import count, digits_for, limit_names, number, p_value
+from distreg.report.trend.wording import (
+    count,
+    digits_for,
+    limit_names,
+    number,
+    p_cell,
+    with_sign,
+)
 from distreg.trend.fit import TrendFit
 
 _MOST_JUMPS = 15
@@ -56,9 +65,7 @@ def _image(
 
 def _trend(view: View, alpha: float) -> list[str]:
     def draw(figure: Any) -> None:
-        ax = figure.subplots()
-        ax.spines[["top", "right"]].set_visible(False)
-        figures.trend(view, alpha, ax)
+        figures.trend(view, alpha, unboxed(figure.subplots()))
 
     return [
         _image(draw, 3.9, f"The data and the fitted trend of {view.subject.name}", phone=True),
@@ -76,7 +83,7 @@ def _change(view: View, alpha: float) -> list[str]:
         [span, *(number(per * x, digits) for x in row)]
         for span, row in zip(spans, table, strict=False)
     ]
-    rows.append(["difference", *("+" * bool(x > 0) + number(per * x) for x in table[2])])
+    rows.append(["difference", *map(with_sign, per * table[2])])
     if has_percent(table, view.findings):
         rows.append(["change", *percents(table[3])])
     remark = "The means of the data over the first and the last tenth of the times"
@@ -102,10 +109,10 @@ def _changepoints(view: View) -> list[str]:
     if findings.ranges is not None:
         ends = zip(*(view.written(each) for each in findings.ranges[shown].T), strict=True)
         columns["95% interval"] = [f"{first} to {last}" for first, last in ends]
-    n_labels = len(columns)
+    aligns = "l" * len(columns)
     for name in ("before", "after"):
         columns[name] = [number(per * value, digits) for value in jumps[name]]
-    columns["difference"] = ["+" * (value > 0) + number(per * value) for value in jumps.difference]
+    columns["difference"] = [*map(with_sign, per * jumps.difference)]
     if findings.means.min() >= 0:
         columns["ratio"] = [number(value, 4).replace("inf", "from zero") for value in jumps.ratio]
     if len(shown) < total:
@@ -113,9 +120,7 @@ def _changepoints(view: View) -> list[str]:
             f"Of {total:,} steps, the {len(shown)} that are largest for their standard errors are "
             "listed."
         )
-    aligns = "l" * n_labels + "r" * (len(columns) - n_labels)
-    table = Table(list(zip(*columns.values(), strict=True)), aligns, list(columns))
-    return [paragraph(" ".join(remarks), "aside"), _table(table)]
+    return [paragraph(" ".join(remarks), "aside"), _table(Table.of(columns, aligns))]
 
 
 def _covariate_name(name: str) -> str:
@@ -146,19 +151,14 @@ def _covariates(view: View, alpha: float) -> list[str]:
         meaning = "adds on the scale of the link"
     labels = fit.specification.layout.names_of(shown)
     pvalues = view.coefficients.contrasts("wald", shown).pvalues()
-    rows = [
-        [
-            _covariate_name(str(label)),
-            *(number(value, 4) for value in numbers),
-            p_value(pvalue).removeprefix("= "),
-        ]
-        for pvalue, label, numbers in zip(pvalues, labels, values, strict=True)
-    ]
+    columns = {"": [_covariate_name(str(label)) for label in labels]}
+    for heading, numbers in zip([name, *limit_names(alpha)], values.T, strict=True):
+        columns[heading] = [number(value, 4) for value in numbers]
+    columns["p-value"] = [*map(p_cell, pvalues)]
     remark = f"What one more unit, or a level in place of the reference level, {meaning}."
     if len(shown) < len(view.covariates):
         remark += f" Of {len(view.covariates):,}, the first {len(shown)} are listed."
-    header = ["", name, *limit_names(alpha), "p-value"]
-    return [paragraph(remark, "aside"), _table(Table(rows, "lrrrr", header))]
+    return [paragraph(remark, "aside"), _table(Table.of(columns))]
 
 
 def _residuals(view: View, fit: TrendFit | None) -> list[str]:
@@ -168,23 +168,16 @@ def _residuals(view: View, fit: TrendFit | None) -> list[str]:
         return [paragraph("The trend passes through the mean of every time.")]
     found = figures.residual_correlations(fit)
     excess = found - fit.noise.autocorrelations(len(found))
-    parts = [
-        _image(
-            lambda figure: figures.diagnostics(fit, view.times, figure),
-            4.6,
-            "The residuals over time, their autocorrelations, and their quantiles",
-        )
-    ]
+    description = "The residuals over time, their autocorrelations, and their quantiles"
+    image = _image(partial(figures.diagnostics, fit, view.times), 4.6, description)
     lag = int(excess.argmax())
-    if excess[lag] > max(0.2, 4 * np.sqrt(view.findings.inflation / view.findings.n_times)):
-        parts.append(
-            paragraph(
-                f"Residuals {count(lag, 'time')} apart are more alike than was assumed "
-                f"(correlation {found[lag]:.2f}). A season or another covariate may be missing.",
-                "warning",
-            )
-        )
-    return parts
+    if not excess[lag] > max(0.2, 4 * np.sqrt(view.findings.inflation / view.findings.n_times)):
+        return [image]
+    warning = (
+        f"Residuals {count(lag, 'time')} apart are more alike than was assumed "
+        f"(correlation {found[lag]:.2f}). A season or another covariate may be missing."
+    )
+    return [image, paragraph(warning, "warning")]
 
 
 def _method(view: View) -> list[str]:

@@ -55,11 +55,7 @@ class Periods:
         """Write one time."""
         times = self.times
         if times.dtype.kind in "iuf":
-            return (
-                f"{times[position]:.{self._digits}g}"
-                if times.dtype.kind == "f"
-                else str(times[position])
-            )
+            return format(times[position], f".{self._digits}g" if times.dtype.kind == "f" else "")
         fiscal = isinstance(times, pd.PeriodIndex) and times.freqstr[:2] in ("Q-", "Y-", "A-")
         if (fiscal and not times.freqstr.endswith("DEC")) or isinstance(times, pd.TimedeltaIndex):
             return format_times(times[[position]])[0].removesuffix(" 00:00:00")
@@ -77,7 +73,7 @@ class Periods:
         bare = self.unit == "time" and self.times.dtype.kind in "iuf"
         if start == end:
             word = "on" if self.unit == "day" else "at" if self.unit == "time" else "in"
-            return f"{word} {'time ' * bare}{start}"
+            return f"{word} time {start}" if bare else f"{word} {start}"
         if isinstance(dates := self._local, pd.DatetimeIndex):
             count, before, after = (last - first) % len(dates) + 1, dates[first], dates[last]
             if before.year == after.year and self.unit != "time":

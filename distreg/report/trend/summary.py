@@ -14,7 +14,7 @@ from distreg.report.summary import (
 )
 from distreg.report.tables import Report, Table
 from distreg.report.trend.view import View
-from distreg.report.trend.wording import digits_for, limit_names, number, p_value
+from distreg.report.trend.wording import digits_for, limit_names, number, p_cell
 
 _MOST_PLATEAUS, _CURVE_POINTS = 25, 11
 
@@ -29,7 +29,7 @@ def overview(view: View) -> list[tuple[str, str]]:
         ("Direction:", "rising" if findings.increasing else "falling"),
         *facts(fit, ["Converged"]),
         ("Trend test:", number(findings.statistic, 4)),
-        ("Trend p-value:", p_value(findings.pvalue).removeprefix("= ")),
+        ("Trend p-value:", p_cell(findings.pvalue)),
         *facts(fit, ["No. Observations"]),
         ("No. Times:", str(findings.n_times)),
         ("Curve edf:", f"{fit.smooths[0][2]:.2f}")
@@ -52,15 +52,14 @@ def plateau_table(view: View, alpha: float, per: float = 1.0) -> tuple[Table, li
     if findings.smooth:
         shown = np.unique(np.linspace(0, len(sizes) - 1, _CURVE_POINTS).round().astype(int))
         columns, omitted = {"time": view.written(shown)}, []
-    aligns = "l" * min(len(columns), 2) + "r" * (3 + ("times" in columns))
     for name, own in zip(["level", *limit_names(alpha)], values, strict=True):
         columns[name] = [number(per * value, digits) for value in own[shown]]
-    table = Table(list(zip(*columns.values(), strict=True)), aligns, list(columns))
-    return table, omitted * (len(shown) < len(sizes))
+    table = Table.of(columns, "l" if findings.smooth else "ll")
+    return table, omitted if len(shown) < len(sizes) else []
 
 
 def summarize(
-    view: View, alpha: float, title: str | None, method: str, xname: Any, yname: str | None
+    view: View, method: str, alpha: float, title: str | None, xname: Any, yname: str | None
 ) -> Report:
     """Build the summary."""
     plateaus, omitted = plateau_table(view, alpha)
@@ -70,4 +69,4 @@ def summarize(
         names = read_names(xname, view.fit.specification.layout.names_of(shown))
         tables.append(coefficient_table(view.coefficients, shown, names, method, alpha))
     tables += parameter_table(view.fit)
-    return Report(tables, [view.finding(alpha), *view.warnings(), *omitted, *view.notes()])
+    return Report(tables, [view.story(alpha).finding, *view.warnings(), *omitted, *view.notes()])

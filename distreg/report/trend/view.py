@@ -15,11 +15,11 @@ from distreg.inference.intervals import critical_value
 from distreg.report.coefficients import Coefficients
 from distreg.report.notes import alerts, dropped_rows, words
 from distreg.report.trend.headline import Story, Subject
-from distreg.report.trend.notes import cycle_words
+from distreg.report.trend.notes import cycle_words, doubts
 from distreg.report.trend.periods import Periods
 from distreg.report.trend.wording import number
 from distreg.trend.fitted import FittedTrend
-from distreg.trend.notes import MissedCycle, OtherWay, ShownAt
+from distreg.trend.notes import ShownAt
 
 
 class View:
@@ -83,14 +83,6 @@ class View:
             self._known[key] = self.findings.ends.table(self.trend.mean_model, alpha)
         return self._known[key]
 
-    def plateaus(self, alpha: float) -> pd.DataFrame:
-        """Tabulate the plateaus."""
-        starts, sizes = self.findings.starts, self.findings.sizes
-        lower, upper = self.limits(alpha)
-        columns = {"start": self.times[starts], "end": self.times[starts + sizes - 1]}
-        columns |= {"n_times": sizes, "level": self.findings.means, "lower": lower, "upper": upper}
-        return pd.DataFrame(columns)
-
     def changepoints(self) -> pd.DataFrame:
         """Tabulate the jumps."""
         findings = self.findings
@@ -124,32 +116,21 @@ class View:
         pvalue = findings.pvalue if adjusted is None else adjusted
         return Story(findings, self.subject, self.periods, table, pvalue, alpha)
 
-    def finding(self, alpha: float) -> str:
-        """Say in plain words what happened."""
-        story = self.story(alpha)
-        return f"{story.headline} {story.support}"
-
     def warnings(self) -> list[str]:
         """Say what a reader must know before trusting the trend."""
         findings, found = self.findings, [message for message, _ in alerts(self.fit)]
-        if findings.other_way is not None:
-            found.append(words(OtherWay(findings.increasing, findings.other_way)))
-        if findings.missed is not None:
-            found.append(words(MissedCycle(findings.missed)))
-        return found
+        return found + doubts(findings.increasing, findings.other_way, findings.missed)
 
     def shown_at(self) -> list[str]:
         """Say at which values of the other variables the trend is shown, in its quoted units."""
         separated = bool(self.fit.identification.diverging[self.covariates].any())
         if (rows := self.with_rows) is not None:
             separated = rows.plateaus.separated
-        if (
-            self.only_seasons
-            and not separated
-            and "offset" not in self.fit.specification.dataset.encoder.shifts
+        specification, rate = self.fit.specification, self.subject.per == 1
+        if self.only_seasons and not (
+            separated or "offset" in specification.dataset.encoder.shifts
         ):
             return ["The trend is shown for an average season."]
-        specification, rate = self.fit.specification, self.subject.per == 1
         return [*map(words, ShownAt.of(specification, len(self.covariates), separated, rate=rate))]
 
     def notes(self) -> list[str]:

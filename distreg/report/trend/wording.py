@@ -38,3 +38,13 @@ def p_value(value: float) -> str:
     if np.isnan(value):
         return "not available"
     return "< 0.0001" if value < 1e-4 else f"= {value:.2g}"
+
+
+def p_cell(value: float) -> str:
+    """Write a p-value for a table."""
+    return p_value(value).removeprefix("= ")
+
+
+def with_sign(value: float, digits: int = 3) -> str:
+    """Write a change as `number` does, with a plus sign if it is a rise."""
+    return f"+{number(value, digits)}" if value > 0 else number(value, digits)
