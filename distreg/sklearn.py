@@ -20,7 +20,7 @@ from distreg.fitting.building import specify
 from distreg.likelihood.choice import is_categorical, likelihood_for
 from distreg.likelihood.mean import MeanModel
 from distreg.model import GLM, glm
-from distreg.results.estimates import valid_mean
+from distreg.results.prediction import valid_mean
 
 import_extra("sklearn", "sklearn")
 

@@ -158,10 +158,8 @@ class _Parser:
     def _known_name(self, start: int) -> str | None:
         """Find the longest name that stands here, whatever characters it holds."""
         for length in self.lengths:
-            name, after = (
-                self.text[start : start + length],
-                self.text[start + length : start + length + 1],
-            )
+            name = self.text[start : start + length]
+            after = self.text[start + length : start + length + 1]
             continues = after.isalnum() or after in ("_", "[", "(", ":", ".")
             if name in self.positions and not continues:
                 return name

@@ -82,7 +82,7 @@ class Shape(Constraint):
         found, argument, variable = [], selection.argument, " or ".join(term.variables)
         turns = argument and (not argument.direction or (self._bends and argument.bent))
         if argument and turns and self._shapes:
-            keep = f" To keep this, pass on={term.name!r}." * (term.name != variable)
+            keep = "" if term.name == variable else f" To keep this, pass on={term.name!r}."
             found.append(
                 f"{self!r} holds along {argument.text}, which is not the same shape along "
                 f"{variable}. For that, use the variable itself in the term.{keep}"

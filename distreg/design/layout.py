@@ -219,7 +219,7 @@ class Layout:
                 count = np.count_nonzero(marks[term.start : term.stop])
                 counted.append(f"{count:,} coefficient(s) of {term.name!r}")
                 marks[term.start : term.stop] = False
-        named = [list_names(self.names_of(np.flatnonzero(marks)), 20)] * bool(marks.any())
+        named = [list_names(self.names_of(np.flatnonzero(marks)), 20)] if marks.any() else []
         return " and ".join(named + counted)
 
 

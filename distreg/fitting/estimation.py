@@ -36,10 +36,8 @@ def optimize(
     # A start from another fit may hold the Hessian of another variance.
     start = start and Start(start.params)
     for _ in range(_MOST_ROUNDS):
-        fit, likelihood = (
-            _at_fixed_family(specification, options, start, dependence),
-            specification.likelihood,
-        )
+        fit = _at_fixed_family(specification, options, start, dependence)
+        likelihood = specification.likelihood
         if settled:
             return fit
         profile = ParameterProfile(fit.problem.loss, fit.params)
@@ -122,7 +120,7 @@ def _infeasible(
     constraints = [specification.constraints[position] for position in positions]
     named = " and ".join(map(repr, constraints))
     if not error.proved:
-        valid = " and gives every row a valid mean" * error.with_means
+        valid = " and gives every row a valid mean" if error.with_means else ""
         return InfeasibleError(
             f"The search found no point that meets {named}{valid}. A set is not convex, so one may "
             "still exist: pass it as start_params, try another seed, or loosen a constraint.",

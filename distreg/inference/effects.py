@@ -252,7 +252,7 @@ def effects_of(
         status[flat] = "held"
         status[own] = np.where((values[own] == reference) | (own.sum() == 1), "reference", "")
         cells = (variable.name, values, estimates, *limits.T, exposure, status)
-        labels = {each.name + "_" * (each.name in COLUMNS): value for each, value in fixed.items()}
+        labels = {f"{v.name}_" if v.name in COLUMNS else v.name: at for v, at in fixed.items()}
         tables.append(pd.DataFrame(dict(zip(COLUMNS, cells, strict=True)) | labels))
     table = pd.concat(tables, ignore_index=True)
     table.attrs = {} if centred else {"reference": shown(base)}

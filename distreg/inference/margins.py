@@ -54,10 +54,8 @@ class _Averager:
     def slope(self, rows: Design, change: Design, values: Floats) -> tuple[float, Floats]:
         """Give a derivative and its gradient, from that of the rows and the variable's values."""
         weights, _, first, second = self._response(rows)
-        weights, rate = (
-            weights * (values if self.kind.endswith("ex") else 1.0),
-            change.matvec(self.fit.params),
-        )
+        weights = weights * (values if self.kind.endswith("ex") else 1.0)
+        rate = change.matvec(self.fit.params)
         gradient = rows.rmatvec(weights * second * rate) + change.rmatvec(weights * first)
         return float(weights @ (first * rate)), gradient
 

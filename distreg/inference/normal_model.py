@@ -66,7 +66,7 @@ def normal_model(
         raise IrregularError(Obstacle.ON_BOUNDARY)
     rows, limits = system.rows[system.equality], system.limits[system.equality]
     level = PolyhedralSet(Polyhedron(rows, limits, limits))
-    penalties = (Distance(np.arange(len(params)), level, np.inf),) * bool(len(rows))
+    penalties = (Distance(np.arange(len(params)), level, np.inf),) if len(rows) else ()
     solution = replace(geometry.solution, multipliers=[0 * params] * len(penalties), definite=False)
     if smoother is not None:
         problem = smoother.geometry.problem

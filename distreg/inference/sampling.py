@@ -30,10 +30,8 @@ class Sampling:
         """The fit with its curves' shapes let go, since errors take no flat stretch as known."""
         if self.optimum.smoothing is None:
             return None
-        specification, in_smooths = (
-            self.optimum.specification,
-            self.optimum.specification.layout.in_smooths,
-        )
+        specification = self.optimum.specification
+        in_smooths = self.optimum.specification.layout.in_smooths
         pairs = zip(specification.constraints, self.optimum.penalties, strict=True)
         imposed = enumerate(pair for pair in pairs if pair[1].v)
         shapes = [
@@ -84,10 +82,8 @@ class Sampling:
     @cached_property
     def statistics(self) -> measures.Statistics:
         """Degrees of freedom, dispersion and log-likelihood."""
-        n_absorbed, scale = (
-            self.optimum.problem.loss.likelihood.n_absorbed,
-            self.optimum.options.scale,
-        )
+        n_absorbed = self.optimum.problem.loss.likelihood.n_absorbed
+        scale = self.optimum.options.scale
         n_effective = self.sensitivity.n_effective + n_absorbed
         return measures.statistics(
             self.optimum.problem.loss, self.optimum.params, self.deviance, n_effective, scale
@@ -112,14 +108,10 @@ class Sampling:
         """For each curve its name, first column, degrees of freedom, weights and p-value."""
         if self.optimum.smoothing is None:
             return []
-        curves, weights = (
-            self.optimum.specification.layout.curves,
-            iter(self.optimum.smoothing.weights.tolist()),
-        )
-        edfs, tests = (
-            effective_df(self.sensitivity, curves),
-            self._curve_tests(),
-        )
+        curves = self.optimum.specification.layout.curves
+        weights = iter(self.optimum.smoothing.weights.tolist())
+        edfs = effective_df(self.sensitivity, curves)
+        tests = self._curve_tests()
 
         def pvalue(curve: Curve, edf: float) -> float:
             if edf == 0 and not self.held[curve.columns].all():

@@ -143,11 +143,9 @@ class CurveTests:
     @cached_property
     def _estimate(self) -> Floats:
         """The coefficients after one Newton step that the shapes no longer stop."""
-        smoother, root, press = (
-            self.smoother,
-            self.response.inverse_root,
-            self.smoother.eased.copy(),
-        )
+        smoother = self.smoother
+        root = self.response.inverse_root
+        press = self.smoother.eased.copy()
         for shape, multiplier in smoother.shapes:
             press[shape.columns] += multiplier
         return smoother.geometry.solution.params + root @ (press @ root)

@@ -39,7 +39,7 @@ class Compatibility(Uncertainty):
 
     @property
     def resid(self) -> pd.Series:
-        """The same as `resid_response`."""
+        """The response less its mean: statsmodels' other name for `resid_response`."""
         return self.resid_response
 
     @cached_property

@@ -9,7 +9,6 @@ import pandas as pd
 
 from distreg.arrays import Floats
 from distreg.design.sample import Sample
-from distreg.errors import warn
 from distreg.inference.fitted import Fitted
 from distreg.inference.matrix_terms import find_matrix
 from distreg.likelihood.base import Likelihood, Residual
@@ -27,27 +26,6 @@ def _residual(kind: Residual, sample: Sample, likelihood: Likelihood, params: Fl
 
 def _weighted_divergence(sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
     return np.where(sample.weights > 0, sample.weights * likelihood.divergences(sample, params), 0)
-
-
-def valid_mean(fit: Fitted, eta: Floats, terms: Floats) -> Floats:
-    """Give the means of new rows: NaN, with a warning, where the link leaves their range.
-
-    `terms` is the size of what was added up in each linear predictor.
-    """
-    likelihood, middle = fit.specification.likelihood, fit.specification.totals.mean_response
-    inside, outside = eta, np.zeros(eta.shape, dtype=bool)
-    if (model := likelihood.mean_model) and model.bounded:
-        inside = np.clip(eta, *model.domain)
-        # A row that was fitted on the boundary is off it by the rounding of the whole fit.
-        usual = np.abs(model.usual_predictor(middle))
-        outside = np.abs(eta - inside) > 1e-8 * usual + 1e-11 * np.abs(terms)
-    if outside.any():
-        warn(
-            f"{outside.sum():,} row(s) lie where the {likelihood.link_name} link gives no valid "
-            "mean, and are predicted as NaN. See predict(which='linear')."
-        )
-    with np.errstate(all="ignore"):
-        return likelihood.mean(np.where(outside, np.nan, inside))
 
 
 def label_rows(values: Floats, index: pd.Index, classes: pd.Index | None) -> Any:
@@ -241,7 +219,7 @@ class Estimates:
 
     @property
     def scale(self) -> float:
-        """The dispersion."""
+        """The dispersion, which multiplies the family's variance function: fixed or estimated."""
         return self._fit.statistics.scale
 
     @property

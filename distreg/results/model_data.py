@@ -51,28 +51,6 @@ class ModelData:
         return None, values if rows.offset is None else np.column_stack([values, rows.offset])
 
 
-def predict_with(specification: Specification, params: Any, exog: Any) -> Floats:
-    """Give the means of the fitted rows, or of a design as `design_info` gives it."""
-    likelihood, size = specification.likelihood, specification.layout.size
-    specification.dataset.encoder.refuse_absorbed("model.predict")
-    params = np.asarray(params, dtype=float)
-    if specification.dataset.response_levels is not None or params.shape != (size,):
-        raise DistregError(
-            f"model.predict takes {size:,} coefficient(s), of a response that is not classes. "
-            "For new data use model.fit().predict(data)."
-        )
-    if exog is None:
-        sample: Sample = specification.dataset.rows.in_memory("model.predict")
-        return likelihood.mean(sample.linear_predictor(params))
-    values = np.atleast_2d(np.asarray(exog, dtype=float))
-    if values.shape[1] != size + bool(specification.dataset.encoder.shifts):
-        raise DistregError(
-            "exog must have a column for each coefficient, and a last one for any offset plus the "
-            "log of any exposure. For a frame use model.fit().predict(data)."
-        )
-    return likelihood.mean(values[:, :size] @ params + values[:, size:].sum(axis=1))
-
-
 _LEFT_OUT = {
     "fit_constrained": "Pass constraints='x1 = x2' or the like to glm or GLM, and call fit().",
     "fit_regularized": "For a ridge use fit(ridge=...). For the lasso pass "
@@ -160,7 +138,25 @@ class ModelAttributes:
         -------
         numpy.ndarray
         """
-        return predict_with(self._specification, params, exog)
+        specification = self._specification
+        likelihood, size = specification.likelihood, specification.layout.size
+        specification.dataset.encoder.refuse_absorbed("model.predict")
+        params = np.asarray(params, dtype=float)
+        if specification.dataset.response_levels is not None or params.shape != (size,):
+            raise DistregError(
+                f"model.predict takes {size:,} coefficient(s), of a response that is not classes. "
+                "For new data use model.fit().predict(data)."
+            )
+        if exog is None:
+            sample: Sample = specification.dataset.rows.in_memory("model.predict")
+            return likelihood.mean(sample.linear_predictor(params))
+        values = np.atleast_2d(np.asarray(exog, dtype=float))
+        if values.shape[1] != size + bool(specification.dataset.encoder.shifts):
+            raise DistregError(
+                "exog must have a column for each coefficient, and a last one for any offset plus "
+                "the log of any exposure. For a frame use model.fit().predict(data)."
+            )
+        return likelihood.mean(values[:, :size] @ params + values[:, size:].sum(axis=1))
 
     def _description(self) -> dict[str, str]:
         specification, likelihood = self._specification, self._specification.likelihood

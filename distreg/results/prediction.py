@@ -1,6 +1,5 @@
 """Predicted means with their standard errors and confidence intervals."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,9 @@ from scipy import special
 from distreg.arrays import Floats, Mask
 from distreg.design.matrices.base import Design
 from distreg.design.sample import Sample
-from distreg.errors import DistregError
+from distreg.errors import DistregError, warn
 from distreg.inference.covariance import Covariance
+from distreg.inference.fitted import Fitted
 from distreg.inference.intervals import (
     NAMES,
     Contrasts,
@@ -24,7 +24,7 @@ from distreg.likelihood.base import Likelihood
 from distreg.likelihood.choice import ONE_AGAINST_THE_REST
 from distreg.likelihood.mean import MeanModel
 from distreg.report.methods import for_contrasts
-from distreg.results.estimates import Estimates
+from distreg.results.estimates import Estimates, label_rows
 
 
 class Prediction:
@@ -45,12 +45,8 @@ class Prediction:
 
     def __init__(self, labelled: Any, linear: Contrasts, mean_model: MeanModel | None) -> None:
         """Keep predictions whose linear predictors, under `mean_model` if given, are `linear`."""
-        self._labelled, self._linear, self._mean_model, self.method = (
-            labelled,
-            linear,
-            mean_model,
-            linear.method,
-        )
+        self._labelled, self._linear, self._mean_model = labelled, linear, mean_model
+        self.method = linear.method
         eta, errors = (each.reshape(labelled.shape) for each in (linear.estimates, linear.errors))
         self.predicted = self.predicted_mean = labelled.to_numpy(copy=True)
         with np.errstate(all="ignore"):
@@ -71,14 +67,12 @@ class Prediction:
             The lower and upper limits along the last axis, within the range of the mean.
         """
         ends = self._linear.limits(alpha).reshape(*self.predicted.shape, 2)
-        if self._mean_model is None:
+        if (model := self._mean_model) is None:
             return ends
         with np.errstate(all="ignore"):
-            limits = np.sort(
-                self._mean_model.mean(np.clip(ends, *self._mean_model.domain)), axis=-1
-            )
+            limits = np.sort(model.mean(np.clip(ends, *model.domain)), axis=-1)
             # The inverse link of a Gaussian model has a pole, past which the ends change places.
-            if not self._mean_model.bounded and np.isinf(self._mean_model.mean(np.zeros(1))[0]):
+            if not model.bounded and np.isinf(model.mean(np.zeros(1))[0]):
                 limits[ends[..., 0] * ends[..., 1] <= 0] = (-np.inf, np.inf)
         return limits
 
@@ -136,17 +130,88 @@ def _predictor_errors(
     return pd.DataFrame(errors.reshape(len(sample.index), -1 if len(errors) else 1))
 
 
-def new_data(data: Any, exog: Any) -> Any:
-    """Give the new rows, under our name for them or under statsmodels'."""
-    if data is not None and exog is not None:
-        raise DistregError("exog is another name for data. Pass only one of them.")
-    return exog if data is None else data
+def _linear_predictor(sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
+    return likelihood.predictor(sample, params)
+
+
+def valid_mean(fit: Fitted, eta: Floats, terms: Floats) -> Floats:
+    """Give the means of new rows: NaN, with a warning, where the link leaves their range.
+
+    `terms` is the size of what was added up in each linear predictor.
+    """
+    likelihood, middle = fit.specification.likelihood, fit.specification.totals.mean_response
+    inside, outside = eta, np.zeros(eta.shape, dtype=bool)
+    if (model := likelihood.mean_model) and model.bounded:
+        inside = np.clip(eta, *model.domain)
+        # A row that was fitted on the boundary is off it by the rounding of the whole fit.
+        usual = np.abs(model.usual_predictor(middle))
+        outside = np.abs(eta - inside) > 1e-8 * usual + 1e-11 * np.abs(terms)
+    if outside.any():
+        warn(
+            f"{outside.sum():,} row(s) lie where the {likelihood.link_name} link gives no valid "
+            "mean, and are predicted as NaN. See predict(which='linear')."
+        )
+    with np.errstate(all="ignore"):
+        return likelihood.mean(np.where(outside, np.nan, inside))
 
 
 class Predictions(Estimates):
-    """The part of Results that says how sure a prediction is."""
+    """The part of Results that predicts, and says how sure a prediction is."""
 
-    predict: Callable[..., Any]
+    def _new_data(self, data: Any, exog: Any) -> Any:
+        """Give the new rows, under our name for them or under statsmodels'."""
+        if data is not None and exog is not None:
+            raise DistregError("exog is another name for data. Pass only one of them.")
+        return exog if data is None else data
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+        exog: Any = None,
+    ) -> pd.Series:
+        """Predict for new rows, or for the fitted ones.
+
+        Parameters
+        ----------
+        data : frame, dict or array, optional
+            New rows, in the form that the model was given. By default the fitted rows.
+        offset, exposure : str or array_like, optional
+            For the new rows. If the model took one from a column, that column of `data` is used;
+            if it was given an array, one must be passed.
+        which : {"mean", "linear"}, default "mean"
+            The mean, or the linear predictor with its offset.
+        exog : optional
+            statsmodels' name for `data`.
+
+        Returns
+        -------
+        pandas.Series
+            One value for each row; NaN where an input is missing. For `Multinomial`, a DataFrame
+            with a column for each class.
+        """
+        if which not in ("mean", "linear"):
+            raise DistregError(f"which must be 'mean' or 'linear', not {which!r}.")
+        if (data := self._new_data(data, exog)) is None:
+            if offset is not None or exposure is not None:
+                raise DistregError("An offset or exposure applies to new rows. Pass data as well.")
+            if which == "mean":
+                return self.fittedvalues.copy()
+            return self._by_row(_linear_predictor)
+        specification = self._fit.specification
+        rows = specification.dataset.encoder.encode(data, offset=offset, exposure=exposure)
+        eta = specification.likelihood.linear(rows.design, self._fit.params)
+        if rows.absorbed and self._fit.absorbed:
+            eta = eta + self._fit.absorbed.of_rows(rows)
+        shift = np.where(rows.complete, 0.0 if rows.offset is None else rows.offset, np.nan)
+        eta = (eta.T + shift).T
+        if which == "mean":
+            terms = specification.likelihood.linear(rows.design, np.abs(self._fit.params))
+            eta = valid_mean(self._fit, eta, terms)
+        return label_rows(eta, rows.index, specification.dataset.response_levels)
 
     def get_prediction(
         self,
@@ -172,7 +237,7 @@ class Predictions(Estimates):
         Prediction
             With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
         """
-        fit, data = self._fit, new_data(data, exog)
+        fit, data = self._fit, self._new_data(data, exog)
         fit.specification.dataset.encoder.refuse_absorbed("The error of a prediction")
         method = for_contrasts(fit, conf_method, automatic=False).name
         dataset, likelihood = fit.specification.dataset, fit.specification.likelihood
@@ -199,9 +264,8 @@ class Predictions(Estimates):
             mean_model = ONE_AGAINST_THE_REST
             with np.errstate(all="ignore"):
                 eta, errors = special.logit(values), errors / (1 - values)
-                design = (
-                    None if design is None else np.nan_to_num(design / (1 - values.reshape(-1, 1)))
-                )
+                if design is not None:
+                    design = np.nan_to_num(design / (1 - values.reshape(-1, 1)))
         else:
             eta = self.predict(data, offset=offset, exposure=exposure, which="linear").to_numpy()
         linear = Contrasts(fit, method, eta.ravel(), errors.ravel(), design, reference_df(fit))

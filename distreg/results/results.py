@@ -1,35 +1,21 @@
 """The one class that every fit returns."""
 
-from typing import Any, Protocol
+from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from distreg.arrays import Floats
 from distreg.design.packing import Unstorable, pack
-from distreg.design.sample import Sample
 from distreg.errors import DistregError
-from distreg.fitting.specification import Specification
 from distreg.inference.fit import Fit
 from distreg.inference.fitted import Fitted
 from distreg.io import archive
 from distreg.io.record import fit_to_state
-from distreg.likelihood.base import Likelihood
 from distreg.results.compatibility import Compatibility
-from distreg.results.estimates import label_rows, valid_mean
 from distreg.results.hypotheses import Hypotheses
 from distreg.results.interpretation import Interpretation
-from distreg.results.prediction import Predictions, new_data
-from distreg.results.resampling import Resampling
+from distreg.results.prediction import Predictions
 from distreg.results.summaries import Summaries
+from distreg.selection.bootstrap import Bootstrap, bootstrap
 from distreg.selection.path import Path, trace
 from distreg.selection.tuning import given_settings
-
-
-class Model(Protocol):
-    """What Results needs from the model that made it."""
-
-    def _like(self, specification: Specification) -> Any: ...
 
 
 class _StatsmodelsLike(type):
@@ -40,13 +26,7 @@ class _StatsmodelsLike(type):
 
 
 class Results(
-    Summaries,
-    Interpretation,
-    Hypotheses,
-    Predictions,
-    Compatibility,
-    Resampling,
-    metaclass=_StatsmodelsLike,
+    Summaries, Interpretation, Hypotheses, Predictions, Compatibility, metaclass=_StatsmodelsLike
 ):
     """A fitted constrained GLM, in the vocabulary of statsmodels and labelled with pandas.
 
@@ -59,59 +39,34 @@ class Results(
     # The name under which a saved file knows this class.
     _kind = "glm"
 
-    def __init__(self, model: Model, fit: Fitted) -> None:
-        self.model: Any = model
-        self._fit = fit
+    def __init__(self, model: Any, fit: Fitted) -> None:
+        self.model, self._fit = model, fit
 
-    def predict(
-        self,
-        data: Any = None,
-        *,
-        offset: Any = None,
-        exposure: Any = None,
-        which: str = "mean",
-        exog: Any = None,
-    ) -> pd.Series:
-        """Predict for new rows, or for the fitted ones.
+    def bootstrap(
+        self, n: int = 1000, *, kind: str = "rows", seed: int | None = 0, n_jobs: int | None = None
+    ) -> Bootstrap:
+        """Refit, with the same constraints and options, to many draws of the data.
 
         Parameters
         ----------
-        data : frame, dict or array, optional
-            New rows, in the form that the model was given. By default the fitted rows.
-        offset, exposure : str or array_like, optional
-            For the new rows. If the model took one from a column, that column of `data` is used;
-            if it was given an array, one must be passed.
-        which : {"mean", "linear"}, default "mean"
-            The mean, or the linear predictor with its offset.
-        exog : optional
-            statsmodels' name for `data`.
+        n : int, default 1000
+            The number of refits.
+        kind : {"rows", "parametric"}, default "rows"
+            Resample rows, or keep them and draw responses from the fitted model. Under
+            ``cov_type="cluster"`` whole clusters are resampled, and under ``"HAC"`` blocks of
+            ``maxlags + 1`` rows. Rows that the family takes to depend on each other stay together.
+        seed : int, default 0
+            The same seed gives the same result, whatever `n_jobs` is.
+        n_jobs : int, optional
+            The number of processes, -1 being one for each core; by default one.
 
         Returns
         -------
-        pandas.Series
-            One value for each row; NaN where an input is missing. For `Multinomial`, a DataFrame
-            with a column for each class.
+        Bootstrap
+            With ``params``, ``bse``, ``selection_frequency``, ``conf_int()`` and
+            ``summary_frame()``.
         """
-        if which not in ("mean", "linear"):
-            raise DistregError(f"which must be 'mean' or 'linear', not {which!r}.")
-        if (data := new_data(data, exog)) is None:
-            if offset is not None or exposure is not None:
-                raise DistregError("An offset or exposure applies to new rows. Pass data as well.")
-            if which == "mean":
-                return self.fittedvalues.copy()
-            return self._by_row(_linear_predictor)
-        specification = self._fit.specification
-        rows = specification.dataset.encoder.encode(data, offset=offset, exposure=exposure)
-        eta = specification.likelihood.linear(rows.design, self._fit.params)
-        if rows.absorbed and self._fit.absorbed:
-            eta = eta + self._fit.absorbed.of_rows(rows)
-        eta = (
-            eta.T + np.where(rows.complete, 0.0 if rows.offset is None else rows.offset, np.nan)
-        ).T
-        if which == "mean":
-            terms = specification.likelihood.linear(rows.design, np.abs(self._fit.params))
-            eta = valid_mean(self._fit, eta, terms)
-        return label_rows(eta, rows.index, specification.dataset.response_levels)
+        return bootstrap(self._fit.live(), n, kind, seed, n_jobs)
 
     def path(
         self,
@@ -141,7 +96,7 @@ class Results(
         return trace(self._fit.live(), given_settings(locals()), self._sibling)
 
     def _sibling(self, fit: Fit) -> "Results":
-        return Results(self.model._like(fit.specification), fit)
+        return self.model._results(fit)
 
     def save(self, path: Any) -> None:
         """Write what `summary` and `predict` need, and no training rows, for `distreg.load`.
@@ -182,7 +137,3 @@ class Results(
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-
-def _linear_predictor(sample: Sample, likelihood: Likelihood, params: Floats) -> Floats:
-    return likelihood.predictor(sample, params)

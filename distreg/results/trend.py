@@ -18,8 +18,7 @@ from distreg.report.trend import figures, page, summary
 from distreg.report.trend.headline import Subject
 from distreg.report.trend.markup import write
 from distreg.report.trend.view import View
-from distreg.results.prediction import new_data
-from distreg.results.results import Model, Results
+from distreg.results.results import Results
 from distreg.trend.change import COLUMNS, ROWS, WINDOW, window_size
 from distreg.trend.findings import TrendTest
 from distreg.trend.fitted import FittedTrend, Trend
@@ -31,11 +30,15 @@ class TrendResults(Results):
     The band, the test and the standard errors allow for overdispersion and autocorrelation. What
     rests on the likelihood or on refits, such as `aic`, profile intervals, `test_constraints` and
     `bootstrap`, takes the rows to be independent.
+
+    In `predict` each time takes the last level at or before it. Where new rows have no column of
+    times, an unnamed index of the same kind is read. The intervals of `get_prediction` are Wald's,
+    and take the plateaus as known; those of `band` do not.
     """
 
     _kind = "trend"
 
-    def __init__(self, model: Model, trend: FittedTrend) -> None:
+    def __init__(self, model: Any, trend: FittedTrend) -> None:
         super().__init__(model, trend.fit)
         self._trend = trend
 
@@ -196,28 +199,8 @@ class TrendResults(Results):
         """
         write(path, page.render(self._view, title, alpha))
 
-    def predict(
-        self,
-        data: Any = None,
-        *,
-        offset: Any = None,
-        exposure: Any = None,
-        which: str = "mean",
-        exog: Any = None,
-    ) -> pd.Series:
-        """Predict as `Results.predict` does, each time taking the last level at or before it.
-
-        Where new rows have no column of times, an unnamed index of the same kind is read.
-        """
-        data = self._timed(new_data(data, exog))
-        return super().predict(data, offset=offset, exposure=exposure, which=which)
-
-    def get_prediction(self, data: Any = None, *, exog: Any = None, **options: Any) -> Any:
-        """Predict with Wald intervals, which take the plateaus as known. `band` does not."""
-        return super().get_prediction(self._timed(new_data(data, exog)), **options)
-
-    def _timed(self, data: Any) -> Any:
-        name = self._trend.times.name
+    def _new_data(self, data: Any, exog: Any) -> Any:
+        data, name = super()._new_data(data, exog), self._trend.times.name
         if not isinstance(data, pd.DataFrame) or data.index.names != [None] or name in data:
             return data
         # The row numbers of a frame whose column of times was forgotten are no times.

@@ -132,5 +132,5 @@ class TrendGroups(Mapping[Any, TrendResults]):
 
     def __repr__(self) -> str:
         shown = self.table[["start", "end", "ratio", "pvalue", "pvalue_adjusted"]]
-        failures = f", and {len(self.failed):,} that failed" * bool(self.failed)
+        failures = f", and {len(self.failed):,} that failed" if self.failed else ""
         return f"Trends of {len(self):,} group(s){failures}\n{shown.to_string(max_rows=20)}"

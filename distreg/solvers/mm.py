@@ -200,10 +200,8 @@ class _Rounds:
         limit, goal, status = self.settings.limit(_MAX_ITERATIONS), None, Status.INEXACT
         for count in range(_ITERATIONS_PER_ROUND if hard or not is_last else limit + 1):
             step, self.decrement = plain.step(current)
-            enough, goal = (
-                plain.precision(current, tol / 10**hard).enough,
-                goal or 1e-3 * self.decrement,
-            )
+            enough = plain.precision(current, tol / 10**hard).enough
+            goal = goal or 1e-3 * self.decrement
             if self.decrement <= (goal if hard or not is_last else enough) or self.n_iter >= limit:
                 break
             if (following := advance(current, step)) is None:

@@ -1,7 +1,7 @@
 """Pointwise confidence limits for a monotone trend.
 
-The error of a plateau over its standard error has a limit law that is free of unknowns (Deng, Han
-and Zhang 2021). Its quantile takes the place of the normal one in a likelihood-ratio interval.
+The error of a plateau over its standard error has a pivotal limiting distribution (Deng, Han and
+Zhang 2021). Its quantile takes the place of the normal one in a likelihood-ratio interval.
 """
 
 from typing import Any
@@ -13,7 +13,7 @@ from distreg.arrays import Floats
 from distreg.inference.intervals import critical_value
 from distreg.likelihood.mean import MeanModel
 
-# The quantiles of that law over the normal ones, as examples/trend_simulation.py prints them.
+# Those quantiles over the normal ones, as examples/trend_simulation.py prints them.
 _ALPHAS = np.array([0.9, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.001, 0.0001])
 _RATIOS = np.array([0.824, 0.84, 0.873, 0.92, 0.96, 1.02, 1.076, 1.139, 1.179, 1.217, 1.289, 1.375])
 _FEW_MEANS = 16
@@ -57,7 +57,7 @@ def plateau_limits(
 
 @np.errstate(all="ignore")
 def _limits(mean_model: MeanModel, means: Floats, allowed: Floats, sides: Floats) -> Floats:
-    """Find by section the mean on a side of each at which the deviance is as allowed."""
+    """Find the mean above or below each at which the deviance reaches what is `allowed`."""
     low, high = mean_model.means
     to_line, from_line, reach = (special.logit, special.expit, 36.0)
     if np.isinf(high):

@@ -93,12 +93,12 @@ def _best_step(y: Floats, roots: Floats, others: Floats, places: Indices) -> int
 
 
 def _long_run(residuals: Floats, spent: int) -> float:
-    """Give the variance of the residuals as a step feels it, over a stretch of the series."""
+    """Give the long-run variance of the residuals of a fit that has `spent` parameters."""
     size, total = len(residuals), residuals @ residuals
-    memory = np.clip(residuals[1:] @ residuals[:-1] / (total or 1.0), 0.0, 0.95)
+    lag_one = np.clip(residuals[1:] @ residuals[:-1] / (total or 1.0), 0.0, 0.95)
     length = max(size // _N_STRETCHES, 1)
-    inflation = Noise(1.0, 1.0, np.inf, np.array([1.0, memory])).long_run(2 * length)
+    inflation = Noise(1.0, 1.0, np.inf, np.array([1.0, lag_one])).long_run(2 * length)
     sums = np.add.reduceat(residuals, np.arange(0, size, length))
-    # A long series may have a slow memory, which its neighbouring times do not show.
+    # A long series may have long-range dependence, which lag one does not show.
     by_stretch = sums @ sums / length / max(len(sums) - spent, 1) if length >= 20 else 0.0
     return float(max(total / (size - spent) * inflation, by_stretch))

@@ -134,7 +134,7 @@ class TrendFit(StepFit):
 
     @cached_property
     def findings(self) -> Findings:
-        """What is reported."""
+        """The plateaus, their variances, the test and the noise, as plain values."""
         plateaus, noise, n_times = self.plateaus, self.noise, self.factor.n_levels
         order, sample, ranges = order_of(self.specification), self.factor.sample, None
         if order.jumps is not None:

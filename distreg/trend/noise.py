@@ -1,4 +1,4 @@
-"""How large the residuals of a trend are, and how long they remember."""
+"""The dispersion and the autocorrelation of a trend's residuals."""
 
 from dataclasses import dataclass, replace
 
@@ -61,7 +61,7 @@ class Noise:
         return np.maximum(np.cumsum(sums)[sizes - 1] / sizes, 1.0)
 
     def long_run(self, n_times: int) -> float:
-        """Give the dispersion that a mean of all times has."""
+        """Give the long-run dispersion: `n_times` times the variance of a mean of that many."""
         return float(self.dispersion * self.inflation(np.array([n_times]))[0])
 
     def covariance(self, loadings: Floats) -> Floats:
@@ -75,7 +75,7 @@ class Noise:
 
 
 def _levinson(autocorrelations: Floats) -> tuple[list[Floats], Floats]:
-    """Give each order's coefficients and unexplained share, for as long as they are stationary."""
+    """Give each stationary order's coefficients and innovation variance (Levinson-Durbin)."""
     fits, shares = [np.empty(0)], [1.0]
     for lag in range(1, len(autocorrelations)):
         partial = (autocorrelations[lag] - fits[-1] @ autocorrelations[lag - 1 : 0 : -1]) / shares[
@@ -129,7 +129,7 @@ def estimate_noise(
     residuals, sizes
         The standardised residual of each time, and the number of times in each plateau.
     pearson_chi2, n_obs
-        The same rows, one by one.
+        Pearson's statistic of the single rows, and their number.
     cost
         The degrees of freedom that a plateau takes.
     least
@@ -169,7 +169,7 @@ def _between_times(
     products = lagged_products(residuals, lags[-1])
     lengths, counts = np.unique(sizes, return_counts=True)
     overlap = np.maximum(1 - lags[:, None] / lengths, 0.0)
-    # A plateau takes more out of residuals that remember longer, so the estimate is repeated.
+    # A plateau takes more out of autocorrelated residuals, so the estimate is iterated.
     for _ in range(3):
         taken = overlap @ (counts * np.minimum(noise.inflation(lengths), lengths))
         df = _left_over(n_times - n_slopes, min(taken[0], max(len(sizes), 0.5 * n_times)), cost)

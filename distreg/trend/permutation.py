@@ -17,7 +17,7 @@ _ENOUGH, _TAIL = 10, 50
 
 
 def is_irregular(residuals: Floats) -> bool:
-    """Tell whether residuals are so skewed or heavy-tailed that a normal law may mislead."""
+    """Tell whether residuals are too skewed or heavy-tailed to be taken as normal."""
     centred = residuals - residuals.mean()
     if not (centred.any() and 2 < len(centred) <= _LONGEST):
         return False

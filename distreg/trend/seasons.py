@@ -31,7 +31,7 @@ class Timeline:
 
     @cached_property
     def places(self) -> Floats:
-        """The times on a line."""
+        """The times as numbers; dates are counted in days."""
         return places_of(self.times)
 
     @property
@@ -48,7 +48,7 @@ class Timeline:
 
     def call(self, function: str, *arguments: str) -> str:
         """Write a function of the times for a formula."""
-        spelling = [f"spelling={self.spelling!r}"] * (self.spelling not in (None, "ISO8601"))
+        spelling = [] if self.spelling in (None, "ISO8601") else [f"spelling={self.spelling!r}"]
         return f"{function}({', '.join([self.column, *arguments, *spelling])})"
 
 
@@ -88,12 +88,12 @@ class Cycle:
 
     @property
     def n_parts(self) -> float:
-        """The number of times in one turn."""
+        """The number of times in one cycle."""
         return self.length / self.line.step
 
     @property
     def n_turns(self) -> float:
-        """How often the series goes round."""
+        """The number of cycles that the series spans."""
         return float(np.ptp(self.line.places) + self.line.step) / self.length
 
     @property
@@ -170,6 +170,6 @@ def clearest(cycles: Sequence[Cycle], residuals: Floats, alpha: float) -> Cycle 
 
 
 def _left(columns: Floats, y: Floats) -> tuple[float, int]:
-    """Give the residual sum of squares, and the rank."""
+    """Give the residual sum of squares of `y` on some columns, and their rank."""
     slopes, _, rank, _ = np.linalg.lstsq(columns, y, rcond=1e-7)
     return float(np.sum((y - columns @ slopes) ** 2)), int(rank)

@@ -18,11 +18,9 @@ _MOST_RUNS = 1024
 
 def simultaneous_limits(blocks: BlockMeans, alpha: float, *, increasing: bool) -> Floats:
     """Give a row of lower limits and one of upper limits, by time."""
-    n_times, mean_model, df = (
-        blocks.n_times,
-        blocks.plateaus.factor.mean_model,
-        max(blocks.noise.df, 1.0),
-    )
+    n_times = blocks.n_times
+    mean_model = blocks.plateaus.factor.mean_model
+    df = max(blocks.noise.df, 1.0)
     sizes = [2**k for k in range(n_times.bit_length()) if 2**k * _MOST_RUNS >= n_times]
     runs = []
     for size in sizes:

@@ -56,7 +56,7 @@ def _sign(specification: Specification) -> float:
 
 
 def problem_of(specification: Specification) -> Problem:
-    """Give the problem of a trend."""
+    """Give a trend's loss under its exact order, as the solver takes it."""
     ((selection, region),) = specification.bound
     penalty = Distance(selection.columns, region, np.inf)
     return Problem(specification.loss(0.0), (penalty,), specification.constant)
@@ -103,12 +103,12 @@ class StepFit:
 
     @property
     def specification(self) -> Specification:
-        """The model."""
+        """The data, the family and the order that were fitted."""
         return self.optimum.specification
 
     @cached_property
     def deviance(self) -> float:
-        """The deviance."""
+        """The deviance of the steps."""
         return measures.deviance(self.optimum.problem.loss, self.optimum.params)
 
     def _with_order(self, start: Start | None, **changes: Any) -> Optimum:
@@ -155,7 +155,7 @@ class StepFit:
 
     @property
     def increasing(self) -> bool:
-        """The direction of the mean."""
+        """Whether the mean rises with time, whichever way the link runs."""
         return order_of(self.specification).increasing == self.factor.mean_model.increasing
 
     @cached_property
@@ -194,7 +194,7 @@ class StepFit:
 
     @cached_property
     def noise(self) -> Noise:
-        """The noise about this fit."""
+        """The dispersion and the autocorrelation of the residuals."""
         own, y = self.noise_about(SLOPING_COST), self.factor.sample.response
         if len(self.plateaus.starts) > 1 and np.mean(y == np.median(y)) > 0.5:
             # Steps at the ends can then take up all that is not that value, and leave no residual.
@@ -203,7 +203,7 @@ class StepFit:
         return own
 
     def imitated(self, share: float) -> Mask:
-        """Mark the slopes that are determined and imitate this share of a step, beyond chance."""
+        """Mark the determined slopes whose covariates explain more than this `share` of a step."""
         plateaus = self.plateaus
         if self.drift is None or order_of(self.specification).jumps == 0:
             return np.zeros(len(self.factor.others), dtype=bool)
@@ -212,7 +212,7 @@ class StepFit:
 
     @cached_property
     def drifting(self) -> Indices:
-        """The slopes that the trend can imitate enough to bias them."""
+        """The positions of the slopes that are confounded with time enough to be biased."""
         return np.flatnonzero(self.imitated(DRIFT))
 
     @cached_property

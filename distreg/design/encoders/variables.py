@@ -120,10 +120,8 @@ def design_at(
     fixed = {}
     for variable, values in settings.items():
         if variable.factor is not None:
-            expression, column = (
-                encoder.scope.compile(variable.factor),
-                table.conform(values, variable.name),
-            )
+            expression = encoder.scope.compile(variable.factor)
+            column = table.conform(values, variable.name)
             plain = replace(expression, code=None)
             fixed[variable.factor] = read_value(column, plain, table, variable.span is None)
     for factor in {factor for term in terms for factor in term.factors} - fixed.keys():

@@ -195,7 +195,8 @@ def _is_number(value: Any) -> bool:
 def _each(given: Any, count: int, name: str) -> list[Any]:
     values = list(given) if np.iterable(given) and not isinstance(given, str) else [given] * count
     if len(values) != count:
-        raise ValueError(f"{name} takes one value{', or one for each variable' * (count > 1)}")
+        several = ", or one for each variable" if count > 1 else ""
+        raise ValueError(f"{name} takes one value{several}")
     return values
 
 

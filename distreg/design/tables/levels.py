@@ -69,7 +69,7 @@ class Labels:
     def refuse_numbers_as_text(self, name: str, *, may_be_factor: bool = True) -> None:
         """Raise a DistregError if this is text that was probably meant as numbers."""
         if self.kind == "text":
-            text.refuse_numbers(name, self.distinct, f"C({quote(name)})" * may_be_factor)
+            text.refuse_numbers(name, self.distinct, f"C({quote(name)})" if may_be_factor else "")
 
     def present(self, rows: Mask) -> "Labels":
         """Keep the distinct values of some complete rows, and nothing row-sized."""

@@ -53,7 +53,8 @@ def how_to_convert(name: str, values: Sequence[Any]) -> str:
         if all(map(_COMMA_THOUSANDS.fullmatch, usable)):
             readings["commas mark thousands"] = f"{column}.replace(',', '', regex=True)"
         if all(map(_DECIMAL_COMMA.fullmatch, usable)):
-            column += ".replace('[.]', '', regex=True)" * any("." in word for word in usable)
+            if any("." in word for word in usable):
+                column += ".replace('[.]', '', regex=True)"
             readings["the comma is the decimal mark"] = f"{column}.replace(',', '.', regex=True)"
     elif pd.to_numeric(pd.Series(usable, dtype=object), errors="coerce").isna().any():
         readings = {}
@@ -68,4 +69,6 @@ def how_to_convert(name: str, values: Sequence[Any]) -> str:
         for when, code in readings.items()
     }
     ways = [f"{call} if {when}" if len(calls) > 1 else call for when, call in calls.items()]
-    return f"Convert it with {', or '.join(ways)}{', which makes gaps of the rest' * lost}."
+    return (
+        f"Convert it with {', or '.join(ways)}{', which makes gaps of the rest' if lost else ''}."
+    )

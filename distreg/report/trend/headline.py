@@ -28,7 +28,7 @@ class Subject:
         dataset, asked = specification.dataset, findings.asked
         kind = specification.likelihood.response_kind
         name, per = asked.label or dataset.response_name, asked.per or 1.0
-        amount = f" per {per:,.10g}" * (asked.per is not None and " per " not in name)
+        amount = f" per {per:,.10g}" if asked.per is not None and " per " not in name else ""
         if kind == "proportion":
             return cls("share", (asked.label or name.partition(" + ")[0]) + amount, per)
         if not dataset.has_exposure:

@@ -47,7 +47,7 @@ class View:
 
     @cached_property
     def places(self) -> Floats:
-        """The times on a line."""
+        """The times as numbers; dates are counted in days."""
         return self.with_rows.timeline.places if self.with_rows else places_of(self.times)
 
     @cached_property

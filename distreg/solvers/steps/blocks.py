@@ -141,10 +141,8 @@ class _Steps:
 
     def _hessian(self, loss: Loss, params: Floats) -> Bordered:
         design, weights = loss.curvature(params)
-        gram, diagonal = (
-            design.sparse_gram(weights),
-            np.r_[2 * loss.ridge, self.grouped.slack_weights],
-        )
+        gram = design.sparse_gram(weights)
+        diagonal = np.r_[2 * loss.ridge, self.grouped.slack_weights]
         gram = gram.copy()
         gram.resize((len(diagonal), len(diagonal)))
         gram = sparse.csr_array(gram + diagonal_matrix(diagonal))

@@ -103,10 +103,8 @@ class _Steps:
         ]
         self.others = Subproblem(others, len(factor.others))
         loss, middle = problem.loss, problem.loss.totals.mean_response
-        self.response, self.weights = (
-            factor.sample.response,
-            factor.sample.weights / loss.totals.n_obs,
-        )
+        self.response = factor.sample.response
+        self.weights = factor.sample.weights / loss.totals.n_obs
         self.level_ridge = factor.effects @ loss.ridge[factor.columns]
         self.slope_ridge = loss.ridge[factor.others]
         self.flat = factor.mean_model.usual_predictor(middle)
@@ -166,10 +164,8 @@ class _Steps:
 
     def _by_least_squares(self) -> _Iterate:
         """Take one step of IRLS, which meets the sets in the data's own units."""
-        mean_model, (levels, slopes) = (
-            self.factor.mean_model,
-            self.factor.split(self.problem.constant),
-        )
+        mean_model = self.factor.mean_model
+        (levels, slopes) = self.factor.split(self.problem.constant)
         eta = mean_model.starting_predictor(self.response, self.problem.loss.totals.mean_response)
         curvature, change = mean_model.information(eta), self.factor.predictor(levels, slopes) - eta
         score = (self.factor.evaluate(eta, self.response)[1] + curvature * change) * self.weights
