@@ -38,7 +38,7 @@ SCRIPTS = {
 }
 # The scripts above import these.
 MODULES = {"common.py", "dense.py", "harness.py", "searches.py", "structured.py", "summaries.py"}
-MODULES |= {"trend.py", "wide.py"}
+MODULES |= {"factors.py", "trend.py", "wide.py"}
 
 
 def test_every_script_is_listed():

@@ -112,6 +112,13 @@ def choose_weights(
     given, start = Smoothing.of(curves, problem.loss.n_params), start and Start(start.params)
     if not np.isnan(given.weights).any():
         return given, start
+    if absorbing := plan.absorbing(problem, Settings()):
+        kept = absorbing.kept
+        curves = [replace(each, columns=np.searchsorted(kept, each.columns)) for each in curves]
+        start = start and absorbing.enter(start)
+        found, near = choose_weights(absorbing.problem, curves, scale, settings, start)
+        near = near and Start(absorbing.params(near.params))
+        return found.embedded(kept, problem.loss.n_params), near
     penalised = np.zeros(problem.loss.n_params, dtype=bool)
     penalised[np.concatenate([curve.columns for curve in curves])] = True
     others = [at for at, each in enumerate(problem.penalties) if not penalised[each.columns].any()]
