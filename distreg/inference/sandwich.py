@@ -165,9 +165,9 @@ def _also_unknown(
 ) -> Covariance:
     """Mark the variance as unknown along more directions, given in the face's coordinates."""
     directions = covariance.basis @ directions
-    felt = np.abs(directions) * sizes[:, None]
-    directions[felt <= 1e-8 * felt.max(axis=0)] = 0.0
-    directions /= felt.max(axis=0)
+    scaled = np.abs(directions) * sizes[:, None]
+    directions[scaled <= 1e-8 * scaled.max(axis=0)] = 0.0
+    directions /= scaled.max(axis=0)
     return covariance.with_unknown(directions, note)
 
 

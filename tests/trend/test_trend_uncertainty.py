@@ -120,6 +120,16 @@ def test_errors_of_covariates_are_the_sandwich_of_the_autoregression():
     assert trend.bse["x"] == pytest.approx(np.sqrt(variance))
 
 
+def test_errors_of_predictions_are_those_of_least_squares_however_far_a_covariate_lies():
+    rng = np.random.default_rng(0)
+    t, x = np.arange(120), rng.normal(size=120)
+    data = {"t": t, "x": 1e7 + x, "y": t // 40 + x + rng.normal(size=120)}
+    fit = isotonic_trend(data, "y", "t", covariates="x", scale=2.0, autocorrelation=0)
+    design = np.column_stack([pd.get_dummies(fit.trend).to_numpy(float), x])
+    leverages = np.sum(np.linalg.qr(design)[0] ** 2, axis=1)
+    assert_allclose(fit.get_prediction().se, np.sqrt(2 * leverages), rtol=1e-6)
+
+
 def test_the_interval_for_a_jump_holds_the_times_that_fit_nearly_as_well():
     y = np.repeat([0.0, 1.2], 40) + np.random.default_rng(6).normal(size=80)
     trend = isotonic_trend(pd.Series(y), jumps=1, scale=1, autocorrelation=0)
