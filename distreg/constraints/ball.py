@@ -8,8 +8,9 @@ import numpy as np
 from distreg.arrays import EPS, Floats, Mask
 from distreg.constraints.base import Constraint, labelled, number, one_each
 from distreg.constraints.box import BoxSet
+from distreg.constraints.polyhedron import Face
 from distreg.constraints.selection import Selection
-from distreg.constraints.sets import Face, Set
+from distreg.constraints.sets import Set, WeightedSet
 from distreg.constraints.simplex import SimplexSet
 from distreg.errors import DistregError, InfeasibleError
 from distreg.linalg.active_set import BoundForm
@@ -19,10 +20,9 @@ _MAX_SECULAR_STEPS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class _BallSet(Set):
+class _BallSet(WeightedSet):
     center: Floats
     radius: float
-    takes_weights = True
 
     @property
     def bounds(self) -> tuple[Floats, Floats]:
@@ -41,14 +41,6 @@ class EuclideanBall(_BallSet):
         return (
             point.copy() if length <= self.radius else self.center + offset * self.radius / length
         )
-
-    def jacobian(self, point: Floats) -> Symmetric:
-        offset = point - self.center
-        length = float(np.linalg.norm(offset))
-        if length <= self.radius:
-            return Symmetric.from_diagonal(np.ones(len(point)))
-        shrink = self.radius / length
-        return Symmetric(np.full(len(point), shrink), offset[:, None] / length, np.array([-shrink]))
 
     def _multiplier(self, offset: Floats, weights: Floats) -> float:
         """Find the m at which ``weights * offset / (weights + m)`` has the radius as its length.
@@ -108,13 +100,6 @@ class L1Ball(_BallSet):
         if np.abs(offset).sum() <= self.radius:
             return point.copy()
         return self.center + np.sign(offset) * self._surface.project(np.abs(offset))
-
-    def jacobian(self, point: Floats) -> Symmetric:
-        offset = point - self.center
-        if np.abs(offset).sum() <= self.radius:
-            return Symmetric.from_diagonal(np.ones(len(point)))
-        unsigned = self._surface.jacobian(np.abs(offset))
-        return replace(unsigned, vectors=unsigned.vectors * np.sign(offset)[:, None])
 
     def project_weighted(self, point: Floats, weights: Floats) -> Floats:
         offset = point - self.center

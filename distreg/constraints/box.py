@@ -5,32 +5,31 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from distreg.arrays import Floats, Mask
 from distreg.constraints.base import Constraint, check_interval, labelled, one_each
+from distreg.constraints.polyhedron import Polyhedron
 from distreg.constraints.selection import Selection
-from distreg.constraints.sets import Polyhedron, Set, identity_rows
+from distreg.constraints.sets import Set, WeightedSet
 from distreg.linalg.active_set import BoundForm
 from distreg.linalg.symmetric import Symmetric
 
 
 @dataclass(frozen=True, eq=False)
-class BoxSet(Set):
+class BoxSet(WeightedSet):
     """The points between two vectors."""
 
     lower: Floats
     upper: Floats
-    takes_weights = separable = True
+    separable = True
 
     def project(self, point: Floats) -> Floats:
         return np.clip(point, self.lower, self.upper)
 
-    def jacobian(self, point: Floats) -> Symmetric:
-        inside = (self.lower <= point) & (point <= self.upper) & (self.lower < self.upper)
-        return Symmetric.from_diagonal(inside.astype(float))
-
     def weighted_hessian(self, point: Floats, weights: Floats) -> Symmetric:
-        return Symmetric.from_diagonal(weights * (1 - self.jacobian(point).diagonal))
+        inside = (self.lower <= point) & (point <= self.upper) & (self.lower < self.upper)
+        return Symmetric.from_diagonal(weights * ~inside)
 
     def restricted(self, free: Mask, *, hard: bool) -> Set:
         return BoxSet(self.lower[free], self.upper[free])
@@ -42,7 +41,10 @@ class BoxSet(Set):
 
     @cached_property
     def polyhedron(self) -> Polyhedron:
-        return Polyhedron(identity_rows(len(self.lower)), self.lower, self.upper)
+        size = len(self.lower)
+        # Sparse only where that pays for SciPy's overhead.
+        rows = np.eye(size) if size <= 100 else sparse.eye_array(size, format="csr")
+        return Polyhedron(rows, self.lower, self.upper)
 
 
 def _filled(bounds: Any, unlimited: float) -> Any:

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from distreg.arrays import EPS, Floats, to_dense
-from distreg.constraints.sets import Polyhedron, Set
+from distreg.constraints.polyhedron import Polyhedron
+from distreg.constraints.sets import Set
 from distreg.errors import DistregError, InfeasibleError
 from distreg.likelihood.generators import Generator
 from distreg.linalg.descent import Precision, Step, descend

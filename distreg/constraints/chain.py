@@ -12,8 +12,9 @@ from distreg.arrays import EPS, Floats, Indices, Mask, run_lengths, run_starts
 from distreg.constraints.base import describe
 from distreg.constraints.level_cone import LevelCone, is_one_each
 from distreg.constraints.linear import linear_set
+from distreg.constraints.polyhedron import Polyhedron
 from distreg.constraints.selection import Selection
-from distreg.constraints.sets import Chain, Polyhedron, Set
+from distreg.constraints.sets import Chain, Set
 from distreg.design.layout import Effects
 from distreg.errors import DistregError
 

@@ -12,8 +12,9 @@ from distreg.constraints.base import numbers
 from distreg.constraints.chain import ChainSet, shaped_effects
 from distreg.constraints.level_cone import FEW_EFFECTS, LevelCone, is_one_each
 from distreg.constraints.linear import linear_set
+from distreg.constraints.polyhedron import Face, Polyhedron
 from distreg.constraints.selection import Selection
-from distreg.constraints.sets import Face, Joined, Polyhedron, Set
+from distreg.constraints.sets import Joined, Set
 from distreg.constraints.shapes import Shape
 from distreg.errors import DistregError
 from distreg.linalg.convex_regression import ConvexRegression, hat_basis

@@ -9,8 +9,9 @@ from scipy import sparse
 
 from distreg.arrays import Floats
 from distreg.constraints.linear import linear_set
+from distreg.constraints.polyhedron import Polyhedron
 from distreg.constraints.product import ProductCone, cone_rows
-from distreg.constraints.sets import Pieces, Polyhedron, Set, Windows
+from distreg.constraints.sets import Pieces, Set, Windows
 from distreg.constraints.union import UnionSet
 from distreg.linalg.stacks import Groups
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from distreg.arrays import Floats, Indices
-from distreg.constraints.sets import Levels, Set
+from distreg.constraints.sets import Levels, WeightedSet
 from distreg.design.matrices.blocks import Indicators
 from distreg.linalg.square_root import positive
 from distreg.linalg.symmetric import Symmetric
@@ -20,11 +20,10 @@ FEW_EFFECTS = 30
 
 
 @dataclass(frozen=True, eq=False)
-class LevelCone(Set, Levels):
+class LevelCone(WeightedSet, Levels):
     """A set that offers `Levels`, and is projected onto by their weighted regression."""
 
     effects: sparse.csr_array
-    takes_weights = True
     ordinal = True
 
     @property
@@ -48,9 +47,6 @@ class LevelCone(Set, Levels):
             return marks
         return marks[:, np.arange(marks.shape[1]) != blocks[self.reference]]
 
-    def project(self, point: Floats) -> Floats:
-        return self.project_weighted(point, np.ones(len(point)))
-
     def project_weighted(self, point: Floats, weights: Floats) -> Floats:
         values = self.effects @ point
         # Pooling equal values would round them.
@@ -69,9 +65,6 @@ class LevelCone(Set, Levels):
         alone = blocks.sum(axis=0) == 1
         members = sparse.csr_array(sparse.diags_array(weights) @ blocks[:, ~alone])
         return Symmetric(weights * (blocks @ alone == 0), members, -1 / members.sum(axis=0))
-
-    def jacobian(self, point: Floats) -> Symmetric:
-        return self.weighted_hessian(point, np.ones(len(point))).complement(1.0)
 
 
 def is_one_each(effects: sparse.csr_array) -> bool:

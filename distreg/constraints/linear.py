@@ -18,8 +18,9 @@ from distreg.constraints.base import (
     numbers,
     one_each,
 )
+from distreg.constraints.polyhedron import Polyhedron
 from distreg.constraints.selection import Selection
-from distreg.constraints.sets import Polyhedron, Set
+from distreg.constraints.sets import Set, WeightedSet
 from distreg.errors import DistregError, InfeasibleError
 from distreg.linalg.active_set import BoundForm
 from distreg.linalg.quadratic import (
@@ -34,10 +35,8 @@ _FEW_COLUMNS = 50
 _MANY_COLUMNS = 150
 
 
-class PolyhedralSet(Set):
+class PolyhedralSet(WeightedSet):
     """Any polyhedron, projected onto by a quadratic program."""
-
-    takes_weights = True
 
     def __init__(self, polyhedron: Polyhedron) -> None:
         self._polyhedron = polyhedron
@@ -66,9 +65,6 @@ class PolyhedralSet(Set):
             raise InfeasibleError("Its parts contradict each other. Correct or drop one.") from None
         return point + span @ (found.point - origin) / units, found.active
 
-    def project(self, point: Floats) -> Floats:
-        return self.project_weighted(point, np.ones(len(point)))
-
     def project_weighted(self, point: Floats, weights: Floats) -> Floats:
         return self._nearest(point, weights)[0]
 
@@ -80,9 +76,6 @@ class PolyhedralSet(Set):
         units = np.sqrt(weights)
         basis = np.linalg.qr((self._normals(point, weights) / units).T)[0]
         return Symmetric(np.zeros(len(point)), basis * units[:, None], np.ones(basis.shape[1]))
-
-    def jacobian(self, point: Floats) -> Symmetric:
-        return self.weighted_hessian(point, np.ones(len(point))).complement(1.0)
 
     def contains(self, point: Floats, error: Floats | float) -> bool:
         return self.polyhedron.contains(point, error)

@@ -15,8 +15,9 @@ from distreg.arrays import EPS, Floats, Indices
 from distreg.constraints.base import describe
 from distreg.constraints.level_cone import FEW_EFFECTS, LevelCone, is_one_each
 from distreg.constraints.linear import linear_set
+from distreg.constraints.polyhedron import Polyhedron
 from distreg.constraints.selection import Selection, select
-from distreg.constraints.sets import Polyhedron, Set
+from distreg.constraints.sets import Set
 from distreg.constraints.shapes import Shape
 from distreg.design.layout import Effects, Layout, Term
 from distreg.design.memory import require_memory

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from distreg.arrays import Floats
 from distreg.constraints.linear import PolyhedralSet
-from distreg.constraints.sets import Polyhedron
+from distreg.constraints.polyhedron import Polyhedron
 from distreg.linalg.stacked_cones import StackedCones
 from distreg.linalg.stacks import Groups, diagonals
 from distreg.linalg.symmetric import Symmetric

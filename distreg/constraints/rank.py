@@ -8,8 +8,9 @@ from scipy import linalg, sparse
 
 from distreg.arrays import Floats
 from distreg.constraints.base import Constraint, describe, whole_number
+from distreg.constraints.polyhedron import Face
 from distreg.constraints.selection import Selection
-from distreg.constraints.sets import Face, Set
+from distreg.constraints.sets import Set
 from distreg.constraints.tunable import Tunable
 from distreg.design.memory import require_memory
 from distreg.errors import DistregError, list_names

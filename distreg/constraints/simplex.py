@@ -9,20 +9,20 @@ from scipy import sparse
 
 from distreg.arrays import Floats, Mask
 from distreg.constraints.base import Constraint, number
+from distreg.constraints.polyhedron import Polyhedron
 from distreg.constraints.selection import Selection
-from distreg.constraints.sets import Polyhedron, Set
+from distreg.constraints.sets import Set, WeightedSet
 from distreg.errors import InfeasibleError
 from distreg.linalg.active_set import BoundForm
 from distreg.linalg.symmetric import Symmetric
 
 
 @dataclass(frozen=True, eq=False)
-class SimplexSet(Set):
+class SimplexSet(WeightedSet):
     """The non-negative vectors that sum to `total`."""
 
     size: int
     total: float
-    takes_weights = True
 
     def project(self, point: Floats) -> Floats:
         # The answer is the same for any shift, and this one keeps a small total from rounding away.
@@ -41,10 +41,6 @@ class SimplexSet(Set):
 
     def restricted(self, free: Mask, *, hard: bool) -> Set | None:
         return SimplexSet(int(free.sum()), self.total) if hard else None
-
-    def jacobian(self, point: Floats) -> Symmetric:
-        support = (self.project(point) > 0).astype(float)
-        return Symmetric(support, support[:, None], np.array([-1 / max(support.sum(), 1)]))
 
     @property
     def bound_form(self) -> BoundForm:

@@ -10,8 +10,9 @@ from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Mask
 from distreg.constraints.base import Constraint, describe, whole_number
+from distreg.constraints.polyhedron import Face
 from distreg.constraints.selection import Selection, select
-from distreg.constraints.sets import Face, Set
+from distreg.constraints.sets import Set
 from distreg.constraints.tunable import Tunable
 from distreg.errors import DistregError, list_names
 from distreg.linalg.symmetric import Symmetric

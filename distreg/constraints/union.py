@@ -14,7 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from distreg.arrays import Floats
-from distreg.constraints.sets import Face, Pieces, Set, Windows
+from distreg.constraints.polyhedron import Face
+from distreg.constraints.sets import Pieces, Set, Windows
 from distreg.linalg.elimination import CANCELLATION
 from distreg.linalg.symmetric import Symmetric
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Mask, Matrix, to_dense
-from distreg.constraints.sets import Face
+from distreg.constraints.polyhedron import Face
 from distreg.design.matrices.base import Design
 from distreg.design.sample import Sample
 from distreg.likelihood.base import Curvature, Likelihood

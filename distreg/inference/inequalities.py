@@ -11,7 +11,7 @@ import numpy as np
 
 from distreg.arrays import Floats, Indices, Mask, Matrix
 from distreg.constraints.linear import PolyhedralSet
-from distreg.constraints.sets import Polyhedron
+from distreg.constraints.polyhedron import Polyhedron
 from distreg.errors import DistregError
 from distreg.fitting.geometry import Geometry, flat_directions
 from distreg.inference.chibar import Mixture, chi_bar_tail, mixture

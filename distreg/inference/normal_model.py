@@ -13,7 +13,7 @@ from scipy.optimize import nnls
 
 from distreg.arrays import Floats, to_dense
 from distreg.constraints.linear import PolyhedralSet
-from distreg.constraints.sets import Polyhedron
+from distreg.constraints.polyhedron import Polyhedron
 from distreg.fitting.geometry import Geometry
 from distreg.inference.identification import identify
 from distreg.inference.inequalities import System

@@ -9,7 +9,7 @@ from scipy import sparse
 from distreg.arrays import Floats
 from distreg.constraints.disjoint import certificate
 from distreg.constraints.linear import PolyhedralSet
-from distreg.constraints.sets import Polyhedron
+from distreg.constraints.polyhedron import Polyhedron
 from distreg.design.matrices.blocks import SparseDesign
 from distreg.design.sample import Sample
 from distreg.errors import InfeasibleError

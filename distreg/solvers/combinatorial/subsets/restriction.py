@@ -8,7 +8,8 @@ import numpy as np
 from distreg.arrays import Floats, Indices, Mask, to_dense
 from distreg.constraints.box import BoxSet
 from distreg.constraints.linear import PolyhedralSet
-from distreg.constraints.sets import Polyhedron, Set
+from distreg.constraints.polyhedron import Polyhedron
+from distreg.constraints.sets import Set
 from distreg.penalties.base import Penalty
 from distreg.penalties.distance import Distance
 from distreg.solvers.problem import ConflictError
