@@ -146,6 +146,22 @@ def test_beside_a_long_ordered_factor():
     assert_optimum(found, b.value)
 
 
+@pytest.mark.parametrize("terms", ["C(g)", "C(g) + C(h)", "C(g) + C(g):x"])
+def test_beside_large_factors_and_groups_of_columns(terms):
+    rng = np.random.default_rng(1)
+    data = dict(zip("abx", rng.normal(size=(3, 1500)), strict=True))
+    data |= {"g": np.arange(1500) % 250, "h": rng.permutation(1500) % 210}
+    data["y"] = data["g"] / 100 + data["a"] + rng.normal(size=1500)
+    model = d.glm(f"y ~ {terms} + a + b", data)
+    own = model._specification.layout.names.get_indexer(["a", "b"])
+    found = solve(problem_of(model, columns=own), Settings())
+    # The unpenalised columns can be projected out first.
+    free, kept = np.delete(model.exog, own, axis=1), np.c_[data["y"], model.exog[:, own]]
+    left = kept - free @ np.linalg.lstsq(free, kept, rcond=None)[0]
+    assert found.converged and found.params[own[1]] == 0
+    assert_allclose(found.params[own], lasso(left[:, 0], left)[1:], atol=2e-6)
+
+
 @pytest.mark.parametrize("kind", [L1, EvenL1])
 def test_the_exit_check_rejects_a_point_that_is_not_optimal(kind):
     y, design = sample()
