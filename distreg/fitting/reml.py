@@ -123,9 +123,10 @@ def choose_weights(
     penalised[np.concatenate([curve.columns for curve in curves])] = True
     others = [at for at, each in enumerate(problem.penalties) if not penalised[each.columns].any()]
     rows = problem.loss.rows
-    if isinstance(rows, Sample) and isinstance(design := rows.counted.design, BlockDesign):
+    plain = isinstance(rows, Sample) and not rows.absorbed and rows.counted
+    if plain and isinstance(plain.design, BlockDesign):
         # A round starts where the last one ended, and least squares has one Gram matrix for all.
-        rows = replace(rows.counted, design=RememberingDesign(design))
+        rows = replace(plain, design=RememberingDesign(plain.design))
         problem = replace(problem, loss=replace(problem.loss, rows=rows))
     search = _Search(problem, given, scale, Settings(tol=_ROUGH, seed=settings.seed))
     # The limit is the process's, so threads that set it at once could leave it set.

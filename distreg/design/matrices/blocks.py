@@ -240,9 +240,13 @@ class BlockDesign(Design):
         require_dense(*self.shape)
         total = np.zeros(self.shape)
         for block, coding in zip(self.blocks, self.codings, strict=True):
+            fed = np.unique(coding.indices)
             if isinstance(block, DenseDesign):
-                fed = np.unique(coding.indices)
                 total[:, fed] += block.values @ coding[:, fed]
+            elif 4 * coding.nnz > block.shape[1] * len(fed):
+                # As for a smooth, the product is dense.
+                own = slice(fed[0], fed[-1] + 1)
+                total[:, own] += block.values @ coding[:, own].toarray()
             else:
                 part = (block.values @ coding).tocoo()
                 total[part.row, part.col] += part.data
