@@ -334,8 +334,8 @@ def glm(
     formula : str
         Such as ``"y ~ x + C(dose)"``, or ``"successes + failures ~ x"`` for binomial counts.
         In ``"y ~ x | firm + exporter^year"`` the factors after the bar are absorbed: each level has
-        a free effect, which is not among the coefficients. A formula is Python code, so it must
-        come from a source that you trust.
+        a free effect, which is in `Results.fixed_effects` and not among the coefficients. A
+        formula is Python code, so it must come from a source that you trust.
     data : frame or dict
         A pandas, polars, pyarrow or Dask frame, or a dict of arrays whose first axis is the row.
     family : family object, optional

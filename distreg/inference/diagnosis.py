@@ -28,6 +28,7 @@ from distreg.inference.optimality import gap_of, search_notes
 from distreg.inference.sampling import Sampling
 from distreg.inference.size_warnings import size_warnings
 from distreg.likelihood.parameter import is_at_end
+from distreg.linalg.crossed import Crossed
 from distreg.solvers.problem import Problem
 
 MOST_FOR_CLR = 1000
@@ -111,6 +112,10 @@ class Diagnosis:
             notes.append(Remark.DOMAIN_EDGE)
         if n_rows := optimum.geometry.boundary[0]:
             notes.append(MeansOnBoundary(n_rows))
+        if specification.dataset.encoder.absorbed:
+            factors = specification.dataset.rows.in_memory("Absorbing factors").counted.absorbed
+            if not Crossed.of(factors).rank_is_exact:
+                notes.append(Remark.OVERLAPS_UNCOUNTED)
         notes += _smoothing_notes(specification.layout)
         if is_at_end(specification.likelihood):
             value = specification.likelihood.parameter

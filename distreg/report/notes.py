@@ -94,8 +94,8 @@ def words(note: Note) -> str:
         case notes.AbsorbedColumns(layout, aliased):
             return (
                 f"Not identified: {layout.listed(aliased)} is collinear with the absorbed factors "
-                "in the rows that were fitted, so its estimate is arbitrary and has no standard "
-                "error. The other estimates are not affected. Drop it."
+                "in the rows that were fitted. Such a predictor has an arbitrary estimate and no "
+                "standard error, and does not affect the others. Drop it."
             )
         case notes.RankTooHigh(rank, (n_rows, n_columns)):
             return (

@@ -150,6 +150,8 @@ class Interpretation(Uncertainty):
             return plot_smooths(fit, for_contrasts(fit, conf_method, automatic=True), ratios=ratios)
         slopes = layout.slopes[~layout.in_smooths[layout.slopes]]
         shown = slopes if len(slopes) else layout.intercepts
+        if len(shown) == 0:
+            raise DistregError("The model has no coefficient to draw. Use fixed_effects.")
         if len(shown) > _MOST_PLOTTED:
             largest = shown[np.argsort(-np.abs(fit.projected[shown]))[:_MOST_PLOTTED]]
             shown = np.sort(largest[fit.projected[largest] != 0])

@@ -115,6 +115,20 @@ def test_no_predictor():
     assert_allclose(np.exp(found.fixed_effects["firm"]), DATA.groupby("firm").y.mean())
     assert_allclose(found.predict(DATA), DATA.groupby("firm").y.transform("mean"))
     assert "Absorbed factor" in str(found.summary())
+    with pytest.raises(DistregError, match="no coefficient to draw"):
+        found.plot()
+
+
+@pytest.mark.parametrize("n_periods", [30, 1500])
+def test_age_period_and_cohort_are_counted_or_noted(n_periods):
+    period, age = np.indices((n_periods, 8)).reshape(2, -1)
+    data = pd.DataFrame({"age": age, "period": period, "cohort": period - age, "n": 2})
+    data["x"], data["wage"] = np.random.default_rng(0).normal(size=(2, len(data)))
+    found = glm("wage ~ x | age + period + cohort", data, freq_weights="n").fit()
+    if n_periods == 30:
+        design = pd.get_dummies(data[["age", "period", "cohort"]].astype(str)).to_numpy(float)
+        assert found.df_model == np.linalg.matrix_rank(design.T @ design, hermitian=True)
+    assert ("Only simple overlaps" in str(found.summary())) == (n_periods == 1500)
 
 
 def sandwich(fit, *ways):
