@@ -44,6 +44,7 @@ nav:
       - effects.md
       - inference.md
   - Tools:
+      - fixed-effects.md
       - large-data.md
       - saving.md
       - sklearn.md
