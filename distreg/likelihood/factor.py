@@ -1,7 +1,7 @@
 """A loss seen through one factor of many levels, beside a few other columns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,6 @@ from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Mask, Matrix, run_lengths, to_dense
 from distreg.design.matrices.base import DenseDesign, Design
-from distreg.design.matrices.blocks import with_columns
 from distreg.design.matrices.columns import constant_column, copy_columns, factor_codes
 from distreg.design.sample import Sample
 from distreg.likelihood.boundary import touching
@@ -18,7 +17,7 @@ from distreg.likelihood.links import TINY
 from distreg.likelihood.loss import Loss
 from distreg.likelihood.mean import MeanModel
 from distreg.likelihood.unit import PowerLoss, SquaredLoss
-from distreg.linalg.square_root import NULL_TOLERANCE, positive
+from distreg.linalg.square_root import positive
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +33,6 @@ class FactorDesign:
     free
         Whether the levels may all shift together at no cost. They then take in the `intercept`,
         a column's position and value. Otherwise the reference level is zero.
-    own_centres
-        What was taken from the covariates beyond `centre`, with a row for each level.
     """
 
     sample: Sample
@@ -48,7 +45,6 @@ class FactorDesign:
     centre: Floats
     free: bool
     intercept: tuple[int, float] | None
-    own_centres: Floats | None = None
 
     @classmethod
     def of(
@@ -78,25 +74,12 @@ class FactorDesign:
         beside = others[kept], *copy_columns(design, kept, centred=free)
         return cls(sample, likelihood, columns, effects, codes, *beside, free, intercept)
 
-    def centred_within(self) -> "FactorDesign":
-        """Centre at each level the covariates that vary far less within levels than between them.
-
-        That is the same model only if every level is free. Eliminating it then cancels no digits.
-        """
-        weights = self.sample.weights
-        if not self.free or len(self.others) == 0:
-            return self
-        means = to_dense(self.sums(weights)) / positive(self.weights)[:, None]
-        whole = self.beside.gram_diagonal(weights)
-        far = np.flatnonzero(self.weights @ means**2 > (1 - 1e-6) * whole)
-        if len(far) == 0:
-            return self
-        values = self.beside.take_columns(far).toarray() - means[:, far][self.codes]
-        # A trait of the levels would leave only rounding, which must not look like a column.
-        varies = weights @ values**2 > NULL_TOLERANCE**2 * whole[far]
-        beside = with_columns(self.beside, far[varies], values[:, varies])
-        centres = means * np.isin(np.arange(len(whole)), far[varies])
-        return replace(self, beside=beside, own_centres=centres) if varies.any() else self
+    @property
+    def cancels(self) -> bool:
+        """Whether a covariate varies so little within levels that eliminating them loses digits."""
+        means = to_dense(self.sums(self.sample.weights)) / positive(self.weights)[:, None]
+        whole = self.beside.gram_diagonal(self.sample.weights)
+        return bool(np.any(self.weights @ means**2 > (1 - 1e-6) * whole))
 
     @cached_property
     def covariates(self) -> Matrix:
@@ -168,15 +151,12 @@ class FactorDesign:
         """Give the levels and the slopes of some coefficients."""
         slopes = params[self.others]
         shift = 0.0 if self.intercept is None else params[self.intercept[0]] * self.intercept[1]
-        levels = self.effects @ params[self.columns] + (shift + self.centre @ slopes)
-        return levels if self.own_centres is None else levels + self.own_centres @ slopes, slopes
+        return self.effects @ params[self.columns] + (shift + self.centre @ slopes), slopes
 
     def join(self, levels: Floats, slopes: Floats, shift: float = 0.0) -> Floats:
         """Give the coefficients of some slopes, and of some levels plus a `shift`."""
         params = np.empty(self.sample.n_columns)
         params[self.others] = slopes
-        if self.own_centres is not None:
-            levels = levels - self.own_centres @ slopes
         # In extended precision, since a large centre makes this the intercept's last digit.
         base = self.centre.astype(np.longdouble) @ slopes - shift
         if self.intercept is not None:

@@ -305,14 +305,17 @@ def _grouped(problem: Problem) -> GroupedProblem | None:
 def absorbing(problem: Problem, settings: Settings, chosen: Plan | None = None) -> Absorbing | None:
     """Profile out the free factors, if one is large and not too many other columns are left.
 
-    With one large factor, a `chosen` plan that eliminates a factor is faster.
+    With one large factor, a `chosen` plan that eliminates a factor is faster, if it is accurate.
     """
     loss = problem.loss
-    if settings.method != "auto" or len(large_factors(loss)) <= bool(chosen and chosen.factor):
+    if settings.method != "auto" or not (large := large_factors(loss)):
         return None
     sample, free = loss.rows.in_memory("A factor").counted, loss.ridge == 0
     for each in problem.penalties:
         free[each.columns] = False
+    rival = chosen.factor if chosen and len(large) == 1 else None
+    if rival and not (free[large[0]].all() and rival.cancels):
+        return None
     factors = [each for each in dummy_runs(sample.design, SMALL_FACTOR) if free[each].all()]
     sizes = [len(each) for each in factors]
     n_others = loss.n_params - sum(sizes)

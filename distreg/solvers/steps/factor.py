@@ -49,7 +49,7 @@ def solve(
         # A chain whose gaps are all free.
         free = Distance(factor.columns, ChainSet(factor.effects, 0.0), np.inf)
         chained = replace(problem, penalties=(*problem.penalties, free))
-        solution = solve(chained, factor.centred_within(), settings, start)
+        solution = solve(chained, factor, settings, start)
         return replace(solution, multipliers=solution.multipliers[:-1])
     steps = _Steps(problem, factor, settings.tol)
     current, limit = steps.first_iterate(start), settings.limit(_MAX_ITERATIONS)
