@@ -145,7 +145,9 @@ class QuadraticProgram:
         size = np.abs(self.rows) @ np.abs(minimum.point) + np.abs(self.limits)
         excess = self.rows @ minimum.point - self.limits
         excess[minimum.active] = 0.0
-        return np.where(excess > ROUNDING * size, excess / positive(size), 0.0)
+        # Rounding grows with the terms of a sum, and each row taken for violated costs a new face.
+        rounding = np.clip(2 * EPS * np.count_nonzero(self.rows, axis=1), ROUNDING, 20 * ROUNDING)
+        return np.where(excess > rounding * size, excess / positive(size), 0.0)
 
     def _factor(self, root: Floats, active: Indices) -> tuple[Elimination, Indices, Floats]:
         # In a fixed order, a face gives the same last digits by whatever route it was reached.
