@@ -22,9 +22,12 @@ from distreg.errors import DistregError
 def _neighbours(effects: sparse.csr_array, sign: Floats | float, tied: Mask | None) -> Polyhedron:
     signs = np.broadcast_to(sign, effects.shape[0] - 1)
     kept = np.flatnonzero(signs)
-    rows = sparse.csr_array(sparse.diags_array(signs[kept]) @ (effects[kept + 1] - effects[kept]))
+    values, ends = np.outer(signs[kept], [-1.0, 1.0]).ravel(), np.add.outer(kept, [0, 1]).ravel()
+    steps = sparse.csr_array(
+        (values, ends, 2 * np.arange(len(kept) + 1)), (len(kept), effects.shape[0])
+    )
     upper = np.full(len(kept), np.inf) if tied is None else np.where(tied[kept], 0.0, np.inf)
-    return Polyhedron(rows, np.zeros(len(kept)), upper)
+    return Polyhedron(steps @ effects, np.zeros(len(kept)), upper)
 
 
 def _monotone(values: Floats, weights: Floats, sign: float) -> Floats:

@@ -129,11 +129,10 @@ def _less(
 def _clear(table: Floats, sizes: Floats, rows: Indices, solved: Indices, pivots: Indices) -> None:
     """Take the pivots of the solved rows, where they have one, out of some other rows."""
     solved, pivots = solved[pivots >= 0], pivots[pivots >= 0]
-    rows = rows[table[np.ix_(rows, pivots)].any(axis=1)]
-    columns = np.flatnonzero(table[solved].any(axis=0))
-    left, right = table[np.ix_(rows, pivots)], table[np.ix_(solved, columns)]
-    block, terms = np.ix_(rows, columns), np.abs(left) @ np.abs(right)
-    table[block], sizes[block] = _less(table[block], sizes[block], left @ right, terms)
+    left, right = table[:, pivots], table[solved]
+    rows = rows[left[rows].any(axis=1)]
+    change, terms = left[rows] @ right, np.abs(left[rows]) @ np.abs(right)
+    table[rows], sizes[rows] = _less(table[rows], sizes[rows], change, terms)
 
 
 def eliminate_stack(rows: Floats, stiffness: Floats) -> tuple[Floats, Indices]:
