@@ -27,7 +27,6 @@ from distreg.linalg.stacks import Groups, times, transposed
 from distreg.penalties.quadratic import QuadraticPenalty
 from distreg.solvers import plan
 from distreg.solvers.dispatch import solve
-from distreg.solvers.plan import grouped_columns
 from distreg.solvers.problem import ConflictError, Problem, Settings, Start
 
 _MOST_ROUNDS, _MOST_STEPS = 100, 200
@@ -51,7 +50,8 @@ _thread_pools = cache(ThreadpoolController)
 class Smoothing:
     """The penalty ``weights @ roughness @ params**2`` on the deviance, for all curves in turn.
 
-    `evidence` is the criterion of the weights that were chosen, and the place of its minimum.
+    `evidence` is the criterion of the weights that were not given, at its minimum, and `search` has
+    their positions and bounds. It is that of the fit without the curves' shapes, if one was made.
     `inflation` is the factor by which dependent rows raise the variance of the curves, and
     `shortfall` that by which the sandwich estimate understates it.
     """
@@ -59,7 +59,8 @@ class Smoothing:
     roughness: sparse.csr_array
     weights: Floats
     settled: bool = True
-    evidence: "tuple[_Search, Criterion, Floats] | None" = None
+    evidence: Trial | None = None
+    search: "_Search | None" = None
     inflation: float = 1.0
     shortfall: float = 1.0
 
@@ -84,10 +85,9 @@ class Smoothing:
     @cached_property
     def least(self) -> "Smoothing":
         """The penalty with each chosen weight at its lower 95% limit."""
-        if self.evidence is None:
+        if self.evidence is None or self.search is None:
             return self
-        search, criterion, logs = self.evidence
-        lower = search.at(search.lower_limits(criterion, logs)).weights
+        lower = self.search.at(self.search.lower_limits(self.evidence)).weights
         return Smoothing(self.roughness, np.minimum(lower, self.weights))
 
     def embedded(self, columns: Indices, size: int) -> "Smoothing":
@@ -145,7 +145,7 @@ class _Search:
         self.free = np.flatnonzero(np.isnan(given.weights))
         self.fixed = np.nan_to_num(given.weights) @ given.roughness
         self.roughness = rows = given.roughness[self.free]
-        self.groups = None if (labels := grouped_columns(loss)) is None else Groups.of(labels)
+        self.groups = None if (labels := plan.grouped_columns(loss)) is None else Groups.of(labels)
         self.n_dense = loss.n_params if self.groups is None else len(self.groups.shared)
         information = loss.scales(problem.constant, "prior") ** 2 * loss.usual_row[0]
         usual = loss.totals.n_obs * np.maximum.reduceat(information[rows.indices], rows.indptr[:-1])
@@ -171,7 +171,7 @@ class _Search:
                 criterion, start = self._refit(unshaped, logs, start)
                 if criterion.informative:
                     logs = self._minimum(Trial(criterion, logs), scan=True).logs
-                evidence, start = (self, criterion, logs), Start(start.params)
+                evidence, start = Trial(criterion, logs), Start(start.params)
         reach, last = np.full(len(logs), np.inf), np.zeros(len(logs))
         for turn in range(_MOST_ROUNDS):
             criterion, start = self._refit(problem, logs, start)
@@ -187,8 +187,9 @@ class _Search:
             if settled := bool(abs(gain) < _LEAST_GAIN or np.abs(last).max() < _LEAST_STEP):
                 settled = bool(np.isfinite(gain))
                 break
-        evidence = evidence or (self, criterion, logs)
-        return replace(self.at(logs), settled=settled, evidence=evidence), start
+        evidence = evidence or Trial(criterion, logs)
+        informative = evidence if evidence.criterion.informative else None
+        return replace(self.at(logs), settled=settled, evidence=informative, search=self), start
 
     def _refit(
         self, problem: Problem, logs: Floats, start: Start | None
@@ -231,12 +232,7 @@ class _Search:
             # Where a bound has cut the step so that it climbs, only its falling parts are kept.
             own[(gradient * own > 0) & (np.sum(gradient * own, axis=1, keepdims=True) >= 0)] = 0.0
             step[at], gain = own, gain - float(np.sum(gradient * own))
-        return Step(
-            lambda length: Trial(current.criterion, logs + length * step[:-1]),
-            gain,
-            gain,
-            _PRECISION,
-        )
+        return Step(lambda length: current.at(logs + length * step[:-1]), gain, gain, _PRECISION)
 
     def _scanned(self, current: Trial) -> Trial:
         """Move each log weight to the best of a grid, or only the one that gains most."""
@@ -246,16 +242,16 @@ class _Search:
             rises[at] = rise(grids[at])
         gains, best = -rises.min(axis=1), grids[np.arange(len(grids)), rises.argmin(axis=1)]
         for moved in (gains > _LEAST_JUMP, gains >= max(gains.max(), _LEAST_JUMP)):
-            trial = Trial(current.criterion, np.where(moved, best, current.logs))
+            trial = current.at(np.where(moved, best, current.logs))
             if moved.any() and trial.objective < current.objective:
                 return trial
         return current
 
-    def lower_limits(self, criterion: Criterion, logs: Floats) -> Floats:
+    def lower_limits(self, best: Trial) -> Floats:
         """Give the least value of each log weight that the likelihood ratio does not reject."""
-        limits = logs.copy()
-        for at, rise in Trial(criterion, logs).sections() if criterion.informative else ():
-            grid = np.linspace(self.lower[at], logs[at], _GRID)
+        limits = best.logs.copy()
+        for at, rise in best.sections():
+            grid = np.linspace(self.lower[at], best.logs[at], _GRID)
             rises = rise(grid)
             if first := int(np.argmax(rises <= _HALF_QUANTILE)):
                 ends = grid[first - 1 : first + 1]

@@ -25,7 +25,7 @@ from distreg.fitting.geometry import (
     place,
     shared_directions,
 )
-from distreg.linalg.factorisation import Factorisation, diagonal_matrix, factor_stack
+from distreg.linalg.factorisation import Factorisation, diagonal_matrix, factor_stack, from_stacks
 from distreg.linalg.square_root import positive
 from distreg.linalg.stacks import Bordered, Groups, diagonals, padded, times, transposed
 from distreg.solvers.plan import MAX_DIRECTIONS
@@ -198,6 +198,10 @@ class Trial:
     criterion: Criterion
     logs: Floats
 
+    def at(self, logs: Floats) -> "Trial":
+        """Give the same criterion at other log weights."""
+        return Trial(self.criterion, logs)
+
     @cached_property
     def _penalty(self) -> Floats:
         return self.criterion.penalty(self.logs)
@@ -236,7 +240,7 @@ class Trial:
 
     @cached_property
     def objective(self) -> float:
-        """The value, up to a constant; infinite where rounding has made a matrix singular."""
+        """Minus the restricted log-likelihood, up to a constant; infinite where singular."""
         criterion, factored = self.criterion, self._factored
         if factored.blocks.null.shape[1] > criterion.model.n_flat or not factored.schur.full_rank:
             return np.inf
@@ -289,6 +293,12 @@ class Trial:
             if criterion.spread is not None:
                 hessian -= costs[:, None] * costs[..., None] / criterion.df
             yield stack.weights, (gradient - ranks) / 2, hessian / 2
+
+    @property
+    def hessian(self) -> sparse.csr_array:
+        """The second derivatives, within each group and among the shared weights."""
+        members, _, stacks = zip(*self.derivatives(), strict=True)
+        return from_stacks(list(members), stacks, len(self.logs) + 1)[:-1, :-1]
 
     def sections(self) -> Iterator[tuple[int, Callable[[Any], Any]]]:
         """Give each log weight's position, and the criterion's rise as it alone takes other values.
