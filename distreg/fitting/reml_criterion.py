@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+from distreg.solvers.plan import CHEAP_DENSE
 import numpy as np
 from scipy import sparse
 
@@ -56,10 +57,12 @@ def _face_basis(geometry: Geometry, penalty: Floats) -> Matrix:
     """
     faces = [geometry.boundary[1]]
     for columns, face in geometry.hard_faces:
+        if not face.active:
+            continue
         normals = sparse.csr_array(face.normals, copy=True)
         # A line has no bend, but for rounding.
-        lengths = abs(normals).sum(axis=1).repeat(np.diff(normals.indptr))
-        normals.data[np.abs(normals.data) < 1e-15 * lengths] = 0.0
+        sizes, row = np.abs(normals.data), normals.tocoo(copy=False).row
+        normals.data[sizes < 1e-15 * np.bincount(row, sizes)[row]] = 0.0
         faces.insert(-1, (columns, replace(face, normals=normals)))
     return shared_directions(faces, np.sqrt(penalty + 1e-24 * penalty[penalty > 0].min()))
 
@@ -137,9 +140,13 @@ class Criterion:
         groups: Groups | None,
     ) -> None:
         loss, self.params = geometry.problem.loss, geometry.solution.params
-        self.fixed, self.roughness, self.scale = fixed, roughness, scale
+        # With few coefficients, setting up a sparse product takes longer than a dense one.
+        small = loss.n_params <= CHEAP_DENSE
+        self.roughness = roughness.toarray() if small else roughness
+        self.fixed, self.scale = fixed, scale
         self.fitted_penalty = penalty = self.penalty(logs)
         basis = _face_basis(geometry, penalty)
+        basis = to_dense(basis) if small else basis
         penalised = (penalty > 0) @ abs(basis) > 0
         # Otherwise the weights do not matter, and nothing more is set.
         self.informative = bool(penalised.any() and np.isfinite(geometry.solution.history[-1]))
@@ -166,7 +173,7 @@ class Criterion:
         basis, _, coefficients, columns, weights, *_ = self.model
         own = coefficients.shared[self.fitted_penalty[coefficients.shared] > 0]
         basis = to_dense(basis[own])[:, columns.shared]
-        roughness = self.roughness[weights.shared].toarray()[:, own]
+        roughness = to_dense(self.roughness[weights.shared])[:, own]
         return _Stack(own[None], basis[None], weights.shared[None], roughness[None])
 
     @cached_property

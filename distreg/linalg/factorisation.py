@@ -84,6 +84,8 @@ class BlockDiagonal:
 
     def solve(self, rhs: Matrix) -> Matrix:
         """Give a solution of ``D x = rhs``, for a vector or each column of a matrix."""
+        if rhs.shape[0] == 0:
+            return rhs
         return self.inverse_root @ (self.inverse_root.T @ rhs)
 
 
