@@ -114,12 +114,8 @@ def linear_set(rows: Matrix, lower: Floats, upper: Floats) -> Set:
     """Give the set ``lower <= rows @ x <= upper``, or raise an InfeasibleError if it is empty."""
     check_interval(lower, upper)
     n_rows, size = rows.shape
-    if not (
-        sparse.issparse(rows)
-        and n_rows > 1
-        and size > _MANY_COLUMNS
-        and 3 * rows.nnz < n_rows * size
-    ):
+    large = sparse.issparse(rows) and n_rows > 1 and size > _MANY_COLUMNS
+    if not (large and 3 * rows.nnz < n_rows * size):
         rows = to_dense(rows)
     polyhedron = Polyhedron(rows, lower, upper)
     if n_rows == 1 and rows.any():

@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-from distreg.solvers.plan import CHEAP_DENSE
 import numpy as np
 from scipy import sparse
 
@@ -29,7 +28,7 @@ from distreg.fitting.geometry import (
 from distreg.linalg.factorisation import Factorisation, diagonal_matrix, factor_stack, from_stacks
 from distreg.linalg.square_root import positive
 from distreg.linalg.stacks import Bordered, Groups, diagonals, padded, times, transposed
-from distreg.solvers.plan import MAX_DIRECTIONS
+from distreg.solvers.plan import CHEAP_DENSE, MAX_DIRECTIONS
 
 
 class _Model(NamedTuple):

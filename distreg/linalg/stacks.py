@@ -53,11 +53,9 @@ class StackedDiagonal(BlockDiagonal):
             return cls(NOTHING.inverse_root, NOTHING.null, 0.0, stack)
         roots, null, logdet = factor_stack(stack)
         flat = np.flatnonzero(null.any(axis=1))
-        inverse_root = _block_diagonal(roots)
-        null = (
-            _block_diagonal(null)[:, flat] if len(flat) else sparse.csr_array((roots[:, 0].size, 0))
-        )
-        return cls(inverse_root, null, logdet, roots)
+        none = sparse.csr_array((roots[:, 0].size, 0))
+        null = _block_diagonal(null)[:, flat] if len(flat) else none
+        return cls(_block_diagonal(roots), null, logdet, roots)
 
 
 def _block_diagonal(stack: Floats) -> sparse.csr_array:

@@ -295,11 +295,9 @@ def grouped_columns(loss: Loss) -> Indices | None:
 def _grouped(problem: Problem) -> GroupedProblem | None:
     """Find groups of columns that are worth eliminating, and that no penalty joins."""
     labels = grouped_columns(problem.loss) if problem.convex else None
-    return (
-        GroupedProblem.of(problem, groups)
-        if labels is not None and (groups := Groups.of(labels)).even
-        else None
-    )
+    if labels is None or not (groups := Groups.of(labels)).even:
+        return None
+    return GroupedProblem.of(problem, groups)
 
 
 def absorbing(problem: Problem, settings: Settings, chosen: Plan | None = None) -> Absorbing | None:

@@ -143,7 +143,6 @@ class _Steps:
         design, weights = loss.curvature(params)
         gram = design.sparse_gram(weights)
         diagonal = np.r_[2 * loss.ridge, self.grouped.slack_weights]
-        gram = gram.copy()
         gram.resize((len(diagonal), len(diagonal)))
         gram = sparse.csr_array(gram + diagonal_matrix(diagonal))
         hessian, squares = self.groups.split(gram), gram.diagonal()[: loss.n_params]
@@ -195,9 +194,8 @@ class _Steps:
         target, turned = self._params(end), end.slopes - model.slopes
         step, (blocks, cross, corner) = target - params, model.hessian
         moved = self.groups.gather(np.r_[step, 0 * self.grouped.slack_weights])
-        bend = (
-            np.sum(moved * (times(blocks, moved) + 2 * cross @ turned)) + turned @ corner @ turned
-        )
+        bend = np.sum(moved * (times(blocks, moved) + 2 * cross @ turned))
+        bend += turned @ corner @ turned
         fall = current.objective - current.loss - problem.penalty_value(target)
         return Step(
             lambda length: problem.at(target if length == 1 else params + length * step),
