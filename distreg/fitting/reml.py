@@ -27,9 +27,9 @@ from distreg.solvers.dispatch import solve
 from distreg.solvers.problem import ConflictError, Problem, Settings, Start
 
 _MOST_ROUNDS, _MOST_STEPS = 100, 200
-# The weights have settled once a step gains less log-likelihood than this, or moves no log weight
-# by more than the next.
-_LEAST_GAIN, _LEAST_STEP = 1e-3, 0.01
+# The weights have settled once a step gains less log-likelihood than the first, in all or the
+# second for each weight, or moves no log weight by more than the third.
+_LEAST_GAIN, _LEAST_GAIN_EACH, _LEAST_STEP = 1e-3, 2e-5, 0.01
 # The fits between rounds stop this many standard errors from their optima.
 _ROUGH = 1e-3
 # At its greatest weight, a penalised coefficient keeps this share of a degree of freedom.
@@ -164,6 +164,7 @@ class _Search:
                     logs = self._minimum(Trial(criterion, logs), scan=True).logs
                 evidence, start = Trial(criterion, logs), Start(start.params)
         reach, last = np.full(len(logs), np.inf), np.zeros(len(logs))
+        least_gain = max(_LEAST_GAIN, _LEAST_GAIN_EACH * len(logs))
         for turn in range(_MOST_ROUNDS):
             criterion, start = self._refit(problem, logs, start)
             if settled := not criterion.informative:
@@ -175,7 +176,7 @@ class _Search:
             last = np.clip(step, -reach, reach)
             there = best if np.array_equal(last, step) else Trial(criterion, logs + last)
             logs, gain = there.logs, here.objective - there.objective
-            if settled := bool(abs(gain) < _LEAST_GAIN or np.abs(last).max() < _LEAST_STEP):
+            if settled := bool(abs(gain) < least_gain or np.abs(last).max() < _LEAST_STEP):
                 settled = bool(np.isfinite(gain))
                 break
         evidence = evidence or Trial(criterion, logs)
