@@ -17,6 +17,9 @@ from threadpoolctl import ThreadpoolController
 
 from distreg.arrays import Floats, Indices
 from distreg.design.layout import Curve
+from distreg.design.matrices.blocks import BlockDesign
+from distreg.design.matrices.remembering import RememberingDesign
+from distreg.design.sample import Sample
 from distreg.fitting.geometry import Geometry, place
 from distreg.fitting.reml_criterion import Criterion, Trial
 from distreg.linalg.descent import Precision, Step, descend
@@ -119,6 +122,12 @@ def choose_weights(
     penalised = np.zeros(problem.loss.n_params, dtype=bool)
     penalised[np.concatenate([curve.columns for curve in curves])] = True
     others = [at for at, each in enumerate(problem.penalties) if not penalised[each.columns].any()]
+    rows = problem.loss.rows
+    plain = isinstance(rows, Sample) and not rows.absorbed and rows.counted
+    if plain and isinstance(plain.design, BlockDesign):
+        # A round starts where the last one ended, and least squares has one Gram matrix for all.
+        rows = replace(plain, design=RememberingDesign(plain.design))
+        problem = replace(problem, loss=replace(problem.loss, rows=rows))
     search = _Search(problem, given, scale, Settings(tol=_ROUGH, seed=settings.seed))
     # The limit is the process's, so threads that set it at once could leave it set.
     small = search.n_dense <= plan.MOST_FOR_ONE_THREAD and current_thread() is main_thread()

@@ -10,6 +10,7 @@ from scipy import linalg
 from splines import even_basis
 
 import distreg as d
+from distreg.fitting import reml_criterion
 from distreg.penalties.quadratic import QuadraticPenalty
 from distreg.solvers import plan
 from distreg.solvers.dispatch import solve
@@ -127,3 +128,11 @@ def test_a_quadratic_penalty_is_the_same_in_the_loss_and_beside_it():
     for loss, penalties in ((plain.loss, (penalty,)), (penalty.added_to(plain.loss), ())):
         found = solve(Problem(loss, penalties, plain.constant), Settings())
         assert_allclose(found.params, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("n_groups", [12, 13])
+def test_a_small_criterion_is_the_same_in_sparse_arrays(n_groups, monkeypatch):
+    model = d.glm("y ~ g + s(x, df=8, by=g)", panel(n_groups), constraints=RISING)
+    found = model.fit()
+    monkeypatch.setattr(reml_criterion, "CHEAP_DENSE", 0 if n_groups == 12 else 10**6)
+    assert_allclose(found.smooths.edf, model.fit().smooths.edf, atol=1e-3)

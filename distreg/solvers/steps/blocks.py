@@ -141,7 +141,7 @@ class _Steps:
 
     def _hessian(self, loss: Loss, params: Floats) -> Bordered:
         design, weights = loss.curvature(params)
-        gram = design.sparse_gram(weights)
+        gram = design.sparse_gram(weights).copy()
         diagonal = np.r_[2 * loss.ridge, self.grouped.slack_weights]
         gram.resize((len(diagonal), len(diagonal)))
         gram = sparse.csr_array(gram + diagonal_matrix(diagonal))
