@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from distreg.errors import DistregError, InfeasibleError
+from distreg.fitting.geometry import Geometry
 from distreg.fitting.optimum import Optimum
 from distreg.fitting.options import Options
 from distreg.fitting.reml import choose_weights
@@ -15,7 +16,7 @@ from distreg.linalg.status import Status
 from distreg.penalties.distance import Distance
 from distreg.solvers import bregman
 from distreg.solvers.dispatch import project, solve
-from distreg.solvers.problem import ConflictError, Problem, Start
+from distreg.solvers.problem import ConflictError, Problem, Solution, Start
 from distreg.solvers.verdict import meets
 
 _MOST_ROUNDS, _DEPENDENCE_ROUNDS = 50, 5
@@ -96,6 +97,8 @@ def _solved(
             "No coefficients were found that meet the constraints and give every row a valid mean. "
             "Add an intercept, loosen a constraint, pass start_params, or use another link."
         )
+    if specification.dataset.encoder.absorbed:
+        solution = _zero_if_absorbed(problem, solution)
     likelihood.anchor(solution.params)
     # Only where its v is finite and positive does a divergence keep the fit inside its domain.
     penalties = tuple(each if 0 < each.v < np.inf else each.euclidean() for each in penalties)
@@ -111,6 +114,16 @@ def _solved(
             solution = replace(solution, status=Status.UNMET)
     return Optimum(
         specification, options, penalties, problem, solution, projected, smoothing=smoothing
+    )
+
+
+def _zero_if_absorbed(problem: Problem, solution: Solution) -> Solution:
+    """Set to zero the free coefficients of the columns that the absorbed factors explain."""
+    idle = Geometry(problem, solution, False).squared_lengths() == 0
+    for penalty in problem.penalties:
+        idle[penalty.columns] = False
+    return (
+        replace(solution, params=np.where(idle, 0.0, solution.params)) if idle.any() else solution
     )
 
 

@@ -160,6 +160,8 @@ class ConditionalTests:
     def profile(self, row: Floats, fitted: float) -> Conditional:
         """Prepare the tests of ``row @ params``, which the constrained fit puts at `fitted`."""
         model = self.model
+        if not model.determines(row):
+            return Conditional(np.nan, np.nan, None, np.array([np.nan]), self.cdf)
         direction, size = row @ model.root, np.abs(row) @ np.linalg.norm(model.root, axis=1)
         centre, error = float(row @ model.estimate), float(np.linalg.norm(direction))
         if not error > 1e-13 * size:

@@ -161,6 +161,14 @@ def _ways(groups: Any) -> list[Any]:
     return [groups]
 
 
+def _named(table: Table, name: str) -> Column:
+    """Read a column, or number the combinations ``a^b`` of several; NaN where one is missing."""
+    if name in table or "^" not in name:
+        return table[name]
+    parts = pd.DataFrame(dict(enumerate(table[each.strip(" `")] for each in name.split("^"))))
+    return parts.groupby(list(parts), sort=False, observed=True).ngroup().to_numpy()
+
+
 def on_kept_rows(labels: Any, dataset: Dataset, sample: Sample) -> Column:
     """Read labels that cover all rows of the data, or only those that lack nothing."""
     source = dataset.source
@@ -170,7 +178,7 @@ def on_kept_rows(labels: Any, dataset: Dataset, sample: Sample) -> Column:
             raise DistregError(
                 f"A model that was pickled no longer has the column {labels!r}. Pass an array."
             )
-        return source.table[labels][source.complete]
+        return _named(source.table, labels)[source.complete]
     labels = labels if source.subset is None else source.subset.of_values(labels)
     if (
         not source.complete.all()

@@ -76,19 +76,7 @@ class Covariance:
 
     def unknown_rows(self, design: Design) -> Mask:
         """Mark the rows whose product with the coefficients changes along an unknown direction."""
-        marked = np.zeros(design.shape[0], dtype=bool)
-        if self.unknown is None:
-            return marked
-        involved = np.flatnonzero(self.unknown.any(axis=1))
-        design, directions = design.take_columns(involved), self.unknown[involved]
-        lengths = np.linalg.norm(directions, axis=1)
-        stored_sparsely = isinstance(design, BlockDesign | SparseDesign)
-        for run in runs(design.shape[0], 16 + directions.shape[1 if stored_sparsely else 0]):
-            block = design.take_rows(run)
-            values = block.tosparse() if stored_sparsely else block.toarray()
-            change = np.linalg.norm(values @ directions, axis=1)
-            marked[run] = change > _CANCELLED * (abs(values) @ lengths)
-        return marked
+        return changes_along(design, self.unknown)
 
     def toarray(self) -> Floats:
         """Give the whole matrix."""
@@ -100,6 +88,23 @@ class Covariance:
         if self.unknown is not None:
             root = np.column_stack([root, np.where(self.unknown.any(axis=1), np.nan, 0.0)])
         return root @ root.T
+
+
+def changes_along(design: Design, directions: Floats | None) -> Mask:
+    """Mark the rows whose product with the coefficients changes along some column of a matrix."""
+    marked = np.zeros(design.shape[0], dtype=bool)
+    if directions is None:
+        return marked
+    involved = np.flatnonzero(directions.any(axis=1))
+    design, directions = design.take_columns(involved), directions[involved]
+    lengths = np.linalg.norm(directions, axis=1)
+    stored_sparsely = isinstance(design, BlockDesign | SparseDesign)
+    for run in runs(design.shape[0], 16 + directions.shape[1 if stored_sparsely else 0]):
+        block = design.take_rows(run)
+        values = block.tosparse() if stored_sparsely else block.toarray()
+        change = np.linalg.norm(values @ directions, axis=1)
+        marked[run] = change > _CANCELLED * (abs(values) @ lengths)
+    return marked
 
 
 def _squared_lengths(rows: Floats) -> Floats:

@@ -12,6 +12,7 @@ from distreg.fitting.optimum import Optimum
 from distreg.fitting.specification import Specification
 from distreg.inference.notes import (
     AbsorbedColumns,
+    AbsorbedCurve,
     CentredGroups,
     Collinearity,
     MeansOnBoundary,
@@ -91,10 +92,15 @@ class Diagnosis:
         cautions = size_warnings(self.optimum.problem, self.optimum.params)
         if found.diverging.any():
             cautions.append(Separation(layout, found.diverging, found.n_separated))
-        explained = np.zeros_like(found.aliased)
-        if found.aliased.any() and self.optimum.specification.dataset.encoder.absorbed:
-            explained = found.aliased & (self.optimum.geometry.squared_lengths() == 0)
-        for kind, marks in (AbsorbedColumns, explained), (Collinearity, found.aliased & ~explained):
+        aliased, explained = found.aliased.copy(), np.zeros_like(found.aliased)
+        if aliased.any() and self.optimum.specification.dataset.encoder.absorbed:
+            explained = self.optimum.geometry.squared_lengths() == 0
+        for curve in layout.curves:
+            if (aliased & explained)[curve.columns].any():
+                cautions.append(AbsorbedCurve(curve.name, bool(explained[curve.columns].all())))
+                aliased[curve.columns] &= ~explained[curve.columns]
+        explained &= aliased
+        for kind, marks in (AbsorbedColumns, explained), (Collinearity, aliased & ~explained):
             if marks.any():
                 cautions.append(kind(layout, marks))
         return cautions

@@ -21,11 +21,13 @@ from distreg.design.matrices.blocks import SparseDesign
 from distreg.design.tables.times import format_times
 from distreg.errors import DistregError, list_names, suggest, warn
 from distreg.fitting.geometry import place
+from distreg.inference.covariance import changes_along
 from distreg.inference.fitted import Fitted
 from distreg.inference.intervals import Contrasts, Method, is_small_for_clr, named, reference_df
 from distreg.inference.normal_model import NormalModel
 
 COLUMNS = ("variable", "value", "estimate", "lower", "upper", "exposure", "status")
+UNDETERMINED = ("diverges", "not identified")
 _GRID, _SURFACE_GRID, _MOST_CURVES, _DENSE_CELLS = 50, 10, 500, 2**22
 
 
@@ -91,6 +93,12 @@ def is_smoothed(fit: Fitted, variable: Variable) -> bool:
     return any(t.kind == "smooth" and t.name in names for t in fit.specification.layout.terms)
 
 
+def columns_of(fit: Fitted, variable: Variable) -> Indices:
+    """Give the columns of the terms that a variable enters."""
+    names, terms = {term.name for term in variable.terms}, fit.specification.layout.terms
+    return np.concatenate([term.columns for term in terms if term.name in names])
+
+
 def main_effect(fit: Fitted, variable: Variable) -> Term | None:
     """Give the term whose effects are a variable's levels, if there is one."""
     names = {term.name for term in variable.terms}
@@ -136,10 +144,9 @@ def _rows(
     settings = {variable: values} | {
         v: pd.Index([at]).repeat(len(values)) for v, at in others.items()
     }
-    names = {term.name for term in variable.terms}
-    columns = np.concatenate([term.columns for term in layout.terms if term.name in names])
+    columns = columns_of(fit, variable)
     term = main_effect(fit, variable)
-    if term and term.effects and len(names) == 1 and values is variable.levels:
+    if term and term.effects and len(variable.terms) == 1 and values is variable.levels:
         return place(term.effects.matrix, columns, layout.size)
     return place(design_at(encoder, settings, variable.terms).toarray(), columns, layout.size)
 
@@ -186,6 +193,17 @@ def _status(values: pd.Index, reference: Any, ties: Indices, *, levels: bool) ->
     status[ties == 0] = f"tied to {shown(pd.Index([reference]))}" if levels else "held"
     status[ties == -1] = "held"
     return status
+
+
+def _undetermined(fit: Fitted, rows: sparse.csr_array, errors: Floats) -> Any:
+    """Give the status of each row that the fit leaves open, and nothing for the others."""
+    found = fit.identification
+    if found.directions is None:
+        moved = np.isnan(errors)
+    else:
+        moved = changes_along(SparseDesign(rows), found.directions)
+    kinds = [moved & (abs(rows) @ marks > 0) for marks in (found.diverging, found.aliased)]
+    return np.select(kinds, UNDETERMINED, "")
 
 
 def shown(value: pd.Index) -> str:
@@ -239,6 +257,7 @@ def effects_of(
         flat = smooth & (np.abs(estimates) <= 1e-11 * (abs(rows) @ np.abs(fit.params)))
         estimates[(ties == 0) | flat] = 0.0
         own, errors = np.diff(rows.indptr) == 0, _errors(fit, rows)
+        undetermined = _undetermined(fit, rows, errors)
         # Wald's interval for what the constraints fix would have no width, so it has none at all.
         errors = np.where(own, 0.0, np.where(ties <= 0, np.nan, errors))
         limits = Contrasts(fit, method.name, estimates, errors, rows, reference_df(fit)).limits(
@@ -250,6 +269,8 @@ def effects_of(
             limits = np.where(signs * limits < 0, 0.0, limits)
         status = _status(values, reference, ties, levels=variable.span is None)
         status[flat] = "held"
+        marked = undetermined != ""
+        status[marked], limits[marked] = undetermined[marked], np.nan
         status[own] = np.where((values[own] == reference) | (own.sum() == 1), "reference", "")
         cells = (variable.name, values, estimates, *limits.T, exposure, status)
         labels = {f"{v.name}_" if v.name in COLUMNS else v.name: at for v, at in fixed.items()}

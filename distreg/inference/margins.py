@@ -1,21 +1,23 @@
 """Marginal effects on the mean, with errors by the delta method."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from distreg.arrays import Floats
+from distreg.arrays import Floats, Indices, Mask
 from distreg.design.encoders.formula import FormulaEncoder
 from distreg.design.encoders.variables import Variable, computed, design_at, own_values
 from distreg.design.matrices.base import DenseDesign, Design
+from distreg.design.matrices.blocks import SparseDesign
 from distreg.design.tables.table import Table
 from distreg.errors import DistregError, suggest
+from distreg.fitting.geometry import place
 from distreg.inference.contrasts import Hypothesis
-from distreg.inference.effects import all_variables, warn_of_left_out
+from distreg.inference.effects import all_variables, columns_of, main_effect, warn_of_left_out
 from distreg.inference.fitted import Fitted
 from distreg.inference.intervals import Contrasts, known_covariance, reference_df
 
@@ -32,17 +34,31 @@ class _Averager:
     kind: str
     weights: Floats
     offset: Floats
+    separated: Mask
+
+    def of_columns(self, columns: Indices) -> "_Averager":
+        """Give the averager for a change in some columns.
+
+        Unless their own coefficients diverge, the mean of a separated row stays at the end of its
+        range, and adds nothing to the effect or its gradient.
+        """
+        settled = not self.fit.identification.undetermined[columns].any()
+        if settled and self.at == "overall" and self.kind.startswith("dy"):
+            return replace(self, weights=np.where(self.separated, 0.0, self.weights))
+        return self
 
     def rows(self, design: Design) -> Design:
         """Give the rows at which effects are taken. Away from "overall", that is their mean."""
         return design if self.at == "overall" else DenseDesign(design.rmatvec(self.weights)[None])
 
-    def _response(self, rows: Design) -> tuple[Floats, Floats, Floats, Floats]:
+    def _response(self, rows: Design, shift: float = 0.0) -> tuple[Floats, Floats, Floats, Floats]:
         """Give the rows' weights, and the mean or its logarithm with two derivatives."""
         overall = self.at == "overall"
         link = self.fit.specification.likelihood.require_mean_model("a marginal effect").link
-        eta = rows.matvec(self.fit.params) + (
-            self.offset if overall else self.weights @ self.offset
+        eta = (
+            shift
+            + rows.matvec(self.fit.params)
+            + (self.offset if overall else self.weights @ self.offset)
         )
         mean, (first, second) = link.mean(eta), link.derivatives(eta)
         weights = self.weights if overall else np.ones(1)
@@ -59,10 +75,11 @@ class _Averager:
         gradient = rows.rmatvec(weights * second * rate) + change.rmatvec(weights * first)
         return float(weights @ (first * rate)), gradient
 
-    def level(self, rows: Design) -> Floats:
-        """Give the average response, followed by its gradient."""
-        weights, value, first, _ = self._response(rows)
-        return np.r_[weights @ value, rows.rmatvec(weights * first)]
+    def level(self, rows: Design, move: Floats | None = None) -> Floats:
+        """Give the average response and then its gradient, with any `move` added to every row."""
+        move = np.zeros(rows.shape[1]) if move is None else move
+        weights, value, first, _ = self._response(rows, float(move @ self.fit.params))
+        return np.r_[weights @ value, rows.rmatvec(weights * first) + (weights @ first) * move]
 
     def typical(self, values: Floats) -> Floats:
         """Put one typical value in the place of a column's own, unless effects are "overall"."""
@@ -90,16 +107,17 @@ def _by_column(averager: _Averager, design: Design, dummy: bool) -> Iterator[_Ef
     values = averager.rows(DenseDesign(values)).toarray()
     for column in layout.slopes:
         name, own = str(layout.names[column]), values[:, column].copy()
+        mean = averager.of_columns(np.array([column]))
         if dummy and np.isin(original[:, column], (0, 1)).all():
             ends = []
             for end in (0.0, 1.0):
                 values[:, column] = end
-                ends.append(averager.level(DenseDesign(values)))
+                ends.append(mean.level(DenseDesign(values)))
             values[:, column], difference = own, ends[1] - ends[0]
             yield name, difference[0], difference[1:]
         else:
             unit = np.broadcast_to(np.eye(1, layout.size, column), values.shape)
-            yield name, *averager.slope(DenseDesign(values), DenseDesign(unit), own)
+            yield name, *mean.slope(DenseDesign(values), DenseDesign(unit), own)
 
 
 def _derivative(
@@ -136,15 +154,25 @@ def _by_variable(averager: _Averager, encoder: FormulaEncoder, table: Table) -> 
         if each.span and each.levels is None
     }
 
-    def design(variable: Variable, values: Any) -> Design:
-        return design_at(encoder, numeric | {variable: values}, encoder.terms, table)
+    fit, size = averager.fit, len(averager.fit.params)
+
+    def design(variable: Variable, values: Any, terms: Any = encoder.terms) -> Design:
+        return design_at(encoder, numeric | {variable: values}, terms, table)
+
+    def at_levels(variable: Variable, levels: pd.Index) -> Iterator[Floats]:
+        columns = columns_of(fit, variable)
+        mean, term = averager.of_columns(columns), main_effect(fit, variable)
+        rows = (mean.rows(design(variable, pd.Index([at]).repeat(len(table)))) for at in levels)
+        if not (term and term.effects and len(variable.terms) == 1):
+            return map(mean.level, rows)
+        # Another level moves every row alike, so one design serves for all.
+        base, coding = next(rows), place(term.effects.matrix, columns, size)
+        moves = ((coding[[at]] - coding[[0]]).toarray()[0] for at in range(len(levels)))
+        return (mean.level(base, move) for move in moves)
 
     def differences(variable: Variable) -> Iterator[_Effect]:
         assert variable.levels is not None
-        rows = (design(variable, pd.Index([at]).repeat(len(table))) for at in variable.levels)
-        means = dict(
-            zip(variable.levels, map(averager.level, map(averager.rows, rows)), strict=True)
-        )
+        means = dict(zip(variable.levels, at_levels(variable, variable.levels), strict=True))
         for level in variable.levels.drop(variable.reference):
             difference = means[level] - means[variable.reference]
             name = variable.name if variable.span else f"{variable.name}[T.{level}]"
@@ -156,11 +184,15 @@ def _by_variable(averager: _Averager, encoder: FormulaEncoder, table: Table) -> 
             yield from differences(variable)
         elif variable.span:
             values = numeric[variable]
-            change = _derivative(partial(design, variable), values, variable.span)
+            columns = columns_of(fit, variable)
+            change = _derivative(
+                partial(design, variable, terms=variable.terms), values, variable.span
+            )
             if change.any():
                 rows, own = averager.rows(design(variable, values)), np.nan_to_num(values)
                 own = own if averager.at == "overall" else averager.weights @ own[:, None]
-                yield variable.name, *averager.slope(rows, averager.rows(DenseDesign(change)), own)
+                rates = averager.rows(SparseDesign(place(change, columns, size)))
+                yield variable.name, *averager.of_columns(columns).slope(rows, rates, own)
             # What jumps with a number, such as I(age > 50), has a difference of its own.
             for factor in dict.fromkeys(f for term in variable.terms for f in term.factors):
                 step, reads = computed(encoder, factor), encoder.scope.compile(factor).columns
@@ -187,7 +219,10 @@ def marginal_effects(
     whole = fit.live().rows.in_memory("Marginal effects")
     sample, encoder = whole.counted, dataset.encoder
     offset = np.zeros(len(sample.response)) if sample.offset is None else sample.offset
-    averager = _Averager(fit, at, kind, sample.repeats / sample.repeats.sum(), offset)
+    separated = np.zeros(len(offset), dtype=bool)
+    if (closeness := fit.identification.closeness) is not None:
+        separated = fit.specification.likelihood.separated(sample, fit.params, closeness)
+    averager = _Averager(fit, at, kind, sample.repeats / sample.repeats.sum(), offset, separated)
     terms = [term for term in layout.terms if term.kind != "intercept"]
     used = [name for term in terms for name in term.variables]
     simple = len(set(used)) == len(used) == len(terms) == len(layout.slopes)

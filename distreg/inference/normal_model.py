@@ -14,7 +14,9 @@ from scipy.optimize import nnls
 from distreg.arrays import Floats, to_dense
 from distreg.constraints.linear import PolyhedralSet
 from distreg.constraints.polyhedron import Polyhedron
+from distreg.design.matrices.base import DenseDesign
 from distreg.fitting.geometry import Geometry
+from distreg.inference.covariance import changes_along
 from distreg.inference.identification import identify
 from distreg.inference.inequalities import System
 from distreg.inference.notes import (
@@ -28,12 +30,21 @@ from distreg.penalties.distance import Distance
 
 @dataclass(frozen=True, eq=False)
 class NormalModel:
-    """``estimate ~ N(params, root @ root.T)``, where ``rows @ params <= limits``."""
+    """``estimate ~ N(params, root @ root.T)``, where ``rows @ params <= limits``.
+
+    That holds for the functions that do not change along the `flat` directions, which neither the
+    data nor the inequalities see.
+    """
 
     estimate: Floats
     root: Floats
     rows: Floats
     limits: Floats
+    flat: Floats | None = None
+
+    def determines(self, function: Floats) -> bool:
+        """Tell whether ``function @ params`` is identified."""
+        return not changes_along(DenseDesign(function[None]), self.flat)[0]
 
     def signs(self, functions: Floats) -> Floats:
         """Give the sign that the inequalities force on each row's function, or else zero."""
@@ -73,7 +84,12 @@ def normal_model(
         solution = replace(solution, root=None, scales=None, evaluated=None)
     free = Geometry(replace(problem, penalties=penalties), solution, geometry.smoothed)
     identification = identify(free)
-    if identification.undetermined.any():
+    kept, flat = system.inequalities, identification.directions
+    if identification.undetermined.any() and (
+        identification.diverging.any()
+        or flat is None
+        or changes_along(DenseDesign(system.rows[kept]), flat).any()
+    ):
         raise IrregularError(Obstacle.NOT_IDENTIFIED)
     response = sensitivity(free, identification)
     covariance = response.covariance(scale, kind, settings)
@@ -82,12 +98,11 @@ def normal_model(
     if covariance is None or response.bread is None or not scale > 0:
         raise IrregularError(Obstacle.NO_RESIDUALS)
     bread, root = free.basis @ response.bread, to_dense(covariance.basis @ covariance.root)
-    if covariance.unknown is not None or not _has_full_rank(response.bread, covariance.root):
+    if covariance.unknown is not flat or not _has_full_rank(response.bread, covariance.root):
         raise IrregularError(Obstacle.SINGULAR)
     gradient = problem.at(params, solution.evaluated).gradient
-    kept = system.inequalities
     return NormalModel(
-        params - bread @ (gradient @ bread), root, system.rows[kept], system.limits[kept]
+        params - bread @ (gradient @ bread), root, system.rows[kept], system.limits[kept], flat
     )
 
 
@@ -95,6 +110,8 @@ def _has_full_rank(bread: Floats, root: Floats) -> bool:
     """Tell whether a covariance is positive definite beside the inverse information."""
     if not np.isfinite(root).all():
         return False
+    free = bread.any(axis=1)  # One coordinate is fixed for each flat direction.
+    bread, root = bread[free], root[free]
     sizes = np.linalg.norm(bread, axis=1)[:, None]
     values = np.linalg.svd(np.linalg.solve(bread / sizes, root / sizes), compute_uv=False)
     return bool(values.min(initial=np.inf) > 1e-6 * values.max(initial=0.0))

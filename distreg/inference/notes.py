@@ -89,6 +89,14 @@ class Collinearity(Fact):
     aliased: Mask
 
 
+@dataclass(frozen=True)
+class AbsorbedCurve(Fact):
+    """The absorbed factors explain the `whole` of a smooth's curve, or else its straight part."""
+
+    name: str
+    whole: bool
+
+
 @dataclass(frozen=True, eq=False)
 class AbsorbedColumns(Fact):
     """The absorbed factors explain the `aliased` coefficients' columns."""

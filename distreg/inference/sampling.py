@@ -114,6 +114,8 @@ class Sampling:
         tests = self._curve_tests()
 
         def pvalue(curve: Curve, edf: float) -> float:
+            if self.identification.aliased[curve.columns].any():
+                return np.nan
             if edf == 0 and not self.held[curve.columns].all():
                 return 1.0  # its shape holds it flat
             return np.nan if tests is None else tests.pvalue(curve)

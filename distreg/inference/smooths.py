@@ -95,9 +95,10 @@ def dependence(
     `sizes` weigh the coefficients of the curves, which take `spent` degrees of freedom. Fitting
     those uses up as much of the variation between clusters.
     """
-    ratio = np.nansum(robust.variances() * sizes**2) / np.nansum(plain.variances() * sizes**2)
-    if not ratio > 1:
+    raised, usual = (np.nansum(each.variances() * sizes**2) for each in (robust, plain))
+    if not raised > usual > 0:
         return 1.0, 1.0
+    ratio = raised / usual
     inflation = 1 + (ratio - 1) / max(1 - spent / (robust.n_clusters or np.inf), 0.25)
     return float(inflation), float(inflation / ratio)
 

@@ -97,6 +97,8 @@ def words(note: Note) -> str:
                 "in the rows that were fitted. Such a predictor has an arbitrary estimate and no "
                 "standard error, and does not affect the others. Drop it."
             )
+        case notes.AbsorbedCurve(name, whole):
+            return _absorbed_curve(name, whole=whole)
         case notes.RankTooHigh(rank, (n_rows, n_columns)):
             return (
                 f"rank={rank} is above the highest rank of a {n_rows} x {n_columns} matrix, so it "
@@ -195,8 +197,32 @@ def _separation(layout: Layout, diverging: Mask, n_rows: int) -> str:
     )
 
 
+def _absorbed_curve(name: str, *, whole: bool) -> str:
+    if whole:
+        return (
+            f"Not identified: the absorbed factors explain all of {name!r}, as they do if its "
+            "variable is constant within their levels. The curve has no estimate and no test. "
+            "Drop the term, or absorb coarser factors."
+        )
+    return (
+        f"Not identified: the absorbed factors explain a straight line in the variable of "
+        f"{name!r}, as person and year do for age. The slope of the whole curve is arbitrary, so "
+        "it has no test, its effects along that line are arbitrary too, and to require that it "
+        "rise or fall restricts nothing. It still serves as a control. To estimate it, absorb "
+        "fewer or coarser factors."
+    )
+
+
 def _collinearity(layout: Layout, aliased: Mask) -> str:
     factors, others = _beside_large_factors(layout, aliased)
+    if factors and others.any() and layout.in_smooths[others].all():
+        curves = [curve.name for curve in layout.curves if others[curve.columns].any()]
+        return (
+            f"Not identified: the straight part of {list_names(curves)} is collinear with other "
+            f"columns. The slope of the whole curve and the effects of {list_names(factors)} are "
+            "one choice among many and have no standard error. Drop the smooth, or a term that "
+            "explains its variable."
+        )
     if factors and others.any():
         return (
             f"Not identified: {layout.listed(others)} is collinear with other columns, as a "

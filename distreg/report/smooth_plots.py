@@ -37,9 +37,12 @@ def contours(fit: Fitted, table: pd.DataFrame, other: str, label: str, ax: Any) 
     ax, name = axes(ax, (6.4, 4.8)), table["variable"].iloc[0]
     grid = table.pivot(index=table.columns[-1], columns="value", values="estimate")
     places = grid.columns.to_numpy(float), grid.index.to_numpy(float)
-    filled = ax.contourf(*places, grid, levels=10, cmap="viridis")
-    ax.contour(*places, grid, levels=filled.levels, colors="white", linewidths=0.5, linestyles="-")
-    ax.figure.colorbar(filled, ax=ax, label=label)
+    known = grid.notna().to_numpy()
+    if (known[1:, 1:] & known[:-1, :-1]).any():
+        filled = ax.contourf(*places, grid, levels=10, cmap="viridis")
+        lines = {"colors": "white", "linewidths": 0.5, "linestyles": "-"}
+        ax.contour(*places, grid, levels=filled.levels, **lines)
+        ax.figure.colorbar(filled, ax=ax, label=label)
     ax.plot(*observed(fit, [name, other]).T, ".", color="black", alpha=0.3, markersize=2)
     ax.set(xlabel=plain(name), ylabel=plain(other))
     ax.set(xlim=(places[0][0], places[0][-1]), ylim=(places[1][0], places[1][-1]))

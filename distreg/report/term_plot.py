@@ -12,6 +12,7 @@ from distreg.design.tables.times import format_times
 from distreg.errors import DistregError, import_extra
 from distreg.inference.effects import (
     COLUMNS,
+    UNDETERMINED,
     effects,
     effects_of,
     find_variable,
@@ -69,6 +70,7 @@ def plot_effects(
         table = effects_of(fit, variable, None, None, 0.05, method, centred=True)
     else:
         table = effects(fit, variable.name, at, reference, 0.05, method)
+    table.loc[table["status"].isin(UNDETERMINED), "estimate"] = np.nan
     if ratios:
         numbers = table[["estimate", "lower", "upper"]]
         table[numbers.columns] = np.exp(numbers.where(numbers.abs() < 700))
@@ -107,12 +109,13 @@ def _plot_surface(
             f"at={{{varying[0]!r}: {table[varying[0]].tolist()[0]!r}}}."
         )
     against = table.attrs["reference"]
+    table.loc[table["status"].isin(UNDETERMINED), "estimate"] = np.nan
     group = "".join("\n" + plain(f"{key} = {shown(pd.Index(table[key][:1]))}") for key in others)
     table = table.drop(columns=others)
     if ratios:
         table["estimate"] = np.exp(table["estimate"].clip(upper=700))
     ax = contours(fit, table, pair[1].name, _quantity(fit, ratios=ratios), ax)
-    _entitle(ax, f"{plain(name)}, against ({plain(against)})" + group)
+    _entitle(ax, f"{plain(name)}, against ({plain(against)})" + group + _left_out(table))
     return ax.figure
 
 
@@ -163,6 +166,7 @@ def _levels(ax: Any, curve: pd.DataFrame, shift: float, ordered: bool, style: di
         ax.set_xticks(places[::stride], texts, **slanted)
         ax.set_xlabel(plain(labels.name))
     places = places + shift * np.abs(np.diff(places)).min(initial=1.0)
+    _span(ax, places)
     ax.vlines(places, curve["lower"], curve["upper"], color=style["color"], alpha=0.6)
     ax.plot(places, curve["estimate"], "o-" if ordered else "o", ms=4, lw=1, **style)
     words = curve["status"].str.partition(" ")[0].to_numpy()
@@ -175,6 +179,7 @@ def _levels(ax: Any, curve: pd.DataFrame, shift: float, ordered: bool, style: di
 def _band(ax: Any, curve: pd.DataFrame, style: dict, *, steps: bool) -> None:
     places = time_axis(ax, pd.Index(curve["value"], name=curve["variable"].iloc[0]))
     shading = {"step": "post" if steps else None, "color": style["color"], "alpha": 0.2, "lw": 0}
+    _span(ax, places)
     ax.fill_between(places, curve["lower"], curve["upper"], **shading)
     ax.plot(places, curve["estimate"], drawstyle="steps-post" if steps else "default", **style)
 
@@ -190,6 +195,17 @@ def _quantity(fit: Fitted, *, ratios: bool) -> str:
     return f"{'rate ratio' if is_rate else likelihood.ratio_name} for {plain(response)}"
 
 
+def _left_out(table: pd.DataFrame) -> str:
+    """Give a line for the title, if some effects are not drawn."""
+    reasons = [each for each in UNDETERMINED if (table["status"] == each).any()]
+    return f"\nleft blank: {', '.join(reasons)}" if reasons else ""
+
+
+def _span(ax: Any, places: Floats) -> None:
+    """Keep the places of effects that are not drawn in view."""
+    ax.update_datalim(np.column_stack([places, places]), updatey=False)
+
+
 def _entitle(ax: Any, title: str) -> None:
     if not any(ax.get_title(side) for side in ("left", "center", "right")):
         ax.set_title(title, fontsize="medium")
@@ -203,7 +219,7 @@ def _label(ax: Any, fit: Fitted, table: pd.DataFrame, *, ratios: bool) -> None:
     against = table.attrs.get("reference")
     heading = plain(table["variable"].iloc[0])
     heading += "" if against is None else f", against {plain(against)}"
-    _entitle(ax, f"{heading}\nwith {caption(table.attrs['method'])}")
+    _entitle(ax, f"{heading}\nwith {caption(table.attrs['method'])}{_left_out(table)}")
     entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
     if 0 < len(entries) <= _MOST_ENTRIES:
         # matplotlib's own choice of a corner would not see the intervals.

@@ -7,7 +7,8 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from distreg.arrays import Floats
-from distreg.inference.intervals import NAMES, Contrasts, Method, named
+from distreg.inference.intervals import NAMES, Contrasts, Method, known_covariance, named
+from distreg.report.notes import words
 from distreg.report.summary import figure, limit_columns, statistic
 from distreg.report.tables import Report, Table
 
@@ -85,7 +86,14 @@ class MarginalEffects:
         response = self._contrasts.fit.specification.dataset.response_name
         title = f"Marginal effects on {response}, at: {self._at}"
         note = self._method.fallback or f"Intervals and p-values: {NAMES[self._method.name]}."
-        return Report([Table.of(columns, title=title)], [note])
+        fit = self._contrasts.fit
+        notes = [note, *map(words, known_covariance(fit).notes)]
+        if fit.identification.undetermined.any() and np.isnan(self.margeff_se).any():
+            notes.append(
+                "An effect has no error if it depends on coefficients that diverge or are not "
+                "identified. The fit's summary names them."
+            )
+        return Report([Table.of(columns, title=title)], notes)
 
     def __repr__(self) -> str:
         return str(self.summary())

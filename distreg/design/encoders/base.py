@@ -68,9 +68,11 @@ class Encoder(ABC):
         design, complete, absorbed = build(shifted)
         for term, levels in zip(self.absorbed, absorbed, strict=True):
             if (unseen := complete & (levels.codes < 0)).any():
+                first = unseen.argmax()
+                level = ", ".join(f"{name} = {table[name][first]}" for name in self._reads(term))
                 raise DistregError(
                     f"{term.term.name} has a level that the fit never saw in {unseen.sum():,} "
-                    f"row(s), the first being {table.index[unseen.argmax()]}. Predict only for "
+                    f"row(s), such as {level} in row {table.index[first]}. Predict only for "
                     f"the levels in fixed_effects[{term.term.name!r}]."
                 )
         shift = total_offset(extras, sources, complete, table.index)
@@ -81,6 +83,10 @@ class Encoder(ABC):
     def absorbed_columns(self) -> set[str]:
         """The columns of the data that are themselves levels of an absorbed term."""
         return set()
+
+    def _reads(self, term: AbsorbedTerm) -> list[str]:
+        """List the columns of the data that an absorbed term reads."""
+        return []
 
     def refuse_absorbed(self, purpose: str) -> None:
         """Raise a DistregError if factors are absorbed, whose coefficients `purpose` needs."""

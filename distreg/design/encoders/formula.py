@@ -146,6 +146,10 @@ class FormulaEncoder(Encoder):
             refuse(value.gaps, table.index, f"{factor.text} is not defined", "Choose other values.")
         return self._encoded(values, table.index, np.ones(len(table), dtype=bool), None)[0]
 
+    def _reads(self, term: AbsorbedTerm) -> list[str]:
+        expressions = map(self.scope.compile, term.term.factors)
+        return list(dict.fromkeys(name for each in expressions for name in each.columns))
+
     def to_state(self) -> dict[str, Any]:
         stored, lacking = {}, []
         for name, value in self.scope.context.items():
