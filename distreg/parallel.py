@@ -1,10 +1,14 @@
-"""Map a function over many refits, in parallel and with a progress bar."""
+"""Map a function over many refits in parallel, and keep BLAS off threads that only slow it."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from threading import current_thread, main_thread
 from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from distreg.errors import DistregError
@@ -13,6 +17,15 @@ T = TypeVar("T")
 
 # A run that ends sooner shows no bar.
 _QUIET_SECONDS = 2.0
+_thread_pools = cache(ThreadpoolController)
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Limit BLAS to one thread. Its others spin after a product, and starve the work between."""
+    # The limit is the process's, so threads that set it at once could leave it set.
+    if current_thread() is not main_thread():
+        return nullcontext()
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def parallel_map(

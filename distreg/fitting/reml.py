@@ -7,13 +7,11 @@ weights. So a weight's longest step is halved whenever it turns back, which ends
 
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from threading import current_thread, main_thread
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import brentq
-from threadpoolctl import ThreadpoolController
 
 from distreg.arrays import Floats, Indices
 from distreg.design.layout import Curve
@@ -24,6 +22,7 @@ from distreg.fitting.geometry import Geometry, place
 from distreg.fitting.reml_criterion import Criterion, Trial
 from distreg.linalg.descent import Precision, Step, descend
 from distreg.linalg.stacks import Groups, times, transposed
+from distreg.parallel import one_blas_thread
 from distreg.penalties.quadratic import QuadraticPenalty
 from distreg.solvers import plan
 from distreg.solvers.dispatch import solve
@@ -43,7 +42,6 @@ _HALF_QUANTILE = 1.645**2 / 2
 _GRID, _LEAST_JUMP = 60, 0.1
 # Newton's method stops at this fall, and moves no farther than the next along any axis.
 _PRECISION, _LONGEST_STEP = Precision(1e-7, 1e-8), 3.0
-_thread_pools = cache(ThreadpoolController)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,9 +127,7 @@ def choose_weights(
         rows = replace(plain, design=RememberingDesign(plain.design))
         problem = replace(problem, loss=replace(problem.loss, rows=rows))
     search = _Search(problem, given, scale, Settings(tol=_ROUGH, seed=settings.seed))
-    # The limit is the process's, so threads that set it at once could leave it set.
-    small = search.n_dense <= plan.MOST_FOR_ONE_THREAD and current_thread() is main_thread()
-    with _thread_pools().limit(limits=1, user_api="blas") if small else nullcontext():
+    with one_blas_thread() if search.n_dense <= plan.MOST_FOR_ONE_THREAD else nullcontext():
         return search.settle(problem, problem.only(others), start)
 
 

@@ -21,7 +21,7 @@ from distreg.design.matrices.blocks import SparseDesign
 from distreg.design.tables.times import format_times
 from distreg.errors import DistregError, list_names, suggest, warn
 from distreg.fitting.geometry import place
-from distreg.inference.covariance import changes_along
+from distreg.inference.covariance import AbsorbedCovariance, changes_along
 from distreg.inference.fitted import Fitted
 from distreg.inference.intervals import Contrasts, Method, is_small_for_clr, named, reference_df
 from distreg.inference.normal_model import NormalModel
@@ -148,13 +148,15 @@ def _rows(
     term = main_effect(fit, variable)
     if term and term.effects and len(variable.terms) == 1 and values is variable.levels:
         return place(term.effects.matrix, columns, layout.size)
-    return place(design_at(encoder, settings, variable.terms).toarray(), columns, layout.size)
+    return place(design_at(encoder, settings, variable.terms).tosparse(), columns, layout.size)
 
 
 def _errors(fit: Fitted, rows: sparse.csr_array) -> Floats:
     """Give Wald's standard errors, of very many rows without making them dense."""
     if (covariance := fit.covariance) is None:
         return np.full(rows.shape[0], np.nan)
+    if isinstance(covariance, AbsorbedCovariance):
+        return np.sqrt(covariance.of_rows(SparseDesign(rows)))
     if rows.shape[0] * rows.shape[1] <= _DENSE_CELLS:
         return np.sqrt(covariance.of_rows(DenseDesign(rows.toarray())))
     moves, size = rows @ covariance.basis, max(_DENSE_CELLS // max(covariance.root.shape[1], 1), 1)

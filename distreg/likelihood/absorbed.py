@@ -24,6 +24,7 @@ from distreg.likelihood.separation import Cut, Within, cuts
 from distreg.likelihood.unit import UnitLoss
 from distreg.linalg.crossed import Crossed, CrossedGram
 from distreg.linalg.descent import Precision, Step, descend
+from distreg.parallel import one_blas_thread
 
 _MOST_STEPS = 100
 # The last step of the levels is at most this many standard errors, and leaves about its square.
@@ -100,7 +101,7 @@ class _Profile:
             self._base += sample.offset
         self._gram: CrossedGram = self.factors.gram
         self._curvatures: dict[Curvature, tuple[Design, Floats]] = {}
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_blas_thread():
             self.point = self._optimum(earlier)
 
     def _at(self, levels: Floats) -> _Point:

@@ -22,6 +22,7 @@ from distreg.linalg.conjugate_gradients import Operator, conjugate_gradients
 from distreg.linalg.factorisation import diagonal_matrix
 from distreg.linalg.order_regression import components
 from distreg.linalg.square_root import positive
+from distreg.parallel import one_blas_thread
 
 # A pivot below this share of its level's weight is rounding. The LU is shifted by as much.
 _FLAT = 1e-11
@@ -190,7 +191,8 @@ class Crossed:
         if len(self.codes) > 2 and self.rank_is_exact:
             scales = np.sqrt(positive(gram.diagonal[self._rest]))
             scaled = gram._complement().toarray() / scales / scales[:, None]
-            rank = lapack.dpstrf(scaled, tol=_FLAT)[2] if scaled.max() > _FLAT else 0
+            with one_blas_thread():
+                rank = lapack.dpstrf(scaled, tol=_FLAT)[2] if scaled.max() > _FLAT else 0
             return int(np.count_nonzero(gram.diagonal[self._first]) + rank)
         rank = int(np.count_nonzero(gram.diagonal))
         for later in range(1, len(self.codes)):
