@@ -49,6 +49,7 @@ nav:
       - saving.md
       - sklearn.md
       - migrating.md
+      - upgrading.md
   - Reference:
       - method.md
       - validation.md
