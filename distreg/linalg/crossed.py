@@ -189,10 +189,11 @@ class Crossed:
         """
         gram = self._unweighted
         if len(self.codes) > 2 and self.rank_is_exact:
-            scales = np.sqrt(positive(gram.diagonal[self._rest]))
-            scaled = gram._complement().toarray() / scales / scales[:, None]
-            with one_blas_thread():
-                rank = lapack.dpstrf(scaled, tol=_FLAT)[2] if scaled.max() > _FLAT else 0
+            scaling = diagonal_matrix(positive(gram.diagonal[self._rest]) ** -0.5)
+            scaled, rank = (scaling @ gram._complement() @ scaling).toarray().T, 0
+            if scaled.diagonal().max() > _FLAT:
+                with one_blas_thread():
+                    rank = lapack.dpstrf(scaled, tol=_FLAT, overwrite_a=True)[2]
             return int(np.count_nonzero(gram.diagonal[self._first]) + rank)
         rank = int(np.count_nonzero(gram.diagonal))
         for later in range(1, len(self.codes)):
