@@ -1,6 +1,6 @@
 """Measure the coverage and the length of intervals, by seeded simulation.
 
-    python examples/interval_simulation.py [--samples 1000] [--splits 300] [--jobs 2]
+    python examples/interval_simulation.py [--samples 2000] [--splits 300] [--jobs 2]
 
 It prints the first three tables of docs/validation.md.
 """
@@ -21,9 +21,12 @@ FAMILIES = {
     "Poisson": (distreg.Poisson(), 1.0, np.e, 25),
     "logistic": (distreg.Binomial(), 0.0, 0.25, 50),
 }
-CASES = ("on a bound", "near", "far", "beside ten bounds", "ordered means", "clusters")
+OF_MEANS = ("ordered means", "thin levels", "convex line", "step of 2", "step of 3")
+CASES = ("on a bound", "near", "far", "beside ten bounds", "clusters", *OF_MEANS)
 CORRELATION = [[1.0, 0.5, -0.3], [0.5, 1.0, 0.0], [-0.3, 0.0, 1.0]]
 N_CLUSTERS = 60
+# The free interval's length varies little, so it is averaged over only so many samples.
+N_FREE = 200
 
 
 def draw(name, eta, rng):
@@ -32,18 +35,35 @@ def draw(name, eta, rng):
     return rng.poisson(np.exp(eta)) if name == "Poisson" else rng.binomial(1, special.expit(eta))
 
 
+def setting_of_means(name, case):
+    """Give the setting of 20 means in a row. A step is measured in their standard errors."""
+    _, intercept, variance, per_column = FAMILIES[name]
+    unit, counts, truth = np.eye(20), np.full(20, per_column), np.full(20, intercept)
+    constraint = distreg.Convex() if case == "convex line" else distreg.Isotonic()
+    if case == "thin levels":
+        counts[:10] *= 10
+    if case.startswith("step"):
+        truth[10:] += int(case[-1]) / np.sqrt(variance * per_column)
+    contrasts = {
+        "ordered means": {
+            "first of 20 equal means": unit[0],
+            "middle of 20 equal means": unit[10],
+            "last of 20 equal means": unit[19],
+            "last less first": unit[19] - unit[0],
+        },
+        "thin levels": {"a thin level after rich ones": unit[10]},
+        "convex line": {"middle of a convex line": unit[10]},
+        "step of 2": {"just before a step of 2": unit[9]},
+        "step of 3": {"just before a step of 3": unit[9], "a step of 3": unit[10] - unit[9]},
+    }
+    return np.repeat(unit, counts, axis=0), truth, constraint, contrasts[case]
+
+
 def setting(name, case, rng):
     """Give a design, true coefficients, a constraint, and the contrasts to cover by their names."""
     _, intercept, variance, per_column = FAMILIES[name]
-    if case == "ordered means":
-        unit = np.eye(20)
-        contrasts = {
-            f"{label} of 20 equal means": unit[at]
-            for label, at in (("first", 0), ("middle", 10), ("last", 19))
-        }
-        contrasts["last less first"] = unit[19] - unit[0]
-        design = np.repeat(unit, per_column, axis=0)
-        return design, np.full(20, intercept), distreg.Isotonic(), contrasts
+    if case in OF_MEANS:
+        return setting_of_means(name, case)
     if case == "beside ten bounds":
         others = rng.normal(size=(12 * per_column, 10))
         slope = others.sum(axis=1) / 3 + 0.5 * rng.normal(size=len(others))
@@ -72,6 +92,7 @@ def coverage(name, case, n_samples):
     rng = np.random.default_rng(zlib.crc32(f"{name} {case}".encode()))
     design, truth, constraint, contrasts = setting(name, case, rng)
     rows, options, records = np.array(list(contrasts.values())), {}, []
+    free_lengths = []
     if case == "clusters":
         options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(len(design)) // 10}}
         options["use_t"] = True
@@ -83,13 +104,14 @@ def coverage(name, case, n_samples):
         )
         results = model.fit(**options)
         clr, wald = (results.t_test(rows, conf_method=each).conf_int() for each in ("clr", "wald"))
-        free = model.fit(v=0, **options).t_test(rows).conf_int()
+        if len(free_lengths) < N_FREE:
+            free_lengths.append(np.diff(model.fit(v=0, **options).t_test(rows).conf_int())[:, 0])
         covers = [
             (each[:, 0] <= rows @ truth) & (rows @ truth <= each[:, 1]) for each in (clr, wald)
         ]
-        records.append([*covers, np.diff(clr)[:, 0], np.diff(free)[:, 0]])
-    clr, wald, length, free_length = np.mean(records, axis=0)
-    columns = {"clr": 100 * clr, "Wald": 100 * wald, "length": length / free_length}
+        records.append([*covers, np.diff(clr)[:, 0]])
+    clr, wald, length = np.mean(records, axis=0)
+    columns = {"clr": 100 * clr, "Wald": 100 * wald, "length": length / np.mean(free_lengths, 0)}
     return pd.DataFrame(columns, list(contrasts))
 
 
@@ -124,7 +146,7 @@ def robust_size(name, n_samples):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=1000, help="samples for each coverage")
+    parser.add_argument("--samples", type=int, default=2000, help="samples for each coverage")
     parser.add_argument("--splits", type=int, default=300, help="searches for each coverage")
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()

@@ -23,8 +23,7 @@ from distreg.errors import DistregError, list_names, suggest, warn
 from distreg.fitting.geometry import place
 from distreg.inference.covariance import AbsorbedCovariance, changes_along
 from distreg.inference.fitted import Fitted
-from distreg.inference.intervals import Contrasts, Method, is_small_for_clr, named, reference_df
-from distreg.inference.normal_model import NormalModel
+from distreg.inference.intervals import Contrasts, Method, named, reference_df
 
 COLUMNS = ("variable", "value", "estimate", "lower", "upper", "exposure", "status")
 UNDETERMINED = ("diverges", "not identified")
@@ -262,13 +261,7 @@ def effects_of(
         undetermined = _undetermined(fit, rows, errors)
         # Wald's interval for what the constraints fix would have no width, so it has none at all.
         errors = np.where(own, 0.0, np.where(ties <= 0, np.nan, errors))
-        limits = Contrasts(fit, method.name, estimates, errors, rows, reference_df(fit)).limits(
-            alpha
-        )
-        if smooth and is_small_for_clr(fit) and isinstance(fit.normal, NormalModel):
-            # No true curve of that shape lies beyond zero, so the band loses nothing there.
-            signs = fit.normal.signs(rows.toarray())[:, None]
-            limits = np.where(signs * limits < 0, 0.0, limits)
+        limits = Contrasts(fit, method, estimates, errors, rows, reference_df(fit)).limits(alpha)
         status = _status(values, reference, ties, levels=variable.span is None)
         status[flat] = "held"
         marked = undetermined != ""

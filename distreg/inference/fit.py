@@ -21,6 +21,7 @@ from distreg.fitting.specification import Specification
 from distreg.inference.absorbed_levels import AbsorbedLevels
 from distreg.inference.covariance import Covariance
 from distreg.inference.diagnosis import Diagnosis, count_inequalities, was_chosen
+from distreg.inference.feasible import FeasibleRegion
 from distreg.inference.fitted import ConstraintStatus, CurveSummary, Fitted
 from distreg.inference.identification import Identification
 from distreg.inference.normal_model import IrregularError, NormalModel
@@ -162,6 +163,12 @@ class Fit(Fitted):
             return self.obstacle or self.sampling.normal_model()
         except IrregularError as error:
             return error.args[0]
+
+    @cached_property
+    def region(self) -> FeasibleRegion | None:
+        if not self.has_inequality:
+            return None
+        return FeasibleRegion.of(self.problem.penalties, len(self.params))
 
     @cached_property
     def exposures(self) -> dict[str, Floats]:

@@ -12,6 +12,7 @@ from distreg.fitting.options import Options
 from distreg.fitting.specification import Specification
 from distreg.inference.absorbed_levels import AbsorbedLevels
 from distreg.inference.covariance import Covariance
+from distreg.inference.feasible import FeasibleRegion
 from distreg.inference.identification import Identification
 from distreg.inference.normal_model import NormalModel
 from distreg.inference.notes import Note
@@ -63,6 +64,8 @@ class Fitted(ABC):
         Of the kind asked for; None if it is too large to compute.
     obstacle, normal
         What can be seen cheaply to rule out a normal model; and that model, or why there is none.
+    region
+        Linear conditions that follow from the hard constraints; None if all are equalities.
     exposures
         For each factor's main effect, by its name, every level's exposure or else its rows.
     absorbed
@@ -96,6 +99,7 @@ class Fitted(ABC):
     covariance: Covariance | None
     obstacle: Note | None
     normal: NormalModel | Note
+    region: FeasibleRegion | None
     smooths: list[CurveSummary]
     exposures: dict[str, Floats]
     absorbed: AbsorbedLevels | None

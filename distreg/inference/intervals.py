@@ -1,11 +1,11 @@
 """Intervals and p-values for any linear functions of the coefficients, by each method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from distreg.arrays import Floats, Indices, Matrix, to_dense
 from distreg.constraints.base import number
@@ -57,16 +57,28 @@ def is_small_for_clr(fit: Fitted) -> bool:
 
 @dataclass(frozen=True)
 class Method:
-    """The method to use. If that is not the one wanted, `fallback` says why."""
+    """The method to use. If that is not the one wanted, `fallback` says why.
+
+    With `cut`, Wald's limits are cut to the values that the constraints allow.
+    """
 
     name: str
     fallback: str | None = None
     unasked: bool = False
+    cut: bool = False
 
     @property
     def for_curves(self) -> "Method":
         """The method for a smooth's band, which "clr" can shrink to a line where it is flat."""
-        return Method("wald") if self.unasked else self
+        return Method("wald", cut=True) if self.unasked else replace(self, cut=True)
+
+    @property
+    def needs_rows(self) -> bool:
+        """Whether the estimate and the error of a function are not enough for its interval."""
+        return self.name == "clr" or self.cut
+
+
+WALD = Method("wald")
 
 
 def named(table: Any, method: Method) -> Any:
@@ -87,47 +99,55 @@ def conditional_tests(fit: Fitted, df: float) -> ConditionalTests:
 class Contrasts:
     """Linear functions of a fit's coefficients, with their Wald `errors`, under one method.
 
-    `rows` are needed only for "clr". `estimates` may differ from ``rows @ params`` by constants,
-    such as an offset. A function whose estimate is NaN has no interval.
+    `rows` may be None unless the method needs them. `estimates` may differ from ``rows @ params``
+    by constants, such as an offset. A function whose estimate is NaN has no interval.
     """
 
     fit: Fitted
-    method: str
+    method: Method
     estimates: Floats
     errors: Floats
     rows: Matrix | None
     df: float
 
     @cached_property
-    def _conditionals(self) -> tuple[list[Conditional], Floats]:
-        """The test of each row, and the constant that is added to it."""
+    def _shifts(self) -> Floats:
+        """The constant that is added to each row."""
         assert self.rows is not None
-        tests, params = conditional_tests(self.fit, self.df), self.fit.params
+        shifts = self.estimates - self.rows @ self.fit.params
+        rounding = 1e-14 * (abs(self.rows) @ np.abs(self.fit.params))
+        return np.where(np.abs(shifts) <= rounding, 0.0, shifts)
+
+    @cached_property
+    def _conditionals(self) -> list[Conditional]:
+        assert self.rows is not None
         rows, kinds = np.unique(to_dense(self.rows), axis=0, return_inverse=True)
-        found = parallel_map(lambda row: tests.profile(row, row @ params), list(rows), 1, "clr")
-        shifts = self.estimates - (rows @ params)[kinds.ravel()]
-        shifts[np.abs(shifts) <= 1e-14 * (np.abs(rows) @ np.abs(params))[kinds.ravel()]] = 0.0
-        return [found[kind] for kind in kinds.ravel()], shifts
+        found = conditional_tests(self.fit, self.df).profiles(rows, self.fit.params)
+        return [found[kind] for kind in kinds.ravel()]
 
     def limits(self, alpha: float) -> Floats:
         """Give a row of the lower and the upper limit for each function."""
-        quantile = critical_value(alpha, self.df)
-        if self.method != "clr":
-            return self.estimates[:, None] + np.outer(quantile * self.errors, [-1, 1])
-        conditionals, shifts = self._conditionals
-        limits = {each: each.limits(alpha) for each in dict.fromkeys(conditionals)}
-        return np.reshape([limits[each] for each in conditionals], (-1, 2)) + shifts[:, None]
+        quantile, fit = critical_value(alpha, self.df), self.fit
+        if self.method.name == "clr":
+            known = {each: each.limits(alpha) for each in dict.fromkeys(self._conditionals)}
+            limits = np.reshape([known[each] for each in self._conditionals], (-1, 2))
+            return limits + self._shifts[:, None]
+        limits = self.estimates[:, None] + np.outer(quantile * self.errors, [-1, 1])
+        if self.method.cut and fit.region is not None and self.rows is not None:
+            own, shifts = limits - self._shifts[:, None], self._shifts[:, None]
+            cut = fit.region.cut(sparse.csr_array(self.rows), own, fit.params)
+            limits = np.where(cut == own, limits, cut + shifts)
+        return limits
 
     def pvalues(self, values: Floats | float = 0.0) -> Floats:
         """Test that each function has some value."""
-        if self.method != "clr":
+        if self.method.name != "clr":
             with np.errstate(divide="ignore", invalid="ignore"):
                 ratios = -np.abs((self.estimates - values) / self.errors)
             return 2 * (
                 special.ndtr(ratios) if np.isinf(self.df) else special.stdtr(self.df, ratios)
             )
-        conditionals, shifts = self._conditionals
-        pairs = zip(conditionals, values - shifts, strict=True)
+        pairs = zip(self._conditionals, values - self._shifts, strict=True)
         return np.array(
             [np.nan if np.isnan(value) else each.pvalue(value) for each, value in pairs]
         )

@@ -19,7 +19,7 @@ from distreg.fitting.geometry import place
 from distreg.inference.contrasts import Hypothesis
 from distreg.inference.effects import all_variables, columns_of, main_effect, warn_of_left_out
 from distreg.inference.fitted import Fitted
-from distreg.inference.intervals import Contrasts, known_covariance, reference_df
+from distreg.inference.intervals import Contrasts, Method, known_covariance, reference_df
 
 _PLACES = ("overall", "mean", "median", "zero")
 _KINDS = ("dydx", "eyex", "dyex", "eydx")
@@ -207,7 +207,7 @@ def _by_variable(averager: _Averager, encoder: FormulaEncoder, table: Table) -> 
 
 
 def marginal_effects(
-    fit: Fitted, at: Any, kind: Any, dummy: bool, method: str
+    fit: Fitted, at: Any, kind: Any, dummy: bool, method: Method
 ) -> tuple[list[str], Contrasts]:
     """Name and find the effects: by column where each variable is one, and else by variable."""
     for name, value, known in (("at", at, _PLACES), ("method", kind, _KINDS)):

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
 
 from distreg.arrays import Floats, to_dense
 from distreg.constraints.linear import PolyhedralSet
@@ -24,7 +23,6 @@ from distreg.inference.notes import (
 )
 from distreg.inference.sensitivity import sensitivity
 from distreg.inference.smooths import Smoother
-from distreg.linalg.square_root import unit_rows
 from distreg.penalties.distance import Distance
 
 
@@ -45,15 +43,6 @@ class NormalModel:
     def determines(self, function: Floats) -> bool:
         """Tell whether ``function @ params`` is identified."""
         return not changes_along(DenseDesign(function[None]), self.flat)[0]
-
-    def signs(self, functions: Floats) -> Floats:
-        """Give the sign that the inequalities force on each row's function, or else zero."""
-        normals, found = unit_rows(self.rows[self.limits <= 0]), np.zeros(len(functions))
-        for at, row in enumerate(unit_rows(functions) if len(normals) else ()):
-            # By Farkas's lemma, a function has a sign just if it is a sum of such conditions.
-            below, above = (nnls(normals.T, each, maxiter=10_000)[1] < 1e-9 for each in (row, -row))
-            found[at] = float(above) - float(below)
-        return found
 
 
 class IrregularError(Exception):

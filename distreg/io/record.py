@@ -28,6 +28,7 @@ from distreg.fitting.options import Options
 from distreg.fitting.specification import Specification
 from distreg.inference.absorbed_levels import AbsorbedLevels
 from distreg.inference.covariance import AbsorbedCovariance, Covariance
+from distreg.inference.feasible import FeasibleRegion
 from distreg.inference.fit import Fit
 from distreg.inference.fitted import ConstraintStatus, CurveSummary, Fitted
 from distreg.inference.identification import Identification
@@ -93,6 +94,7 @@ RECORDS: dict[str, Callable[..., Any]] = {
     "AbsorbedLevels": AbsorbedLevels,
     "ConstraintStatus": ConstraintStatus,
     "Covariance": Covariance,
+    "FeasibleRegion": FeasibleRegion,
     "Identification": Identification,
     "PlateauCovariance": _plateau_covariance,
     "SavedConstraint": SavedConstraint,
@@ -132,6 +134,13 @@ def _normal(fit: Fit) -> dict[str, Floats] | str:
 def _was_split(found: Mapping[str, Any]) -> bool:
     """Tell a split fit in a file that has no key for it, by how its constraints were printed."""
     return any(each.text.endswith(", as chosen") for each in found["constraints"])
+
+
+def _region_of_normal(found: Mapping[str, Any]) -> FeasibleRegion | None:
+    """Take the inequalities of the normal model, in a file that has no key for the region."""
+    if isinstance(parts := found["normal_parts"], str):
+        return None
+    return FeasibleRegion(sparse.csr_array(parts["rows"]), parts["limits"])
 
 
 def _key(*path: str | int, of: str | Callable[[Fit], Any] = "", **older: Any) -> Any:
@@ -202,6 +211,7 @@ class SavedFit(Fitted):
         "inference", "has_inequality", older=lambda found: bool(found["constraints"])
     )
     n_inequalities: int = _key("inference", "n_inequalities", older=0)
+    region: FeasibleRegion | None = _key("inference", "region", older=_region_of_normal)
     exposures: dict[str, Floats] = _key("inference", "exposures", older={})
     smooths: list[CurveSummary] = _key("inference", "smooths", older=[])
     optimality_gap: float = _key("inference", "optimality_gap", older=np.nan)

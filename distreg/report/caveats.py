@@ -15,14 +15,14 @@ def _taken_as_known(fit: Fitted) -> Mask:
     return fit.status.active & ~np.array(on_curves, dtype=bool)
 
 
-def error_notes(fit: Fitted, method: str) -> list[str]:
+def error_notes(fit: Fitted, method: Method) -> list[str]:
     """Say what the standard errors assume."""
     status, notes = fit.status, []
     hard = np.isinf(status.v)
     if fit.covariance is None:
         unchecked = "" if fit.identification.aliased.any() else ", nor a check for collinearity"
         return [f"With so many coefficients there are no standard errors{unchecked}."]
-    if method != "clr" and np.any(_taken_as_known(fit) & hard):
+    if method.name != "clr" and np.any(_taken_as_known(fit) & hard):
         notes.append(
             "Standard errors are conditional on the active constraints holding as equalities, and "
             "ignore that the data chose which are active."
@@ -33,11 +33,9 @@ def error_notes(fit: Fitted, method: str) -> list[str]:
             "Standard errors are the sandwich errors of the penalised estimator, conditional on "
             "the penalty weights and on which constraints are active. They ignore its bias."
         )
-    if method != "clr" and len(hard) and not status.active.any():
-        notes.append(
-            "No constraint is active. Standard errors are conditional on that, and an interval "
-            "may cross a bound."
-        )
+    if method.name != "clr" and len(hard) and not status.active.any():
+        crossing = "" if method.cut and hard.all() else ", and an interval may cross a bound"
+        notes.append(f"No constraint is active. Standard errors are conditional on that{crossing}.")
     if doubt := fit.specification.weights_doubt:
         notes.append(doubt)
     if np.isnan(fit.statistics.scale):
@@ -75,6 +73,8 @@ def interval_notes(fit: Fitted, method: Method) -> list[str]:
             f"remain Wald's.{caveat if fit.status.labels else ''}"
         ]
     notes = [method.fallback] if method.fallback else []
+    if method.cut and fit.region is not None and len(fit.region.limits):
+        notes.append("The limits are cut to the values that the constraints allow.")
     at_edge = fit.status.active.any() or fit.identification.diverging.any()
     if at_edge and not notes and choose(fit, None, automatic=True, quiet=True).name == "clr":
         notes.append("For intervals that allow for the constraints, use conf_method='clr'.")

@@ -9,7 +9,7 @@ from scipy import sparse
 from distreg.arrays import Floats, Indices
 from distreg.errors import DistregError
 from distreg.inference.fitted import Fitted
-from distreg.inference.intervals import Contrasts, profile_limits, reference_df
+from distreg.inference.intervals import Contrasts, Method, profile_limits, reference_df
 from distreg.report.methods import why_no_profile
 
 
@@ -41,19 +41,20 @@ class Coefficients:
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.fit.params / self.wald_errors
 
-    def contrasts(self, method: str, columns: Indices) -> Contrasts:
+    def contrasts(self, method: Method, columns: Indices) -> Contrasts:
         """Give some coefficients as contrasts. Those by "clr" keep their work for the next call."""
-        fit = self.fit
-        rows = sparse.eye_array(len(fit.params), format="csr")[columns] if method == "clr" else None
+        fit, rows = self.fit, None
+        if method.needs_rows:
+            rows = sparse.eye_array(len(fit.params), format="csr")[columns]
         estimates, errors = fit.params[columns], self.wald_errors[columns]
         found = Contrasts(fit, method, estimates, errors, rows, reference_df(fit))
-        if method == "clr":
+        if method.name == "clr":
             return self._conditional.setdefault(columns.tobytes(), found)
         return self._adjust(found, columns) if self._adjust else found
 
-    def limits(self, alpha: float, method: str, columns: Indices) -> Floats:
+    def limits(self, alpha: float, method: Method, columns: Indices) -> Floats:
         """Give a row of the lower and the upper limit for each of some coefficients."""
-        if method != "profile":
+        if method.name != "profile":
             return self.contrasts(method, columns).limits(alpha)
         if reason := why_no_profile(self.fit):
             raise DistregError(f"Profile intervals are not valid for this fit. {reason}")

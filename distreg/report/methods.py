@@ -38,7 +38,7 @@ def choose(fit: Fitted, asked: str | None, *, automatic: bool, quiet: bool = Fal
     fallback = f"Intervals and p-values are Wald's, not by the {NAMES['clr']}. {words(reason)}"
     if wanted is not None and not quiet:
         warn(fallback)
-    return Method("wald", fallback, unasked=wanted is None)
+    return Method("wald", fallback, unasked=wanted is None, cut=True)
 
 
 def for_contrasts(
@@ -51,7 +51,7 @@ def for_contrasts(
     reason = "Profile intervals are given only for single coefficients."
     if asked is not None:
         raise DistregError(f"{reason} Use 'clr' or 'wald'.")
-    return Method("wald", f"Intervals and p-values are Wald's. {reason}")
+    return Method("wald", f"Intervals and p-values are Wald's. {reason}", cut=True)
 
 
 def why_no_likelihood_ratio(fit: Fitted) -> str | None:

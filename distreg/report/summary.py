@@ -181,7 +181,7 @@ def _listed(fit: Fitted) -> tuple[Indices, list[str]]:
 
 
 def coefficient_table(
-    coefficients: Coefficients, listed: Indices, names: pd.Index, method: str, alpha: float
+    coefficients: Coefficients, listed: Indices, names: pd.Index, method: Method, alpha: float
 ) -> Table:
     """Tabulate some coefficients, with intervals and p-values by one method."""
     fit, letter = coefficients.fit, "t" if coefficients.fit.options.use_t else "z"
@@ -192,7 +192,7 @@ def coefficient_table(
         "coef": map(figure, fit.params[listed]),
         "std err": map(figure, coefficients.wald_errors[listed]),
         letter: map(statistic, coefficients.tvalues[listed]),
-        "p-value" if method == "clr" else f"P>|{letter}|": map(statistic, pvalues),
+        "p-value" if method.name == "clr" else f"P>|{letter}|": map(statistic, pvalues),
         **limit_columns(limits, alpha),
     }
     return Table.of(columns | {"status": marks}, "lrrrrrrl") if any(marks) else Table.of(columns)
@@ -242,9 +242,9 @@ def summarize(
     heading = "Constrained GLM Results" if title is None else str(title)
     tables = [overview_table(_overview(fit, method.name), heading, yname)]
     if len(listed) or not (fit.smooths or _folded(fit) or fit.absorbed):
-        tables.append(coefficient_table(coefficients, listed, names, method.name, alpha))
+        tables.append(coefficient_table(coefficients, listed, names, method, alpha))
     for further in (_smooths, _large_factors, _absorbed, _constraints, parameter_table):
         tables += further(fit)
     notes = [message for message, _ in alerts(fit)] + omissions + dropped_rows(fit)
-    notes += interval_notes(fit, method) + error_notes(fit, method.name)
+    notes += interval_notes(fit, method) + error_notes(fit, method)
     return Report(tables, [*notes, *map(words, fit.notes)])

@@ -44,7 +44,7 @@ class _ContrastResults(ContrastResults):
         super().__init__(
             effect=contrasts.estimates, sd=contrasts.errors, df_denom=df_denom, **referred
         )
-        self._contrasts, self.method = contrasts, contrasts.method
+        self._contrasts, self.method = contrasts, contrasts.method.name
         self.pvalue = np.squeeze(contrasts.pvalues(values))
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
@@ -134,7 +134,7 @@ class Hypotheses(Estimates):
         hypothesis = Hypothesis.read(r_matrix, fit.specification.layout)
         effect, errors = hypothesis.rows @ fit.params, hypothesis.errors(known_covariance(fit))
         df = reference_df(fit, None if use_t is None else flag(use_t, "use_t"))
-        contrasts = Contrasts(fit, method.name, effect, errors, hypothesis.rows, df)
+        contrasts = Contrasts(fit, method, effect, errors, hypothesis.rows, df)
         return _ContrastResults(contrasts, hypothesis.values, denominator_df(fit))
 
     def wald_test(

@@ -105,8 +105,8 @@ class Interpretation(Uncertainty):
         MarginalEffects
         """
         chosen = for_contrasts(self._fit, conf_method, automatic=True)
-        found = marginal_effects(self._fit, at, method, flag(dummy, "dummy"), chosen.name)
-        return MarginalEffects(*found, chosen, at, method)
+        found = marginal_effects(self._fit, at, method, flag(dummy, "dummy"), chosen)
+        return MarginalEffects(*found, at, method)
 
     def plot(
         self,
@@ -156,7 +156,7 @@ class Interpretation(Uncertainty):
             largest = shown[np.argsort(-np.abs(fit.projected[shown]))[:_MOST_PLOTTED]]
             shown = np.sort(largest[fit.projected[largest] != 0])
         method = choose(fit, conf_method, automatic=True)
-        limits = self._coefficients.limits(0.05, method.name, shown)
+        limits = self._coefficients.limits(0.05, method, shown)
         values = np.column_stack([fit.params[shown], limits])
         table = pd.DataFrame(values, layout.names[shown], _NUMBERS)
         marks = fit.held[shown], fit.identification.undetermined[shown]

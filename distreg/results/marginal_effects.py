@@ -7,7 +7,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from distreg.arrays import Floats
-from distreg.inference.intervals import NAMES, Contrasts, Method, known_covariance, named
+from distreg.inference.intervals import NAMES, Contrasts, known_covariance, named
 from distreg.report.notes import words
 from distreg.report.summary import figure, limit_columns, statistic
 from distreg.report.tables import Report, Table
@@ -26,10 +26,8 @@ class MarginalEffects:
         two, and two-sided p-values.
     """
 
-    def __init__(
-        self, names: list[str], contrasts: Contrasts, method: Method, at: str, kind: str
-    ) -> None:
-        self._names, self._contrasts, self._method = names, contrasts, method
+    def __init__(self, names: list[str], contrasts: Contrasts, at: str, kind: str) -> None:
+        self._names, self._contrasts, self._method = names, contrasts, contrasts.method
         self._at, self._kind = at, kind
         self.margeff, self.margeff_se = contrasts.estimates.copy(), contrasts.errors.copy()
         self.tvalues, self.pvalues = self.margeff / self.margeff_se, contrasts.pvalues()

@@ -15,7 +15,6 @@ from distreg.inference.fitted import Fitted
 from distreg.inference.intervals import (
     NAMES,
     Contrasts,
-    Method,
     known_covariance,
     named,
     reference_df,
@@ -46,7 +45,7 @@ class Prediction:
     def __init__(self, labelled: Any, linear: Contrasts, mean_model: MeanModel | None) -> None:
         """Keep predictions whose linear predictors, under `mean_model` if given, are `linear`."""
         self._labelled, self._linear, self._mean_model = labelled, linear, mean_model
-        self.method = linear.method
+        self.method = linear.method.name
         eta, errors = (each.reshape(labelled.shape) for each in (linear.estimates, linear.errors))
         self.predicted = self.predicted_mean = labelled.to_numpy(copy=True)
         with np.errstate(all="ignore"):
@@ -98,7 +97,7 @@ class Prediction:
         if self.predicted.ndim == 2:
             columns = pd.MultiIndex.from_product([names, self._labelled.columns])
         values = np.column_stack([self.predicted, self.se, limits[..., 0], limits[..., 1]])
-        return named(pd.DataFrame(values, self._labelled.index, columns), Method(self.method))
+        return named(pd.DataFrame(values, self._labelled.index, columns), self._linear.method)
 
     def __repr__(self) -> str:
         return f"Prediction with 95% intervals ({NAMES[self.method]})\n{self.summary_frame()}"
@@ -239,7 +238,7 @@ class Predictions(Estimates):
         """
         fit, data = self._fit, self._new_data(data, exog)
         fit.specification.dataset.encoder.refuse_absorbed("The error of a prediction")
-        method = for_contrasts(fit, conf_method, automatic=False).name
+        method = for_contrasts(fit, conf_method, automatic=False)
         dataset, likelihood = fit.specification.dataset, fit.specification.likelihood
         covariance, mean_model = known_covariance(fit), likelihood.mean_model
         labelled = self.predict(data, offset=offset, exposure=exposure, which=which)
@@ -257,7 +256,9 @@ class Predictions(Estimates):
         errors = rows.collect(_predictor_errors, likelihood, fit.params, covariance, fit.held)
         errors = np.where(np.isnan(values), np.nan, errors.to_numpy().reshape(values.shape))
         design = None
-        if method == "clr":
+        if method.cut and isinstance(rows, Sample) and values.ndim == 1:
+            design = likelihood.prediction_gradients(rows, fit.params).tosparse()
+        elif method.name == "clr":
             design = rows.collect(_gradients, likelihood, fit.params).to_numpy()
             design = design.reshape(values.size, len(fit.params))
         if values.ndim == 2:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from distreg.inference.intervals import named
+from distreg.inference.intervals import Method, named
 from distreg.report.methods import check_ratios, choose
 from distreg.report.summary import read_names, summarize
 from distreg.report.tables import FramedReport, Report
@@ -78,7 +78,7 @@ class Summaries(Uncertainty):
         """
         report = self.summary(alpha, title, conf_method=conf_method, xname=xname, yname=yname)
         method = choose(self._fit, conf_method, automatic=True, quiet=True)
-        table, letter = self.summary_frame(alpha, conf_method=method.name), "zt"[self.use_t]
+        table, letter = self._table(alpha, method), "zt"[self.use_t]
         limits = f"[{alpha / 2}", f"{1 - alpha / 2}]"
         columns = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", *limits]
         table = table.iloc[:, :6].set_axis(columns, axis=1).set_axis(read_names(xname, table.index))
@@ -108,11 +108,14 @@ class Summaries(Uncertainty):
             ``status``, which is "free" or else says why a number is NaN. ``attrs["method"]`` names
             the method.
         """
-        fit, method = self._fit, choose(self._fit, conf_method, automatic=False)
-        check_ratios(fit, exponentiate)
-        coefficients, everything = self._coefficients, np.arange(len(fit.params))
-        lower, upper = coefficients.limits(alpha, method.name, everything).T
-        pvalues = coefficients.contrasts(method.name, everything).pvalues()
+        method = choose(self._fit, conf_method, automatic=False)
+        return self._table(alpha, method, exponentiate=check_ratios(self._fit, exponentiate))
+
+    def _table(self, alpha: float, method: Method, *, exponentiate: bool = False) -> pd.DataFrame:
+        fit, coefficients = self._fit, self._coefficients
+        everything = np.arange(len(fit.params))
+        lower, upper = coefficients.limits(alpha, method, everything).T
+        pvalues = coefficients.contrasts(method, everything).pvalues()
         columns = {"coef": fit.params, "std_err": coefficients.wald_errors}
         columns |= {"z": coefficients.tvalues, "pvalue": pvalues}
         columns |= {"ci_lower": lower, "ci_upper": upper}

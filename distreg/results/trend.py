@@ -162,7 +162,7 @@ class TrendResults(Results):
         return TrendTest(*self._trend.test)
 
     def _summary(self, conf_method: str | None, *layout: Any) -> Report:
-        method = choose(self._fit, conf_method, automatic=False).name
+        method = choose(self._fit, conf_method, automatic=False)
         return summary.summarize(self._view, method, *layout)
 
     def plot(self, term: Any = None, *, ax: Any = None, **options: Any) -> Any:

@@ -24,11 +24,12 @@ class Uncertainty(Estimates):
     def bse(self) -> pd.Series:
         """The standard errors, given which constraints are active; NaN where not identified.
 
-        That of a held coefficient is 0. After ``fit(conf_method="clr")`` it is NaN instead, so that
-        a table does not show the coefficient as known.
+        That of a held coefficient is NaN too, so that no table shows it as known. Only where all
+        constraints are equalities is it 0, as in statsmodels' ``fit_constrained``.
         """
-        table, by_clr = self._coefficients, self._fit.options.conf_method == "clr"
-        return self._by_name(table.wald_errors if by_clr else table.errors)
+        fit, table = self._fit, self._coefficients
+        unknown = fit.has_inequality or fit.split or fit.options.conf_method == "clr"
+        return self._by_name(table.wald_errors if unknown else table.errors)
 
     @cached_property
     def tvalues(self) -> pd.Series:
@@ -45,7 +46,7 @@ class Uncertainty(Estimates):
         method = choose(self._fit, None, automatic=False)
         method = Method("wald") if method.name == "profile" else method
         everything = np.arange(len(self._fit.params))
-        pvalues = self._coefficients.contrasts(method.name, everything).pvalues()
+        pvalues = self._coefficients.contrasts(method, everything).pvalues()
         return named(self._by_name(pvalues), method)
 
     @property
@@ -113,5 +114,5 @@ class Uncertainty(Estimates):
         """
         layout, chosen = self._fit.specification.layout, choose(self._fit, method, automatic=False)
         columns = np.arange(len(layout.names)) if on is None else select(on, layout).columns
-        limits = self._coefficients.limits(alpha, chosen.name, columns)
+        limits = self._coefficients.limits(alpha, chosen, columns)
         return named(pd.DataFrame(limits, index=layout.names[columns]), chosen)

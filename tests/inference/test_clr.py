@@ -12,6 +12,8 @@ from scipy import optimize, stats
 from statsmodels.iolib.summary2 import summary_col
 
 import distreg as d
+from distreg.inference import signed_root
+from distreg.linalg.square_root import unit_rows
 
 STUDY = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "interval_simulation.py"))
 
@@ -23,7 +25,7 @@ def sample(seed, slopes=(0.0, 0.05, -0.05, 0.3), n_rows=120):
 
 
 def by_definition(b, S, rows, limits, a, value):
-    """Give Ketz's p-value, with each squared distance found by a general optimiser."""
+    """Give Ketz's p-value and the likelihood ratio, by a general optimiser."""
     root, t, s = np.linalg.cholesky(S), a @ b, np.sqrt(a @ S @ a)
 
     def distance(point, cut):
@@ -53,7 +55,7 @@ def by_definition(b, S, rows, limits, a, value):
         else optimize.brentq(lambda u: ratio(u) - observed, t + side * 1e-3 * s, far)
     )
     low, high = sorted((t, other))
-    return stats.norm.cdf(low, value, s) + stats.norm.sf(high, value, s)
+    return stats.norm.cdf(low, value, s) + stats.norm.sf(high, value, s), observed
 
 
 SYSTEMS = {
@@ -82,9 +84,10 @@ def test_p_values_and_limits_are_those_of_the_definition(system, seed):
         (lower, upper), estimate = test.conf_int()[0], test.effect[0]
         for value in ((lower + estimate) / 2, (estimate + 2 * upper) / 3):
             if abs(value - estimate) > 1e-3:
-                assert results.t_test((a, value)).pvalue == pytest.approx(
-                    by_definition(*model, a, value), abs=1e-5
-                )
+                conditional, ratio = by_definition(*model, a, value)
+                # In so small a system no simulated mean of the root is above the least, 0.6.
+                expected = min(conditional, 10 * stats.norm.sf(np.sqrt(ratio) - 0.6))
+                assert results.t_test((a, value)).pvalue == pytest.approx(expected, abs=1e-5)
         for limit, outward in ((lower, -1e-7), (upper, 1e-7)):
             assert results.t_test((a, limit + outward)).pvalue <= 0.05 + 1e-4
 
@@ -136,6 +139,71 @@ def test_a_curve_that_the_data_force_flat_keeps_a_band():
     assert "contradict the constraints (p < 0.001)" in " ".join(str(results.summary()).split())
 
 
+def ordered_means(seed, shape, slope=0.0, size=20):
+    y = np.random.default_rng(seed).normal(slope * np.arange(size))
+    return d.GLM(y, np.eye(size), None, shape).fit(scale=1.0, conf_method="clr")
+
+
+@pytest.mark.parametrize("shape", [d.Isotonic(), d.Convex()])
+@pytest.mark.parametrize("slope", [0.0, 0.4, -0.5])
+@pytest.mark.parametrize("alpha", [0.2, 0.05, 0.001])
+def test_a_p_value_agrees_with_its_interval(shape, slope, alpha):
+    results, unit = ordered_means(0, shape, slope), np.eye(20)
+    rows = np.vstack([unit, unit[1:] - unit[0]])
+    lower, upper = results.t_test(rows).conf_int(alpha).T
+    inward = 1e-4 * (upper - lower)
+    for limit, step in ((lower, inward), (upper, -inward)):
+        assert (results.t_test((rows, limit + step)).pvalue >= alpha).all()
+        assert (results.t_test((rows, limit - step)).pvalue < alpha).all()
+
+
+def test_an_interval_is_the_same_alone_in_a_table_negated_and_under_another_coding():
+    y, unit = np.random.default_rng(1).normal(size=20), np.eye(20)
+    table = d.GLM(y, unit, None, d.Isotonic()).fit(scale=1.0, conf_method="clr")
+    for at in (0, 10, 19):
+        alone, negated = (table.t_test(sign * unit[at]).conf_int()[0] for sign in (1, -1))
+        assert_allclose([alone, -negated[::-1]], [table.conf_int().iloc[at]] * 2, atol=1e-8)
+    data = pd.DataFrame({"y": y, "level": np.arange(20)})
+    coded = d.glm("y ~ C(level)", data, None, d.Isotonic("level")).fit(scale=1.0, conf_method="clr")
+    assert_allclose(coded.get_prediction(data).conf_int(), table.conf_int(), atol=1e-7)
+
+
+def test_the_middle_of_equal_means_borrows_from_its_neighbours():
+    lengths = [np.diff(ordered_means(seed, d.Isotonic()).conf_int(on=10)) for seed in range(40)]
+    assert np.mean(lengths) < 0.5 * 3.92
+
+
+SHAPES = {
+    "order": -np.diff(np.eye(12), axis=0),
+    "convex": -np.diff(np.eye(12), 2, axis=0),
+    "grid, with redundant rows": np.r_[
+        np.kron(-np.diff(np.eye(3), axis=0), np.eye(4)),
+        np.kron(np.eye(3), -np.diff(np.eye(4), axis=0)),
+    ],
+    "both sides of a narrow box": np.r_[np.eye(12)[:3], -np.eye(12)[:6]],
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_mean_of_the_signed_root_is_that_of_two_projections(shape, monkeypatch):
+    monkeypatch.setattr(signed_root, "_N_DRAWS", 300)
+    normals, rng = unit_rows(SHAPES[shape]), np.random.default_rng(1)
+    directions = unit_rows(np.r_[np.eye(12)[[0, 4]], [np.eye(12)[11] - np.eye(12)[0]]])
+
+    def project(point, rows):
+        return point - optimize.nnls(rows.T, point)[0] @ rows
+
+    for direction, mean in zip(
+        directions, signed_root.mean_roots(normals, directions), strict=True
+    ):
+        across, roots = np.eye(12) - np.outer(direction, direction), []
+        for point in rng.normal(size=(3000, 12)):
+            free, held = project(point, normals), project(across @ point, normals @ across)
+            roots.append(np.sign(free @ direction) * np.sqrt(max(free @ free - held @ held, 0)))
+        assert mean == pytest.approx(np.mean(roots), abs=0.08)
+        assert np.std(roots) < 1.03
+
+
 @pytest.mark.parametrize("case", ["on a bound", "beside ten bounds"])
 def test_coverage_where_walds_fails(case):
     found = STUDY["coverage"]("Gaussian", case, 200).iloc[0]
@@ -160,7 +228,7 @@ def test_one_method_everywhere(tmp_path):
         assert_allclose(each.t_test(np.eye(5)).pvalue, each.pvalues)
         assert_allclose(each.get_prediction(np.eye(5)).conf_int(), each.conf_int(), atol=1e-12)
     assert (results.params == 0).any()
-    assert "(0.0000)" not in str(summary_col([results], stars=True))
+    assert "(0.0000)" not in str(summary_col([results, plain], stars=True))
 
 
 @pytest.mark.filterwarnings("ignore::distreg.IdentificationWarning")

@@ -13,6 +13,7 @@ import numpy as np
 
 from distreg.design.formulas.calendar import MONTHS, WEEKDAYS
 from distreg.errors import import_extra
+from distreg.inference.intervals import WALD
 from distreg.report.plots import unboxed
 from distreg.report.tables import Table
 from distreg.report.trend import figures
@@ -139,7 +140,7 @@ def _covariate_name(name: str) -> str:
 def _covariates(view: View, alpha: float) -> list[str]:
     shown, fit = view.covariates[:_MOST_COVARIATES], view.fit
     likelihood = fit.specification.likelihood
-    values = np.column_stack([fit.params[shown], view.coefficients.limits(alpha, "wald", shown)])
+    values = np.column_stack([fit.params[shown], view.coefficients.limits(alpha, WALD, shown)])
     values[fit.identification.undetermined[shown]] = np.nan
     name, meaning = "effect", "adds to the mean"
     if likelihood.logarithmic or likelihood.ratio_name == "odds ratio":
@@ -150,7 +151,7 @@ def _covariates(view: View, alpha: float) -> list[str]:
     elif likelihood.link_name != "Identity":
         meaning = "adds on the scale of the link"
     labels = fit.specification.layout.names_of(shown)
-    pvalues = view.coefficients.contrasts("wald", shown).pvalues()
+    pvalues = view.coefficients.contrasts(WALD, shown).pvalues()
     columns = {"": [_covariate_name(str(label)) for label in labels]}
     for heading, numbers in zip([name, *limit_names(alpha)], values.T, strict=True):
         columns[heading] = [number(value, 4) for value in numbers]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from distreg.inference.intervals import Method
 from distreg.report.summary import (
     coefficient_table,
     facts,
@@ -59,7 +60,7 @@ def plateau_table(view: View, alpha: float, per: float = 1.0) -> tuple[Table, li
 
 
 def summarize(
-    view: View, method: str, alpha: float, title: str | None, xname: Any, yname: str | None
+    view: View, method: Method, alpha: float, title: str | None, xname: Any, yname: str | None
 ) -> Report:
     """Build the summary."""
     plateaus, omitted = plateau_table(view, alpha)

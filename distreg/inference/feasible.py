@@ -1,0 +1,143 @@
+"""Cut intervals to the values that the constraints allow. That loses no true value."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog, nnls
+from scipy.sparse import csgraph
+
+from distreg.arrays import Floats, Indices, Mask
+from distreg.constraints.polyhedron import Polyhedron
+from distreg.fitting.geometry import place
+from distreg.linalg.square_root import unit_rows
+from distreg.penalties.base import Penalty
+
+# Conditions that link more coefficients than this count only for the signs that they imply.
+_MOST_LINKED = 2000
+# Up to this many, the range of a function over a cone is found by dense least squares.
+_MOST_DENSE = 400
+
+
+@dataclass(frozen=True, eq=False)
+class FeasibleRegion:
+    """Conditions ``rows @ params <= limits`` that follow from the hard constraints of a fit."""
+
+    rows: sparse.csr_array
+    limits: Floats
+
+    @classmethod
+    def of(cls, penalties: Sequence[Penalty], size: int) -> "FeasibleRegion":
+        """Gather the polyhedra, and of any other set the bounds on each coefficient."""
+        parts = [(sparse.csr_array((0, size)), np.empty(0))]
+        for penalty in (each for each in penalties if each.hard):
+            region, count = penalty.region.plain, len(penalty.columns)
+            if (own := region.polyhedron) is None:
+                bounds = (np.broadcast_to(each, count) for each in region.bounds)
+                own = Polyhedron(sparse.eye_array(count), *bounds)
+            rows = place(own.rows, penalty.columns, size)
+            parts += [(rows, own.upper), (-rows, -own.lower)]
+        rows = sparse.vstack([each for each, _ in parts], format="csr")
+        limits = np.concatenate([each for _, each in parts])
+        rows.eliminate_zeros()
+        kept = np.isfinite(limits) & (np.diff(rows.indptr) > 0)
+        return cls(rows[kept], limits[kept] + 0.0)._thinned()
+
+    def _thinned(self) -> "FeasibleRegion":
+        """Replace the conditions among very many coefficients by the signs that they imply."""
+        groups, lengths = self._groups, np.diff(self.rows.indptr)
+        large = np.bincount(groups)[groups[self.rows.indices[self.rows.indptr[:-1]]]] > _MOST_LINKED
+        if not large.any():
+            return self
+        kept, (floor, ceiling) = ~large | (lengths == 1), self._bounds
+        orders = self.rows[(lengths == 2) & (self.rows.sum(axis=1) == 0) & (self.limits <= 0)]
+        rising, unit = (orders > 0).T @ (orders < 0), sparse.eye_array(len(groups), format="csr")
+        signs = -unit[_reached(rising, floor >= 0)], unit[_reached(rising.T, ceiling <= 0)]
+        rows = sparse.vstack([self.rows[kept], *signs], format="csr")
+        return FeasibleRegion(rows, np.pad(self.limits[kept], (0, rows.shape[0] - kept.sum())))
+
+    @cached_property
+    def _bounds(self) -> tuple[Floats, Floats]:
+        return Polyhedron(self.rows, np.full(len(self.limits), -np.inf), self.limits).bounds()
+
+    @cached_property
+    def _groups(self) -> Indices:
+        """Numbers that are the same for coefficients that some conditions link."""
+        rows = self.rows
+        first = rows.indices[rows.indptr[:-1]].repeat(np.diff(rows.indptr))
+        links = sparse.coo_array((np.ones(rows.nnz), (first, rows.indices)), (rows.shape[1],) * 2)
+        return csgraph.connected_components(links, directed=False)[1]
+
+    def cut(self, functions: sparse.csr_array, limits: Floats, params: Floats) -> Floats:
+        """Narrow a row of two limits for each of some functions. `params` must be feasible."""
+        lower = -self._greatest(-functions, -limits[:, 0], params)
+        return np.column_stack([lower, self._greatest(functions, limits[:, 1], params)]) + 0.0
+
+    def _greatest(self, functions: sparse.csr_array, wanted: Floats, params: Floats) -> Floats:
+        """Give the greatest feasible value of each function, or `wanted` if that is less."""
+        (floor, ceiling), groups, used = self._bounds, self._groups, functions != 0
+        plain = functions.maximum(0) @ ceiling + functions.minimum(0) @ floor
+        found, free = np.minimum(wanted, plain), abs(self.rows).sum(axis=0) == 0
+        linked = (used @ (np.bincount(groups)[groups] > 1)) & ~(used @ free)
+        sought = np.flatnonzero(linked & np.isfinite(found) & (found > functions @ params))
+        # Functions of the same groups share one small problem.
+        involved = used[sought] @ sparse.eye_array(groups.max() + 1, format="csr")[groups]
+        alike: dict[tuple[int, ...], list[int]] = {}
+        for at, own in zip(sought.tolist(), involved.tolil().rows, strict=True):
+            alike.setdefault(tuple(own), []).append(at)
+        for own, members in alike.items():
+            columns = np.flatnonzero(np.isin(groups, own))
+            rows = self.rows[:, columns]
+            rows, limits = rows[kept := np.diff(rows.indptr) > 0], self.limits[kept]
+            these, so_far = functions[members][:, columns].toarray(), found[members]
+            if len(columns) <= _MOST_DENSE and not limits.any():
+                found[members] = _over_cone(unit_rows(rows.toarray()), unit_rows(these), so_far)
+            else:
+                found[members] = _over_polyhedron(rows, limits, these, so_far, params[columns])
+        return found
+
+
+def _reached(edges: sparse.csr_array, starts: Mask) -> Mask:
+    """Mark the nodes of a directed graph to which a path leads from some start."""
+    if not starts.any():
+        return starts
+    return np.isfinite(csgraph.dijkstra(edges, indices=np.flatnonzero(starts), min_only=True))
+
+
+def _over_cone(normals: Floats, functions: Floats, wanted: Floats) -> Floats:
+    """Cut at zero the functions that are sums of the normals; by Farkas's lemma no other ends."""
+    found, unsettled = wanted.copy(), wanted > 0
+    while unsettled.any():
+        at = unsettled.argmax()
+        weights, distance = nnls(normals.T, functions[at], maxiter=100_000)
+        if distance < 1e-9:
+            found[at] = 0.0
+        else:
+            # What is left is a ray of the cone, along which other functions may rise too.
+            unsettled &= functions @ (functions[at] - weights @ normals) < 1e-6 * distance
+        unsettled[at] = False
+    return found
+
+
+def _over_polyhedron(
+    rows: sparse.csr_array, limits: Floats, functions: Floats, wanted: Floats, point: Floats
+) -> Floats:
+    """Maximise the functions by linear programs, each of whose solutions may settle others."""
+    values, found, unsettled = functions @ point, wanted.copy(), np.ones(len(wanted), dtype=bool)
+    rises, slack = wanted - values, (limits - rows @ point).clip(0)
+    while unsettled.any():
+        at = unsettled.argmax()
+        size, unsettled[at] = np.abs(functions[at]).max(), False
+        # In these units the wanted rise is one, which suits the solver's tolerances.
+        row, unit = functions[at] / size, rises[at] / size
+        capped = sparse.vstack([rows, sparse.csr_array(row[None])])
+        best = linprog(-row, capped, np.r_[slack / unit, 1e3], bounds=(None, None))
+        if best.success:
+            reached = functions @ best.x * unit
+            unsettled &= reached < rises
+            if reached[at] < rises[at]:
+                top = values[at] + reached[at]
+                found[at] = top if abs(top) > 1e-9 * rises[at] else 0.0
+    return found
