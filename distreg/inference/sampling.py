@@ -13,10 +13,11 @@ from distreg.fitting.optimum import Optimum
 from distreg.inference import statistics as measures
 from distreg.inference.absorbed_covariance import sensitivity_for
 from distreg.inference.covariance import Covariance
+from distreg.inference.curve_tests import CurveTests
 from distreg.inference.identification import Identification, identify
 from distreg.inference.normal_model import NormalModel, normal_model
 from distreg.inference.sensitivity import Sensitivity
-from distreg.inference.smooths import CurveTests, Smoother, dependence, effective_df
+from distreg.inference.smooths import Smoother, dependence, effective_df
 
 
 @dataclass(frozen=True, eq=False)
