@@ -73,7 +73,7 @@ def interval_notes(fit: Fitted, method: Method) -> list[str]:
             f"remain Wald's.{caveat if fit.status.labels else ''}"
         ]
     notes = [method.fallback] if method.fallback else []
-    if method.cut and fit.region is not None and len(fit.region.limits):
+    if method.cut and fit.region and len(fit.region.limits):
         notes.append("The limits are cut to the values that the constraints allow.")
     at_edge = fit.status.active.any() or fit.identification.diverging.any()
     if at_edge and not notes and choose(fit, None, automatic=True, quiet=True).name == "clr":

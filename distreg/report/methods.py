@@ -38,7 +38,7 @@ def choose(fit: Fitted, asked: str | None, *, automatic: bool, quiet: bool = Fal
     fallback = f"Intervals and p-values are Wald's, not by the {NAMES['clr']}. {words(reason)}"
     if wanted is not None and not quiet:
         warn(fallback)
-    return Method("wald", fallback, unasked=wanted is None, cut=True)
+    return Method("wald", fallback, unasked=wanted is None, cut=fit.region is not None)
 
 
 def for_contrasts(

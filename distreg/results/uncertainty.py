@@ -27,9 +27,8 @@ class Uncertainty(Estimates):
         That of a held coefficient is NaN too, so that no table shows it as known. Only where all
         constraints are equalities is it 0, as in statsmodels' ``fit_constrained``.
         """
-        fit, table = self._fit, self._coefficients
-        unknown = fit.has_inequality or fit.split or fit.options.conf_method == "clr"
-        return self._by_name(table.wald_errors if unknown else table.errors)
+        table = self._coefficients
+        return self._by_name(table.errors if self._fit.held_is_known else table.wald_errors)
 
     @cached_property
     def tvalues(self) -> pd.Series:

@@ -61,7 +61,7 @@ class FittedTrend(ABC):
         else:
             drifting, bounds, df = self.findings.drifting, self.findings.bounds, self.findings.df
         rows = pd.Index(drifting).get_indexer(columns)
-        if contrasts.method != "wald" or rows.max(initial=-1) < 0:
+        if contrasts.method.name != "wald" or rows.max(initial=-1) < 0:
             return contrasts
         return Bounded(
             **vars(contrasts), drifts=rows >= 0, bounds=bounds[rows[rows >= 0]], bounds_df=df

@@ -99,7 +99,7 @@ def test_effects_of_a_long_series_are_its_contrasts(size):
     table, row = trend.effects("time", reference=size // 2), np.zeros(size)
     row[[size // 2, size - 1]] = -1, 1
     assert "autocorrelation" in table.attrs["fallback"]
-    assert_allclose(table[["lower", "upper"]].iloc[-1], trend.t_test(row).conf_int()[0])
+    assert_allclose(table[["lower", "upper"]].iloc[-1], trend.t_test(row).conf_int()[0].clip(0))
 
 
 def test_effects_survive_saving_pickling_and_dask(data, tmp_path):

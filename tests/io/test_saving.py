@@ -16,6 +16,7 @@ from scipy import stats
 
 import distreg as d
 from distreg import links
+from distreg.inference import clr
 
 NUMBERS = (
     *("params", "bse", "pvalues", "projected_params", "distances", "objective_history", "v"),
@@ -232,7 +233,9 @@ def test_files_of_format_1_still_open(name):
 
 
 @pytest.mark.parametrize("name", saved_models.MODELS)
-def test_files_of_the_second_release_still_open(name, tmp_path):
+def test_files_of_the_second_release_still_open(name, tmp_path, monkeypatch):
+    # That release's intervals were not cut by the likelihood ratio.
+    monkeypatch.setattr(clr, "_LEAST_MEAN", 40.0)
     expected = json.loads((FIXTURES / "format1b.json").read_text())[name]
     loaded = d.load(FIXTURES / f"format1b-{name}.distreg")
     loaded.save(tmp_path / "again")
@@ -249,4 +252,6 @@ def test_new_fits_give_the_numbers_of_the_second_release(name):
     # REML stops once a step gains less than 0.001 in log-likelihood.
     tolerance = 5e-3 if name in ("by", "surface", "smooth-trend") else 1e-6
     for key, values in saved_models.readings(saved_models.MODELS[name]())[0].items():
+        # That release gave a held coefficient an error of zero.
+        values = np.nan_to_num(values) if key == "bse" else values
         assert_allclose(values, expected[key], rtol=tolerance, atol=tolerance, err_msg=key)

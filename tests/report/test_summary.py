@@ -82,7 +82,7 @@ def test_beside_statsmodels_in_summary_col(bound, data):
     theirs = smf.glm("y ~ x", data, family=d.Poisson()).fit()
     table = summary_col([bound, theirs], stars=True).tables[0].to_numpy()
     assert table[:4, 0].tolist() == table[:4, 1].tolist()
-    assert table[4:6].tolist() == [["0.0000", ""], ["(0.0000)", ""]]
+    assert table[4:6].tolist() == [["0.0000", ""], ["(nan)", ""]]
 
 
 def test_names_stay_text_in_html(odd):
