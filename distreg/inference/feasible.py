@@ -1,7 +1,7 @@
 """Cut intervals to the values that the constraints allow. That loses no true value."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,14 +23,19 @@ _MOST_DENSE = 400
 
 @dataclass(frozen=True, eq=False)
 class FeasibleRegion:
-    """Conditions ``rows @ params <= limits`` that follow from the hard constraints of a fit."""
+    """Conditions ``rows @ params <= limits`` that follow from the hard constraints of a fit.
+
+    `shaped` marks the coefficients of the smooths, whose bands obey their conditions.
+    """
 
     rows: sparse.csr_array
     limits: Floats
+    shaped: Mask | None = None
 
     @classmethod
-    def of(cls, penalties: Sequence[Penalty], size: int) -> "FeasibleRegion":
+    def of(cls, penalties: Sequence[Penalty], in_smooths: Mask) -> "FeasibleRegion":
         """Gather the polyhedra, and of any other set the bounds on each coefficient."""
+        size = len(in_smooths)
         parts = [(sparse.csr_array((0, size)), np.empty(0))]
         for penalty in (each for each in penalties if each.hard):
             region, count = penalty.region.plain, len(penalty.columns)
@@ -43,12 +48,13 @@ class FeasibleRegion:
         limits = np.concatenate([each for _, each in parts])
         rows.eliminate_zeros()
         kept = np.isfinite(limits) & (np.diff(rows.indptr) > 0)
-        return cls(rows[kept], limits[kept] + 0.0)._thinned()
+        shaped = in_smooths & (abs(rows[kept]).sum(axis=0) > 0)
+        return cls(rows[kept], limits[kept] + 0.0, shaped if shaped.any() else None)._thinned()
 
     def _thinned(self) -> "FeasibleRegion":
         """Replace the conditions among very many coefficients by the signs that they imply."""
         groups, lengths = self._groups, np.diff(self.rows.indptr)
-        large = np.bincount(groups)[groups[self.rows.indices[self.rows.indptr[:-1]]]] > _MOST_LINKED
+        large = np.bincount(groups)[self._row_groups] > _MOST_LINKED
         if not large.any():
             return self
         kept, (floor, ceiling) = ~large | (lengths == 1), self._bounds
@@ -56,7 +62,8 @@ class FeasibleRegion:
         rising, unit = (orders > 0).T @ (orders < 0), sparse.eye_array(len(groups), format="csr")
         signs = -unit[_reached(rising, floor >= 0)], unit[_reached(rising.T, ceiling <= 0)]
         rows = sparse.vstack([self.rows[kept], *signs], format="csr")
-        return FeasibleRegion(rows, np.pad(self.limits[kept], (0, rows.shape[0] - kept.sum())))
+        limits = np.pad(self.limits[kept], (0, rows.shape[0] - kept.sum()))
+        return replace(self, rows=rows, limits=limits)
 
     @cached_property
     def _bounds(self) -> tuple[Floats, Floats]:
@@ -70,6 +77,23 @@ class FeasibleRegion:
         links = sparse.coo_array((np.ones(rows.nnz), (first, rows.indices)), (rows.shape[1],) * 2)
         return csgraph.connected_components(links, directed=False)[1]
 
+    @cached_property
+    def _row_groups(self) -> Indices:
+        return self._groups[self.rows.indices[self.rows.indptr[:-1]]]
+
+    def parts(self, functions: sparse.csr_array, among: Mask) -> Iterator[tuple[Indices, Indices]]:
+        """Give functions that share their conditions `among` some coefficients, and those rows."""
+        groups = self._groups[among]
+        unit = sparse.eye_array(self._groups.max() + 1, format="csr")
+        involved = (functions[:, among] != 0) @ unit[groups] > 0
+        # A sum of random numbers names a set of groups.
+        keys = involved @ np.random.default_rng(0).integers(1, 2**40, unit.shape[0])
+        order = np.argsort(keys, kind="stable")
+        for members in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
+            if len(members) and keys[members[0]]:
+                own = involved[members[:1]].indices
+                yield members, np.flatnonzero(np.isin(self._row_groups, own))
+
     def cut(self, functions: sparse.csr_array, limits: Floats, params: Floats) -> Floats:
         """Narrow a row of two limits for each of some functions. `params` must be feasible."""
         lower = -self._greatest(-functions, -limits[:, 0], params)
@@ -82,15 +106,9 @@ class FeasibleRegion:
         found, free = np.minimum(wanted, plain), abs(self.rows).sum(axis=0) == 0
         linked = (used @ (np.bincount(groups)[groups] > 1)) & ~(used @ free)
         sought = np.flatnonzero(linked & np.isfinite(found) & (found > functions @ params))
-        # Functions of the same groups share one small problem.
-        involved = used[sought] @ sparse.eye_array(groups.max() + 1, format="csr")[groups]
-        alike: dict[tuple[int, ...], list[int]] = {}
-        for at, own in zip(sought.tolist(), involved.tolil().rows, strict=True):
-            alike.setdefault(tuple(own), []).append(at)
-        for own, members in alike.items():
-            columns = np.flatnonzero(np.isin(groups, own))
-            rows = self.rows[:, columns]
-            rows, limits = rows[kept := np.diff(rows.indptr) > 0], self.limits[kept]
+        for alike, own in self.parts(functions[sought], ~free):
+            members, rows, limits = sought[alike], self.rows[own], self.limits[own]
+            rows = rows[:, columns := np.unique(rows.indices)]
             these, so_far = functions[members][:, columns].toarray(), found[members]
             if len(columns) <= _MOST_DENSE and not limits.any():
                 found[members] = _over_cone(unit_rows(rows.toarray()), unit_rows(these), so_far)

@@ -172,7 +172,7 @@ class Fit(Fitted):
     def region(self) -> FeasibleRegion | None:
         if not self.has_inequality:
             return None
-        return FeasibleRegion.of(self.problem.penalties, len(self.params))
+        return FeasibleRegion.of(self.problem.penalties, self.specification.layout.in_smooths)
 
     @cached_property
     def exposures(self) -> dict[str, Floats]:

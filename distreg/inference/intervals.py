@@ -16,6 +16,7 @@ from distreg.inference.fit import Fit
 from distreg.inference.fitted import Fitted
 from distreg.inference.normal_model import NormalModel
 from distreg.inference.profile import Profile
+from distreg.inference.shaped_bands import reaches
 from distreg.parallel import parallel_map
 
 NAMES = {"clr": "conditional likelihood ratio", "wald": "Wald", "profile": "profile likelihood"}
@@ -59,7 +60,8 @@ def is_small_for_clr(fit: Fitted) -> bool:
 class Method:
     """The method to use. If that is not the one wanted, `fallback` says why.
 
-    With `cut`, Wald's limits are cut to the values that the constraints allow.
+    With `cut`, Wald's limits are cut to the values that the constraints allow, and obey the
+    shapes of smooths.
     """
 
     name: str
@@ -132,12 +134,18 @@ class Contrasts:
             known = {each: each.limits(alpha) for each in dict.fromkeys(self._conditionals)}
             limits = np.reshape([known[each] for each in self._conditionals], (-1, 2))
             return limits + self._shifts[:, None]
-        limits = self.estimates[:, None] + np.outer(quantile * self.errors, [-1, 1])
-        if self.method.cut and fit.region is not None and self.rows is not None:
-            own, shifts = limits - self._shifts[:, None], self._shifts[:, None]
-            cut = fit.region.cut(sparse.csr_array(self.rows), own, fit.params)
-            limits = np.where(cut == own, limits, cut + shifts)
-        return limits
+        estimates, errors = self.estimates[:, None], self.errors[:, None]
+        limits = estimates + quantile * errors * [-1, 1]
+        if not self.method.cut or self.rows is None or (region := fit.region) is None:
+            return limits
+        rows, shifts = sparse.csr_array(self.rows), self._shifts[:, None]
+        if region.shaped is not None and fit.covariance is not None:
+            reach = reaches(region, fit.covariance, fit.params, rows, self.errors, quantile)
+            limits = estimates + reach * errors * [-1, 1]
+            # A limit that the shape stops at zero is found only so closely.
+            limits[(np.abs(limits) < 1e-5 * errors) & (reach < quantile)] = 0.0
+        cut = region.cut(rows, limits - shifts, fit.params)
+        return np.where(cut == limits - shifts, limits, cut + shifts)
 
     def pvalues(self, values: Floats | float = 0.0) -> Floats:
         """Test that each function has some value."""

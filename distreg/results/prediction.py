@@ -256,7 +256,9 @@ class Predictions(Estimates):
         errors = rows.collect(_predictor_errors, likelihood, fit.params, covariance, fit.held)
         errors = np.where(np.isnan(values), np.nan, errors.to_numpy().reshape(values.shape))
         design = None
-        if method.cut and isinstance(rows, Sample) and values.ndim == 1:
+        if fit.specification.layout.in_smooths.any() and fit.region is not None:
+            method = method.for_curves
+        if method.name == "wald" and method.cut and isinstance(rows, Sample) and values.ndim == 1:
             design = likelihood.prediction_gradients(rows, fit.params).tosparse()
         elif method.name == "clr":
             design = rows.collect(_gradients, likelihood, fit.params).to_numpy()

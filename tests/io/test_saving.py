@@ -250,8 +250,11 @@ def test_files_of_the_second_release_still_open(name, tmp_path, monkeypatch):
 def test_new_fits_give_the_numbers_of_the_second_release(name):
     expected = json.loads((FIXTURES / "format1b.json").read_text())[name]["numbers"]
     # REML stops once a step gains less than 0.001 in log-likelihood.
-    tolerance = 5e-3 if name in ("by", "surface", "smooth-trend") else 1e-6
+    smooth = name in ("by", "surface", "smooth-trend")
+    tolerance = 5e-3 if smooth else 1e-6
     for key, values in saved_models.readings(saved_models.MODELS[name]())[0].items():
+        if smooth and key not in ("params", "statistics"):
+            continue  # the bands of smooths have changed since
         # That release gave a held coefficient an error of zero.
         values = np.nan_to_num(values) if key == "bse" else values
         assert_allclose(values, expected[key], rtol=tolerance, atol=tolerance, err_msg=key)

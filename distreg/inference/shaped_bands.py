@@ -1,0 +1,57 @@
+"""Make the band of a smooth obey its shape.
+
+Wald's limits are the extremes of a function over the ellipsoid of coefficients that lie within so
+many standard errors of the fit. Leaving out those that break the shape makes the band an envelope
+of curves that all have it. So the limits of a rising curve rise, and no rising effect has a
+negative one. Where the extreme curve has the shape anyway, the limit stays Wald's. Only
+the shapes of the curves that a function involves count.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from distreg.arrays import Floats, Indices, to_dense
+from distreg.inference.covariance import Covariance, runs
+from distreg.inference.feasible import FeasibleRegion
+from distreg.linalg.projection_paths import Place, Starts
+
+# A function that meets more conditions than this keeps Wald's limits, cut to its sign.
+MOST_CONDITIONS = 200
+
+
+def reaches(
+    region: FeasibleRegion,
+    covariance: Covariance,
+    params: Floats,
+    functions: sparse.csr_array,
+    errors: Floats,
+    quantile: float,
+) -> Floats:
+    """Give how many of their `errors` the limits of some functions lie below and above the fit."""
+    assert region.shaped is not None
+    found, sought = np.full((len(errors), 2), quantile), np.flatnonzero(errors > 0)
+
+    def remaining(_: Indices, place: Place, slopes: Floats) -> Floats:
+        return np.sqrt(place.u**2 + (quantile**2 - place.square) / slopes) - place.u
+
+    for alike, own in region.parts(functions[sought], region.shaped):
+        if not 0 < len(own) <= MOST_CONDITIONS:
+            continue
+        rows = region.rows[own]
+        normals = to_dense(rows @ covariance.basis @ covariance.root)
+        lengths = np.linalg.norm(normals, axis=1)
+        if not (moving := lengths > 1e-9 * lengths.max()).any():
+            continue
+        slack = (region.limits[own] - rows @ params)[moving].clip(0) / lengths[moving]
+        slack[slack < 1e-9] = 0.0
+        normals = normals[moving] / lengths[moving, None]
+        start = Starts((normals @ normals.T)[None], np.zeros((1, len(slack)), bool), -slack[None])
+        moves = covariance.basis @ (covariance.root @ normals.T)
+        for run in runs(len(alike), len(slack)):
+            members = sought[alike[run]]
+            cosines = functions[members] @ moves / errors[members, None]
+            for side, sign in enumerate((-1, 1)):
+                if (breaks := (sign * quantile * cosines > slack).any(axis=1)).any():
+                    rises = start.follow(sign * cosines[None, breaks], remaining).rise
+                    found[members[breaks], side] = np.fmin(rises, quantile)
+    return found
