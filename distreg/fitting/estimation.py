@@ -83,7 +83,7 @@ def _solved(
     problem = Problem(specification.loss(options.ridge), confined, specification.constant)
     smoothing, settings = None, options.settings
     try:
-        if curves := specification.layout.curves:
+        if curves := specification.curves:
             smoothing, near = choose_weights(problem, curves, scale, settings, start)
             problem = smoothing.added_to(problem)
             # The paper's algorithm is asked for to see its own way, from the user's start.

@@ -10,7 +10,7 @@ from distreg.constraints.base import Constraint, bind
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Set
 from distreg.design.dataset import Dataset
-from distreg.design.layout import Layout
+from distreg.design.layout import Curve, Layout
 from distreg.design.sample import Rows, Sample
 from distreg.likelihood.base import Likelihood
 from distreg.likelihood.loss import Loss, Totals
@@ -22,17 +22,32 @@ def _first_row(sample: Sample, columns: Indices) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """A model before it is fitted. `formula` is None for arrays."""
+    """A model before it is fitted. `formula` is None for arrays.
+
+    `weights` fixes those of all smooths in turn, whatever the formula says of them.
+    """
 
     dataset: Dataset
     likelihood: Likelihood
     constraints: tuple[Constraint, ...]
     formula: str | None = None
+    weights: Floats | None = None
 
     @property
     def layout(self) -> Layout:
         """The coefficients."""
         return self.dataset.layout
+
+    @property
+    def curves(self) -> list[Curve]:
+        """The curves of the smooths, each with the weights to fit it by."""
+        if self.weights is None:
+            return self.layout.curves
+        weights = iter(self.weights)
+        return [
+            replace(curve, weights=np.fromiter(weights, float, len(curve.weights)))
+            for curve in self.layout.curves
+        ]
 
     @cached_property
     def totals(self) -> Totals:
@@ -106,6 +121,12 @@ class Specification:
         """Give the same model under other constraints, without another pass over the rows."""
         other = replace(self, constraints=constraints)
         vars(other).update(totals=self.totals)
+        return other
+
+    def with_weights(self, weights: Floats) -> "Specification":
+        """Give the same model with the weights of its smooths fixed."""
+        other = replace(self, weights=weights)
+        vars(other).update(totals=self.totals, bound=self.bound)
         return other
 
     def with_rows(self, rows: Rows) -> "Specification":

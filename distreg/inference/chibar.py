@@ -49,6 +49,32 @@ def mixture(normals: Floats, slack: Floats, n_draws: int | None, seed: int) -> M
     return Mixture(weights, exact, n_equalities)
 
 
+def projected_variance(
+    normals: Floats, root: Floats, n_draws: int | None, seed: int
+) -> tuple[float, float, float]:
+    """Project ``root @ z``, for a standard normal z, onto the cone ``normals @ x <= 0``.
+
+    Gives its variance within the span of the normals, how much of that the projection removes, and
+    the chance that it lies in the cone already.
+    """
+    if len(normals) == 0:
+        return 0.0, 0.0, 1.0
+    if len(normals) > 2 * _MOST_SIMULATED:
+        raise DistregError(
+            f"The penalty of {len(normals):,} inequalities would have to be simulated, and the "
+            f"limit is {2 * _MOST_SIMULATED}. Lower the df of the smooths, or merge groups."
+        )
+    span = _span(normals)
+    normals, root = normals @ span.T, span @ root
+    n_draws = n_draws or int(np.clip(2e5 / len(normals), 400, 10_000))
+    draws = np.random.default_rng(seed).standard_normal((n_draws // 2, root.shape[1])) @ root.T
+    # What is left is the smaller part, so its mean has the smaller error.
+    left = [nnls(normals.T, each, maxiter=30 * len(normals))[1] for each in (*draws, *-draws)]
+    inside = np.mean([np.all(each @ normals.T <= 0, axis=1) for each in (draws, -draws)])
+    variance = float(np.sum(root**2))
+    return variance, variance - float(np.mean(np.square(left))), float(inside)
+
+
 def sum_of_coins(chances: Floats) -> Floats:
     """Give the distribution of the number of heads among independent coins."""
     return reduce(np.convolve, ([1 - chance, chance] for chance in chances), np.ones(1))

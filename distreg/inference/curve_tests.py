@@ -1,31 +1,138 @@
-"""Tests of one penalised curve."""
+"""Tests of one penalised curve, by the greatest of many contrasts (Bretz et al. 2005).
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+Each contrast is the score for one candidate curve, over its standard error. The candidates are
+fixed beforehand, and marked down for their roughness. The curve's own weight cancels from the
+scores, so that neither its choice nor its bias distorts a test.
+
+With I the information on the curve's coefficients b, the score for a candidate u has the mean
+``u @ I @ b``. To test that b lies in a subspace, u is made orthogonal to that. To test that it lies
+in a cone, u is projected onto the polar cone, so that the mean is at most zero for every b with the
+shape. The candidates for that are dips of several widths, as in Duembgen and Spokoiny (2001).
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 from scipy.optimize import nnls
+from scipy.sparse.csgraph import connected_components
 
 from distreg.arrays import Floats, Matrix, to_dense
 from distreg.design.layout import Curve
 from distreg.fitting.geometry import place
+from distreg.inference.covariance import Covariance
 from distreg.inference.sensitivity import Sensitivity
 from distreg.inference.smooths import Smoother
-from distreg.linalg.square_root import positive, triangle, unit_rows
+from distreg.linalg.square_root import null_space, positive, triangle, unit_rows
 
 _N_CANDIDATES, _N_DRAWS = 40, 20_000
+# Dips are as wide as smoothers with about so many degrees of freedom make them, at so many places.
+_DIP_DFS, _N_PLACES = (1, 2, 4, 8), 40
+# The projections that make the candidates cost with the cube of the number of coefficients.
+_MOST_COLUMNS = 500
+# With more clusters than this, a sum of their signs is as good as normal.
+_MOST_SIGNS = 300
+
+
+class Verdict(NamedTuple):
+    """The ratio of the deciding contrast to its error, and the p-value; NaN if there is no test."""
+
+    statistic: float = np.nan
+    pvalue: float = np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class _Scores:
+    """The scores of one curve at zero, with all other coefficients fitted.
+
+    Attributes
+    ----------
+    precision, information
+        The mean information on the curve, with its penalty and without.
+    sampling, bias
+        Roots of the scores' variance: for a dispersion of one, and from smoothing other curves.
+    normals
+        The rows with ``normals @ coefficients <= 0`` that its shapes impose on it alone.
+    free
+        Whether no other constraint holds any of it.
+    """
+
+    curve: Curve
+    values: Floats
+    precision: Floats
+    information: Floats
+    sampling: Floats
+    bias: Floats
+    normals: Floats
+    free: bool
+
+    @cached_property
+    def roughness(self) -> Floats:
+        """The penalty on each coefficient, at weights of one."""
+        return self.curve.roughness.sum(axis=0)
+
+    def fitted(self, null: Floats) -> Floats:
+        """Give the map from scores to the coefficients that fit best within some columns' span."""
+        return null @ np.linalg.pinv(null.T @ self.information @ null, 1e-10, True) @ null.T
+
+    def departures(self, null: Floats) -> tuple[Floats, Floats]:
+        """Give candidates that leave the span of orthonormal columns, and the cost of each.
+
+        They are some smooth curves at random, and those that are uncorrelated at the data, from the
+        smoothest on (Demmler and Reinsch 1975). They have any shape that the whole span lies at the
+        edge of; one that it does not, as an order for lines, rules out no way of leaving it.
+        """
+        roughness, size = self.roughness, len(self.values)
+        apart = np.eye(size) - self.information @ self.fitted(null)
+        least = roughness[roughness > 0].min(initial=1.0)
+        spread = 1 / np.sqrt(roughness + least)
+        natural = np.linalg.svd(apart @ self.sampling * spread[:, None])[0].T
+        natural = natural[: size - null.shape[1]]
+        draws = np.random.default_rng(0).normal(size=(_N_CANDIDATES, size))
+        rows = np.vstack([natural, draws]) * spread
+        rows = unit_rows(rows - rows @ null @ null.T)
+        ranks = np.r_[1 + np.arange(len(natural)), np.full(len(draws), np.inf)]
+        rows, ranks = np.vstack([rows, -rows]), np.tile(ranks, 2)
+        if len(normals := self.normals[np.linalg.norm(self.normals @ null, axis=1) < 1e-8]):
+            # The projection onto a cone is what is left of that onto its polar cone.
+            rows = rows - _onto_span(rows, normals)
+            left = np.linalg.norm(rows, axis=1) > 1e-6
+            rows, ranks = unit_rows(rows[left]), ranks[left]
+        return rows @ apart, np.minimum(np.log1p(rows**2 @ roughness / least), 3 * np.log(ranks))
+
+    def dips(self) -> tuple[Floats, Floats]:
+        """Give candidates whose scores have no positive mean under the shape, and their costs."""
+        roughness, identity = self.roughness, np.eye(len(self.values))
+        values, vectors = np.linalg.eigh(self.information)
+        # Between distant rows the data may say nothing of some coefficients.
+        root = vectors * np.sqrt(np.maximum(values, 1e-9 * values.max()))
+        information, inverse = root @ root.T, np.linalg.inv(root)
+        apart = root - information @ self.fitted(identity[:, roughness == 0]) @ root
+        rough = apart[roughness > 0] / np.sqrt(roughness[roughness > 0, None])
+        # At the k-th of these weights, a smoother keeps half of the k-th smoothest bend.
+        weights = np.linalg.svd(rough, compute_uv=False) ** 2
+        weights = np.r_[30 * weights.max(initial=0.0), weights]
+        places = np.unique(np.linspace(0, len(self.normals) - 1, _N_PLACES).round().astype(int))
+        dfs = [df for df in _DIP_DFS if df <= len(weights)]
+        # The smooth curve that breaks a condition most is the smoother's response to it.
+        systems = [information + np.diag(weights[df - 1] * roughness) for df in dfs]
+        dips = np.vstack([np.linalg.solve(each, self.normals[places].T).T for each in systems])
+        rows = _onto_span(unit_rows(dips @ root), unit_rows(self.normals @ inverse.T))
+        left = np.linalg.norm(rows, axis=1) > 0.01
+        return unit_rows(rows[left]) @ inverse, np.repeat(np.log(dfs), len(places))[left]
+
+
+def _onto_span(rows: Floats, edges: Floats) -> Floats:
+    """Project each row onto the combinations of some edges that have no negative weight."""
+    return np.array([nnls(edges.T, row, maxiter=10_000)[0] for row in rows]) @ edges
 
 
 @dataclass(frozen=True, eq=False)
 class CurveTests:
-    """Tests that a curve is flat, by the greatest of many contrasts (Bretz et al. 2005).
-
-    Each contrast is the score for one candidate curve, over its standard error. The candidates are
-    fixed beforehand, have the curve's shape, and are marked down for their roughness. The curve's
-    own weight cancels from the scores, so that its choice does not distort the test.
+    """Tests that a curve is flat, that it is a line, and that it has its shape.
 
     Attributes
     ----------
@@ -41,6 +148,76 @@ class CurveTests:
     response: Sensitivity
     errors: tuple[float, str, Mapping[str, Any]]
     df: float
+    _known: dict[bytes, _Scores | None] = field(default_factory=dict)
+
+    def shaped(self, curves: Sequence[Curve]) -> list[Curve]:
+        """Give the curves that have a shape. Terms that share one are joined into one curve."""
+        size = len(self.smoother.penalty)
+        names, roughness = np.full(size, "", dtype=object), np.zeros(size)
+        links = [self._conditions != 0]
+        for curve in curves:
+            names[curve.columns[0]], roughness[curve.columns] = curve.name, curve.roughness.sum(0)
+            links.append(place(np.ones((1, len(curve.columns)), bool), curve.columns, size))
+        linked = sparse.vstack(links, format="csr")
+        graph = sparse.block_array([[None, linked.T], [linked, None]])
+        labels = connected_components(graph, directed=False)[1][:size]
+        found = []
+        for label in np.unique(labels[self._conditions.indices]):
+            columns = np.flatnonzero(labels == label)
+            name = " + ".join(filter(None, names[columns])) or f"coefficient {columns[0]}"
+            found.append(Curve(name, columns, roughness[None, columns], np.full(1, np.nan)))
+        return found
+
+    def flat(self, curve: Curve) -> Verdict:
+        """Test that a curve is zero, towards any shape that it has."""
+        if (scores := self._scores(curve)) is None:
+            return Verdict()
+        return self._within(scores, np.empty((len(curve.columns), 0)))
+
+    def linear(self, curve: Curve) -> Verdict:
+        """Test that a curve has no roughness, towards convexity or concavity if it has that."""
+        scores = self._scores(curve)
+        if scores is None or not scores.free or scores.roughness.all():
+            return Verdict()
+        return self._within(scores, np.eye(len(curve.columns))[:, scores.roughness == 0])
+
+    def equality(self, curve: Curve) -> Verdict:
+        """Test that all inequalities of a `shaped` curve are tight, towards its shape."""
+        scores = self._scores(curve) if len(curve.columns) <= _MOST_COLUMNS else None
+        if scores is None or not scores.free:
+            return Verdict()
+        return self._within(scores, null_space(scores.normals))
+
+    def shape(self, curve: Curve) -> Verdict:
+        """Test that a `shaped` curve has its shape, against any other curve."""
+        scores = self._scores(curve) if len(curve.columns) <= _MOST_COLUMNS else None
+        if scores is None or not scores.free:
+            return Verdict()
+        robust = None if self.errors[1] == "nonrobust" else self._at_fit
+        return self._greatest(scores, *scores.dips(), robust)
+
+    def _within(self, scores: _Scores, null: Floats) -> Verdict:
+        """Test that a curve lies in the span of some orthonormal columns."""
+        if null.shape[1] == len(null):
+            return Verdict()
+        robust = None
+        if self.errors[1] != "nonrobust":
+            # A curve's residuals hide the noise that it has fitted, so a sandwich takes the null's.
+            root = self.response.inverse_root
+            excess = scores.values - scores.precision @ scores.fitted(null) @ scores.values
+            robust = self._at(self._estimate - root @ (excess @ root[scores.curve.columns]))
+        return self._greatest(scores, *scores.departures(null), robust)
+
+    def _at(self, params: Floats) -> tuple[Sensitivity, Covariance | None]:
+        """Give the `response` with its residuals at other coefficients, and its sandwich."""
+        geometry = self.response.geometry
+        there = replace(geometry, solution=replace(geometry.solution, params=params))
+        response = replace(self.response, geometry=there)
+        return response, response.covariance(*self.errors)
+
+    @cached_property
+    def _at_fit(self) -> tuple[Sensitivity, Covariance | None]:
+        return self._at(self.response.geometry.solution.params)
 
     @cached_property
     def _estimate(self) -> Floats:
@@ -56,64 +233,35 @@ class CurveTests:
     def _bias_root(self) -> Matrix:
         return self.smoother.bias_root(self.response, self.errors[0])
 
-    def pvalue(self, curve: Curve) -> float:
-        """Test one curve."""
+    def _scores(self, curve: Curve) -> _Scores | None:
+        """Give a curve's scores; None if it is held whole, or not identified."""
+        if (key := curve.columns.tobytes()) not in self._known:
+            self._known[key] = self._new_scores(curve)
+        return self._known[key]
+
+    def _new_scores(self, curve: Curve) -> _Scores | None:
         response, columns, unit = self.response, curve.columns, self.response.unit_covariance
         assert unit is not None
         own, whitened = unit.basis[columns], to_dense(response.inverse_root[columns])
         if not whitened.any() or (unit.unknown is not None and unit.unknown[columns].any()):
-            return np.nan
+            return None
         sizes = positive(np.linalg.norm(whitened, axis=1))[:, None]
-        spread = whitened / sizes
-        precision = np.linalg.pinv(spread @ spread.T, hermitian=True) / sizes / sizes.T
-        scores, model_based = precision @ self._estimate[columns], to_dense(own @ unit.root)
-        if self.errors[1] == "nonrobust":
-            sampling = model_based * np.sqrt(self.errors[0])
-        else:
-            # A curve's residuals hide the noise that it has fitted, so a sandwich takes the null's.
-            null = self._estimate - response.inverse_root @ (scores @ whitened)
-            there = replace(
-                response.geometry, solution=replace(response.geometry.solution, params=null)
-            )
-            if (covariance := replace(response, geometry=there).covariance(*self.errors)) is None:
-                return np.nan
-            sampling = to_dense(covariance.basis[columns] @ covariance.root)
+        gram = whitened @ whitened.T / sizes / sizes.T
+        precision = np.linalg.pinv(gram, hermitian=True) / sizes / sizes.T
         others = ~np.isin(np.flatnonzero(self.smoother.penalty), columns)
-        noise = precision @ np.hstack([sampling, to_dense(own @ self._bias_root)[:, others]])
-        if not (np.isfinite(noise).all() and sampling.any()):
-            return np.nan
-        root = triangle(noise.T)
-        candidates, costs = self._candidates(curve, precision @ model_based)
-        loadings = candidates @ root.T * np.copysign(1, root.diagonal())
-        errors = np.linalg.norm(loadings, axis=1)
-        if not (seen := errors > 1e-6 * errors.max(initial=0.0)).any():
-            return np.nan
-        ratios = (candidates @ scores)[seen] / errors[seen]
-        observed = float(np.max(ratios * np.abs(ratios) - costs[seen]))
-        return self._tail(observed, unit_rows(loadings[seen]), costs[seen])
-
-    def _candidates(self, curve: Curve, information: Floats) -> tuple[Floats, Floats]:
-        """Give rows of coefficients that have the curve's shape, and the cost of each.
-
-        They are some smooth curves at random, and those that are uncorrelated at the data, from the
-        smoothest on (Demmler and Reinsch 1975). `information` is a root of that of the scores.
-        """
-        roughness = curve.roughness.sum(axis=0)
-        least = roughness[roughness > 0].min(initial=1.0)
-        spread = 1 / np.sqrt(roughness + least)
-        natural = np.linalg.svd(information * spread[:, None], full_matrices=False)[0].T
-        draws = np.random.default_rng(0).normal(size=(_N_CANDIDATES, len(roughness)))
-        rows = unit_rows(np.vstack([natural, draws]) * spread)
-        ranks = np.r_[1 + np.arange(len(natural)), np.full(len(draws), np.inf)]
-        rows, ranks = np.vstack([rows, -rows]), np.tile(ranks, 2)
-        if len(normals := self._normals(curve)):
-            # The projection onto a cone is what is left of that onto its polar cone.
-            rows = np.array(
-                [row - nnls(normals.T, row, maxiter=10_000)[0] @ normals for row in rows]
-            )
-            left = np.linalg.norm(rows, axis=1) > 1e-6
-            rows, ranks = unit_rows(rows[left]), ranks[left]
-        return rows, np.minimum(np.log1p(rows**2 @ roughness / least), 3 * np.log(ranks))
+        bias = precision @ to_dense(own @ self._bias_root)[:, others]
+        if not np.isfinite(bias).all():
+            return None
+        return _Scores(
+            curve,
+            precision @ self._estimate[columns],
+            precision,
+            precision - np.diag(2 * response.geometry.problem.loss.ridge[columns]),
+            _square(precision @ to_dense(own @ unit.root)),
+            _square(bias),
+            self._normals(curve),
+            bool(np.linalg.matrix_rank(gram, 1e-13, hermitian=True) == len(columns)),
+        )
 
     @cached_property
     def _conditions(self) -> sparse.csr_array:
@@ -132,25 +280,75 @@ class CurveTests:
         alone = np.diff(own.indptr) == np.diff(self._conditions.indptr)
         return unit_rows(own[alone].toarray())
 
-    def _tail(self, observed: float, loadings: Floats, costs: Floats) -> float:
+    def _greatest(
+        self,
+        scores: _Scores,
+        candidates: Floats,
+        costs: Floats,
+        robust: tuple[Sensitivity, Covariance | None] | None,
+    ) -> Verdict:
+        """Judge the greatest contrast, less its cost."""
+        if robust is None:
+            sampling = scores.sampling * np.sqrt(self.errors[0])
+        elif (covariance := robust[1]) is None:
+            return Verdict()
+        else:
+            own = covariance.basis[scores.curve.columns]
+            sampling = scores.precision @ to_dense(own @ covariance.root)
+        if not (np.isfinite(sampling).all() and sampling.any()):
+            return Verdict()
+        root = _square(np.hstack([sampling, scores.bias]))
+        errors = np.linalg.norm(candidates @ root, axis=1)
+        if not (seen := errors > 1e-6 * errors.max(initial=0.0)).any():
+            return Verdict()
+        candidates, costs, n_signs = candidates[seen], costs[seen], 0
+        ratios = candidates @ scores.values / errors[seen]
+        marks = ratios * np.abs(ratios) - costs
+        if robust and (shares := self._by_cluster(scores, robust[0])) is not None:
+            root, n_signs = np.hstack([shares, scores.bias]), shares.shape[1]
+        pvalue = self._tail(float(marks.max()), unit_rows(candidates @ root), costs, n_signs)
+        return Verdict(float(ratios[marks.argmax()]), pvalue)
+
+    def _by_cluster(self, scores: _Scores, response: Sensitivity) -> Floats | None:
+        """Give each cluster's share of the scores as a column, if there are few, in one way.
+
+        A sum over its own root sum of squares has lighter tails than the normal. So the shares are
+        given random signs instead, which is the score bootstrap of Kline and Santos (2012).
+        """
+        groups = self.errors[2].get("groups", ())
+        if len(groups) != 1 or groups[0].max() >= _MOST_SIGNS:
+            return None
+        root, rows = self.response.inverse_root, response.sandwich(*self.errors[1:]).rows
+        moves = root @ to_dense(root[scores.curve.columns]).T
+        rows = replace(rows, basis=moves, bread=scores.precision)
+        return response.geometry.problem.loss.rows.sum(rows.sums, groups[0]).T
+
+    def _tail(self, observed: float, loadings: Floats, costs: Floats, n_signs: int) -> float:
         """Give the chance of a greater statistic: simulated, or Bonferroni's bound if less."""
         needed = np.sign(observed + costs) * np.sqrt(np.abs(observed + costs))
         tails = special.ndtr(-needed) if np.isinf(self.df) else special.stdtr(self.df, -needed)
         count = 0
         if tails.sum() > 1 / (_N_DRAWS + 1):
-            count = int(
-                np.any(
-                    loadings @ _draws(loadings.shape[1], self.df) >= needed[:, None], axis=0
-                ).sum()
-            )
+            contrasts = loadings.astype(np.float32) @ _draws(loadings.shape[1], self.df, n_signs)
+            count = int(np.any(contrasts >= needed[:, None].astype(np.float32), axis=0).sum())
         return float(min((count + 1) / (_N_DRAWS + 1), tails.sum()))
 
 
-@lru_cache(maxsize=1)
-def _draws(size: int, df: float) -> Floats:
-    """Give seeded columns from the multivariate t distribution, which curves of one size share."""
+def _square(root: Floats) -> Floats:
+    """Give the one lower triangular root of the same variance whose diagonal is not negative."""
+    upper = triangle(root.T)
+    return upper.T * np.copysign(1, upper.diagonal())
+
+
+@lru_cache(maxsize=2)
+def _draws(size: int, df: float, n_signs: int) -> Floats:
+    """Give seeded columns from the multivariate t distribution, which curves of one size share.
+
+    The first `n_signs` rows are random signs.
+    """
     rng = np.random.default_rng(0)
     draws = rng.normal(size=(_N_DRAWS, size))
+    draws[:, :n_signs] = np.sign(draws[:, :n_signs])
     if np.isfinite(df):
         draws /= np.sqrt(rng.chisquare(df, (_N_DRAWS, 1)) / df)
-    return draws.T
+    return draws.T.astype(np.float32)

@@ -48,6 +48,8 @@ class Errors(Protocol):
     def covariance(self) -> Covariance | None: ...
     @property
     def smooths(self) -> list[CurveSummary]: ...
+    @property
+    def shape_pvalues(self) -> list[tuple[float, float]]: ...
     def normal_model(self) -> NormalModel:
         """See the fit as a normal estimate under inequalities, or raise an IrregularError."""
 
@@ -107,6 +109,7 @@ class Fit(Fitted):
     statistics: Statistics = _forward("sampling.statistics")
     covariance: Covariance | None = _forward("sampling.covariance")
     smooths: list[CurveSummary] = _forward("sampling.smooths")
+    shape_pvalues: list[tuple[float, float]] = _forward("sampling.shape_pvalues")
     failure: Note | None = _forward("diagnosis.failure")
     obstacle: Note | None = _forward("diagnosis.obstacle")
     cautions: Sequence[Note] = _forward("diagnosis.cautions")

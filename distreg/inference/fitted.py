@@ -66,6 +66,8 @@ class Fitted(ABC):
         What can be seen cheaply to rule out a normal model; and that model, or why there is none.
     region
         Linear conditions that follow from the hard constraints; None if all are equalities.
+    shape_pvalues
+        For each of the `smooths`, the p-values of the tests that it is a line and has its shape.
     exposures
         For each factor's main effect, by its name, every level's exposure or else its rows.
     absorbed
@@ -102,6 +104,7 @@ class Fitted(ABC):
     normal: NormalModel | Note
     region: FeasibleRegion | None
     smooths: list[CurveSummary]
+    shape_pvalues: list[tuple[float, float]]
     exposures: dict[str, Floats]
     absorbed: AbsorbedLevels | None
     parameter_limits: tuple[float, float] | None

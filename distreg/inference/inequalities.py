@@ -13,16 +13,17 @@ from distreg.arrays import Floats, Indices, Mask, Matrix
 from distreg.constraints.linear import PolyhedralSet
 from distreg.constraints.polyhedron import Polyhedron
 from distreg.errors import DistregError
-from distreg.fitting.geometry import Geometry, flat_directions
+from distreg.fitting.geometry import Geometry, flat_directions, hessian_rows
 from distreg.inference.chibar import Mixture, chi_bar_tail, mixture
 from distreg.inference.identification import identify
 from distreg.inference.notes import (
     Remark,
 )
+from distreg.inference.sensitivity import sensitivity
 from distreg.inference.statistics import deviance, statistics
 from distreg.likelihood.base import Curvature
 from distreg.linalg.elimination import CANCELLATION, null_basis
-from distreg.linalg.square_root import NULL_TOLERANCE
+from distreg.linalg.square_root import NULL_TOLERANCE, SquareRoot
 from distreg.penalties.base import Penalty
 from distreg.penalties.distance import Distance
 from distreg.solvers.dispatch import solve
@@ -92,9 +93,13 @@ class System:
     ) -> tuple[Floats, Floats] | None:
         """Give the inequalities as unit rows where the mean information is the identity.
 
-        Their former lengths come too. None if the information does not determine them all.
+        That includes the penalty of any smooths. Their former lengths come too. None if the
+        information does not determine them all.
         """
         information = geometry.information(self.basis, kind, closeness)
+        if len(penalty := hessian_rows([geometry.ridge], self.basis)):
+            scales = np.hypot(information.scales, np.linalg.norm(penalty, axis=0))
+            information = SquareRoot(np.vstack([information.rows, penalty]), scales)
         _, values, right = np.linalg.svd(information.rows / information.scales, full_matrices=False)
         right, values = right[values > NULL_TOLERANCE / 10], values[values > NULL_TOLERANCE / 10]
         rows = self.rows[self.inequalities] @ self.basis / information.scales
@@ -139,13 +144,15 @@ def walk_to_a_corner(normals: Floats, slack: Floats) -> tuple[Indices, Floats]:
 
 
 def _rank(geometry: Geometry, basis: Matrix) -> int:
-    flat = flat_directions(geometry.information(basis, "prior"), np.empty((0, basis.shape[1])))
+    flat = flat_directions(
+        geometry.information(basis, "prior"), hessian_rows([geometry.ridge], basis)
+    )
     return basis.shape[1] - flat.shape[1]
 
 
 def _refit(problem: Problem, penalties: tuple[Penalty, ...], start: Start | None) -> Geometry:
     problem = replace(problem, penalties=penalties)
-    return Geometry(problem, solve(problem, Settings(), start))
+    return Geometry(problem, solve(problem, Settings(), start), bool(problem.loss.ridge.any()))
 
 
 def _fit_at(corner: Penalty, problem: Problem) -> Geometry | None:
@@ -158,7 +165,9 @@ def _fit_at(corner: Penalty, problem: Problem) -> Geometry | None:
 
 
 def _deviance(geometry: Geometry) -> float:
-    return deviance(geometry.problem.loss, geometry.solution.params)
+    """Give the deviance, with the penalty of any smooths."""
+    loss, params = geometry.problem.loss, geometry.solution.params
+    return deviance(loss, params) + 2 * loss.totals.n_obs * float(loss.ridge @ params**2)
 
 
 @dataclass(frozen=True)
@@ -191,8 +200,10 @@ class Reference:
 
 
 def _reference(free: Geometry, rank: int, scale: str | float | None) -> Reference:
-    loss = free.problem.loss
-    found = statistics(loss, free.solution.params, _deviance(free), rank, scale)
+    loss, params = free.problem.loss, free.solution.params
+    used = sensitivity(free, identify(free)).n_effective if free.smoothed else rank
+    used += loss.likelihood.n_absorbed
+    found = statistics(loss, params, deviance(loss, params), used, scale)
     if not loss.likelihood.estimates_scale(scale):
         return Reference(found.scale, np.inf, gaussian=False)
     if not found.scale > 0:
@@ -213,7 +224,8 @@ def compare_fits(
     if n_params > _MOST_COEFFICIENTS:
         raise DistregError(
             f"The tests need a fit without constraints, which is limited to {_MOST_COEFFICIENTS:,} "
-            f"coefficients, and there are {n_params:,}. For a long series use trend_test()."
+            f"coefficients, and there are {n_params:,}. Use fewer, as by a lower df of smooths; "
+            "for a long series use trend_test()."
         )
     system = System.of(constrained)
     by_design = system.whitened(constrained, "prior")

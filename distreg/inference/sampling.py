@@ -1,5 +1,6 @@
 """How the estimates of one fit vary with the data. Each part is computed when first needed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -13,7 +14,7 @@ from distreg.fitting.optimum import Optimum
 from distreg.inference import statistics as measures
 from distreg.inference.absorbed_covariance import sensitivity_for
 from distreg.inference.covariance import Covariance
-from distreg.inference.curve_tests import CurveTests
+from distreg.inference.curve_tests import CurveTests, Verdict
 from distreg.inference.identification import Identification, identify
 from distreg.inference.normal_model import NormalModel, normal_model
 from distreg.inference.sensitivity import Sensitivity
@@ -27,19 +28,21 @@ class Sampling:
     optimum: Optimum
 
     @cached_property
+    def shapes(self) -> list[int]:
+        """The positions, among the constraints that are imposed, of the shapes on smooths."""
+        specification = self.optimum.specification
+        in_smooths = specification.layout.in_smooths
+        pairs = zip(specification.constraints, self.optimum.penalties, strict=True)
+        imposed = enumerate(pair for pair in pairs if pair[1].v)
+        return [at for at, (each, own) in imposed if each._shapes and in_smooths[own.columns].any()]
+
+    @cached_property
     def smoother(self) -> Smoother | None:
         """The fit with its curves' shapes let go, since errors take no flat stretch as known."""
         if self.optimum.smoothing is None:
             return None
-        specification = self.optimum.specification
-        in_smooths = self.optimum.specification.layout.in_smooths
-        pairs = zip(specification.constraints, self.optimum.penalties, strict=True)
-        imposed = enumerate(pair for pair in pairs if pair[1].v)
-        shapes = [
-            at for at, (each, own) in imposed if each._shapes and in_smooths[own.columns].any()
-        ]
-        plain = specification.loss(self.optimum.options.ridge)
-        return Smoother.of(self.optimum.geometry, self.optimum.smoothing, plain, shapes)
+        plain = self.optimum.specification.loss(self.optimum.options.ridge)
+        return Smoother.of(self.optimum.geometry, self.optimum.smoothing, plain, self.shapes)
 
     @property
     def error_geometry(self) -> Geometry:
@@ -112,29 +115,60 @@ class Sampling:
         curves = self.optimum.specification.layout.curves
         weights = iter(self.optimum.smoothing.weights.tolist())
         edfs = effective_df(self.sensitivity, curves)
-        tests = self._curve_tests()
-
-        def pvalue(curve: Curve, edf: float) -> float:
-            if self.identification.aliased[curve.columns].any():
-                return np.nan
-            if edf == 0 and not self.held[curve.columns].all():
-                return 1.0  # its shape holds it flat
-            return np.nan if tests is None else tests.pvalue(curve)
-
         return [
             (
                 curve.name,
                 int(curve.columns[0]),
                 edf,
                 tuple(islice(weights, len(curve.weights))),
-                pvalue(curve, edf),
+                self._test_curve(CurveTests.flat, curve, edf).pvalue,
             )
             for curve, edf in zip(curves, edfs.tolist(), strict=True)
         ]
 
+    @cached_property
+    def shape_pvalues(self) -> list[tuple[float, float]]:
+        """For each curve, the p-values of the tests that it is a line and that it has its shape."""
+        if not self.smooths:
+            return []
+        curves, shaped = self.optimum.specification.layout.curves, np.full(len(self.held), np.nan)
+        for whole in self._shaped:
+            shaped[whole.columns] = self._test_curve(CurveTests.shape, whole).pvalue
+        return [
+            (self._test_curve(CurveTests.linear, curve, edf).pvalue, float(shaped[first]))
+            for curve, (_, first, edf, _, _) in zip(curves, self.smooths, strict=True)
+        ]
+
+    def test_shapes(self) -> dict[str, tuple[Verdict, Verdict]]:
+        """Test of each shaped curve that its inequalities are all tight, and that they hold."""
+        edfs = effective_df(self.sensitivity, self._shaped).tolist()
+        return {
+            curve.name: (
+                self._test_curve(CurveTests.equality, curve, edf),
+                self._test_curve(CurveTests.shape, curve),
+            )
+            for curve, edf in zip(self._shaped, edfs, strict=True)
+        }
+
+    @cached_property
+    def _shaped(self) -> list[Curve]:
+        tests = self._curve_tests
+        return tests.shaped(self.optimum.specification.layout.curves) if tests else []
+
+    def _test_curve(
+        self, test: Callable[[CurveTests, Curve], Verdict], curve: Curve, edf: float = np.nan
+    ) -> Verdict:
+        """Run one of the `CurveTests`. An `edf` of zero says that a shape holds it flat."""
+        if self.identification.aliased[curve.columns].any():
+            return Verdict()
+        if edf == 0 and not self.held[curve.columns].all():
+            return Verdict(0.0, 1.0)
+        return Verdict() if self._curve_tests is None else test(self._curve_tests, curve)
+
+    @cached_property
     def _curve_tests(self) -> CurveTests | None:
-        options, response = self.optimum.options, self.error_sensitivity
-        if self.smoother is None or response.bread is None:
+        options = self.optimum.options
+        if self.smoother is None or (response := self.error_sensitivity).bread is None:
             return None
         estimated = self.optimum.specification.likelihood.estimates_scale(options.scale)
         df = self.statistics.df_resid if estimated and options.cov_type == "nonrobust" else np.inf

@@ -217,6 +217,9 @@ class SavedFit(Fitted):
     region: FeasibleRegion | None = _key("inference", "region", older=_region_of_normal)
     exposures: dict[str, Floats] = _key("inference", "exposures", older={})
     smooths: list[CurveSummary] = _key("inference", "smooths", older=[])
+    shape_pvalues: list[tuple[float, float]] = _key(
+        "inference", "shape_pvalues", older=lambda found: [(np.nan, np.nan)] * len(found["smooths"])
+    )
     optimality_gap: float = _key("inference", "optimality_gap", older=np.nan)
     parameter_limits: tuple[float, float] | None = _key("inference", "parameter_limits", older=None)
     split: bool = _key("inference", "split", older=_was_split)

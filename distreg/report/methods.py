@@ -61,7 +61,7 @@ def why_no_likelihood_ratio(fit: Fitted) -> str | None:
     if fit.specification.layout.in_smooths.any():
         return (
             "Smoothing biases the fit, so its deviance has no known distribution. Write "
-            "bs(x, df=6) in place of s(x), or see results.smooths."
+            "bs(x, df=6) in place of s(x), or use 'clr' intervals."
         )
     if fit.options.cov_type != "nonrobust":
         return (

@@ -212,11 +212,21 @@ def _constraints(fit: Fitted) -> list[Table]:
 
 
 def _smooths(fit: Fitted) -> list[Table]:
-    rows = [
-        [name, f"{edf:.2f}", ", ".join(f"{w:.3g}" for w in weights), statistic(pvalue)]
-        for name, _, edf, weights, pvalue in fit.smooths
-    ]
-    return [Table(rows, "lrrr", ["Smooth", "edf", "weight", "p-value"])] if rows else []
+    if not fit.smooths:
+        return []
+    names, _, edfs, weights, flat = zip(*fit.smooths, strict=True)
+    columns = {
+        "Smooth": list(names),
+        "edf": [f"{edf:.2f}" for edf in edfs],
+        "weight": [", ".join(f"{each:.3g}" for each in own) for own in weights],
+        "p-value": [statistic(pvalue) for pvalue in flat],
+    }
+    for heading, pvalues in zip(
+        ("p linear", "p shape"), np.transpose(fit.shape_pvalues), strict=True
+    ):
+        if not np.isnan(pvalues).all():
+            columns[heading] = [statistic(pvalue) for pvalue in pvalues]
+    return [Table.of(columns, "l" + "r" * (len(columns) - 1))]
 
 
 def parameter_table(fit: Fitted) -> list[Table]:

@@ -1,18 +1,14 @@
 """The part of Results that is there for those who come from statsmodels."""
 
-import copy
-import warnings
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from distreg.arrays import Floats, to_dense
+from distreg.arrays import Floats
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
-from distreg.inference.fit import Fit
 from distreg.inference.statistics import null_loglike
 from distreg.likelihood.base import Likelihood
 from distreg.results.uncertainty import Uncertainty
@@ -80,6 +76,9 @@ class Compatibility(Uncertainty):
     def get_influence(self, observed: bool = True) -> Any:
         """Give each row's leverage and influence, with the active constraints as equalities.
 
+        The weights of smooths, and the family's own parameter, are taken as fixed. Cook's distance
+        is divided by the effective number of parameters.
+
         Parameters
         ----------
         observed : bool, default True
@@ -90,64 +89,6 @@ class Compatibility(Uncertainty):
         statsmodels.stats.outliers_influence.GLMInfluence
             With ``hat_matrix_diag``, ``cooks_distance``, ``dfbetas`` and ``summary_frame()``.
         """
-        fit = self._fit.live()
-        fit.rows.in_memory("Influence")
-        fit.specification.dataset.encoder.refuse_absorbed("Influence")
-        if not all(each.hard for each in fit.problem.penalties) or fit.problem.loss.ridge.any():
-            raise DistregError(
-                "Influence needs a fit at v=inf without a ridge or a smooth. Use bootstrap()."
-            )
-        if fit.specification.likelihood.statsmodels_family() is None:
-            raise DistregError("Influence needs one of statsmodels' families. Use resid_pearson.")
-        basis = to_dense(sparse.csr_array(fit.geometry.basis))
-        if fit.identification.undetermined.any() or basis.shape[1] == 0:
-            raise DistregError("Influence needs a free coefficient, and all to be identified.")
-        twin = _twin(fit, basis)
-        influence = twin.get_influence(observed=observed)
-        # statsmodels would predict without the offset here, and so scale DFFITS by the exposure.
-        prediction = twin.get_prediction(twin.model.exog, offset=twin.model.offset)
-        influence._cache = {"_get_prediction": prediction}
-        if basis.shape[0] > basis.shape[1]:
-            _widen(influence, fit, basis, self._coefficients.wald_errors)
-        return influence
+        from distreg.results.influence import Influence
 
-
-def _twin(fit: Fit, basis: Floats) -> Any:
-    """Give statsmodels' fit of the same model, in coordinates along the active constraints."""
-    from statsmodels.genmod.generalized_linear_model import GLM
-
-    specification = fit.specification
-    sample = fit.rows.in_memory("Influence").counted
-    coordinates = np.linalg.lstsq(basis, fit.params, rcond=None)[0]
-    fixed = sample.linear_predictor(fit.params - basis @ coordinates)
-    names = specification.layout.names if len(coordinates) == len(basis) else None
-    y = (
-        sample.response
-        if sample.trials is None
-        else np.c_[sample.response, 1 - sample.response] * sample.trials[:, None]
-    )
-    with warnings.catch_warnings(action="ignore"):
-        model = GLM(
-            pd.DataFrame(y, sample.index),
-            pd.DataFrame(sample.design.matvec(basis), sample.index, names).rename(columns=str),
-            copy.deepcopy(specification.likelihood.statsmodels_family()),
-            offset=fixed,
-            freq_weights=sample.freq_weights,
-            var_weights=sample.var_weights,
-        )
-        results = model.fit(coordinates, scale=fit.statistics.scale, tol=1e-12)
-    # statsmodels keeps a given scale as an array, on which its own predictions then fail.
-    results._results.scale = float(results.scale)
-    return results
-
-
-def _widen(influence: Any, fit: Fit, basis: Floats, errors: Floats) -> None:
-    """Restate the changes in the coordinates as changes in the coefficients."""
-    # What rests on the changes in the coordinates is computed first, and kept.
-    _ = influence.d_fittedvalues, influence.d_fittedvalues_scaled
-    changes, model = influence.d_params @ basis.T, influence.results.model
-    influence._cache.update(
-        d_params=changes, dfbetas=changes / errors, params_one=fit.params - changes
-    )
-    model.exog = fit.rows.in_memory("Influence").counted.design.toarray()
-    model.data.xnames = fit.specification.layout.names.astype(str).tolist()
+        return Influence(self._fit.live(), self._coefficients.wald_errors, observed=observed)

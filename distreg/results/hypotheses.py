@@ -1,7 +1,5 @@
 """Tests of linear hypotheses, and of the constraints themselves."""
 
-from dataclasses import replace
-from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -15,9 +13,7 @@ from distreg.constraints.base import flag, whole_number
 from distreg.constraints.selection import select
 from distreg.errors import DistregError, suggest, warn
 from distreg.inference.contrasts import Hypothesis
-from distreg.inference.fit import Fit, estimate
 from distreg.inference.fitted import Fitted
-from distreg.inference.inequalities import Outcomes, System, compare_fits
 from distreg.inference.intervals import (
     NAMES,
     Contrasts,
@@ -25,11 +21,10 @@ from distreg.inference.intervals import (
     known_covariance,
     reference_df,
 )
-from distreg.inference.wald_inequalities import compare_estimate
-from distreg.report.methods import for_contrasts, why_no_likelihood_ratio
+from distreg.report.methods import for_contrasts
 from distreg.report.notes import words
+from distreg.results.constraint_tests import compare_parts, joined
 from distreg.results.estimates import Estimates
-from distreg.solvers.problem import Settings
 
 
 class _ContrastResults(ContrastResults):
@@ -53,48 +48,6 @@ class _ContrastResults(ContrastResults):
     def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Any:
         named = f"Test for Constraints ({NAMES[self.method]})"
         return super().summary(xname, alpha, named if title is None else title)
-
-
-def _fully_constrained(fitted: Fitted) -> Fit:
-    """Give the fit with every constraint imposed exactly, if the constraints can be tested."""
-    if not fitted.constrained:
-        raise DistregError("The model has no constraint to test. Add one, or use wald_test.")
-    fit = fitted.live()
-    for label, penalty in zip(fit.status.labels, fit.penalties, strict=True):
-        if penalty.euclidean().region.polyhedron is None:
-            raise DistregError(
-                f"Only linear equalities and inequalities can be tested, and {label} is not given "
-                "by a list of them. Leave it out of the model that is tested."
-            )
-    if fit.options.ridge or fit.specification.layout.curves:
-        reason = why_no_likelihood_ratio(fit)
-        raise DistregError(f"The constraints cannot be tested from this fit. {reason}")
-    if not all(penalty.hard for penalty in fit.penalties):
-        options = replace(fit.options, v=np.array(np.inf), settings=Settings())
-        fit = estimate(fit.specification, options, fit.start)
-    if not fit.solution.converged:
-        raise DistregError(f"The constrained fit did not converge. {fit.solution.advice}")
-    return fit
-
-
-def _by_wald(fit: Fit, n_draws: int | None, seed: int) -> Outcomes:
-    """Test the constraints from the free fit and its robust covariance."""
-    free = estimate(fit.specification, replace(fit.options, v=np.array(0.0)), fit.start)
-    if free.failure:
-        raise DistregError(f"The fit without constraints did not converge. {words(free.failure)}")
-    compare = partial(compare_estimate, System.of(fit.geometry), free.params)
-    found, corner = compare(known_covariance(free), n_draws, seed)
-    if fit.options.cov_type != "cluster" or not np.isfinite(free.problem.objective(corner)):
-        return found
-
-    def with_scores_at(params: Floats) -> Outcomes:
-        solution = replace(free.solution, params=params, scales=None)
-        null = Fit.of(replace(free.optimum, solution=solution))
-        return compare(known_covariance(null), n_draws, seed)[0]
-
-    # Residuals of the free fit understate the clusters' spread, so each test takes its null's.
-    equality, violation = with_scores_at(corner).equality, with_scores_at(fit.params).violation
-    return replace(found, equality=equality, violation=violation)
 
 
 def _smooth_test(fit: Fitted, columns: Indices) -> SimpleNamespace:
@@ -251,6 +204,10 @@ class Hypotheses(Estimates):
         hypothesis, against no constraint. With two-sided bounds, the equalities are those of the
         corner nearest the fit.
 
+        The shape of each smooth is a part of its own, tested by contrasts as in `smooths`, and all
+        other constraints are one more part. A row has the statistic of the part with the least
+        p-value, and that p-value times the number of parts.
+
         Parameters
         ----------
         n_draws : int, optional
@@ -265,7 +222,9 @@ class Hypotheses(Estimates):
             Columns ``statistic`` and ``pvalue``. ``attrs["distribution"]`` is "chi-bar-square"
             for a known dispersion, "E-bar-square" for a linear model, and otherwise "F-bar".
             ``attrs["weights"][row]`` maps degrees of freedom to their weights, and
-            ``attrs["exact"][row]`` is False if those were simulated.
+            ``attrs["exact"][row]`` is False if those were simulated. For the shape of one smooth
+            the distribution is "max-t", which has no weights, and for several parts "Bonferroni".
+            ``attrs["parts"][row]`` maps each part's name to its own p-value.
 
         Raises
         ------
@@ -273,19 +232,24 @@ class Hypotheses(Estimates):
             For a constraint that is not linear, or a ridge.
         """
         n_draws = None if n_draws is None else whole_number(n_draws, "n_draws", 100)
-        seed, fit = whole_number(seed, "seed"), _fully_constrained(self._fit)
-        if fit.options.cov_type == "nonrobust":
-            found = compare_fits(fit.geometry, fit.options.scale, n_draws, seed)
-        else:
-            found = _by_wald(fit, n_draws, seed)
-        for caution in found.cautions:
+        parts = compare_parts(self._fit, n_draws, whole_number(seed, "seed"))
+        for caution in (each for part in parts.values() for each in part.cautions):
             warn(words(caution))
-        tests = {"equality": found.equality, "violation": found.violation}
+        rows = {
+            row: {name: getattr(part, row) for name, part in parts.items()}
+            for row in ("equality", "violation")
+        }
+        tests = {row: joined(list(outcomes.values())) for row, outcomes in rows.items()}
+        distributions = [part.distribution for part in parts.values()]
         values = [(test.statistic, test.pvalue) for test in tests.values()]
         table = pd.DataFrame(values, index=list(tests), columns=["statistic", "pvalue"])
         table.attrs = {
-            "distribution": found.distribution,
+            "distribution": distributions[0] if len(parts) == 1 else "Bonferroni",
             "weights": {name: test.weights for name, test in tests.items()},
             "exact": {name: test.exact for name, test in tests.items()},
+            "parts": {
+                row: {name: test.pvalue for name, test in outcomes.items()}
+                for row, outcomes in rows.items()
+            },
         }
         return table

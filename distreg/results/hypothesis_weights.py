@@ -1,10 +1,15 @@
 """The generalized order-restricted information criterion (Kuiper and others 2011).
 
 It is ``-2 llf + 2 penalty``. The penalty is the expected number of free coefficients where all
-inequalities are tight, ``sum(i * w_i)`` over the chi-bar weights, plus one for a dispersion.
+inequalities are tight, ``sum(i * w_i)`` over the chi-bar weights, plus one for a dispersion and one
+for an estimated family parameter. Smooths count by their effective degrees of freedom.
+
+Where the likelihood is not to be trusted, the normal density of the free estimate stands in for it.
+That is the GORICA (Altinisik and others 2021).
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,17 +17,24 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from distreg.arrays import Floats, to_dense
 from distreg.constraints.base import whole_number
 from distreg.errors import DistregError
 from distreg.inference import statistics
-from distreg.inference.chibar import Mixture, mixture
+from distreg.inference.chibar import mixture, projected_variance
 from distreg.inference.fit import Fit, estimate
-from distreg.inference.inequalities import System, walk_to_a_corner
+from distreg.inference.inequalities import System
+from distreg.inference.intervals import known_covariance
+from distreg.inference.sampling import Sampling
+from distreg.inference.wald_inequalities import Whitened
+from distreg.likelihood.parameter import ParameterProfile
+from distreg.linalg.square_root import positive
 from distreg.report.methods import why_no_likelihood_ratio
 from distreg.report.notes import words
+from distreg.results.constraint_tests import without_constraints
 from distreg.results.results import Results
 from distreg.solvers.dispatch import solve
-from distreg.solvers.problem import ConflictError, Settings
+from distreg.solvers.problem import ConflictError, Settings, Start
 
 
 def goric(
@@ -49,6 +61,10 @@ def goric(
         A row for each hypothesis and then the rival, with the columns ``llf``, ``penalty``,
         ``goric`` and ``weight``. The ratio of two weights is the support for one over the other.
 
+        Under a robust covariance or a quasi-likelihood, ``attrs["criterion"]`` is "GORICA", and
+        ``llf`` is minus half the squared Wald distance from the free fit. Smooths take the weights
+        of the free fit in every row, so ``llf`` may differ from that of the Results.
+
     Examples
     --------
     >>> import distreg
@@ -59,30 +75,44 @@ def goric(
     """
     fits = _checked(hypotheses, against)
     n_draws = None if n_draws is None else whole_number(n_draws, "n_draws", 100)
-    first = next(iter(fits.values()))
-    free = estimate(first.specification, replace(first.options, v=np.array(0.0)), first.start)
-    if free.failure or free.identification.undetermined.any() or free.geometry.boundary[0]:
+    seed, first = whole_number(seed, "seed"), next(iter(fits.values()))
+    free, by_likelihood = without_constraints(first), _has_likelihood(first)
+    if free.geometry.boundary[0]:
         raise DistregError(
-            "The GORIC needs a fit without constraints that is identified, finite and inside the "
-            "range of the means. Drop collinear columns, or merge levels."
+            "The GORIC needs a fit without constraints whose means lie inside their range. Merge "
+            "levels, or use the family's default link."
         )
-    most = len(free.params) + first.problem.loss.likelihood.estimates_scale(first.options.scale)
+    if (smoothing := free.optimum.smoothing) is not None:
+        # The hypotheses must differ only in their constraints, so all are smoothed alike.
+        free = _smoothed_by(free, smoothing.weights)
+        if by_likelihood:
+            fits = {name: _smoothed_by(fit, smoothing.weights) for name, fit in fits.items()}
+    most, best = free.statistics.n_effective, 0.0
+    if by_likelihood:
+        scaled = free.specification.likelihood.estimates_scale(free.options.scale)
+        most, best = free.n_estimated + scaled, free.statistics.llf
     rows = {}
     for name, fit in fits.items():
+        if not fit.penalties:
+            rows[name] = best, most
+            continue
         system = System.of(fit.geometry)
-        found = _mixture(system, fit, free, n_draws, whole_number(seed, "seed"))
-        n_equalities, weights = len(free.params) - system.basis.shape[1], found.weights
-        rows[name] = fit.statistics.llf, most - n_equalities - weights @ np.arange(len(weights))
+        seen = Whitened.of(system, free.params, known_covariance(free))
+        saved, saved_outside = _savings(system, seen, free, n_draws, seed)
+        llf = fit.statistics.llf if by_likelihood else -(seen.nearest @ seen.nearest) / 2
+        rows[name] = llf, most - saved
     if against == "unconstrained":
-        rows[against] = free.statistics.llf, most
+        rows[against] = best, most
     elif against == "complement":
-        # Vanbrabant, Van Loey and Kuiper (2020): all coefficients, less the rank of the
-        # inequalities times the chance that none of them is tight.
-        own = weights[found.n_equalities :]
-        rows[against] = _complement_llf(system, first, free), most - (len(own) - 1) * own[0]
+        # The best point outside a hypothesis is the free fit, or else lies on its boundary.
+        if not system.equality.any() and np.all(seen.slack >= 0):
+            best = _boundary_llf(system, free) if by_likelihood else -(seen.slack.min() ** 2) / 2
+        rows[against] = best, most - saved_outside
     table = pd.DataFrame(list(rows.values()), list(rows), ["llf", "penalty"], dtype=float)
     table["goric"] = 2 * (table["penalty"] - table["llf"])
-    return table.assign(weight=special.softmax(-table["goric"].to_numpy() / 2))
+    table["weight"] = special.softmax(-table["goric"].to_numpy() / 2)
+    table.attrs["criterion"] = "GORIC" if by_likelihood else "GORICA"
+    return table
 
 
 def _checked(hypotheses: Any, against: Any) -> dict[Any, Fit]:
@@ -105,54 +135,88 @@ def _checked(hypotheses: Any, against: Any) -> dict[Any, Fit]:
     return fits
 
 
+def _has_likelihood(fit: Fit) -> bool:
+    quasi = fit.specification.likelihood.fixed_scale and fit.options.scale is not None
+    return fit.options.cov_type == "nonrobust" and not (quasi or np.isnan(fit.statistics.llf))
+
+
 def _why_not(fit: Fit, first: Fit) -> str | None:
-    likelihood, penalties = fit.specification.likelihood, fit.problem.penalties
-    if any(not each.hard or each.region.polyhedron is None for each in penalties):
+    if any(not each.hard or each.region.polyhedron is None for each in fit.problem.penalties):
         return "Its constraints must be linear equalities and inequalities, at v=inf."
-    if np.isnan(fit.statistics.llf) or (likelihood.fixed_scale and fit.options.scale is not None):
-        return "It has only a quasi-likelihood. Refit without scale=, or use NegativeBinomial."
-    if likelihood.estimates:
-        return (
-            f"All need one {likelihood.parameter_name}. Pass family=results.family of the free fit."
-        )
-    other = first.specification
-    same = (
-        fit.specification.layout.names.equals(other.layout.names)
-        and (fit.specification.totals, fit.options.scale) == (other.totals, first.options.scale)
-        and likelihood.is_same_kind(other.likelihood)
-    )
-    if not same or not np.isclose(
-        fit.problem.loss.evaluate(first.params)[0],
-        first.problem.loss.evaluate(first.params)[0],
-        rtol=1e-12,
-    ):
+    if not _is_same_model(fit, first):
         return "All must have the same data, family and terms. Write a missing term as 'x = 0'."
-    return words(fit.failure) if fit.failure else why_no_likelihood_ratio(fit)
+    own, other = fit.options.cov_kwds, first.options.cov_kwds
+    if fit.options.cov_type != first.options.cov_type or not all(
+        np.array_equal(own.get(key, ()), other.get(key, ())) for key in own | other
+    ):
+        return "All must have the same cov_type and cov_kwds. Fit each with the same options."
+    if fit.failure:
+        return words(fit.failure)
+    return why_no_likelihood_ratio(fit) if fit.options.ridge else None
 
 
-def _mixture(system: System, fit: Fit, free: Fit, n_draws: int | None, seed: int) -> Mixture:
-    """Give the chance of each number of tight inequalities, at the corner nearest the fit."""
-    if len(system.inequalities) == 0:
-        return Mixture(np.ones(1), exact=True)
-    whitened = system.whitened(free.geometry, "expected")
-    assert whitened is not None
-    error = np.sqrt(free.statistics.scale / free.specification.totals.n_obs)
-    gaps = (system.limits - system.rows @ fit.params)[system.inequalities]
-    slack = walk_to_a_corner(whitened[0], gaps / (whitened[1] * error))[1]
-    return mixture(whitened[0], slack, n_draws, seed)
+def _is_same_model(fit: Fit, first: Fit) -> bool:
+    own, other, at = fit.specification, first.specification, first.params
+    if own.likelihood.estimates != other.likelihood.estimates:
+        return False
+    if (
+        own.likelihood.estimates
+        and own.likelihood.parameter_name == other.likelihood.parameter_name
+    ):
+        own = own.with_likelihood(own.likelihood.with_parameter(other.likelihood.parameter))
+    return bool(
+        own.layout.names.equals(other.layout.names)
+        and (own.totals, fit.options.scale) == (other.totals, first.options.scale)
+        and own.likelihood.is_same_kind(other.likelihood)
+        and np.isclose(own.loss(0.0).evaluate(at)[0], other.loss(0.0).evaluate(at)[0], rtol=1e-12)
+    )
 
 
-def _complement_llf(system: System, fit: Fit, free: Fit) -> float:
-    """Give the best log-likelihood outside a hypothesis: the free one, or one on its boundary."""
-    if system.equality.any() or np.any(system.rows @ free.params > system.limits):
-        return free.statistics.llf
-    best, loss = -np.inf, fit.problem.loss
+def _smoothed_by(fit: Fit, weights: Floats) -> Fit:
+    found = estimate(fit.specification.with_weights(weights), fit.options, Start(fit.params))
+    if found.failure:
+        raise DistregError(f"A fit at the free fit's weights failed. {words(found.failure)}")
+    return found
+
+
+def _savings(
+    system: System, seen: Whitened, free: Fit, n_draws: int | None, seed: int
+) -> tuple[float, float]:
+    """Give the degrees of freedom that a hypothesis saves at its corner, and its complement.
+
+    The second is the rank of the inequalities, times the chance that none of them is tight
+    (Vanbrabant, Van Loey and Kuiper 2020).
+    """
+    on_smooths = system.rows[:, free.specification.layout.in_smooths].any(axis=1)
+    if not on_smooths.any():
+        found = mixture(seen.own, seen.left, n_draws, seed)
+        weights, own = found.weights, found.weights[found.n_equalities :]
+        return seen.n_equalities + float(weights @ np.arange(len(weights))), (len(own) - 1) * own[0]
+    # A smoothed estimate varies less than the metric in which it is projected, so count what the
+    # projection removes of its variance. Without smoothing that is the sum above.
+    sampling = Sampling(free.optimum).sampling_covariance
+    assert sampling is not None
+    errors = positive(np.linalg.norm(system.rows @ seen.root, axis=1))[:, None]
+    moves = system.rows @ to_dense(sampling.basis @ sampling.root) / errors
+    noise = np.linalg.lstsq(seen.normals, moves, rcond=1e-10)[0]
+    tight = (seen.left == 0) | (on_smooths & (system.limits == 0))[system.inequalities]
+    along = seen.along.T @ noise
+    spanned, removed, inside = projected_variance(seen.own[tight], along, n_draws, seed)
+    return float(np.sum(noise**2) - np.sum(along**2)) + removed, spanned * inside
+
+
+def _boundary_llf(system: System, free: Fit) -> float:
+    """Give the log-likelihood of the best fit at which one of the inequalities is tight."""
+    fits = []
     for row in range(len(system.inequalities)):
-        edge = replace(fit.problem, penalties=(system.corner(np.array([row])),))
-        try:
-            params = solve(edge, Settings(), free.start).params
-        except ConflictError:
-            continue
-        deviance, scale = statistics.deviance(loss, params), fit.options.scale
-        best = max(best, statistics.statistics(loss, params, deviance, len(params) - 1, scale).llf)
-    return best
+        edge = replace(free.problem, penalties=(system.corner(np.array([row])),))
+        with suppress(ConflictError):
+            fits.append(solve(edge, Settings(), free.start).params)
+    if not fits:
+        return -np.inf
+    params, loss = min(fits, key=free.problem.objective), free.problem.loss
+    if loss.likelihood.estimates:
+        value = ParameterProfile(loss, params).maximum()[0]
+        loss = replace(loss, likelihood=loss.likelihood.with_parameter(value))
+    deviance, used = statistics.deviance(loss, params), free.statistics.n_effective - 1
+    return statistics.statistics(loss, params, deviance, used, free.options.scale).llf

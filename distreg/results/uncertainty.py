@@ -50,17 +50,25 @@ class Uncertainty(Estimates):
 
     @property
     def smooths(self) -> pd.DataFrame:
-        """For each curve of ``s()`` and ``te()``: its ``edf``, ``weight`` and ``pvalue``.
+        """For each curve of ``s()`` and ``te()``: its ``edf``, its ``weight`` and three tests.
 
         ``edf`` counts the effective degrees of freedom: 1 for a line, and 0 for a curve that is
         held flat. ``weight`` multiplies its squared second differences, beside the deviance; a
-        surface has a pair. ``pvalue`` tests that the curve is flat, against any shape it has.
+        surface has a pair.
+
+        ``pvalue`` tests that the curve is flat, against any shape it has. ``pvalue_linear`` tests
+        that it is a line, or that a surface is ``x * z``; it is NaN for a cyclic curve.
+        ``pvalue_shape`` tests that it has its shape, so a small one says that the data contradict
+        that. It is NaN unless `Isotonic`, `Convex` or `Concave` holds at ``v=inf``, and the same
+        for curves whose sum has the shape.
         """
+        pairs = zip(self._fit.smooths, self._fit.shape_pvalues, strict=True)
         rows = {
-            name: (edf, weights if len(weights) > 1 else weights[0], pvalue)
-            for name, _, edf, weights, pvalue in self._fit.smooths
+            name: (edf, weights if len(weights) > 1 else weights[0], pvalue, *further)
+            for (name, _, edf, weights, pvalue), further in pairs
         }
-        return pd.DataFrame(list(rows.values()), list(rows), ["edf", "weight", "pvalue"])
+        columns = ["edf", "weight", "pvalue", "pvalue_linear", "pvalue_shape"]
+        return pd.DataFrame(list(rows.values()), list(rows), columns)
 
     @property
     def use_t(self) -> bool:

@@ -34,6 +34,7 @@ class StepInference:
     def __init__(self, steps: TrendFit) -> None:
         self.steps = steps
         self.smooths: list[CurveSummary] = []
+        self.shape_pvalues: list[tuple[float, float]] = []
         self.failure = steps.optimum.solution.advice or None
 
     @cached_property

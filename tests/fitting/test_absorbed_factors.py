@@ -314,7 +314,6 @@ def test_what_needs_the_levels_as_coefficients_is_refused():
     for call in (
         found.get_prediction,
         found.get_margeff,
-        found.get_influence,
         lambda: found.effects("firm"),
         lambda: found.effects("year"),
         lambda: model.predict(found.params),

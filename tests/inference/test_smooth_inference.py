@@ -95,7 +95,13 @@ def test_the_summary_has_a_row_for_each_curve():
     results = d.glm("y ~ g + s(x, by=g) + te(z, t)", DATA, constraints=d.Isotonic("x")).fit()
     names = ["s(x):g[a]", "s(x):g[b]", "s(x):g[c]", "te(z, t)"]
     assert results.smooths.index.tolist() == names
-    assert results.smooths.columns.tolist() == ["edf", "weight", "pvalue"]
+    assert results.smooths.columns.tolist() == [
+        "edf",
+        "weight",
+        "pvalue",
+        "pvalue_linear",
+        "pvalue_shape",
+    ]
     assert_allclose(results.smooths.edf.sum(), results.df_model - 2)
     text = str(results.summary())
     assert all(name in text for name in [*names, "g[T.b]", "REML"])
@@ -131,13 +137,7 @@ def test_plots():
     plt.close("all")
 
 
-def test_methods_that_smoothing_would_bias_say_so():
+def test_profile_intervals_say_that_smoothing_would_bias_them():
     results = d.glm("y ~ s(x)", DATA, constraints=d.Isotonic("x")).fit()
-    for call in (
-        results.test_constraints,
-        results.get_influence,
-        lambda: results.conf_int(method="profile"),
-        lambda: d.goric({"rising": results}),
-    ):
-        with pytest.raises(d.DistregError, match=r"(?i)smooth"):
-            call()
+    with pytest.raises(d.DistregError, match="Smoothing biases"):
+        results.conf_int(method="profile")

@@ -283,7 +283,7 @@ NEED_MORE = {
     ("formula", "family", "also"),
     [
         ("y ~ a + C(g) + x", Pairs(), set()),
-        ("y ~ a + C(g) + s(x)", Pairs(), {"test_constraints", "conf_int"}),
+        ("y ~ a + C(g) + s(x)", Pairs(), {"conf_int"}),
         ("time ~ a + C(g) + x", Breslow(), {"bootstrap", "cross_validate"}),
     ],
 )
