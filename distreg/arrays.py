@@ -20,11 +20,11 @@ def to_dense(matrix: Matrix) -> Floats:
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 
 
-def with_more_columns(first: Matrix, second: Floats) -> Matrix:
-    """Put some dense columns after those of a matrix, which stays dense or sparse."""
+def with_more_columns(first: Matrix, second: Matrix) -> Matrix:
+    """Put some columns after those of a matrix, which stays dense or sparse."""
     if sparse.issparse(first):
         return sparse.hstack([first, sparse.csr_array(second)], format="csr")
-    return np.hstack([first, second])
+    return np.hstack([first, to_dense(second)])
 
 
 def run_lengths(starts: Indices, size: int) -> Indices:

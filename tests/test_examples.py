@@ -12,6 +12,7 @@ import pytest
 EXAMPLES = Path(__file__).parents[1] / "examples"
 # script: (arguments, some words that it prints or a file that it writes)
 SCRIPTS = {
+    "band_simulation.py": ("--samples 1 --rows 100", "saturating"),
     "benchmarks/dask_scale.py": ("0.02", "largest relative difference"),
     "benchmarks/many_smooths.py": ("50 groups free", "a tenth of the groups"),
     "benchmarks/run.py": ("small", "one binding inequality"),

@@ -8,10 +8,10 @@ weights. So a weight's longest step is halved whenever it turns back, which ends
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import brentq
 
 from distreg.arrays import Floats, Indices
 from distreg.design.layout import Curve
@@ -20,6 +20,7 @@ from distreg.design.matrices.remembering import RememberingDesign
 from distreg.design.sample import Sample
 from distreg.fitting.geometry import Geometry, place
 from distreg.fitting.reml_criterion import Criterion, Trial
+from distreg.fitting.reml_posterior import average
 from distreg.linalg.descent import Precision, Step, descend
 from distreg.linalg.stacks import Groups, times, transposed
 from distreg.parallel import one_blas_thread
@@ -36,8 +37,6 @@ _LEAST_GAIN, _LEAST_GAIN_EACH, _LEAST_STEP = 1e-3, 2e-5, 0.01
 _ROUGH = 1e-3
 # At its greatest weight, a penalised coefficient keeps this share of a degree of freedom.
 _LEAST_SHARE, _LEAST_WEIGHT = 1e-5, 1e-8
-# The fall in log-likelihood at a one-sided 95% limit.
-_HALF_QUANTILE = 1.645**2 / 2
 # A scan tries so many values of each weight, and takes one that gains this much.
 _GRID, _LEAST_JUMP = 60, 0.1
 # Newton's method stops at this fall, and moves no farther than the next along any axis.
@@ -81,12 +80,19 @@ class Smoothing:
         return self.weights @ self.roughness
 
     @cached_property
-    def least(self) -> "Smoothing":
-        """The penalty with each chosen weight at its lower 95% limit."""
-        if self.evidence is None or self.search is None:
-            return self
-        lower = self.search.at(self.search.lower_limits(self.evidence)).weights
-        return Smoothing(self.roughness, np.minimum(lower, self.weights))
+    def averaged(self) -> "Averaged":
+        """The penalty and the fit, averaged over the posterior of the chosen weights."""
+        size = self.roughness.shape[1]
+        if self.evidence is None or self.search is None or np.isinf(self.evidence.objective):
+            return Averaged(Smoothing(self.roughness, self.weights), np.zeros(size), None)
+        logs, doubts = average(self.evidence, self.search.lower, self.search.upper)
+        typical = Smoothing(self.roughness, self.search.at(logs).weights)
+        if not doubts:
+            return Averaged(typical, np.zeros(size), None)
+        positions, means, roots = zip(*doubts, strict=True)
+        columns = self.roughness[self.search.free[list(positions)]].sorted_indices().indices
+        spread = place(sparse.block_diag(roots).T, columns, size).T
+        return Averaged(typical, np.bincount(columns, np.concatenate(means), size), spread)
 
     def embedded(self, columns: Indices, size: int) -> "Smoothing":
         """Give the same penalty on some columns of a longer vector."""
@@ -97,6 +103,18 @@ class Smoothing:
         loss = problem.loss
         own = QuadraticPenalty(np.arange(loss.n_params), self.penalty / (2 * loss.totals.n_obs))
         return replace(problem, loss=own.added_to(loss))
+
+
+class Averaged(NamedTuple):
+    """The `typical` penalty S, at which errors are measured, and the fits at other weights.
+
+    They lie off its fit by ``inv(H + S)`` times a force, which has a `mean`, and a covariance whose
+    root is `spread`; None if no weight is in doubt.
+    """
+
+    typical: Smoothing
+    mean: Floats
+    spread: sparse.csr_array | None
 
 
 def choose_weights(
@@ -235,24 +253,11 @@ class _Search:
         """Move each log weight to the best of a grid, or only the one that gains most."""
         grids = np.linspace(self.lower, self.upper, _GRID).T
         rises = np.zeros(grids.shape)
-        for at, rise in current.sections():
-            rises[at] = rise(grids[at])
+        for at, section in current.sections():
+            rises[at] = section.rise(grids[at])
         gains, best = -rises.min(axis=1), grids[np.arange(len(grids)), rises.argmin(axis=1)]
         for moved in (gains > _LEAST_JUMP, gains >= max(gains.max(), _LEAST_JUMP)):
             trial = current.at(np.where(moved, best, current.logs))
             if moved.any() and trial.objective < current.objective:
                 return trial
         return current
-
-    def lower_limits(self, best: Trial) -> Floats:
-        """Give the least value of each log weight that the likelihood ratio does not reject."""
-        limits = best.logs.copy()
-        for at, rise in best.sections():
-            grid = np.linspace(self.lower[at], best.logs[at], _GRID)
-            rises = rise(grid)
-            if first := int(np.argmax(rises <= _HALF_QUANTILE)):
-                ends = grid[first - 1 : first + 1]
-                limits[at] = brentq(lambda x, f=rise: f(np.array(x)) - _HALF_QUANTILE, *ends)
-            elif np.abs(rises).max() > 1e-9:
-                limits[at] = grid[0]
-        return limits

@@ -9,9 +9,9 @@ with Z and H held fixed and D replaced by its quadratic model. Where the coeffic
 ``Z'(H + S)Z`` is factored group by group, and second derivatives between groups are left out.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -306,11 +306,9 @@ class Trial:
         members, _, stacks = zip(*self.derivatives(), strict=True)
         return from_stacks(list(members), stacks, len(self.logs) + 1)[:-1, :-1]
 
-    def sections(self) -> Iterator[tuple[int, Callable[[Any], Any]]]:
-        """Give each log weight's position, and the criterion's rise as it alone takes other values.
-
-        That is a change of low rank, so two small eigenproblems give it for all values at once.
-        """
+    def sections(self) -> Iterator[tuple[int, "Section"]]:
+        """Give each log weight's position, and the fit as that weight alone takes other values."""
+        penalty = np.append(self._penalty, 0.0)
         for stack, roughness, params, root, prior in self._by_stack():
             for block, slot in np.argwhere(stack.weights < len(self.logs)):
                 at, own = stack.weights[block, slot], np.flatnonzero(roughness[block, slot])
@@ -319,21 +317,77 @@ class Trial:
                 shares, turn = np.linalg.eigh(rows @ rows.T)
                 if prior is None:
                     assert self.criterion.ranks is not None
-                    prior_shares = np.ones(int(self.criterion.ranks[at]))
+                    prior_shares, others = np.ones(int(self.criterion.ranks[at])), 0 * shares
                 else:
+                    rest = (penalty[stack.coefficients[block, own]] / roots**2 - 1).clip(0)
+                    others = shares * (rest @ turn**2)
                     rows = prior[block, own] * roots[:, None]
                     prior_shares = np.linalg.svd(rows, compute_uv=False) ** 2
-                squares = (roots * params[block, own] @ turn) ** 2
-                yield at, partial(self._rise, self.logs[at], squares, shares, prior_shares)
+                axes = roots[:, None] * turn
+                # Along an axis that the data do not inform, the fit is zero but for rounding.
+                loads = params[block, own] @ axes * (_rest(shares) > 0)
+                parts = axes, loads, shares, others, prior_shares
+                yield at, Section(self, self.logs[at], *parts)
 
-    def _rise(
-        self, log: float, squares: Floats, shares: Floats, prior_shares: Floats, value: Any
-    ) -> Any:
-        ratio, change, misfit = np.exp(value - log)[..., None], self._fit[1], self.criterion.misfit
-        factors, prior_factors = (
-            np.where(each < 1 - 1e-12, 1 - each, 0.0) + ratio * each.clip(0)
-            for each in (shares, prior_shares)
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """A `trial` as one log weight leaves its value `log`. Each method takes a vector of others.
+
+    That is a change of low rank, so two small eigenproblems give it for all values at once.
+
+    Attributes
+    ----------
+    axes
+        A root of the weight's penalty, on its own coefficients, that makes ``inv(H + S)`` diagonal.
+    loads
+        The coefficients times those.
+    shares, others
+        Along each, the share in ``H + S`` of this weight's penalty, and of others that overlap it.
+    prior_shares
+        Its shares in S, along axes of their own.
+    """
+
+    trial: Trial
+    log: float
+    axes: Floats
+    loads: Floats
+    shares: Floats
+    others: Floats
+    prior_shares: Floats
+
+    def _factors(self, shares: Floats, logs: Floats) -> Floats:
+        """Give the factors by which a matrix grows in which the weight has these shares."""
+        return _rest(shares) + np.exp(logs - self.log)[:, None] * shares.clip(0)
+
+    def _moves(self, logs: Floats) -> Floats:
+        return -np.expm1(logs - self.log)[:, None] * self.loads / self._factors(self.shares, logs)
+
+    def rise(self, logs: Floats) -> Floats:
+        """Give the rise of the criterion."""
+        change, misfit = self.trial._fit[1], self.trial.criterion.misfit
+        moved = change - self._moves(logs) @ self.loads
+        log_det, log_pdet = (
+            np.log(self._factors(each, logs)).sum(axis=1)
+            for each in (self.shares, self.prior_shares)
         )
-        moved = change + np.sum((ratio - 1) * squares / factors, axis=-1)
-        log_dets = np.log(factors).sum(axis=-1) - np.log(prior_factors).sum(axis=-1)
-        return (misfit(moved)[0] - misfit(change)[0] + log_dets) / 2
+        return (misfit(moved)[0] - misfit(change)[0] + log_det - log_pdet) / 2
+
+    def edf(self, logs: Floats) -> Floats:
+        """Give the effective degrees of freedom, up to a constant."""
+        informed = (_rest(self.shares) - self.others).clip(0)
+        return np.sum(informed / self._factors(self.shares, logs), axis=1)
+
+    def forces(self, logs: Floats, farthest: float) -> Floats:
+        """Give rows that the trial's ``inv(H + S)`` turns into the changes in the fit.
+
+        Along each axis a change is cut to `farthest` standard errors.
+        """
+        dispersion = self.trial.criterion.misfit(self.trial._fit[1])[1]
+        most = farthest * np.sqrt(dispersion / positive(self.shares))
+        return self._moves(logs).clip(-most, most) @ self.axes.T
+
+
+def _rest(shares: Floats) -> Floats:
+    """Give one less each share, or zero where that is rounding."""
+    return np.where(shares < 1 - 1e-12, 1 - shares, 0.0)

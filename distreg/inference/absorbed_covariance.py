@@ -15,6 +15,7 @@ from scipy import sparse
 from distreg.arrays import Floats, Matrix
 from distreg.design.matrices.blocks import cross
 from distreg.design.matrices.columns import constant_column
+from distreg.design.sample import Sample
 from distreg.fitting.geometry import Geometry
 from distreg.inference.absorption import Absorption, Split, at_random
 from distreg.inference.covariance import AbsorbedCovariance, Covariance
@@ -23,7 +24,7 @@ from distreg.inference.notes import (
     LeverageOne,
     Remark,
 )
-from distreg.inference.sandwich import Sandwich, in_one_cluster
+from distreg.inference.sandwich import LEVERAGE_POWERS, Leverages, Sandwich, in_one_cluster
 from distreg.inference.sensitivity import Sensitivity, sensitivity, sensitivity_along
 from distreg.linalg.factorisation import BlockDiagonal
 from distreg.solvers.plan import MAX_DIRECTIONS
@@ -114,6 +115,18 @@ class AbsorbedSensitivity(Sensitivity):
             shares += (levels * levels).sum(axis=1)
         return shares
 
+    @property
+    def leverages(self) -> Leverages | None:
+        split, rest = self.absorption.split, replace(self.rest, geometry=self.geometry)
+        if not split.single:
+            return None
+
+        def with_levels(sample: Sample) -> Floats:
+            levels = split.dummies.tosparse() @ self.absorption.factorisation.blocks.inverse_root
+            return rest.sandwich("HC0", {}).rows.leverages(sample, (levels * levels).sum(axis=1))
+
+        return with_levels
+
     def covariance(self, scale: float, kind: str, settings: Mapping[str, Any]) -> Covariance | None:
         own, split = self.absorption, self.absorption.split
         rest, covered = (
@@ -124,13 +137,10 @@ class AbsorbedSensitivity(Sensitivity):
             if covered:
                 return super().covariance(scale if kind == "nonrobust" else np.nan, "nonrobust", {})
             return _without_levels(own, rest.covariance(scale, kind, settings))
-        leverages, here = None, replace(split, geometry=self.geometry)
-        if kind in ("HC2", "HC3"):
-            if not split.single:
-                return None
-            levels = split.dummies.tosparse() @ own.factorisation.blocks.inverse_root
-            plain = rest.sandwich(kind, settings).rows
-            leverages = plain.leverages(split.sample, (levels * levels).sum(axis=1))
+        leverages = self.given_leverages or self.leverages
+        here = replace(split, geometry=self.geometry)
+        if kind in LEVERAGE_POWERS and not split.single:
+            return None
         # The observed information is the expected one under a canonical link.
         surplus = np.where(own.weights > 0, here.weights("observed") - here.weights("expected"), 0)
         if np.any(np.abs(surplus) > 1e-9 * own.weights):
@@ -180,10 +190,12 @@ def _clustered(sandwich: Sandwich, own: Absorption) -> Covariance:
 def _independent(sandwich: Sandwich, own: Absorption) -> Covariance:
     """Give the covariance for independent rows of unequal variances."""
     split, found = own.split, sandwich.covariance()
-    scores = sandwich.rows.own_scores(split.sample, *sandwich.inflation)[1]
+    power, leverages_of = sandwich.inflation
+    leverages = leverages_of(split.sample) if power else None
+    scores = sandwich.rows.own_scores(split.sample, power, leverages)[1]
     spread = _whitened_spread(sandwich.bread, found.root)
     root = _root_of_gram(own, sandwich.correction * scores**2, sandwich.bread, spread)
-    if sandwich.leverages is not None and (alone := sandwich.leverages == 1).any():
+    if leverages is not None and (alone := leverages == 1).any():
         marks = split.dummies.gram_diagonal(1.0 * alone) > 0
         found = found.with_unknown(split.levels @ at_random(marks), LeverageOne(sandwich.kind))
     return _joined(split, found, root)

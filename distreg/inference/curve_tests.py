@@ -24,6 +24,7 @@ from distreg.arrays import Floats, Matrix, to_dense
 from distreg.design.layout import Curve
 from distreg.fitting.geometry import place
 from distreg.inference.covariance import Covariance
+from distreg.inference.sandwich import LEVERAGE_POWERS, Leverages
 from distreg.inference.sensitivity import Sensitivity
 from distreg.inference.smooths import Smoother
 from distreg.linalg.square_root import null_space, positive, triangle, unit_rows
@@ -205,19 +206,24 @@ class CurveTests:
             # A curve's residuals hide the noise that it has fitted, so a sandwich takes the null's.
             root = self.response.inverse_root
             excess = scores.values - scores.precision @ scores.fitted(null) @ scores.values
-            robust = self._at(self._estimate - root @ (excess @ root[scores.curve.columns]))
+            columns, leverages = scores.curve.columns, None
+            if self.errors[1] in LEVERAGE_POWERS:
+                leverages = self.response.leverages_without(columns, null)
+            robust = self._at(self._estimate - root @ (excess @ root[columns]), leverages)
         return self._greatest(scores, *scores.departures(null), robust)
 
-    def _at(self, params: Floats) -> tuple[Sensitivity, Covariance | None]:
+    def _at(
+        self, params: Floats, leverages: Leverages | None
+    ) -> tuple[Sensitivity, Covariance | None]:
         """Give the `response` with its residuals at other coefficients, and its sandwich."""
         geometry = self.response.geometry
         there = replace(geometry, solution=replace(geometry.solution, params=params))
-        response = replace(self.response, geometry=there)
+        response = replace(self.response, geometry=there, given_leverages=leverages)
         return response, response.covariance(*self.errors)
 
     @cached_property
     def _at_fit(self) -> tuple[Sensitivity, Covariance | None]:
-        return self._at(self.response.geometry.solution.params)
+        return self._at(self.response.geometry.solution.params, self.response.given_leverages)
 
     @cached_property
     def _estimate(self) -> Floats:

@@ -21,6 +21,7 @@ from distreg.inference.inequalities import System
 from distreg.inference.notes import (
     Obstacle,
 )
+from distreg.inference.sandwich import Leverages
 from distreg.inference.sensitivity import sensitivity
 from distreg.inference.smooths import Smoother
 from distreg.penalties.distance import Distance
@@ -55,11 +56,12 @@ def normal_model(
     kind: str,
     settings: Mapping[str, Any],
     smoother: Smoother | None = None,
+    leverages: Leverages | None = None,
 ) -> NormalModel:
     """Build the model of a fit whose constraints are all hard and polyhedral.
 
     `kind` and `settings` describe the covariance, as `read_covariance` gives them. Smooth terms
-    take the penalty of a `smoother`, and allow for its bias.
+    take the penalty of a `smoother`, and allow for its bias. `leverages` are then the fit's own.
     """
     problem, params, system = geometry.problem, geometry.solution.params, System.of(geometry)
     if geometry.boundary[0]:
@@ -80,7 +82,7 @@ def normal_model(
         or changes_along(DenseDesign(system.rows[kept]), flat).any()
     ):
         raise IrregularError(Obstacle.NOT_IDENTIFIED)
-    response = sensitivity(free, identification)
+    response = replace(sensitivity(free, identification), given_leverages=leverages)
     covariance = response.covariance(scale, kind, settings)
     if smoother is not None:
         covariance = smoother.with_bias(covariance, response, scale, shift=False)

@@ -1,7 +1,7 @@
 """How the estimates of one fit vary with the data. Each part is computed when first needed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 
@@ -17,6 +17,7 @@ from distreg.inference.covariance import Covariance
 from distreg.inference.curve_tests import CurveTests, Verdict
 from distreg.inference.identification import Identification, identify
 from distreg.inference.normal_model import NormalModel, normal_model
+from distreg.inference.sandwich import LEVERAGE_POWERS, Leverages
 from distreg.inference.sensitivity import Sensitivity
 from distreg.inference.smooths import Smoother, dependence, effective_df
 
@@ -67,12 +68,10 @@ class Sampling:
     @cached_property
     def error_sensitivity(self) -> Sensitivity:
         """How the fit in the `error_geometry` responds to the data, which gives the errors."""
-        geometry = self.error_geometry
-        return (
-            self._sensitivity_at(geometry, identify(geometry))
-            if self.smoother
-            else self.sensitivity
-        )
+        if self.smoother is None:
+            return self.sensitivity
+        found = self._sensitivity_at(self.error_geometry, identify(self.error_geometry))
+        return replace(found, given_leverages=self._own_leverages)
 
     def _sensitivity_at(self, geometry: Geometry, identification: Identification) -> Sensitivity:
         options = self.optimum.options
@@ -98,6 +97,12 @@ class Sampling:
         """The covariance of the kind asked for; None if it is too large to compute."""
         options, scale = self.optimum.options, self.statistics.scale
         return self.error_sensitivity.covariance(scale, options.cov_type, options.cov_kwds)
+
+    @property
+    def _own_leverages(self) -> Leverages | None:
+        """The leverages that go with the residuals, if errors are measured at a looser fit."""
+        needed = self.smoother and self.optimum.options.cov_type in LEVERAGE_POWERS
+        return self.sensitivity.leverages if needed else None
 
     @cached_property
     def covariance(self) -> Covariance | None:
@@ -183,9 +188,11 @@ class Sampling:
         if robust is None or plain is None or not (scale > 0 and in_smooths.any()):
             return 1.0, 1.0
         sizes = self.optimum.geometry.column_sizes * in_smooths
-        return dependence(robust, plain, sizes, self.statistics.n_effective)
+        edfs = effective_df(self.sensitivity, self.optimum.specification.layout.curves)
+        return dependence(robust, plain, sizes, 1 + float(np.nansum(edfs)))
 
     def normal_model(self) -> NormalModel:
         """See the fit as a normal estimate under inequalities, or raise an IrregularError."""
         errors = self.optimum.options.cov_type, self.optimum.options.cov_kwds
-        return normal_model(self.optimum.geometry, self.statistics.scale, *errors, self.smoother)
+        geometry, scale = self.optimum.geometry, self.statistics.scale
+        return normal_model(geometry, scale, *errors, self.smoother, self._own_leverages)

@@ -5,7 +5,7 @@ M the spread of the rows' scores. The sums are taken in coordinates that make th
 the identity, so that a badly conditioned design loses no more digits than in the fit.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -31,8 +31,10 @@ from distreg.likelihood.base import Likelihood
 from distreg.linalg.square_root import clipped_root, positive, unit_rows
 
 # The power of one less the leverage by which a squared score is divided.
-_LEVERAGE_POWERS = {"HC2": 1, "HC3": 2}
+LEVERAGE_POWERS = {"HC2": 1, "HC3": 2}
 _NEGLIGIBLE = 1e-9
+# Gives the leverage of each row of a part of the data.
+Leverages = Callable[[Sample], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +98,11 @@ class _Rows:
         return sums
 
 
+def leverages_less(whole: Leverages, part: Leverages, sample: Sample) -> Floats:
+    """Give the leverages of a fit that lacks some of the directions of another."""
+    return (whole(sample) - part(sample)).clip(0)
+
+
 def _surplus_curvature(sample: Sample, rows: _Rows) -> Floats:
     """Give the observed Hessian less the expected one, which is zero under a canonical link."""
     design, expected = rows.likelihood.curvature(sample, rows.params, "expected")
@@ -109,11 +116,10 @@ def _surplus_curvature(sample: Sample, rows: _Rows) -> Floats:
 
 
 def _independent_spread(
-    sample: Sample, rows: _Rows, power: int, leverages: Floats | None
+    sample: Sample, rows: _Rows, power: int, leverages_of: Leverages
 ) -> tuple[Floats, Floats]:
     """Give M for independent rows, and the Gram matrix of the rows whose leverage is one."""
-    if power and leverages is None:
-        leverages = rows.leverages(sample)
+    leverages = leverages_of(sample) if power else None
     design, scores = rows.own_scores(sample, power, leverages)
     spread = rows.gram(design, scores**2)
     if leverages is None or len(alone := np.flatnonzero(leverages == 1)) == 0:
@@ -178,7 +184,7 @@ class Sandwich:
     Attributes
     ----------
     leverages
-        Stand in for those of these directions, where others count too.
+        Those of the fit that left the residuals, where it has other directions than these.
     observed
         Whether the bread is that of the observed Hessian already.
     """
@@ -189,7 +195,7 @@ class Sandwich:
     n_effective: float
     kind: str
     settings: Mapping[str, Any]
-    leverages: Floats | None = None
+    leverages: Leverages | None = None
     observed: bool = False
 
     @cached_property
@@ -224,9 +230,9 @@ class Sandwich:
         return (n_obs - (self.kind == "cluster")) / (n_obs - used) if self.corrected else 1.0
 
     @property
-    def inflation(self) -> tuple[int, Floats | None]:
+    def inflation(self) -> tuple[int, Leverages]:
         """The power of one less the leverage by which a squared score is divided, and those."""
-        return _LEVERAGE_POWERS.get(self.kind, 0), self.leverages
+        return LEVERAGE_POWERS.get(self.kind, 0), self.leverages or self.rows.leverages
 
     def covariance(self) -> Covariance:
         """Give the covariance."""

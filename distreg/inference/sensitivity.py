@@ -7,13 +7,13 @@ the effective parameters. Without K these are the usual inverse and the rank.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
-from distreg.arrays import Floats, Matrix, to_dense
+from distreg.arrays import Floats, Indices, Matrix, to_dense
 from distreg.fitting.geometry import (
     Geometry,
     Hessians,
@@ -23,8 +23,15 @@ from distreg.fitting.geometry import (
 )
 from distreg.inference.covariance import Covariance
 from distreg.inference.identification import Identification
-from distreg.inference.sandwich import Sandwich
-from distreg.linalg.square_root import SquareRoot, positive, solve_triangle, triangle
+from distreg.inference.sandwich import Leverages, Sandwich, leverages_less
+from distreg.linalg.square_root import (
+    SquareRoot,
+    null_space,
+    positive,
+    solve_triangle,
+    triangle,
+    unit_rows,
+)
 from distreg.linalg.symmetric import Symmetric
 from distreg.linalg.systems import NormalSystem
 from distreg.solvers import plan
@@ -43,12 +50,15 @@ class Sensitivity:
     bread
         B with ``B @ B.T == inv(H + K)`` in the coordinates of that covariance's basis, for the mean
         information H; None where the face has more dimensions than there are rows.
+    given_leverages
+        For HC2 and HC3, those of the fit that left the residuals, if that is another.
     """
 
     geometry: Geometry
     unit_covariance: Covariance | None
     n_effective: float
     bread: Matrix | None = None
+    given_leverages: Leverages | None = None
 
     @cached_property
     def inverse_root(self) -> Matrix:
@@ -71,7 +81,24 @@ class Sensitivity:
         """Prepare a robust covariance along the same directions."""
         assert self.unit_covariance is not None and self.bread is not None
         unit, bread = self.unit_covariance, self.bread
-        return Sandwich(self.geometry, unit, bread, self.n_effective, kind, settings)
+        leverages = self.given_leverages
+        return Sandwich(self.geometry, unit, bread, self.n_effective, kind, settings, leverages)
+
+    @property
+    def leverages(self) -> Leverages | None:
+        """What gives the rows' leverages in this fit; None if they cannot be had."""
+        return None if self.bread is None else self.sandwich("HC0", {}).rows.leverages
+
+    def leverages_without(self, columns: Indices, kept: Floats) -> Leverages | None:
+        """Give the `leverages` of the fit in which some coefficients move only along `kept`."""
+        if (whole := self.leverages) is None:
+            return None
+        fixed = null_space(kept.T).T if kept.size else np.eye(len(columns))
+        lost = linalg.orth(unit_rows(fixed @ to_dense(self.inverse_root[columns])).T)
+        identity = np.eye(lost.shape[1])
+        along = Covariance(self.inverse_root @ lost, identity)
+        part = Sensitivity(self.geometry, along, np.nan, identity)
+        return partial(leverages_less, whole, part.sandwich("HC0", {}).rows.leverages)
 
     def covariance(self, scale: float, kind: str, settings: Mapping[str, Any]) -> Covariance | None:
         """Give the covariance that `read_covariance` describes; None if it is too large."""

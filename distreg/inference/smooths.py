@@ -2,8 +2,9 @@
 
 Smoothing biases a curve. Taking the penalty S as a prior on the true curve adds the variance of
 that bias, ``inv(H + S) S inv(H + S)``, to the covariance (Nychka 1988; Marra and Wood 2012). That
-trusts the weights, and covers too seldom where REML has straightened a curve that bends. So S is
-taken at the least weights that the data allow, and the distance to the fit at those counts too.
+trusts the weights, and covers too seldom where REML has straightened a curve that bends. So the
+covariance averages over their posterior: S is taken at typical weights (`fitting.reml_posterior`),
+and the spread of the fits about the chosen one is added.
 """
 
 from collections.abc import Sequence
@@ -25,7 +26,7 @@ from distreg.solvers.problem import Solution
 
 @dataclass(frozen=True, eq=False)
 class Smoother:
-    """A fit with its curves' shapes let go, and with the least penalty that the data allow.
+    """A fit with its curves' shapes let go, and with the typical penalty of its posterior.
 
     Attributes
     ----------
@@ -34,7 +35,7 @@ class Smoother:
     penalty
         The diagonal of its S.
     eased
-        By how much the gradient is lower for the lesser penalty.
+        By how much the gradient is lower under that penalty than under the chosen one.
     shapes
         The penalties that were let go, each with its multiplier.
     """
@@ -52,12 +53,13 @@ class Smoother:
         """Loosen a fit. `plain` is its loss without smoothing, and `shapes` are positions."""
         problem, solution = fitted.problem, fitted.solution
         kept = [at for at in range(len(problem.penalties)) if at not in shapes]
-        loose = smoothing.least.added_to(replace(problem.only(kept), loss=plain))
+        typical = smoothing.averaged.typical
+        loose = typical.added_to(replace(problem.only(kept), loss=plain))
         multipliers = [solution.multipliers[at] for at in kept]
         there = Solution(solution.params, multipliers, solution.history, solution.n_iter)
         eased = 2 * (problem.loss.ridge - loose.loss.ridge) * solution.params
         let_go = [(problem.penalties[at], solution.multipliers[at]) for at in shapes]
-        return cls(Geometry(loose, there, True), smoothing.least.penalty, eased, let_go, smoothing)
+        return cls(Geometry(loose, there, True), typical.penalty, eased, let_go, smoothing)
 
     def bias_root(self, response: Sensitivity, scale: float) -> Matrix:
         """Give a root of the bias's covariance, with a column for each penalised coefficient."""
@@ -68,14 +70,20 @@ class Smoother:
     def with_bias(
         self, covariance: Covariance | None, response: Sensitivity, scale: float, *, shift: bool
     ) -> Covariance | None:
-        """Allow for the bias of smoothing; with `shift`, for that of the greater weights too."""
+        """Allow for the bias of smoothing, and for doubt about the weights.
+
+        With `shift`, the errors are those of the chosen fit, and else of that in the `geometry`.
+        """
         if covariance is None or response.unit_covariance is None or response.bread is None:
             return None
-        root = self.bias_root(response, scale)
+        (_, mean, spread), n_obs = self.smoothing.averaged, self.geometry.problem.loss.totals.n_obs
+        root, force = self.bias_root(response, scale), mean / n_obs
+        if spread is not None:
+            moves = response.bread @ (response.inverse_root.T @ spread) / n_obs
+            root = with_more_columns(root, moves)
         if shift:
-            root = with_more_columns(
-                root, response.bread @ (self.eased @ response.inverse_root)[:, None]
-            )
+            force = force + self.eased
+        root = with_more_columns(root, response.bread @ (force @ response.inverse_root)[:, None])
         sampling = replace(covariance, root=covariance.root * np.sqrt(self.smoothing.shortfall))
         return sampling.plus(replace(response.unit_covariance, root=root))
 
@@ -85,8 +93,8 @@ def dependence(
 ) -> tuple[float, float]:
     """Give the `inflation` and the `shortfall` of a `Smoothing`, from two covariances of its fit.
 
-    `sizes` weigh the coefficients of the curves, which take `spent` degrees of freedom. Fitting
-    those uses up as much of the variation between clusters.
+    `sizes` weigh the coefficients of the curves, which with their level take `spent` degrees of
+    freedom. Fitting those uses up as much of the variation between clusters.
     """
     raised, usual = (np.nansum(each.variances() * sizes**2) for each in (robust, plain))
     if not raised > usual > 0:

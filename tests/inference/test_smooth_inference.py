@@ -51,7 +51,7 @@ def test_a_flat_curve_keeps_its_band():
 
 @pytest.mark.parametrize("shape", STUDY["SHAPES"])
 def test_bands_cover_a_faint_bend(shape):
-    assert STUDY["coverage"]("logistic", shape, "S-curve", 15).min() > 88
+    assert STUDY["coverage"]("logistic", shape, "S-curve", 50).min() > 88
 
 
 def test_the_test_of_a_curve_is_the_same_at_any_weight():
