@@ -50,17 +50,22 @@ def fits(name, distance, n_samples, seed):
         yield truth, distreg.GLM(y, design, family, distreg.NonNegative()).fit()
 
 
+def _judged(results, on, truth):
+    """Tell whether the profile intervals cover, and give their lengths over the free fit's."""
+    lower, upper = results.conf_int(method="profile", on=on).to_numpy().T
+    free = np.diff(results.model.fit(v=0).conf_int(on=on)).ravel()
+    return (lower <= truth) & (truth <= upper), (upper - lower) / free
+
+
 def coverage(name, distance, n_samples, seed=0):
-    """Give the share of 95% intervals that cover each slope, by each method."""
+    """Give each slope's coverage by 95% profile intervals, their length, and Wald's coverage."""
     rows = []
     for truth, results in fits(name, distance, n_samples, seed):
-        row = {}
-        for method in ("profile", "wald"):
-            lower, upper = results.conf_int(method=method, on=[1, 2, 3]).to_numpy().T
-            row[method] = (lower <= truth[1:]) & (truth[1:] <= upper)
         # A slope that is held has no Wald interval, which counts as a miss.
-        rows.append([row["profile"], row["wald"], np.isnan(lower)])
-    return pd.DataFrame(np.mean(rows, axis=0), ["profile", "Wald", "held"], ["x1", "x2", "x3"])
+        lower, upper = results.conf_int(method="wald", on=[1, 2, 3]).to_numpy().T
+        wald = (lower <= truth[1:]) & (truth[1:] <= upper)
+        rows.append([*_judged(results, [1, 2, 3], truth[1:]), wald])
+    return pd.DataFrame(np.mean(rows, axis=0), ["profile", "length", "Wald"], ["x1", "x2", "x3"])
 
 
 def size(name, n_samples, seed=0):
@@ -70,7 +75,7 @@ def size(name, n_samples, seed=0):
 
 
 def crowded(name, n_samples, seed=0):
-    """Give the profile interval's coverage of a Gaussian coefficient beside many tight bounds."""
+    """Give a Gaussian profile interval's coverage and length beside many tight bounds."""
     rng = np.random.default_rng(seed)
     if name.startswith("free"):
         others = rng.normal(size=(200, 10))
@@ -84,13 +89,12 @@ def crowded(name, n_samples, seed=0):
         distreg.GLM(y, design, constraints=constraint)
         for y in rng.normal(size=(n_samples, len(design)))
     )
-    limits = pd.concat(model.fit().conf_int(method="profile", on=column) for model in models)
-    return np.mean((limits[0] <= 0) & (limits[1] >= 0))
+    return np.mean([_judged(model.fit(), column, 0.0) for model in models], axis=0).ravel()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--intervals", type=int, default=1000, help="samples for each coverage")
+    parser.add_argument("--intervals", type=int, default=300, help="samples for each coverage")
     parser.add_argument("--tests", type=int, default=4000, help="samples for each size")
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()
@@ -102,13 +106,13 @@ def main():
 
     cases = [(name, truth) for name in MODELS for truth in TRUTHS]
     tables = run(delayed(coverage)(name, TRUTHS[truth], options.intervals) for name, truth in cases)
-    rows = [table.stack() for table in tables]
-    print(f"Coverage in % of {options.intervals:,} samples")
-    print((100 * pd.DataFrame(rows, pd.MultiIndex.from_tuples(cases))).round(1).to_string())
+    rows = [table.mean(axis=1)[["profile", "length"]] for table in tables]
+    print(f"Coverage and length of the three slopes, in {options.intervals:,} samples")
+    print(pd.DataFrame(rows, pd.MultiIndex.from_tuples(cases)).round(3).to_string())
 
-    shares = run(delayed(crowded)(name, options.intervals // 2) for name in CROWDED)
-    print(f"\nProfile coverage beside many bounds, in % of {options.intervals // 2:,} samples")
-    print((100 * pd.Series(shares, CROWDED)).round(1).to_string())
+    rows = run(delayed(crowded)(name, options.intervals) for name in CROWDED)
+    print(f"\nThe same beside many bounds, in {options.intervals:,} samples")
+    print(pd.DataFrame(rows, CROWDED, ["profile", "length"]).round(3).to_string())
 
 
 if __name__ == "__main__":

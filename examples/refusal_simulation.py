@@ -1,6 +1,6 @@
 """Count how often the tests, the GORIC and influence are refused, on seeded random models.
 
-Run ``python examples/refusal_simulation.py``; docs/validation.md quotes its table.
+Run ``python examples/refusal_simulation.py``; docs/validation.md quotes its counts.
 """
 
 import argparse
@@ -93,7 +93,7 @@ def outcomes(results):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=200)
+    parser.add_argument("--models", type=int, default=150)
     warnings.simplefilter("ignore", distreg.DistregWarning)
     rows = [outcomes(random_fit(seed)) for seed in range(parser.parse_args().models)]
     for name in CALLS:

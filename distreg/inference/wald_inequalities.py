@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distreg.arrays import Floats, Indices, to_dense
+from distreg.design.matrices.base import DenseDesign
 from distreg.errors import DistregError
 from distreg.inference.chibar import mixture
 from distreg.inference.covariance import Covariance
@@ -44,10 +45,9 @@ class Whitened:
     def of(cls, system: System, estimate: Floats, covariance: Covariance) -> "Whitened":
         """See some constraints from a free estimate, in the metric of its covariance."""
         root = to_dense(covariance.basis @ covariance.root)
-        involved = system.rows.any(axis=0)
-        if covariance.unknown is not None and covariance.unknown[involved].any():
+        if covariance.unknown_rows(DenseDesign(system.rows)).any():
             raise DistregError(
-                "Without the constraints, some coefficients in them have no standard error, as "
+                "Without the constraints, something that they bound has no standard error, as "
                 "with collinear columns, separation, or a level of one row or one cluster. Drop a "
                 "column, or merge levels."
             )

@@ -128,7 +128,8 @@ def words(note: Note) -> str:
             chosen = "REML chose the weight of each smooth that was given none. " if by_reml else ""
             return (
                 f"{chosen}Errors and intervals allow for the bias of smoothing, on average along "
-                "each curve."
+                "each curve. A curve's p-value tests that it is flat, 'p linear' that it is a "
+                "line, and 'p shape' that it has any shape that was imposed."
             )
         case notes.CentredGroups(term):
             return (

@@ -76,6 +76,18 @@ class Influence(GLMInfluence):
         """How far each row moves its own linear predictor."""
         return self._d_linpred
 
+    def summary_frame(self) -> pd.DataFrame:
+        """Give ``dfbetas``, Cook's distance, the standardised residual, the leverage and DFFITS."""
+        # statsmodels joins these by label, which multiplies the rows whose labels repeat.
+        data = self.results.model.data
+        table = pd.DataFrame(self.dfbetas, data.row_labels, [f"dfb_{each}" for each in data.xnames])
+        return table.assign(
+            cooks_d=self.cooks_distance[0],
+            standard_resid=self.resid_studentized,
+            hat_diag=self.hat_matrix_diag,
+            dffits_internal=self.d_fittedvalues_scaled,
+        )
+
 
 def _checked_rows(fit: Fit) -> Sample:
     sample = fit.rows.in_memory("Influence").counted

@@ -241,3 +241,25 @@ def test_collinear_columns_spoil_only_their_own_influence():
     assert found.dfb_x.isna().all()
     assert_allclose(found.iloc[:, -5:], expected.iloc[:, -5:], rtol=1e-6)
     assert_allclose(d.goric({"H": results}), d.goric({"H": plain}))
+
+
+def test_a_shape_is_identified_where_its_terms_are_not():
+    with pytest.warns(d.IdentificationWarning):
+        results = d.glm("y ~ x + s(x, weight=5)", DATA, None, RISING).fit()
+    plain = d.glm("y ~ s(x, weight=5)", DATA, None, RISING).fit()
+    assert_allclose(d.goric({"H": results}), d.goric({"H": plain}), atol=0.05)
+    assert (results.test_constraints().pvalue < 0.05).tolist() == [True, False]
+
+
+def test_influence_keeps_rows_whose_labels_repeat():
+    found, expected = (
+        d.glm("y ~ s(x)", each).fit().get_influence().summary_frame()
+        for each in (DATA.set_index("g"), DATA)
+    )
+    assert_allclose(found, expected)
+
+
+def test_pvalues_are_uniform_under_the_least_favourable_nulls():
+    script = runpy.run_path(str(EXAMPLES / "shape_test_simulation.py"))
+    for _, pvalues in script["alone"]("Poisson", 40, seed=1).items():
+        assert stats.kstest(pvalues, "uniform").pvalue > 0.01
