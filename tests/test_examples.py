@@ -20,6 +20,7 @@ SCRIPTS = {
     "benchmarks/sweep.py": ("convex", "largest step"),
     "best_subsets.py": ("--small 1 --wide 0", "Poisson, up to 15 columns: lower 0, equal 1"),
     "co2.py": ("", "co2.html"),
+    "curve_simulation.py": ("--samples 1 --rows 200", "effective doses"),
     "doc_figures.py": (". 6", "trend-nile.png"),
     "inference_simulation.py": ("--intervals 2 --tests 2", "beside many bounds"),
     "interval_simulation.py": ("--samples 1 --splits 1", "Coverage of the chosen slopes"),

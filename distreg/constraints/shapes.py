@@ -117,4 +117,5 @@ def _variable(on: Any, layout: Layout, encoder: FormulaEncoder, *, limited: bool
     factors = (factor for factor, coder in encoder.coders.items() if isinstance(coder, Levels))
     labelled = any(name in encoder.scope.compile(factor).columns for factor in factors)
     alone = len(terms) == 1 and (terms[0].effects is not None or terms[0].name == name)
-    return name if (labelled or name in encoder.ranges) and (limited or not alone) else None
+    is_number = name in encoder.ranges or name in encoder.times
+    return name if (labelled or is_number) and (limited or not alone) else None

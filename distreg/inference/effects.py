@@ -9,119 +9,32 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from distreg.arrays import Floats, Indices, Matrix, slices
-from distreg.constraints.base import numbers
-from distreg.constraints.selection import compact, select
+from distreg.arrays import Indices
 from distreg.design.encoders.formula import FormulaEncoder
-from distreg.design.encoders.slices import smoothed_variables
-from distreg.design.encoders.variables import Variable, design_at, partners, variables_of
-from distreg.design.layout import Term
-from distreg.design.matrices.base import DenseDesign
-from distreg.design.matrices.blocks import SparseDesign
-from distreg.design.tables.times import format_times
+from distreg.design.encoders.variables import Variable, jointly, partners
+from distreg.design.formulas.calendar import clock
+from distreg.design.support import MOST_GROUPS
 from distreg.errors import DistregError, list_names, suggest, warn
-from distreg.fitting.geometry import place
-from distreg.inference.covariance import AbsorbedCovariance, changes_along
+from distreg.inference.curves import (
+    KEYWORDS,
+    Curve,
+    all_variables,
+    find_variable,
+    groups_of,
+    is_smoothed,
+    main_effect,
+    read_values,
+    rows_at,
+    shown,
+    smooth_variables,
+    undetermined_rows,
+    wald_errors,
+)
 from distreg.inference.fitted import Fitted
 from distreg.inference.intervals import Contrasts, Method, named, reference_df
 
 COLUMNS = ("variable", "value", "estimate", "lower", "upper", "exposure", "status")
-UNDETERMINED = ("diverges", "not identified")
-_GRID, _SURFACE_GRID, _MOST_CURVES, _DENSE_CELLS = 50, 10, 500, 2**22
-
-
-def all_variables(fit: Fitted) -> dict[str, Variable]:
-    """Describe a model's variables. Those of an array are its columns, from 0 to 1."""
-    layout, encoder = fit.specification.layout, fit.specification.dataset.encoder
-    if layout.labels:
-        raise DistregError(
-            f"A {fit.specification.likelihood.name} term has an effect for each class. Use params, "
-            "or get_prediction()."
-        )
-    if isinstance(encoder, FormulaEncoder):
-        absorbed = encoder.absorbed_columns
-        return {name: each for name, each in variables_of(encoder).items() if name not in absorbed}
-    names = (term.name for term in layout.terms if term.kind == "numeric")
-    return {name: Variable(name, (), pd.Index([0, 1]), 0, (0.0, 1.0)) for name in names}
-
-
-def find_variable(fit: Fitted, name: Any) -> Variable:
-    """Find a variable by its name, or by that of a term in which it stands alone."""
-    variables, layout = all_variables(fit), fit.specification.layout
-    if isinstance(name, str) and name.strip("`") in variables:
-        return variables[name.strip("`")]
-    if isinstance(name, str) and name in fit.specification.dataset.encoder.absorbed_columns:
-        fit.specification.dataset.encoder.refuse_absorbed(
-            f"fixed_effects has the estimates. The table of the effects of {name!r}"
-        )
-    try:
-        columns = select(name, layout).columns
-    except DistregError:
-        raise DistregError(
-            f"The model has no variable {name!r}. {suggest(name, variables)}"
-        ) from None
-    term = next((each for each in layout.terms if np.array_equal(each.columns, columns)), None)
-    if term is not None and len(smoothed := smooth_variables(fit, name)) == 1:
-        return smoothed[0]
-    if term is not None and term.kind != "interaction":
-        names = [key for key in (term.name, *term.variables) if key in variables]
-        # A column must not be taken for a number that is computed from it.
-        computed = names and variables[names[0]].factor and name in term.variables
-        if names and not computed and (len(term.variables) == 1 or names[0] == term.name):
-            return variables[names[0]]
-    raise DistregError(
-        f"{name!r} is not a term of one variable, so it has no effect of its own. Choose from "
-        f"{list_names(list(variables))}."
-    )
-
-
-def smooth_variables(fit: Fitted, name: Any) -> list[Variable]:
-    """List what a smooth is a function of, if `name` is that of its term."""
-    layout, encoder = fit.specification.layout, fit.specification.dataset.encoder
-    smooths = (term for term in layout.terms if term.kind == "smooth")
-    term = next((each for each in smooths if compact(each.name) == compact(str(name))), None)
-    if term is None or not isinstance(encoder, FormulaEncoder):
-        return []
-    variables = all_variables(fit)
-    return [variables[key] for key in smoothed_variables(encoder, term.name) if key in variables]
-
-
-def is_smoothed(fit: Fitted, variable: Variable) -> bool:
-    """Tell whether a variable enters a smooth term."""
-    names = {each.name for each in variable.terms}
-    return any(t.kind == "smooth" and t.name in names for t in fit.specification.layout.terms)
-
-
-def columns_of(fit: Fitted, variable: Variable) -> Indices:
-    """Give the columns of the terms that a variable enters."""
-    names, terms = {term.name for term in variable.terms}, fit.specification.layout.terms
-    return np.concatenate([term.columns for term in terms if term.name in names])
-
-
-def main_effect(fit: Fitted, variable: Variable) -> Term | None:
-    """Give the term whose effects are a variable's levels, if there is one."""
-    names = {term.name for term in variable.terms}
-    terms = (t for t in fit.specification.layout.terms if t.name in names and t.kind != "spline")
-    levels = variable.levels
-    return next(
-        (t for t in terms if t.effects and levels is not None and t.effects.labels.equals(levels)),
-        None,
-    )
-
-
-def _values(variable: Variable, given: Any, count: int) -> pd.Index:
-    if given is not None:
-        values = pd.Index(given if np.iterable(given) and not isinstance(given, str) else [given])
-        if values.empty or values.hasnans:
-            raise DistregError(f"Give at least one value of {variable.name!r}, and no missing one.")
-        return values
-    if variable.levels is not None:
-        return variable.levels
-    if variable.span is None:
-        raise DistregError(
-            f"{variable.name!r} has no levels and no known range. Give values in at=."
-        )
-    return pd.Index(np.linspace(*variable.span, count))
+_GRID, _SURFACE_GRID = 50, 10
 
 
 def _whole_numbers(variable: Variable, encoder: Any) -> Any:
@@ -130,38 +43,6 @@ def _whole_numbers(variable: Variable, encoder: Any) -> Any:
     if whole and variable.span and variable.levels is None and np.ptp(variable.span) < _GRID:
         return np.arange(variable.span[0], variable.span[1] + 1).astype(np.int64)
     return None
-
-
-def _rows(
-    fit: Fitted, variable: Variable, values: pd.Index, others: Mapping[Variable, Any]
-) -> Matrix:
-    """Give the design at some values of a variable, in the terms that it enters."""
-    layout, encoder = fit.specification.layout, fit.specification.dataset.encoder
-    if not isinstance(encoder, FormulaEncoder):
-        column = select(variable.name, layout).columns
-        return place(numbers(values, variable.name)[:, None], column, layout.size)
-    settings = {variable: values} | {
-        v: pd.Index([at]).repeat(len(values)) for v, at in others.items()
-    }
-    columns = columns_of(fit, variable)
-    term = main_effect(fit, variable)
-    if term and term.effects and len(variable.terms) == 1 and values is variable.levels:
-        return place(term.effects.matrix, columns, layout.size)
-    return place(design_at(encoder, settings, variable.terms).tosparse(), columns, layout.size)
-
-
-def _errors(fit: Fitted, rows: sparse.csr_array) -> Floats:
-    """Give Wald's standard errors, of very many rows without making them dense."""
-    if (covariance := fit.covariance) is None:
-        return np.full(rows.shape[0], np.nan)
-    if isinstance(covariance, AbsorbedCovariance):
-        return np.sqrt(covariance.of_rows(SparseDesign(rows)))
-    if rows.shape[0] * rows.shape[1] <= _DENSE_CELLS:
-        return np.sqrt(covariance.of_rows(DenseDesign(rows.toarray())))
-    moves, size = rows @ covariance.basis, max(_DENSE_CELLS // max(covariance.root.shape[1], 1), 1)
-    roots = (moves[run] @ covariance.root for run in slices(rows.shape[0], size))
-    variances = np.concatenate([(root * root).sum(axis=1) for root in roots])
-    return np.where(covariance.unknown_rows(SparseDesign(rows)), np.nan, np.sqrt(variances))
 
 
 def _ties(fit: Fitted, rows: sparse.csr_array) -> Indices:
@@ -196,20 +77,31 @@ def _status(values: pd.Index, reference: Any, ties: Indices, *, levels: bool) ->
     return status
 
 
-def _undetermined(fit: Fitted, rows: sparse.csr_array, errors: Floats) -> Any:
-    """Give the status of each row that the fit leaves open, and nothing for the others."""
-    found = fit.identification
-    if found.directions is None:
-        moved = np.isnan(errors)
-    else:
-        moved = changes_along(SparseDesign(rows), found.directions)
-    kinds = [moved & (abs(rows) @ marks > 0) for marks in (found.diverging, found.aliased)]
-    return np.select(kinds, UNDETERMINED, "")
+def curves_of(fit: Fitted, variable: Variable, at: Mapping[str, Any]) -> list[Curve]:
+    """Give a curve for each setting of a variable's partners: those in `at`, or the defaults."""
+    others = groups_of(fit, variable)
+    grids = [read_values(each, at.get(each.name), 3) for each in others]
+    if (n_curves := np.prod([len(grid) for grid in grids], dtype=float)) > MOST_GROUPS:
+        raise DistregError(
+            f"{variable.name!r} has an effect for each of {n_curves:,.0f} values of "
+            f"{list_names([each.name for each in others])}. Choose some with a dict in at=."
+        )
+    return [Curve(fit, variable, dict(zip(others, own, strict=True))) for own in product(*grids)]
 
 
-def shown(value: pd.Index) -> str:
-    """Write the one value of an index briefly."""
-    return f"{value[0]:.6g}" if value.dtype.kind == "f" else format_times(value)[0]
+def _origin(curve: Curve, reference: Any) -> pd.Index:
+    """Give a curve's reference value, alone in an index."""
+    value = curve.point(reference) if curve.names_point(reference) else reference
+    return read_values(curve.variable, [value], 1)
+
+
+def _with_value(grid: pd.Index, value: pd.Index) -> pd.Index:
+    """Put a value from within an even grid in the place of its nearest inner point."""
+    places, place = clock(grid), clock(value)[0]
+    if not places[0] < place < places[-1] or len(grid) < 3 or grid.dtype.kind != value.dtype.kind:
+        return grid
+    nearest = 1 + int(np.abs(places[1:-1] - place).argmin())
+    return grid[:nearest].append([value, grid[nearest + 1 :]])
 
 
 def effects_of(
@@ -228,50 +120,56 @@ def effects_of(
     If `centred`, they are its terms' own values, with no reference taken from them. With a
     `corner`, the reference has those values of its partners, whatever theirs are in a row.
     """
-    encoder = fit.specification.dataset.encoder
-    others = partners(variable, encoder) if isinstance(encoder, FormulaEncoder) else []
     at = at if isinstance(at, Mapping) else {} if at is None else {variable.name: at}
-    values = _values(variable, at.get(variable.name, _whole_numbers(variable, encoder)), _GRID)
-    if reference is None:
-        is_number = variable.levels is None
-        reference = (variable.span or values)[0] if is_number else variable.reference
-    grids = [_values(each, at.get(each.name), 3) for each in others]
-    if (n_curves := np.prod([len(grid) for grid in grids])) > _MOST_CURVES:
-        raise DistregError(
-            f"{variable.name!r} has an effect for each of {n_curves:,} values of "
-            f"{list_names([each.name for each in others])}. Choose some with a dict in at=."
-        )
-    base, exposure, tables = _values(variable, [reference], 1), np.nan, []
+    given = at.get(variable.name, _whole_numbers(variable, fit.specification.dataset.encoder))
+    grid = read_values(variable, given, _GRID)
+    if reference is None and variable.levels is None:
+        reference = variable.grid(2)[0] if variable.span else grid[0]
+    elif reference is None:
+        reference = variable.reference
+    exposure, tables, references = np.nan, [], []
     if (term := main_effect(fit, variable)) and term.name in fit.exposures:
-        exposure = pd.Series(fit.exposures[term.name], variable.levels).reindex(values).to_numpy()
+        exposure = pd.Series(fit.exposures[term.name], variable.levels).reindex(grid).to_numpy()
     method = method.for_curves if (smooth := is_smoothed(fit, variable)) else method
-    for setting in product(*grids):
-        fixed = dict(zip(others, setting, strict=True))
-        rows = _rows(fit, variable, values, fixed)
-        origin = _rows(fit, variable, base, {**fixed, **(corner or {})})
-        rows = sparse.csr_array(
-            rows if centred else rows - origin[np.zeros(len(values), dtype=np.intp)]
-        )
+    for curve in curves_of(fit, variable, at):
+        fixed, values, base = curve.setting, grid, _origin(curve, reference)
+        if curve.names_point(reference) and given is None and variable.levels is None:
+            values = _with_value(grid, base)
+        rows, origin = curve.rows(values), rows_at(fit, variable, base, {**fixed, **(corner or {})})
+        own_values = {each.name: value for each, value in fixed.items()}
+        at_corner = all(own_values[each.name] == value for each, value in (corner or {}).items())
+        at_base = np.asarray(values == base[0]) & at_corner
+        if not centred:
+            # Rounding differs with the number of rows that are encoded together.
+            rows = sparse.diags_array(1.0 * ~at_base) @ (
+                rows - origin[np.zeros(len(values), dtype=np.intp)]
+            )
+        rows = sparse.csr_array(rows)
         rows.eliminate_zeros()
+        references.append(shown(base))
         ties, estimates = _ties(fit, rows), rows @ fit.params
         # The errors of a smooth leave a flat stretch free to move, so `ties` does not show it.
         flat = smooth & (np.abs(estimates) <= 1e-11 * (abs(rows) @ np.abs(fit.params)))
         estimates[(ties == 0) | flat] = 0.0
-        own, errors = np.diff(rows.indptr) == 0, _errors(fit, rows)
-        undetermined = _undetermined(fit, rows, errors)
+        own, errors = np.diff(rows.indptr) == 0, wald_errors(fit, rows)
+        undetermined = undetermined_rows(fit, rows, errors)
         # Wald's interval for what the constraints fix would have no width, so it has none at all.
         errors = np.where(own, 0.0, np.where(ties <= 0, np.nan, errors))
         limits = Contrasts(fit, method, estimates, errors, rows, reference_df(fit)).limits(alpha)
-        status = _status(values, reference, ties, levels=variable.span is None)
+        status = _status(values, base[0], ties, levels=variable.span is None)
         status[flat] = "held"
         marked = undetermined != ""
         status[marked], limits[marked] = undetermined[marked], np.nan
-        status[own] = np.where((values[own] == reference) | (own.sum() == 1), "reference", "")
+        status[own] = np.where(at_base[own] | (own.sum() == 1), "reference", "")
         cells = (variable.name, values, estimates, *limits.T, exposure, status)
         labels = {f"{v.name}_" if v.name in COLUMNS else v.name: at for v, at in fixed.items()}
         tables.append(pd.DataFrame(dict(zip(COLUMNS, cells, strict=True)) | labels))
     table = pd.concat(tables, ignore_index=True)
-    table.attrs = {} if centred else {"reference": shown(base)}
+    table.attrs = (
+        {}
+        if centred
+        else {"reference": "; ".join(references if len({*references}) > 1 else references[:1])}
+    )
     return named(table, method)
 
 
@@ -281,17 +179,12 @@ def warn_of_left_out(names: list[str]) -> None:
         warn(f"{list_names(names)} has no levels and no range of numbers, and is left out.")
 
 
-def _jointly(pair: list[Variable]) -> Variable:
-    """Give the first of two variables, with the terms of both."""
-    return replace(pair[0], terms=tuple(dict.fromkeys(pair[0].terms + pair[1].terms)))
-
-
 def surface_groups(fit: Fitted, pair: list[Variable]) -> list[dict[str, Any]]:
     """List the settings of the other variables at which a surface has effects by default."""
     encoder = fit.specification.dataset.encoder
     assert isinstance(encoder, FormulaEncoder)
-    others = (each for each in partners(_jointly(pair), encoder) if each.name != pair[1].name)
-    grids = {each.name: _values(each, None, 3) for each in others}
+    others = (each for each in partners(jointly(pair), encoder) if each.name != pair[1].name)
+    grids = {each.name: read_values(each, None, 3) for each in others}
     return [dict(zip(grids, values, strict=True)) for values in product(*grids.values())]
 
 
@@ -299,11 +192,19 @@ def _surface(
     fit: Fitted, pair: list[Variable], at: Any, reference: Any, alpha: float, method: Method
 ) -> pd.DataFrame:
     """Tabulate a surface on a grid, against one point of it."""
-    first, second = _jointly(pair), pair[1]
+    first, second = jointly(pair), pair[1]
+    if isinstance(reference, str) and reference in KEYWORDS:
+        reference = dict.fromkeys((first.name, second.name), reference)
     if not all(each is None or isinstance(each, Mapping) for each in (at, reference)):
         raise DistregError("For a surface, at= and reference= must be dicts by variable.")
-    grids = {each.name: _values(each, None, _SURFACE_GRID) for each in (first, second)}
+    grids = {each.name: read_values(each, None, _SURFACE_GRID) for each in (first, second)}
     origin = {name: grid[0] for name, grid in grids.items()} | dict(reference or {})
+    if any(isinstance(each, str) and each in ("min", "max") for each in origin.values()):
+        raise DistregError(
+            "'min' and 'max' are points of a curve, not of a surface. Use 'median' or values, or "
+            f"follow one variable, as in effects({first.name!r}, reference='min')."
+        )
+    origin |= {v.name: _origin(Curve(fit, v, {}), origin[v.name])[0] for v in pair}
     corner = {second: origin[second.name]}
     table = effects_of(
         fit, first, grids | dict(at or {}), origin[first.name], alpha, method, corner=corner
@@ -312,23 +213,32 @@ def _surface(
     return table
 
 
+def check_names(fit: Fitted, name: Any, at: Any, reference: Any) -> None:
+    """Raise a DistregError if a dict in `at` or `reference` has a key that is no variable."""
+    variables = all_variables(fit)
+    for role, given in (("at", at), ("reference", reference)):
+        for key in given if isinstance(given, Mapping) else ():
+            if key not in variables and key != name:
+                raise DistregError(f"{role}= names {key!r}, no variable. {suggest(key, variables)}")
+
+
 def effects(
     fit: Fitted, name: Any, at: Any, reference: Any, alpha: float, method: Method
 ) -> pd.DataFrame:
     """Tabulate the effects of one variable, or with no name those of all."""
     variables = all_variables(fit)
+    check_names(fit, name, at, reference)
     for role, given in (("at", at), ("reference", reference)):
-        for key in given if isinstance(given, Mapping) else ():
-            if key not in variables:
-                raise DistregError(f"{role}= names {key!r}, no variable. {suggest(key, variables)}")
-        if name is None and given is not None and not isinstance(given, Mapping):
+        is_keyword = role == "reference" and isinstance(given, str) and given in KEYWORDS
+        if name is None and not (given is None or isinstance(given, Mapping) or is_keyword):
             raise DistregError(f"For all variables at once, {role}= must be a dict by variable.")
     if len(pair := smooth_variables(fit, name)) == 2:
         return _surface(fit, pair, at, reference, alpha, method)
     chosen = list(variables.values()) if name is None else [find_variable(fit, name)]
     if name is None:
         kept = [v for v in chosen if v.levels is not None or v.span or v.name in (at or ())]
-        warn_of_left_out([each.name for each in chosen if each not in kept] * bool(kept))
+        if kept:
+            warn_of_left_out([each.name for each in chosen if each not in kept])
         chosen = kept
     if not chosen:
         raise DistregError("The model has no factor and no number, so it has no effects.")

@@ -13,6 +13,7 @@ import numpy as np
 from distreg.arrays import Floats, Indices, Mask
 from distreg.design.exposures import level_exposures
 from distreg.design.sample import Rows
+from distreg.design.support import Support, support_of
 from distreg.fitting.estimation import optimize
 from distreg.fitting.geometry import Geometry
 from distreg.fitting.optimum import Optimum
@@ -25,8 +26,9 @@ from distreg.inference.feasible import FeasibleRegion
 from distreg.inference.fitted import ConstraintStatus, CurveSummary, Fitted
 from distreg.inference.identification import Identification
 from distreg.inference.normal_model import IrregularError, NormalModel
-from distreg.inference.notes import Note
+from distreg.inference.notes import Note, Obstacle
 from distreg.inference.optimality import gap_of
+from distreg.inference.relaxation import relaxed_model
 from distreg.inference.sampling import Sampling
 from distreg.inference.statistics import Statistics, null_deviance
 from distreg.likelihood.parameter import ParameterProfile
@@ -180,6 +182,21 @@ class Fit(Fitted):
     @cached_property
     def exposures(self) -> dict[str, Floats]:
         return level_exposures(self.specification.dataset)
+
+    @cached_property
+    def support(self) -> Support:
+        return support_of(self.specification.dataset)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickle leaves behind the table from which this is found.
+        return vars(self) | {"support": self.support}
+
+    @cached_property
+    def relaxed(self) -> NormalModel | None:
+        kinds = Obstacle.FINITE_V, Obstacle.NOT_CONVEX, Obstacle.NOT_LINEAR
+        if self.obstacle not in kinds or not isinstance(self.sampling, Sampling):
+            return None
+        return relaxed_model(self.optimum, self.statistics.scale)
 
     @cached_property
     def absorbed(self) -> AbsorbedLevels | None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from distreg.arrays import Floats, Indices, Mask
+from distreg.design.support import Support
 from distreg.fitting.options import Options
 from distreg.fitting.specification import Specification
 from distreg.inference.absorbed_levels import AbsorbedLevels
@@ -70,6 +71,11 @@ class Fitted(ABC):
         For each of the `smooths`, the p-values of the tests that it is a line and has its shape.
     exposures
         For each factor's main effect, by its name, every level's exposure or else its rows.
+    support
+        Where the rows lie along each variable.
+    relaxed
+        Where `normal` is ruled out by the constraints: that model without those which are not
+        hard and linear, or None.
     absorbed
         The levels of the factors after a formula's ``|``; None if it has none.
     parameter_limits
@@ -106,6 +112,8 @@ class Fitted(ABC):
     smooths: list[CurveSummary]
     shape_pvalues: list[tuple[float, float]]
     exposures: dict[str, Floats]
+    support: Support
+    relaxed: NormalModel | None
     absorbed: AbsorbedLevels | None
     parameter_limits: tuple[float, float] | None
     cautions: Sequence[Note]

@@ -17,7 +17,8 @@ from distreg.design.tables.table import Table
 from distreg.errors import DistregError, suggest
 from distreg.fitting.geometry import place
 from distreg.inference.contrasts import Hypothesis
-from distreg.inference.effects import all_variables, columns_of, main_effect, warn_of_left_out
+from distreg.inference.curves import all_variables, columns_of, main_effect
+from distreg.inference.effects import warn_of_left_out
 from distreg.inference.fitted import Fitted
 from distreg.inference.intervals import Contrasts, Method, known_covariance, reference_df
 

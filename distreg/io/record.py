@@ -23,6 +23,7 @@ from distreg.design.dataset import Dataset
 from distreg.design.encoders.state import encoder_from_state, layout_from_state, layout_to_state
 from distreg.design.packing import pack, unpack
 from distreg.design.sample import Rows
+from distreg.design.support import Support
 from distreg.errors import DistregError
 from distreg.fitting.options import Options
 from distreg.fitting.specification import Specification
@@ -100,6 +101,7 @@ RECORDS: dict[str, Callable[..., Any]] = {
     "SavedConstraint": SavedConstraint,
     "Settings": Settings,
     "Statistics": Statistics,
+    "Support": Support,
     "Totals": Totals,
 }
 
@@ -223,6 +225,10 @@ class SavedFit(Fitted):
     optimality_gap: float = _key("inference", "optimality_gap", older=np.nan)
     parameter_limits: tuple[float, float] | None = _key("inference", "parameter_limits", older=None)
     split: bool = _key("inference", "split", older=_was_split)
+    support: Support = _key("inference", "support", older=Support())
+    relaxed_parts: dict[str, Floats] | None = _key(
+        "inference", "relaxed", of=lambda fit: fit.relaxed and vars(fit.relaxed), older=None
+    )
 
     absorbed: AbsorbedLevels | None = _key("absorbed", "levels", older=None)
     n_singletons: int = _key(
@@ -260,6 +266,10 @@ class SavedFit(Fitted):
     def normal(self) -> NormalModel | Note:
         parts = self.normal_parts
         return parts if isinstance(parts, str) else NormalModel(**parts)
+
+    @cached_property
+    def relaxed(self) -> NormalModel | None:
+        return None if self.relaxed_parts is None else NormalModel(**self.relaxed_parts)
 
     def __post_init__(self) -> None:
         """Raise a ValueError unless all that is given for each item has their number."""

@@ -1,5 +1,7 @@
 """Plots of coefficients and paths. matplotlib is imported only when one is drawn."""
 
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +11,12 @@ from distreg.arrays import Floats, Mask
 from distreg.errors import import_extra
 from distreg.inference.intervals import NAMES
 
+SMALL_PRINT = {"fontsize": "small", "color": "0.35"}
+CUT_OFF = "Some limits lie beyond the axis."
 _MOST_LABELS = 10
 _MOST_LINES = 200
+# Limits are in view up to this many times the spread of the estimates or their usual width.
+_REACH = 2.0
 # A width and a height, in inches.
 Size = tuple[float, float]
 
@@ -43,6 +49,49 @@ def plain(text: object, limit: int = 45) -> str:
     if len(shown) > limit:
         shown = f"{shown[: limit // 2 - 1]}\u2026{shown[-limit // 2 :]}"
     return shown.replace("$", r"\$")
+
+
+def footnote(ax: Any, notes: Sequence[str]) -> None:
+    """Write under some axes what they leave out."""
+    if notes:
+        inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+        lines = (line for note in notes for line in textwrap.wrap(note, max(int(16 * inches), 30)))
+        place = {"xycoords": ax.xaxis.label, "xytext": (0, -4), "textcoords": "offset points"}
+        ax.annotate("\n".join(lines), (0.5, 0), ha="center", va="top", **place, **SMALL_PRINT)
+
+
+def some_names(names: Sequence[Any]) -> str:
+    """List the first few of some names."""
+    more = f" and {len(names) - 4:,} more" if len(names) > 5 else ""
+    return ", ".join(plain(name, 30) for name in names[: 4 if more else 5]) + more
+
+
+def in_view(table: pd.DataFrame, always: Any) -> tuple[pd.DataFrame, tuple[float, float] | None]:
+    """Keep a few huge limits from flattening a plot of ``estimate``, ``lower`` and ``upper``.
+
+    Give the table with those limits just outside the view, and the view; None if none is cut. It
+    takes in the estimates, and the values that are `always` shown.
+    """
+    limits = table[["lower", "upper"]].to_numpy(float)
+    shown = np.r_[table["estimate"].dropna(), always]
+    widths = np.diff(limits[np.isfinite(limits).all(axis=1)])
+    if not len(shown):
+        return table, None
+    usual = float(np.quantile(widths[widths > 0], 0.5, method="lower")) if widths.any() else 0.0
+    reach = _REACH * (max(np.ptp(shown), usual) or 1.0)
+    low, high = shown.min() - reach, shown.max() + reach
+    if not ((limits < low) | (limits > high)).any():
+        return table, None
+    inside = np.r_[limits.clip(low, high).ravel(), shown]
+    margin = 0.04 * (np.nanmax(inside) - np.nanmin(inside))
+    view = max(np.nanmin(inside) - margin, low), min(np.nanmax(inside) + margin, high)
+    cut = limits.clip(low - margin, high + margin)
+    return table.assign(lower=cut[:, 0], upper=cut[:, 1]), view
+
+
+def as_ratios(values: Any) -> Any:
+    """Give exponentials that stay finite and positive on a logarithmic axis."""
+    return np.exp(np.clip(values, -600, 600))
 
 
 def setting_axis(ax: Any, values: pd.Index, *, logarithmic: bool) -> Floats:
@@ -79,15 +128,26 @@ def setting_axis(ax: Any, values: pd.Index, *, logarithmic: bool) -> Floats:
 
 
 def path(params: pd.DataFrame, ax: Any, *, logarithmic: bool) -> Any:
-    """Draw a line for each column; those that move most are named."""
-    ax = axes(ax, (8.0, 4.2))
-    params = params.loc[:, params.any()] if params.to_numpy().any() else params
+    """Draw a line for each column, with gaps at NaN; those that move most are named."""
+    ax, notes = axes(ax, (8.0, 4.2)), []
+    if (open_ := params.isna().any()).any():
+        notes.append(f"Left blank where not determined: {some_names(params.columns[open_])}.")
+    if (moving := (params != 0).any()).any() and not moving.all():
+        notes.append(f"Zero throughout, and not drawn: {some_names(params.columns[~moving])}.")
+        params = params.loc[:, moving]
+    if params.shape[1] > _MOST_LABELS:
+        notes.append(f"The {_MOST_LABELS} that move most are named.")
+    if params.shape[1] > _MOST_LINES:
+        notes.append(
+            f"{params.shape[1] - _MOST_LINES:,} that move least are not drawn. See params."
+        )
     places = setting_axis(ax, params.index, logarithmic=logarithmic)
     order = np.argsort(places)
     values = params.to_numpy()[order]
-    by_movement = np.argsort(-np.ptp(values, axis=0), kind="stable")[:_MOST_LINES]
+    by_movement = np.argsort(-(params.max() - params.min()).to_numpy(), kind="stable")[:_MOST_LINES]
     named, unnamed = np.sort(by_movement[:_MOST_LABELS]), by_movement[_MOST_LABELS:]
     ax.axhline(0, color="0.8", linewidth=0.8)
+    ax.update_datalim(np.column_stack([places, 0 * places]))
     if len(unnamed):
         ax.plot(places[order], values[:, unnamed], color="0.75", linewidth=0.7)
     lines = ax.plot(places[order], values[:, named], marker=".", markersize=4)
@@ -96,6 +156,7 @@ def path(params: pd.DataFrame, ax: Any, *, logarithmic: bool) -> Any:
         lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
     )
     ax.set_ylabel("coefficient")
+    footnote(ax, notes)
     return ax.figure
 
 
@@ -108,42 +169,58 @@ def ratio_axis(axis: Any) -> None:
     """Label a logarithmic axis of ratios with plain numbers."""
     ticker = import_extra("matplotlib.ticker", "plot")
     low, high = axis.get_view_interval()
-    wide = ticker.LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,))
+    wide = ticker.LogLocator(
+        subs=(1, 2, 5) if high / low < 300 else (1, 3) if high / low < 1e4 else (1,)
+    )
     axis.set_major_locator(wide if high / low > 8 else ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
     axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axis.set_minor_locator(ticker.NullLocator())
 
 
 def coefficients(
-    table: pd.DataFrame, held: Mask, undetermined: Mask, intervals: str, ax: Any, *, ratios: bool
+    table: pd.DataFrame,
+    held: Mask,
+    undetermined: Mask,
+    intervals: str,
+    notes: Sequence[str],
+    ax: Any,
+    *,
+    ratios: bool,
 ) -> Any:
     """Draw estimates with their intervals. One that is not determined is only named."""
-    ax = axes(ax, (7.0, 1.2 + 0.28 * len(table)))
-    table = np.exp(table.where(table.abs() < 700)) if ratios else table
+    ax = axes(ax, (7.0, 1.4 + min(0.28 * len(table), 4.0 + 0.16 * len(table))))
+    table, view = in_view(table.mask(np.repeat(undetermined[:, None], 3, axis=1)), 0.0)
+    table = as_ratios(table) if ratios else table
     rows, held, params = np.arange(len(table)), held & ~undetermined, table["estimate"]
     usual = ~(held | undetermined)
     ax.axvline(float(ratios), color="0.8", linewidth=0.8)
     ax.hlines(rows, table["lower"], table["upper"], color="C0")
-    ax.plot(params[usual], rows[usual], "o", color="C0")
+    ax.plot(params[usual], rows[usual], "o", color="C0", markersize=5)
     ax.plot(params[held], rows[held], "s", color="C3", fillstyle="none")
+    ax.set_xscale("log" if ratios else "linear")
+    if view:
+        ax.set_xlim(as_ratios(view) if ratios else view)
     if ratios:
-        ax.set_xscale("log")
         ratio_axis(ax.xaxis)
     marks = np.select([held, undetermined], [" (held)", " (not determined)"], "")
-    ax.set_yticks(
-        rows, [plain(name) + mark for name, mark in zip(params.index, marks, strict=True)]
-    )
+    points = 72 * ax.get_position().height * ax.figure.bbox.height / ax.figure.dpi / len(table)
+    labels = [plain(name) + mark for name, mark in zip(params.index, marks, strict=True)]
+    ax.set_yticks(rows, labels, **({"fontsize": max(points, 3.0)} if points < 10 else {}))
     ax.set_ylim(len(params) - 0.5, -0.5)
     ax.set_xlabel(f"{'ratio' if ratios else 'coefficient'}, with {intervals}")
+    footnote(ax, [*notes, CUT_OFF] if view else notes)
     return ax.figure
 
 
-def heat_map(matrix: Floats, title: str, ax: Any) -> Any:
-    """Draw a matrix of coefficients, with white at zero."""
+def heat_map(matrix: Floats, title: str, notes: Sequence[str], ax: Any) -> Any:
+    """Draw a matrix of coefficients, with white at zero and grey at NaN."""
     ax = axes(ax, (5.5, 4.6))
-    reach = np.abs(matrix).max() or 1.0
+    reach = np.abs(np.nan_to_num(matrix)).max() or 1.0
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="coefficient")
     ax.locator_params(integer=True)
-    ax.set(title=ax.get_title() or plain(title), xlabel="column", ylabel="row")
+    ax.set(title=ax.get_title() or plain(title), xlabel="column", ylabel="row", facecolor="0.6")
+    if count := np.count_nonzero(np.isnan(matrix)):
+        notes = [*notes, f"Grey: {count:,} coefficient(s) that are not determined."]
+    footnote(ax, notes)
     return ax.figure

@@ -5,18 +5,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from distreg.arrays import Indices
 from distreg.constraints.base import flag
-from distreg.errors import DistregError
+from distreg.errors import DistregError, suggest
 from distreg.inference import effects
+from distreg.inference.fitted import Fitted
+from distreg.inference.inverse import inverse_predict
 from distreg.inference.margins import marginal_effects
 from distreg.inference.matrix_terms import find_matrix, matrices, names_matrix
+from distreg.inference.turning import turning_point
 from distreg.report import plots
 from distreg.report.methods import check_ratios, choose, for_contrasts
-from distreg.report.term_plot import plot_effects, plot_smooths
+from distreg.report.response_plot import plot_response
+from distreg.report.smooth_plots import plot_smooths, plot_term
 from distreg.results.marginal_effects import MarginalEffects
 from distreg.results.uncertainty import Uncertainty
 
-_MOST_PLOTTED = 40
+_MOST_PLOTTED = 100
+_SCALES = ("link", "response")
 _NUMBERS = ["estimate", "lower", "upper"]
 
 
@@ -49,6 +55,8 @@ class Interpretation(Uncertainty):
             or their least, middle and greatest value.
         reference : value or dict, optional
             By default the reference level, or the least fitted value. A dict gives it by variable.
+            "min" and "max" are the lowest and the highest point of each curve, and "median" that
+            of the data. A level of the same name comes first.
         exponentiate : bool, default False
             Whether to give ratios, under the log, logit or complementary log-log link.
         alpha : float, default 0.05
@@ -61,8 +69,9 @@ class Interpretation(Uncertainty):
         -------
         pandas.DataFrame
             Columns ``variable``, ``value``, ``estimate``, ``lower``, ``upper``, ``exposure`` (a
-            level's total exposure, or else its rows), ``status`` ("reference", "held", or "tied
-            to" an earlier value), and each variable that this one interacts with.
+            level's total exposure, or else its rows), ``status`` ("reference", "held", "tied
+            to" an earlier value, "diverges" or "not identified"), and each variable that this one
+            interacts with. ``attrs["reference"]`` gives the reference as text,
             ``attrs["method"]`` names the method, and ``attrs["fallback"]`` says why if it is not
             the one wanted.
         """
@@ -73,6 +82,74 @@ class Interpretation(Uncertainty):
             with np.errstate(over="ignore"):
                 table[_NUMBERS] = np.exp(table[_NUMBERS])
         return table
+
+    def turning_point(
+        self, variable: Any, kind: str = "min", *, at: Any = None, alpha: float = 0.05
+    ) -> pd.Series:
+        """Find where the curve of a variable's `effects` is lowest or highest, within its range.
+
+        The interval spans the values that a test does not reject as that point. For a parabola
+        that clearly bends it is Fieller's. It reaches an end of the range if the curve may turn
+        there or beyond, and takes in all of a stretch that may be flat.
+
+        Parameters
+        ----------
+        variable : str
+            A number, a date, or a factor whose levels have an order.
+        kind : {"min", "max"}, default "min"
+            The lowest or the highest point, on the link's scale.
+        at : dict, optional
+            One value of each variable that this one interacts with, as in ``{"sex": "female"}``.
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        pandas.Series
+            ``estimate``, ``lower`` and ``upper``. Of a flat stretch, the estimate is the start.
+        """
+        return turning_point(self._fit, variable, kind, at, alpha)
+
+    def inverse_predict(
+        self,
+        variable: Any,
+        mean: Any,
+        data: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        alpha: float = 0.05,
+        conf_method: str | None = None,
+    ) -> pd.DataFrame:
+        """Find the value of a variable at which a monotone curve reaches a mean, as for an ED50.
+
+        The interval holds the values at which the band of the mean takes in `mean`. For a straight
+        line it is Fieller's.
+
+        Parameters
+        ----------
+        variable : str
+            A number, a date, or a factor of those. Between a factor's levels the mean is
+            interpolated in a straight line, and the limits are levels.
+        mean : float or array_like
+            The means to reach; for `Binomial`, probabilities.
+        data : frame, dict or Series, optional
+            One row of the other variables, if the model has any.
+        offset, exposure : str or float, optional
+            As for `predict`. With no exposure here or in `data`, `mean` is a rate per unit.
+        alpha, conf_method
+            As for `effects`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``estimate``, ``lower`` and ``upper``, with a row for each mean. A value beyond
+            the fitted range is infinite, or for dates NaT. If the whole interval lies beyond an
+            end, its nearer limit is that end.
+        """
+        method = for_contrasts(self._fit, conf_method, automatic=True)
+        shifts = {"offset": offset, "exposure": exposure}
+        return inverse_predict(self._fit, variable, mean, data, shifts, alpha, method)
 
     def get_margeff(
         self,
@@ -117,20 +194,27 @@ class Interpretation(Uncertainty):
         exponentiate: bool = False,
         at: Any = None,
         conf_method: str | None = None,
+        scale: str = "link",
     ) -> Any:
         """Draw the coefficients, or the `effects` of one variable, with 95% intervals.
+
+        A note under the plot says what it leaves out.
 
         Parameters
         ----------
         term : str, optional
-            A variable or its term. A ``te()`` term is drawn as contours, and a matrix term as a
-            heat map. By default the model's matrix term; or in a new figure its smooths; or else
-            the coefficients: all but the intercept, or of very many the largest.
+            A variable or its term. A ``te()`` term is drawn as contours where there are data, and
+            a matrix term as a heat map. By default the model's matrix term; or in a new figure its
+            smooths; or else the coefficients: all but the intercept, or the largest 100.
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default a new figure. A title that it has is kept.
         reference, exponentiate, at, conf_method
-            As for `effects`. With no `reference`, a factor under sum coding is drawn about its
-            mean.
+            As for `effects`. With no `reference`, a curve is drawn against a value where the data
+            are dense, as a rule their median, and a factor under sum coding about its mean. Each
+            group's curve covers that group's own data.
+        scale : {"link", "response"}, default "link"
+            "response" draws the mean, for a unit of exposure, over the observed points. The other
+            variables take their values in `at`, or else their median or commonest level.
 
         Returns
         -------
@@ -138,26 +222,62 @@ class Interpretation(Uncertainty):
         """
         fit, layout = self._fit, self._fit.specification.layout
         ratios = check_ratios(fit, exponentiate)
-        if term is not None and not names_matrix(fit, term):
+        if not isinstance(scale, str) or scale not in _SCALES:
+            raise DistregError(f"There is no scale={scale!r}. {suggest(scale, _SCALES)}")
+        is_variable = term is not None and not names_matrix(fit, term)
+        if scale == "response" and (ratios or reference is not None or not is_variable):
+            raise DistregError(
+                "scale='response' draws the mean along a variable. Name one, and leave out "
+                "reference= and exponentiate=."
+            )
+        if is_variable:
             method = for_contrasts(fit, conf_method, automatic=True)
-            return plot_effects(fit, term, at, reference, method, ax, ratios=ratios)
+            if scale == "response":
+                return plot_response(fit, term, at, method, ax)
+            return plot_term(fit, term, at, reference, method, ax, ratios=ratios)
         if reference is not None or at is not None:
             raise DistregError("reference= and at= are values of a variable. Name it first.")
         if matrices(fit):
-            title, matrix = find_matrix(fit, next(iter(matrices(fit))) if term is None else term)
-            return plots.heat_map(matrix, title, ax)
+            return self._plot_matrix(term, ax)
         if layout.in_smooths.any() and ax is None and not layout.labels:
             return plot_smooths(fit, for_contrasts(fit, conf_method, automatic=True), ratios=ratios)
-        slopes = layout.slopes[~layout.in_smooths[layout.slopes]]
-        shown = slopes if len(slopes) else layout.intercepts
-        if len(shown) == 0:
-            raise DistregError("The model has no coefficient to draw. Use fixed_effects.")
-        if len(shown) > _MOST_PLOTTED:
-            largest = shown[np.argsort(-np.abs(fit.projected[shown]))[:_MOST_PLOTTED]]
-            shown = np.sort(largest[fit.projected[largest] != 0])
+        shown, notes = _coefficients_to_draw(fit)
         method = choose(fit, conf_method, automatic=True)
         limits = self._coefficients.limits(0.05, method, shown)
         values = np.column_stack([fit.params[shown], limits])
         table = pd.DataFrame(values, layout.names[shown], _NUMBERS)
         marks = fit.held[shown], fit.identification.undetermined[shown]
-        return plots.coefficients(table, *marks, plots.caption(method.name), ax, ratios=ratios)
+        return plots.coefficients(
+            table, *marks, plots.caption(method.name), notes, ax, ratios=ratios
+        )
+
+    def _plot_matrix(self, term: Any, ax: Any) -> Any:
+        fit, notes = self._fit, []
+        title, matrix = find_matrix(fit, next(iter(matrices(fit))) if term is None else term)
+        columns = matrices(fit)[title][0]
+        if term is None and (others := np.setdiff1d(fit.specification.layout.slopes, columns)).size:
+            notes.append(f"{len(others):,} other coefficient(s) are not drawn. See summary().")
+        open_ = fit.identification.undetermined[columns].reshape(matrix.shape)
+        return plots.heat_map(np.where(open_, np.nan, matrix), title, notes, ax)
+
+
+def _coefficients_to_draw(fit: Fitted) -> tuple[Indices, list[str]]:
+    """Choose the coefficients of a plot, and word what it leaves out."""
+    layout, notes = fit.specification.layout, []
+    slopes = layout.slopes[~layout.in_smooths[layout.slopes]]
+    shown = slopes if len(slopes) else layout.intercepts
+    if len(shown) == 0:
+        raise DistregError("The model has no coefficient to draw. Use fixed_effects.")
+    if smooths := [term.name for term in layout.terms if term.kind == "smooth"]:
+        notes.append(f"Not drawn: {plots.some_names(smooths)}. See smooths, or name one in plot().")
+    if len(shown) > _MOST_PLOTTED:
+        sizes = np.where(fit.identification.undetermined, 0.0, np.abs(fit.projected))[shown]
+        largest = np.argsort(-sizes, kind="stable")[
+            : min(np.count_nonzero(sizes), _MOST_PLOTTED) or _MOST_PLOTTED
+        ]
+        notes.append(
+            f"The largest {len(largest)} of {len(shown):,} coefficients. For the other "
+            f"{len(shown) - len(largest):,} see conf_int(), or name a variable in plot()."
+        )
+        shown = np.sort(shown[largest])
+    return shown, notes

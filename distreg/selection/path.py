@@ -142,7 +142,7 @@ class Path(Generic[R]):
         return self[best]
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw each coefficient but the intercept against the setting.
+        """Draw each coefficient but the intercept against the setting, where it is determined.
 
         Parameters
         ----------
@@ -154,7 +154,8 @@ class Path(Generic[R]):
         matplotlib.figure.Figure
         """
         layout = self._fits[0].specification.layout
-        params = self.params.iloc[:, layout.slopes] if len(layout.slopes) else self.params
+        params = self.params.mask(np.array([fit.identification.undetermined for fit in self._fits]))
+        params = params.iloc[:, layout.slopes] if len(layout.slopes) else params
         return plots.path(params, ax, logarithmic=self._setting.logarithmic)
 
     def __repr__(self) -> str:

@@ -133,6 +133,12 @@ class CrossValidation(Generic[R]):
             ax.set_yscale("log")
         ax.set_ylabel("held-out deviance per observation")
         ax.legend(frameon=False, fontsize="small")
+        notes = []
+        if count := np.count_nonzero(np.isnan(means)):
+            notes.append(f"{count:,} setting(s) have no finite deviance, and are not drawn.")
+        if len(names) > _MOST_LEGEND_LINES:
+            notes.append(f"The {len(names):,} lines are too many to name. See table.")
+        plots.footnote(ax, notes)
         return ax.figure
 
     def _heading(self) -> str:

@@ -111,7 +111,10 @@ def test_the_plot_of_a_term_is_its_effect(term):
     if term.startswith("C"):
         places = places.astype(int)
     assert (places[0], places[-1]) == (0, 121)
-    assert_allclose(effects + results.params["Intercept"], results.predict({"x": places}))
+    base = results.params["Intercept"]
+    if term in ("bs(x, df=5)", "x"):
+        base = results.predict({"x": [np.median(x)]}).item()
+    assert_allclose(effects + base, results.predict({"x": places}))
 
 
 def test_an_interaction_has_no_effect_to_draw():

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -11,8 +12,9 @@ import numpy as np
 from distreg.arrays import Floats, Mask
 from distreg.design.encoders.absorbed import AbsorbedTerm
 from distreg.design.encoders.formula import FormulaEncoder, opened
-from distreg.design.formulas.arguments import argument_of
+from distreg.design.formulas.arguments import argument_of, reads_as_clock
 from distreg.design.formulas.assembly import Coder
+from distreg.design.formulas.calendar import holds_times, local, places_of
 from distreg.design.formulas.distributed_column import DistributedColumn
 from distreg.design.formulas.expression import Expression, Scope
 from distreg.design.formulas.parser import FormulaFactor, Parsed, factors_of
@@ -23,6 +25,7 @@ from distreg.design.sample import Sample
 from distreg.design.tables.levels import Labels, Levels
 from distreg.design.tables.outcomes import Options, Outcomes, no_rows, refuse_infinite
 from distreg.design.tables.table import Table, as_numbers, is_numeric, unusable_rows
+from distreg.design.tables.times import read_times
 from distreg.errors import DistregError, warn
 
 
@@ -48,6 +51,7 @@ class Survey:
     classes: Labels | None
     ranges: dict[str, tuple[float, float]]
     binary: set[str]
+    times: dict[str, tuple[float, float, str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +145,7 @@ class Part:
             factors,
             None if outcomes.classes is None else outcomes.classes.present(counted),
             *(self._ranges(counted) if counted.any() else ({}, set())),
+            self._times(counted) if counted.any() else {},
         )
 
     def pooling(self, states: Mapping[str, State]) -> list[Expression]:
@@ -222,6 +227,22 @@ class Part:
                     binary.add(name)
         return ranges, binary
 
+    def _times(self, counted: Mask) -> dict[str, tuple[float, float, str]]:
+        """Give the range in days of each column of times that is read as a number, and its kind."""
+        numeric = [e for f, e in self.predictors.items() if self._values[f].labels is None]
+        others = [
+            (e, name) for e in numeric for name in e.columns if not is_numeric(self.table[name])
+        ]
+        found = {}
+        for name in dict.fromkeys(name for e, name in others if reads_as_clock(e, name)):
+            # Text may be readable only in a spelling that the formula gives.
+            with suppress(DistregError):
+                times = local(read_times(self.table[name][counted], name)[0])
+                if holds_times(times):
+                    days = places_of(times)
+                    found[name] = float(np.nanmin(days)), float(np.nanmax(days)), times.dtype.kind
+        return found
+
 
 class Parts(Protocol):
     """Data in one or more parts."""
@@ -258,12 +279,24 @@ def fit_encoder(recipe: Recipe, parts: Parts) -> FittedEncoder:
     for survey in telling[1:]:
         for name, (low, high) in survey.ranges.items():
             ranges[name] = (min(low, ranges[name][0]), max(high, ranges[name][1]))
+    times: dict[str, tuple[float, float, str]] = {}
+    for name, (low, high, kind) in (item for each in telling for item in each.times.items()):
+        before = times.get(name, (low, high))
+        times[name] = (min(low, before[0]), max(high, before[1]), kind)
     kept, shifts = scope.narrowed(predictors), recipe.options.shifts
     binary = tuple(sorted(set.intersection(*(survey.binary for survey in telling))))
     absorbed = parts.call(Part.absorbed, coders, states)[0] if formula.absorbed else ()
     coders = {factor: coders[factor] for factor in factors_of(formula.terms)}
     encoder = FormulaEncoder(
-        formula.terms, kept, states, coders, ranges, shifts, binary=binary, absorbed=absorbed
+        formula.terms,
+        kept,
+        states,
+        coders,
+        ranges,
+        shifts,
+        binary=binary,
+        absorbed=absorbed,
+        times=times,
     )
     name = formula.responses[0].text
     labels = [survey.classes for survey in telling if survey.classes is not None]

@@ -59,9 +59,12 @@ class FormulaEncoder(Encoder):
         in a model that was saved before these were kept.
     binary
         Those of them that held just 0 and 1.
+    times
+        For each column of times that is read as a number: its least and greatest value in days,
+        and "M" for dates or "m" for durations.
     """
 
-    NOT_SAVED: ClassVar = ("arguments", "kinds", "binary", "absorbed")
+    NOT_SAVED: ClassVar = ("arguments", "kinds", "binary", "absorbed", "times")
 
     terms: tuple[Product, ...]
     scope: Scope
@@ -74,11 +77,21 @@ class FormulaEncoder(Encoder):
     kinds: dict[str, str] | None = None
     binary: tuple[str, ...] = ()
     absorbed: tuple[AbsorbedTerm, ...] = ()
+    times: dict[str, tuple[float, float, str]] = field(default_factory=dict)
 
     @cached_property
     def runs(self) -> list[Run]:
         """The runs of columns."""
         return plan_runs(self.terms, self.coders, has_constant=bool(self.absorbed))
+
+    @cached_property
+    def term_places(self) -> dict[FormulaFactor, list[int]]:
+        """The positions of the terms that each factor enters."""
+        found: dict[FormulaFactor, list[int]] = {factor: [] for factor in self.coders}
+        for place, term in enumerate(self.terms):
+            for factor in term.factors:
+                found[factor].append(place)
+        return found
 
     def layout(self) -> Layout:
         """Describe the columns."""
@@ -164,6 +177,8 @@ class FormulaEncoder(Encoder):
         state = {"encoder": encoder, "needs": lacking, "kinds": self.kinds, "binary": self.binary}
         if self.absorbed:
             state["absorbed"] = pack(self.absorbed, RECORDS)
+        if self.times:
+            state["times"] = self.times
         return state
 
     def _warn_of_rows(self, stored: Mapping[str, Any]) -> None:

@@ -18,6 +18,7 @@ from scipy import sparse
 from distreg.arrays import Indices
 from distreg.design.encoders.formula import FormulaEncoder
 from distreg.design.encoders.frames import Frame, Slot, frame_at, frame_of, slots_of
+from distreg.design.formulas.arguments import reads_as_clock
 from distreg.design.formulas.assembly import Run, assemble, side_by_side
 from distreg.design.formulas.values import Columns, SmoothColumns
 from distreg.design.layout import Effects, TermKind
@@ -71,6 +72,11 @@ def slices_along(
 ) -> Slices:
     """Give the slices along a column, with some of the other variables limited to some values."""
     uses = {factor for factor in encoder.coders if name in encoder.scope.compile(factor).columns}
+    codes = {factor: encoder.scope.compile(factor) for factor in uses}
+    if name in encoder.times and not any(each.gives_own_levels for each in codes.values()):
+        # The shape is that of the curve in time, whatever the calendar adds.
+        uses = {factor for factor, each in codes.items() if reads_as_clock(each, name)}
+        encoder = replace(encoder, ranges=encoder.ranges | {name: encoder.times[name][:2]})
     runs = [run for run in encoder.runs if uses & {factor for factor, _ in run.piece}]
     (_, own), *others = _by_variable(encoder, name, runs).items()
     if unknown := [key for key in where if key not in dict(others)]:

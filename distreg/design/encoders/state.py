@@ -56,6 +56,13 @@ def encoder_from_state(state: dict[str, Any], context: Mapping[str, Any] | None 
     coders = {f: opened(coder, scope.compile(f)) for f, coder in encoder.coders.items()}
     binary = tuple(state.get("binary", ()))
     absorbed = unpack(state["absorbed"], RECORDS) if "absorbed" in state else ()
+    times = {name: tuple(each) for name, each in state.get("times", {}).items()}
     return replace(
-        encoder, scope=scope, coders=coders, kinds=kinds, binary=binary, absorbed=absorbed
+        encoder,
+        scope=scope,
+        coders=coders,
+        kinds=kinds,
+        binary=binary,
+        absorbed=absorbed,
+        times=times,
     )

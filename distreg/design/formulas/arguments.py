@@ -9,8 +9,8 @@ from distreg.arrays import Floats
 from distreg.design.formulas.expression import Expression, Scope
 from distreg.design.formulas.parser import FormulaFactor
 from distreg.design.formulas.rowwise import PROBE_ROWS
-from distreg.design.formulas.syntax import tree_of
-from distreg.design.formulas.transforms import State
+from distreg.design.formulas.syntax import column_name, tree_of
+from distreg.design.formulas.transforms import STATEFUL, State
 from distreg.design.formulas.values import as_rows
 from distreg.design.layout import Argument
 from distreg.design.tables.levels import Labels
@@ -56,3 +56,13 @@ def movement(text: str, x: Floats, u: Floats) -> Argument:
     direction = 1 if np.all(rises >= 0) else -1 if np.all(rises <= 0) else 0
     chord = u[0] + (u[-1] - u[0]) * (x - x[0]) / (x[-1] - x[0])
     return Argument(text, direction, not np.allclose(u, chord, rtol=1e-12, atol=1e-9 * np.ptp(u)))
+
+
+def reads_as_clock(expression: Expression, name: str) -> bool:
+    """Tell whether some code takes a column of times only as days, as ``s(date)`` does."""
+    if expression.code is None:
+        return False
+    nodes, readers = list(ast.walk(tree_of(expression.text))), {"clock", *STATEFUL}
+    calls = (n for n in nodes if isinstance(n, ast.Call) and getattr(n.func, "id", "") in readers)
+    arguments = [argument for call in calls for argument in call.args]
+    return all(n in arguments for n in nodes if column_name(n, expression.columns) == name)

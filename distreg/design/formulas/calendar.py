@@ -24,6 +24,11 @@ _PARTS = {
 }
 
 
+def holds_times(column: Any) -> bool:
+    """Tell whether a column or an index holds dates, periods or durations."""
+    return column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype)
+
+
 def local(times: pd.Index) -> pd.Index:
     """Give periods as their starts, and dates as the local clock shows them."""
     if isinstance(times, pd.PeriodIndex):
@@ -45,6 +50,12 @@ def places_of(times: pd.Index) -> Floats:
     return (ticks - np.datetime64(0, "D") if ticks.dtype.kind == "M" else ticks) / np.timedelta64(
         1, "D"
     )
+
+
+def times_at(places: Floats, kind: str) -> pd.Index:
+    """Invert `places_of`, to the millisecond. `kind` is "M" for dates and "m" for durations."""
+    ticks = np.rint(np.where(np.isfinite(places), places, np.nan) * 86_400_000)
+    return pd.Index(ticks.astype(f"{kind}8[ms]"))
 
 
 def waves_of(turns: Floats, count: int) -> dict[str, Floats]:

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats
+from distreg.design.formulas.calendar import clock, holds_times
 from distreg.design.formulas.functions import BUILT_IN, MAKES_LEVELS, is_built_in
 from distreg.design.formulas.operands import Integers, exactly, operand
 from distreg.design.formulas.parser import FormulaFactor
@@ -221,7 +222,7 @@ class Expression:
                 count = N_MARGINS[name]
                 variables = _side_by_side(name, [values, *args][:count], label)
                 return make(*args[count - 1 :], **kwargs), variables
-            transform, numbers = make(*args, **kwargs), as_numbers(as_column(values, label), label)
+            transform, numbers = make(*args, **kwargs), as_numbers(_timed(values, label), label)
             if numbers.ndim != 1 and (
                 numbers.ndim != 2 or not isinstance(transform, Scale | Foreign)
             ):
@@ -257,16 +258,20 @@ class Expression:
             raise self.failure(error) from error
 
 
+def _timed(values: Any, label: str) -> Any:
+    """Give the argument of a transform as a column, with times in days."""
+    column = as_column(values, label)
+    return clock(column) if holds_times(column) else column
+
+
 def _side_by_side(name: str, variables: list[Any], label: str) -> Floats:
     """Give the variables of a smooth as columns of numbers."""
     if len(variables) < N_MARGINS[name]:
         raise ValueError("te takes two variables. For one, write s(x)")
     columns = [
-        each if isinstance(each, levels.Labels) else as_column(each, label) for each in variables
+        each if isinstance(each, levels.Labels) else _timed(each, label) for each in variables
     ]
     for column in columns:
-        if not isinstance(column, levels.Labels) and column.dtype.kind in "mM":
-            raise ValueError("it takes numbers. Convert times, such as to days since the start")
         if isinstance(column, levels.Labels) or not is_numeric(column) or column.ndim != 1:
             raise ValueError(
                 "it smooths columns of numbers. For a curve at each level of a factor, write "

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats, Mask
+from distreg.design.formulas.calendar import holds_times
 from distreg.design.formulas.expression import Expression
 from distreg.design.formulas.smooths import Smooth, SmoothInput
 from distreg.design.formulas.transforms import Basis
@@ -165,11 +166,11 @@ def read_value(result: Any, expression: Expression, table: Table, as_labels: boo
 
 
 def _implied_labels(column: Any, expression: Expression, known_factor: bool) -> Labels:
-    if not known_factor and (column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype)):
+    if not known_factor and holds_times(column):
         name = expression.text if expression.code else quote(expression.text)
         raise DistregError(
             f"{expression.text!r} holds times. Write steps({name}) or C({name}) for one level at "
-            "each time, or convert it to a number, such as days since the start, for a slope."
+            f"each time, s({name}) for a curve, or clock({name}) for a slope per day."
         )
     return Labels.of(column, expression.text)
 

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import special
 
 from distreg.arrays import Floats, Indices, run_starts
+from distreg.report.curve_drawing import time_axis
 from distreg.report.plots import axes, panels, plain, unboxed
-from distreg.report.term_plot import time_axis
 from distreg.report.trend.view import View, shared_subject
 from distreg.trend.fit import TrendFit
 from distreg.trend.noise import lagged_products

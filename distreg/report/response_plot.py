@@ -1,0 +1,202 @@
+"""Draw the mean along one variable, over the observed points."""
+
+from collections.abc import Mapping
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distreg.arrays import Floats
+from distreg.design.encoders.formula import FormulaEncoder
+from distreg.design.encoders.variables import (
+    Variable,
+    factors_of_variable,
+    level_positions,
+    own_values,
+)
+from distreg.design.support import MOST_GROUPS, fitted_rows
+from distreg.errors import DistregError
+from distreg.inference.curves import (
+    Curve,
+    all_variables,
+    groups_of,
+    read_values,
+    require_centre,
+    require_line,
+    smooth_variables,
+)
+from distreg.inference.fitted import Fitted
+from distreg.inference.intervals import Method
+from distreg.inference.means import MeanCurve
+from distreg.likelihood.mean import MeanModel
+from distreg.report.curve_drawing import (
+    Picture,
+    group_label,
+    in_group,
+    kind_of,
+    own_ends,
+    style_of,
+    time_axis,
+    values_to_draw,
+    variable_to_draw,
+)
+from distreg.report.plots import axes, plain, some_names
+
+# Above this many rows, or the second with an exposure, only their averages are drawn.
+_MOST_POINTS, _MOST_RATES, _N_BINS = 10_000, 500, 30
+
+
+def plot_response(fit: Fitted, name: Any, at: Any, method: Method, ax: Any) -> Any:
+    """Draw the mean for each group, with the other variables at typical values."""
+    if len(pair := smooth_variables(fit, name)) == 2:
+        raise DistregError(
+            f"scale='response' draws the mean along one variable. Name {pair[0].name!r} or "
+            f"{pair[1].name!r}, and set the other in at=."
+        )
+    variable, dataset = variable_to_draw(fit, name, at, None), fit.specification.dataset
+    require_line(fit, variable, "scale='response'")
+    model = fit.specification.likelihood.require_mean_model("scale='response'")
+    dataset.encoder.refuse_absorbed("The error of a predicted mean")
+    at = at if isinstance(at, Mapping) else {} if at is None else {variable.name: at}
+    partners, (groups, held) = groups_of(fit, variable), _settings(fit, variable, at)
+    picture, points = Picture(fit, variable, [], []), []
+    for group in groups:
+        setting = {each.name: value for each, value in (group | held).items()}
+        curve = Curve(fit, variable, {each: setting[each.name] for each in partners})
+        own = _observations(fit, variable, group)
+        ends = own_ends(curve, picture.notes)
+        if own is not None and variable.levels is None:
+            ends = np.array([own["place"].min(), own["place"].max()])
+        values = at.get(variable.name)
+        if values is None and ends is not None and np.isnan(ends[0]):
+            picture.notes.append(f"No rows, and no curve: {plain(group_label(group))}.")
+            continue
+        values = values_to_draw(curve, ends, picture.notes) if values is None else values
+        mean = MeanCurve(fit, variable, fit.support.offset, group | held)
+        table = _means(mean, read_values(variable, values, 0), model, method)
+        picture.curves.append((group_label(group), table))
+        points.append(own)
+    ax = axes(ax)
+    heights = [_scatter(ax, picture, number, own) for number, own in enumerate(points)]
+    picture.draw(ax, np.concatenate([[], *heights]))
+    fixed = [plain(group_label({each: value})) for each, value in held.items()]
+    if "offset" in dataset.encoder.shifts:
+        fixed.append(f"offset = {fit.support.offset:.6g}")
+    if fixed:
+        picture.notes.insert(0, f"The mean is at {some_names(fixed)}; see at=.")
+    ax.set_ylabel(_quantity(fit, model))
+    picture.finish(ax, f"mean by {plain(variable.name)}", mean.method(method).name)
+    return ax.figure
+
+
+def _settings(
+    fit: Fitted, variable: Variable, at: Mapping[str, Any]
+) -> tuple[list[dict[Variable, Any]], dict[Variable, Any]]:
+    """Give the values that make each curve, and those at which the other variables are held."""
+    encoder = fit.specification.dataset.encoder
+    assert isinstance(encoder, FormulaEncoder)
+    own, partners = factors_of_variable(encoder, variable), groups_of(fit, variable)
+    grids, held = {}, {}
+    for each in all_variables(fit).values():
+        if each.name == variable.name or each.factor in own:
+            continue
+        is_factor, given = each.levels is not None, at.get(each.name)
+        if given is None and not (is_factor and any(v.name == each.name for v in partners)):
+            remedy = f"Give a value, as in at={{{each.name!r}: ...}}."
+            held[each] = require_centre(fit, each, remedy, dense=is_factor)
+        elif len(values := read_values(each, given, 0)) > 1 or is_factor:
+            grids[each] = values
+        else:
+            held[each] = values[0]
+    if (count := prod(map(len, grids.values()))) > MOST_GROUPS:
+        raise DistregError(f"That makes {count:,} curves. Choose some with a dict in at=.")
+    return [dict(zip(grids, values, strict=True)) for values in product(*grids.values())], held
+
+
+def _means(curve: MeanCurve, values: pd.Index, model: MeanModel, method: Method) -> pd.DataFrame:
+    """Tabulate the mean and its limits; NaN where the link gives no valid one."""
+    heights, limits, status = curve.band(values, 0.05, method)
+    inside = np.clip(heights, *model.domain)
+    with np.errstate(all="ignore"):
+        means = model.mean(np.where(np.isclose(heights, inside), inside, np.nan))
+        ends = np.sort(model.mean(np.clip(limits, *model.domain)), axis=1)
+    # The inverse link has a pole, past which the limits change places.
+    ends[(means < ends[:, 0]) | (means > ends[:, 1])] = model.means
+    columns = {"value": values, "estimate": means, "lower": ends[:, 0], "upper": ends[:, 1]}
+    return pd.DataFrame(columns | {"status": status})
+
+
+def _has_rates(fit: Fitted) -> bool:
+    specification = fit.specification
+    return (
+        specification.dataset.has_exposure and specification.likelihood.link_name.lower() == "log"
+    )
+
+
+def _observations(fit: Fitted, variable: Variable, group: Mapping[Variable, Any]) -> Any:
+    """Tabulate the places or level positions of a group's rows; None if the rows are gone."""
+    dataset = fit.specification.dataset
+    if not ((found := fitted_rows(dataset)) and isinstance(dataset.encoder, FormulaEncoder)):
+        return None
+    table, sample = found
+    locate = own_values if variable.levels is None else level_positions
+    exposure = sample.exposure if _has_rates(fit) and sample.exposure is not None else 1.0
+    columns = {"response": sample.response / exposure, "weight": sample.weights * exposure}
+    rows = pd.DataFrame(columns | {"place": locate(dataset.encoder, variable, table)})
+    return rows[in_group(fit, table, group)]
+
+
+def _averages(rows: pd.DataFrame, *, binned: bool) -> pd.DataFrame:
+    """Average the rows at each place, or in bins that have equally many."""
+    keys = rows["place"]
+    if binned and keys.nunique() > 3 * _N_BINS:
+        keys = np.ceil(keys.rank(pct=True) * min(_N_BINS, max(len(keys) // 20, 3)))
+    totals = rows.mul(rows["weight"], axis=0).assign(weight=rows["weight"]).groupby(keys).sum()
+    return totals.div(totals["weight"], axis=0)
+
+
+def _scatter(ax: Any, picture: Picture, number: int, rows: pd.DataFrame | None) -> Floats:
+    """Draw one group's rows, or where they would say little, their averages. Give the heights."""
+    if rows is None:
+        picture.notes.append("The model does not have its rows, so they are not drawn.")
+        return np.empty(0)
+    variable, n_rows = picture.variable, picture.fit.specification.totals.n_rows
+    levels, colour = (
+        variable.levels,
+        style_of(number)["color"] if len(picture.curves) > 1 else "0.3",
+    )
+
+    def add(points: pd.DataFrame, **look: Any) -> Floats:
+        places, heights = points["place"].to_numpy(), points["response"].to_numpy()
+        if levels is None:
+            places = time_axis(ax, variable.values_at(places).rename(variable.name))
+        elif kind_of(picture.fit, variable) == "steps":
+            places = time_axis(ax, levels[np.rint(places).astype(np.intp)].rename(variable.name))
+        else:
+            known = pd.Series(picture.places(ax, number), picture.curves[number][1]["value"])
+            places = known[~known.index.duplicated()].reindex(
+                levels[np.rint(places).astype(np.intp)]
+            )
+        ax.scatter(places, heights, color=colour, linewidths=0, **look)
+        return heights
+
+    heights, crowded = [], n_rows > (_MOST_RATES if _has_rates(picture.fit) else _MOST_POINTS)
+    if not crowded:
+        size, alpha = (22, 0.8) if n_rows <= 50 else (10, 0.5) if n_rows <= 500 else (5, 0.25)
+        heights.append(add(rows, s=size, alpha=alpha))
+    if crowded or (n_rows > 50 and rows["response"].isin((0, 1)).all()):
+        binned = kind_of(picture.fit, variable) != "levels"
+        heights.append(add(_averages(rows, binned=binned), s=18, marker="s", alpha=0.8))
+        picture.notes.append(f"Squares: averages of the {n_rows:,} rows.")
+    return np.concatenate(heights)
+
+
+def _quantity(fit: Fitted, model: MeanModel) -> str:
+    """Name the mean."""
+    first, *others = fit.specification.dataset.response_name.split(" + ")
+    if others and model.means == (0, 1):
+        return f"share of {plain(first)}"
+    name = plain(fit.specification.dataset.response_name)
+    return f"{name} per unit of exposure" if _has_rates(fit) else name
