@@ -22,6 +22,7 @@ VALLEYS = {
     "U": lambda x: 4 * (x - 0.5) ** 2,
     "J": lambda x: ((x - 0.2) / 0.8) ** 2,
     "asymmetric": lambda x: (np.exp(-5 * (x - 0.3)) + 5 * (x - 0.3) - 1) / 2.5,
+    "lopsided": lambda x: np.where(x < 0.75, 1, 16) * (x - 0.75) ** 2,
     "at the end": lambda x: x**2,
 }
 RISES = {
@@ -37,6 +38,7 @@ TURNING = [
     ("U", "s(x)", None),
     ("J", "s(x)", None),
     ("asymmetric", "s(x)", None),
+    ("lopsided", "s(x)", None),
     ("at the end", "s(x)", None),
     ("asymmetric", "s(x)", d.Convex("x")),
 ]

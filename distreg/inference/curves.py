@@ -1,6 +1,6 @@
 """Find a model's variables, and follow its linear predictor along one of them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -34,7 +34,9 @@ from distreg.inference.fitted import Fitted
 UNDETERMINED = ("diverges", "not identified")
 SIGNS = {"min": 1, "max": -1}
 KEYWORDS = (*SIGNS, "median")
-_DENSE_CELLS, _SEARCH_GRID, ZOOM = 2**22, 201, 33
+_DENSE_CELLS, _SEARCH_GRID = 2**22, 201
+# The points of each finer grid in the search for an extreme, and for a crossing.
+ZOOM, _PARTS = 33, 9
 
 
 def all_variables(fit: Fitted) -> dict[str, Variable]:
@@ -331,3 +333,16 @@ def search_grid(variable: Variable, ends: Any = None, count: int = _SEARCH_GRID)
         fine = steps[:-1][np.diff(steps) < places[1] - low]
         places = np.r_[fine, places[places > fine.max(initial=0.0)]]
     return np.unique(places)
+
+
+def crossing(function: Callable[[pd.Index], Floats], ends: Floats, n_zooms: int) -> float:
+    """Find where a function first stops being positive, from one end to the other."""
+    for _ in range(n_zooms):
+        places = np.linspace(ends[0], ends[1], _PARTS)
+        values = function(pd.Index(places))
+        stopped = np.flatnonzero(~(values > 0))
+        first = max(int(stopped[0]), 1) if len(stopped) else _PARTS - 1
+        ends, values = places[first - 1 : first + 1], values[first - 1 : first + 1]
+    if not values[0] > 0 >= values[1]:
+        return float(ends[int(values[1] > 0)])
+    return float(ends[0] + values[0] / (values[0] - values[1]) * (ends[1] - ends[0]))

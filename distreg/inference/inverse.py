@@ -4,7 +4,6 @@ The interval holds the values at which the band of the mean takes in the target.
 line that is the interval of Fieller (1954).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,14 +19,14 @@ from distreg.design.formulas.calendar import clock
 from distreg.design.tables.outcomes import read_extra, total_offset
 from distreg.design.tables.table import Table, missing_rows
 from distreg.errors import DistregError, list_names, warn
-from distreg.inference.curves import find_variable, main_effect, require_line, search_grid
+from distreg.inference.curves import crossing, find_variable, main_effect, require_line, search_grid
 from distreg.inference.fitted import Fitted
 from distreg.inference.intervals import Method, critical_value, known_covariance, named
 from distreg.inference.means import MeanCurve
 from distreg.inference.turning import LIMITS
 from distreg.likelihood.mean import MeanModel
 
-_ZOOM, _N_ZOOMS = 9, 2
+_GRID, _SLOW_GRID, _N_ZOOMS = 201, 41, 2
 
 
 def inverse_predict(
@@ -125,7 +124,8 @@ class _Search:
     @cached_property
     def _grid(self) -> pd.Index:
         variable = self.curve.variable
-        return pd.Index(search_grid(variable)) if variable.span else variable.levels
+        count = _SLOW_GRID if self.curve.method(self.method).name == "clr" else _GRID
+        return pd.Index(search_grid(variable, None, count)) if variable.span else variable.levels
 
     @cached_property
     def _band(self) -> tuple[Floats, Floats, Any]:
@@ -189,9 +189,7 @@ class _Search:
         )
         if self.curve.variable.span:
             sign = np.sign(heights[1] - heights[0])
-            return _crossing(
-                lambda at: sign * (target - self.curve.heights(at)), ends, 2 * _N_ZOOMS
-            )
+            return crossing(lambda at: sign * (target - self.curve.heights(at)), ends, 2 * _N_ZOOMS)
         if self._is_steps:
             return float(ends[1])
         low, high = self.model.mean(heights)
@@ -212,17 +210,4 @@ class _Search:
             limits = self.curve.band(at, self.alpha, self.method)[1]
             return (target - limits[:, 1]) if side else (limits[:, 0] - target)
 
-        return _crossing(excess, places[[rejected, inner]], _N_ZOOMS)
-
-
-def _crossing(function: Callable[[pd.Index], Floats], ends: Floats, n_zooms: int) -> float:
-    """Find where a function first stops being positive, from one end to the other."""
-    for _ in range(n_zooms):
-        places = np.linspace(ends[0], ends[1], _ZOOM)
-        values = function(pd.Index(places))
-        stopped = np.flatnonzero(~(values > 0))
-        first = max(int(stopped[0]), 1) if len(stopped) else _ZOOM - 1
-        ends, values = places[first - 1 : first + 1], values[first - 1 : first + 1]
-    if not values[0] > 0 >= values[1]:
-        return float(ends[int(values[1] > 0)])
-    return float(ends[0] + values[0] / (values[0] - values[1]) * (ends[1] - ends[0]))
+        return crossing(excess, places[[rejected, inner]], _N_ZOOMS)

@@ -5,6 +5,11 @@ coefficients. Each value is tested by the squared distance of the estimate from 
 the chi-square distribution with a degree of freedom for each inequality that binds (Cox and Shi
 2023). Where the curve clearly bends, only "the slope is zero" binds, and for a parabola that gives
 the interval of Fieller (1954). The interval runs from the first value that is kept to the last.
+
+For a smooth that test is far too cautious, since its covariance is that of a posterior. There the
+interval is where the fitted curve lies below some height: the least that takes in the lowest points
+of 95% of the curves drawn from that posterior. Smoothing moves the point away from the steeper
+side, so that side is lengthened towards the length of the other.
 """
 
 from collections.abc import Mapping
@@ -23,6 +28,7 @@ from distreg.inference.curves import (
     SIGNS,
     ZOOM,
     Curve,
+    crossing,
     find_variable,
     groups_of,
     is_ordered,
@@ -41,6 +47,9 @@ LIMITS = ["estimate", "lower", "upper"]
 _MOST_LEVELS = 200
 # A slope is taken over this share of a step of the grid.
 _NEIGHBOUR = 1e-4
+# The steeper side of a smooth's interval reaches at most this many times as high as the other.
+_STEEP_SIDE = 3.0
+_N_DRAWS, _MOST_DRAWS = 4000, 40_000
 
 
 def turning_point(fit: Fitted, name: Any, kind: Any, at: Any, alpha: float) -> pd.Series:
@@ -66,8 +75,9 @@ def turning_point(fit: Fitted, name: Any, kind: Any, at: Any, alpha: float) -> p
     if curve.variable.levels is not None and len(grid) > _MOST_LEVELS:
         lower, upper = grid[_near_lowest(curve, sign, grid.get_loc(best), alpha)][[0, -1]]
     else:
-        test = LowestTest(curve, *_normal_estimate(curve, sign), unknown, alpha)
-        lower, upper = test.limits(best)
+        is_smooth = curve.variable.levels is None and is_smoothed(fit, curve.variable)
+        method = _Posterior if is_smooth else _Tests
+        lower, upper = method(curve, *_normal_estimate(curve, sign), unknown, alpha).limits(best)
     found = [curve.value_of(each) for each in (best, lower, upper)]
     if (status == "not identified").any():
         warn(f"Some effects of {curve.variable.name!r} are not identified, so nor is its {kind}.")
@@ -136,10 +146,10 @@ def _near_lowest(curve: Curve, sign: int, best: int, alpha: float) -> Mask:
 
 
 @dataclass(frozen=True, eq=False)
-class LowestTest:
-    """Tests that a value is a curve's lowest point, given ``estimate ~ N(params, root @ root.T)``.
+class _NormalCurve:
+    """A curve whose coefficients have an `estimate` with the covariance ``root @ root.T``.
 
-    The `unknown` points of the curve's grid are neither rejected nor compared with.
+    The `unknown` points of its grid are neither rejected nor compared with.
     """
 
     curve: Curve
@@ -164,6 +174,58 @@ class LowestTest:
     @cached_property
     def _on_grid(self) -> Floats:
         return self._heights(self.curve.grid)
+
+
+class _Posterior(_NormalCurve):
+    """The interval of a smooth, from seeded draws."""
+
+    def limits(self, best: float) -> tuple[float, float]:
+        """Give the first and the last place that may be lowest."""
+        grid = self.curve.grid.to_numpy()
+        known = np.union1d(grid[~self.unknown], best)
+        lowest = self._lowest_points(known)
+        first, last = np.searchsorted(known, [lowest.min(), lowest.max()])
+        if last - first < len(grid) / 4 and not self.unknown.any():
+            finer = np.linspace(known[max(first - 1, 0)], known[min(last + 1, len(known) - 1)], 101)
+            lowest = self._lowest_points(np.union1d(finer, best))
+        places, which = np.unique(lowest, return_inverse=True)
+        rises = self._heights(pd.Index(np.r_[best, places]))[:, 0]
+        floor, rounding = rises[0], 1e-11 * np.abs(self._on_grid[:, 0]).max()
+        rise = max(np.quantile(rises[1:][which] - floor, 1 - self.alpha), 0.0)
+        places = np.union1d(grid, best)
+        near = [self._crossing(own, floor + rise + rounding, -1) for own in (places, places[::-1])]
+        outward = np.r_[near[0], grid[grid < near[0]][::-1]], np.r_[near[1], grid[grid > near[1]]]
+        far = [self._crossing(own, floor + _STEEP_SIDE * rise + rounding, 1) for own in outward]
+        reach = max(best - near[0], near[1] - best)
+        kept = np.r_[near, max(far[0], best - reach), min(far[1], best + reach), grid[self.unknown]]
+        return float(kept.min()), float(kept.max())
+
+    def _lowest_points(self, places: Floats) -> Floats:
+        """Draw curves, and give the place at which each is lowest."""
+        heights = self._heights(pd.Index(places))
+        # Principal components make the draws the same under any root of the covariance.
+        left, values, _ = np.linalg.svd(heights[:, 1:] - heights[:, 1:].mean(axis=0), False)
+        root = left * values * np.copysign(1, np.exp(np.linspace(0, 1, len(left))) @ left)
+        rng, df = np.random.default_rng(0), reference_df(self.curve.fit)
+        count = int(np.clip(100 / self.alpha, _N_DRAWS, _MOST_DRAWS)) // 2
+        scales = 1.0 if np.isinf(df) else np.sqrt(df / rng.chisquare(df, (count, 1)))
+        noise = rng.normal(size=(len(values), count)).T * scales @ root.T
+        return places[np.r_[(heights[:, 0] + noise).argmin(1), (heights[:, 0] - noise).argmin(1)]]
+
+    def _crossing(self, places: Floats, height: float, direction: int) -> float:
+        """Follow the fitted curve until it is above a height, or with -1 below, or places end."""
+
+        def gap(at: pd.Index) -> Floats:
+            return direction * (height - self._heights(at)[:, 0])
+
+        crossed = gap(pd.Index(places)) <= 0
+        if not (at := int(crossed.argmax())):
+            return float(places[0 if crossed[0] else -1])
+        return crossing(gap, places[at - 1 : at + 1], 2)
+
+
+class _Tests(_NormalCurve):
+    """The interval of any other curve, from tests that a value is its lowest point."""
 
     def _rejects(self, own: Floats, others: Floats, *, continuous: bool) -> bool:
         """Test that one row of heights is below all of some others, which are in order."""

@@ -89,8 +89,9 @@ class Interpretation(Uncertainty):
         """Find where the curve of a variable's `effects` is lowest or highest, within its range.
 
         The interval spans the values that a test does not reject as that point. For a parabola
-        that clearly bends it is Fieller's. It reaches an end of the range if the curve may turn
-        there or beyond, and takes in all of a stretch that may be flat.
+        that clearly bends it is Fieller's. For a smooth it comes from curves drawn, with a fixed
+        seed, from the covariance of its band. It reaches an end of the range if the curve may turn
+        there or beyond, and takes in a stretch that is flat.
 
         Parameters
         ----------
