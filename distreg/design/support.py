@@ -94,11 +94,16 @@ def support_of(dataset: Dataset) -> Support:
         pair = [
             variables[key] for key in smoothed_variables(encoder, term.name) if key in variables
         ]
-        if len(pair) == 2 and all(each.span for each in pair):
+        if len(pair) == 2 and all(map(_has_range, pair)):
             factors = [v for v in grouping(jointly(pair), encoder) if v.name != pair[1].name]
-            if (near := _near(encoder, pair, factors, table)) is not None:
-                support.surfaces[term.name] = near
+            with suppress(DistregError):
+                if (near := _near(encoder, pair, factors, table)) is not None:
+                    support.surfaces[term.name] = near
     return support
+
+
+def _has_range(variable: Variable) -> bool:
+    return variable.span is not None and bool(np.isfinite(variable.span).all())
 
 
 def _add_variable(
@@ -112,7 +117,7 @@ def _add_variable(
         if not variable.has_numeric_levels:
             return
         values = clock(variable.levels)[positions]
-    elif variable.span is not None:
+    elif _has_range(variable):
         values = own_values(encoder, variable, table)
         support.centres[variable.name] = _centres(values, counts)
     else:
@@ -129,10 +134,15 @@ def _add_variable(
 
 def _centres(values: Floats, counts: Floats) -> tuple[float, float]:
     """Give the median; and the same, or if it lies in a gap, the middle of the densest tenth."""
-    order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
-    shares = np.cumsum(counts[order]) / counts[order].sum()
-    wanted = np.arange(1, 20) / 20
-    below, above = (values[order[np.searchsorted(shares, wanted + e)]] for e in (-1e-12, 1e-12))
+    known = ~np.isnan(values)
+    values, counts = values[known], counts[known]
+    if np.ptp(counts):
+        order = np.argsort(values)
+        values, counts = values[order], counts[order]
+    else:
+        values = np.sort(values)
+    shares, wanted = np.cumsum(counts) / counts.sum(), np.arange(1, 20) / 20
+    below, above = (values[np.searchsorted(shares, wanted + side)] for side in (-1e-10, 1e-10))
     median, widths = float(below[9] + above[9]) / 2, above[2:] - below[:-2]
     if widths[8] <= 3 * np.median(widths):
         return median, median
@@ -157,7 +167,7 @@ def cells_of(variable: Variable, places: Floats) -> Indices:
     """Give the nearest points of a surface's grid along one variable."""
     assert variable.span is not None
     low, high = variable.span
-    return np.rint((places - low) / (high - low) * (SURFACE_GRID - 1)).astype(np.intp)
+    return np.rint((places - low) / (high - low or 1.0) * (SURFACE_GRID - 1)).astype(np.intp)
 
 
 def _near(
@@ -166,9 +176,11 @@ def _near(
     if (groups := _groups(encoder, factors, table)) is None:
         return None
     shape, members = groups
-    first, second = (cells_of(each, own_values(encoder, each, table)) for each in pair)
+    places = [own_values(encoder, each, table) for each in pair]
+    known = np.isfinite(places[0]) & np.isfinite(places[1])
+    first, second = (cells_of(v, np.nan_to_num(own)) for v, own in zip(pair, places, strict=True))
     near = np.zeros((len(members), SURFACE_GRID, SURFACE_GRID), dtype=bool)
-    for at, rows in enumerate(members):
+    for at, rows in enumerate(each[known[each]] for each in members):
         if len(rows):
             near[at, first[rows], second[rows]] = True
             near[at] = ndimage.distance_transform_edt(~near[at]) <= _TOO_FAR * (SURFACE_GRID - 1)

@@ -129,7 +129,7 @@ def _references(curves: list[Curve], asked: Any) -> tuple[list[Any], str]:
 
 def _determined_level(fit: Fitted, variable: Variable, curve: Curve) -> Any:
     """Give the reference level, or another if that leaves fewer effects undetermined."""
-    if not fit.identification.undetermined[columns_of(fit, variable)].any():
+    if not (variable.terms and fit.identification.undetermined[columns_of(fit, variable)].any()):
         return None
     assert variable.levels is not None
     setting = {each.name: [value] for each, value in curve.setting.items()}

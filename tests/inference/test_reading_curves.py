@@ -81,6 +81,12 @@ def test_a_flat_curve_may_turn_anywhere(term):
     assert found[["lower", "upper"]].tolist() == [DATA.x.min(), DATA.x.max()]
 
 
+def test_a_smooth_that_is_known_closely_has_a_short_interval():
+    data = DATA.assign(y=(DATA.x - 4) ** 2 + 1e-3 * DATA.noise)
+    found = d.glm("y ~ s(x)", data).fit().turning_point("x")
+    assert 3.99 < found["lower"] < 4 < found["upper"] < 4.01
+
+
 def test_a_flat_stretch_lies_within_the_interval():
     data = DATA.assign(y=np.maximum(DATA.x - 5, 0) + 0.3 * DATA.noise)
     found = d.glm("y ~ s(x)", data, constraints=d.Isotonic("x")).fit().turning_point("x")

@@ -196,3 +196,15 @@ def test_a_path_counts_the_lines_that_it_leaves_out():
     X = np.random.default_rng(0).normal(size=(300, 210))
     model = d.GLM(DATA.y, X, constraints=d.Ball(0.1))
     assert "10 that move least are not drawn" in words(model.fit().path([0, 1]).plot())
+
+
+def test_a_column_of_an_array_is_drawn_from_zero_to_one():
+    results = d.GLM(DATA.y, DATA[["x", "z"]]).fit()
+    assert_allclose(results.plot("x").axes[0].lines[-1].get_ydata(), [0, results.params["x"]])
+
+
+@pytest.mark.parametrize("term", ["te(w.fillna(0), z, df=3)", "np.clip(v, 0, 2)", "s(x * one)"])
+def test_odd_columns_do_not_stop_saving(term, tmp_path):
+    data = DATA.assign(w=DATA.x.where(DATA.x < 2), v=DATA.x.where(DATA.x < 2, np.inf), one=2)
+    fitted, loaded = both(d.glm(f"y ~ {term}", data).fit(), tmp_path)
+    assert_allclose(loaded.predict(data), fitted.fittedvalues)
