@@ -3,9 +3,13 @@
 Wald's limits are the extremes of a function over the ellipsoid of coefficients that lie within so
 many standard errors of the fit. Leaving out those that break the shape makes the band an envelope
 of curves that all have it. So the limits of a rising curve rise, and no rising effect has a
-negative one. Where the extreme curve has the shape anyway, the limit stays Wald's. Only
-the shapes of the curves that a function involves count.
+negative one. Only the shapes of the curves that a function involves count.
+
+On a flat stretch each limit is then the best of several, which would cost two points of coverage.
+So the ellipsoid grows with how deeply the conditions cut into it; if none does, the band is Wald's.
 """
+
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +21,8 @@ from distreg.linalg.projection_paths import Place, Starts
 
 # A function that meets more conditions than this keeps Wald's limits, cut to its sign.
 MOST_CONDITIONS = 200
+# The share by which the radius grows if every condition passes through the fit.
+_GROWTH = 0.12
 
 
 def reaches(
@@ -30,10 +36,6 @@ def reaches(
     """Give how many of their `errors` the limits of some functions lie below and above the fit."""
     assert region.shaped is not None
     found, sought = np.full((len(errors), 2), quantile), np.flatnonzero(errors > 0)
-
-    def remaining(_: Indices, place: Place, slopes: Floats) -> Floats:
-        return np.sqrt(place.u**2 + (quantile**2 - place.square) / slopes) - place.u
-
     for alike, own in region.parts(functions[sought], region.shaped):
         if not 0 < len(own) <= MOST_CONDITIONS:
             continue
@@ -47,11 +49,17 @@ def reaches(
         normals = normals[moving] / lengths[moving, None]
         start = Starts((normals @ normals.T)[None], np.zeros((1, len(slack)), bool), -slack[None])
         moves = covariance.basis @ (covariance.root @ normals.T)
+        radius = quantile + _GROWTH * float(np.mean((quantile - slack).clip(0)))
+        found[sought[alike]], remaining = radius, partial(_to_radius, radius)
         for run in runs(len(alike), len(slack)):
             members = sought[alike[run]]
             cosines = functions[members] @ moves / errors[members, None]
             for side, sign in enumerate((-1, 1)):
-                if (breaks := (sign * quantile * cosines > slack).any(axis=1)).any():
+                if (breaks := (sign * radius * cosines > slack).any(axis=1)).any():
                     rises = start.follow(sign * cosines[None, breaks], remaining).rise
-                    found[members[breaks], side] = np.fmin(rises, quantile)
+                    found[members[breaks], side] = np.fmin(rises, radius)
     return found
+
+
+def _to_radius(radius: float, _: Indices, place: Place, slopes: Floats) -> Floats:
+    return np.sqrt(place.u**2 + (radius**2 - place.square) / slopes) - place.u
