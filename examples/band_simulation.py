@@ -1,4 +1,4 @@
-"""Measure the bands of one smooth: their coverage, width and interval score.
+"""Measure the bands of smooths: their coverage, width and interval score.
 
     python examples/band_simulation.py [--samples 100] [--rows 300] [--mgcv] [--jobs 2]
 
@@ -40,6 +40,7 @@ FAMILIES = {
     "binomial": (distreg.Binomial(), -1.0, 2.0),
 }
 SHAPES = {"free": (), "Isotonic": distreg.Isotonic("x")}
+OTHERS = ["three smooths", "by", "surface", "HC3", "20 clusters", "100 clusters"]
 QUANTILES = np.linspace(0.025, 0.975, 20)
 MGCV = """
 data <- read.csv(file("stdin"))
@@ -116,6 +117,44 @@ def study(family, curve, distribution, n_samples, n_rows=300, methods=tuple(SHAP
     return pd.DataFrame(found)
 
 
+def wave(t):
+    return np.sin(2 * np.pi * t) / 2
+
+
+def other_sample(design, rng, n_rows=400):
+    """Give a formula, the options of its fit, a Gaussian sample, and the true means of its rows."""
+    x, z, w = rng.random((3, n_rows))
+    g, noise, options = np.arange(n_rows) % 4, rng.normal(0, 0.5, n_rows), {}
+    formula, mean = "y ~ s(x)", CURVES["S-shaped"](x)
+    if design == "three smooths":
+        z = (x + z) / 2
+        formula, mean = "y ~ s(x) + s(z) + s(w)", mean + wave(z) + w
+    elif design == "by":
+        formula = "y ~ C(g) + s(x, by=g)"
+        mean = np.choose(g, [mean, x, wave(x), CURVES["hinged"](x)])
+    elif design == "surface":
+        formula, mean = "y ~ te(x, z)", 2 * mean * z
+    elif design == "HC3":
+        options, noise = {"cov_type": "HC3"}, noise * (0.2 + 1.6 * x)
+    else:
+        # The clusters share half of the noise, and x.
+        count = int(design.split()[0])
+        groups = np.arange(n_rows) % count
+        options = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+        x, mean, noise = x[groups], mean[groups], (noise + rng.normal(0, 0.5, count)[groups]) / 2
+    return formula, options, pd.DataFrame({"y": mean + noise, "x": x, "z": z, "w": w, "g": g}), mean
+
+
+def other_study(design, n_samples):
+    """Judge the band of the predictions at the rows of one design."""
+    rng, found = np.random.default_rng(zlib.crc32(design.encode())), []
+    for _ in range(n_samples):
+        formula, options, data, mean = other_sample(design, rng)
+        limits = distreg.glm(formula, data).fit(**options).get_prediction().conf_int()
+        found.append(judge(*np.asarray(limits).T, mean))
+    return pd.DataFrame(found).mean().rename(design)
+
+
 def report(table):
     for keys in (["band", "method"], ["band", "curve", "method"]):
         summary = table.groupby(keys, sort=False).agg(
@@ -125,6 +164,8 @@ def report(table):
             score=("score", stats.gmean),
         )
         print(summary.sort_index().round(3).to_string(), end="\n\n")
+    print("Cases that cover less than 92%")
+    print(table.query("coverage < 92 and method != 'mgcv'").round(3).to_string(), end="\n\n")
 
 
 def main():
@@ -138,6 +179,8 @@ def main():
     cases = itertools.product(FAMILIES, CURVES, DISTRIBUTIONS)
     work = (delayed(study)(*case, options.samples, options.rows, methods) for case in cases)
     report(pd.concat(Parallel(options.jobs)(work)))
+    work = (delayed(other_study)(design, options.samples) for design in OTHERS)
+    print(pd.DataFrame(Parallel(options.jobs)(work)).round(3).to_string())
 
 
 if __name__ == "__main__":

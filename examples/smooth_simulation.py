@@ -1,6 +1,6 @@
-"""Measure the bands and tests of smooth terms, and whether their weights settle.
+"""Measure the test that a smooth term is flat, and whether the weights settle.
 
-    python examples/smooth_simulation.py [--samples 200] [--tests 2000] [--problems 1000] [--jobs 2]
+    python examples/smooth_simulation.py [--tests 2000] [--problems 1000] [--jobs 2]
 
 docs/validation.md quotes its tables.
 """
@@ -29,6 +29,8 @@ FAMILIES = {
     "Poisson": (distreg.Poisson(), 1.0),
     "logistic": (distreg.Binomial(), -0.5),
 }
+# Rises that are about equally hard to find.
+HEIGHTS = {"Gaussian": 0.2, "Poisson": 0.22, "logistic": 0.8}
 SHAPES = {"free": (), "Isotonic": distreg.Isotonic("x")}
 
 
@@ -47,31 +49,11 @@ def generator(*labels):
     return np.random.default_rng(zlib.crc32(" ".join(labels).encode()))
 
 
-def coverage(name, shape, label, n_samples):
-    """Give the mean coverage along the curve of the bands of `effects` and of predictions."""
-    rng, curve, (family, intercept), hits = (
-        generator(name, label),
-        CURVES[label],
-        FAMILIES[name],
-        [],
-    )
-    for _ in range(n_samples):
-        data = draw(name, lambda x, z: curve(x), rng)
-        results = distreg.glm("y ~ s(x)", data, family, SHAPES[shape]).fit()
-        grid = np.linspace(data.x.min(), data.x.max(), 21)
-        table, truth = results.effects("x", at=grid[1:]), curve(grid[1:]) - curve(grid[0])
-        lower, upper = results.get_prediction({"x": grid}).conf_int().T
-        means = family.link.inverse(intercept + curve(grid))
-        covered = (table.lower <= truth) & (truth <= table.upper)
-        hits.append((covered.mean(), np.mean((lower <= means) & (means <= upper))))
-    return 100 * np.mean(hits, axis=0)
-
-
-def size(name, shape, n_samples):
-    """Give how often the 5% test finds an effect of x, which has none, beside a curve in z."""
+def rejections(name, shape, n_samples, height=0.0):
+    """Give how often the 5% test finds an S-curve in x of some height, beside a curve in z."""
     rng, pvalues = generator(name, "size"), []
     for _ in range(n_samples):
-        data = draw(name, lambda x, z: np.sin(6 * z) / 2, rng)
+        data = draw(name, lambda x, z: height * CURVES["S-curve"](x) + np.sin(6 * z) / 2, rng)
         model = distreg.glm("y ~ s(x) + s(z)", data, FAMILIES[name][0], SHAPES[shape])
         pvalues.append(model.fit().smooths["pvalue"].iloc[0])
     return 100 * np.mean(np.array(pvalues) < 0.05)
@@ -112,25 +94,21 @@ def settles(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=200, help="samples for each coverage")
     parser.add_argument("--tests", type=int, default=2000, help="samples for each size")
     parser.add_argument("--problems", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()
     run, models = Parallel(options.jobs), [(name, shape) for name in FAMILIES for shape in SHAPES]
 
-    if options.samples:
-        cases = [(*model, label) for model in models for label in CURVES]
-        shares = run(delayed(coverage)(*case, options.samples) for case in cases)
-        table = pd.DataFrame(shares, pd.MultiIndex.from_tuples(cases), ["effects", "prediction"])
-        print(f"Coverage in % along the curve, in {options.samples:,} samples")
-        print(table.unstack(sort=False).round(1).to_string(), end="\n\n", flush=True)
     if options.tests:
-        sizes = run(delayed(size)(*model, options.tests) for model in models)
-        print(f"Rejections in % of {options.tests:,} samples")
-        print(pd.Series(sizes, models).round(1).to_string(), end="\n\n", flush=True)
+        fewer = max(options.tests // 4, 1)
+        sizes = run(delayed(rejections)(*model, options.tests) for model in models)
+        powers = run(delayed(rejections)(*model, fewer, HEIGHTS[model[0]]) for model in models)
+        print(f"Rejections in %: size in {options.tests:,} samples, and power in {fewer:,}")
+        table = pd.DataFrame({"size": sizes, "power": powers}, models)
+        print(table.round(1).to_string(), end="\n\n", flush=True)
         for count in (20, 100):
-            rejected, covered = clustered(count, max(options.tests // 4, 1))
+            rejected, covered = clustered(count, fewer)
             print(f"{count} clusters: rejects {rejected:.1f}%, covers {covered:.1f}%", flush=True)
     if options.problems:
         outcomes = run(delayed(settles)(seed) for seed in range(options.problems))

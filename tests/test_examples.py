@@ -36,7 +36,7 @@ SCRIPTS = {
     "quickstart.py": ("", "Constrained GLM Results"),
     "refusal_simulation.py": ("--models 2", "2 given"),
     "shape_test_simulation.py": ("--beside 1 --alone 1 --power 1", "narrow dip"),
-    "smooth_simulation.py": ("--samples 1 --tests 1 --problems 3", "converged"),
+    "smooth_simulation.py": ("--tests 1 --problems 3", "converged"),
     "trend_simulation.py": ("4", "quantiles over the normal ones"),
     "verdict_simulation.py": ("2", "0 false verdicts"),
 }

@@ -319,8 +319,8 @@ class Trial:
                     assert self.criterion.ranks is not None
                     prior_shares, others = np.ones(int(self.criterion.ranks[at])), 0 * shares
                 else:
-                    rest = (penalty[stack.coefficients[block, own]] / roots**2 - 1).clip(0)
-                    others = shares * (rest @ turn**2)
+                    rest = (penalty[stack.coefficients[block]] - roughness[block, slot]).clip(0)
+                    others = rest @ (root[block] @ rows.T @ turn) ** 2 / positive(shares)
                     rows = prior[block, own] * roots[:, None]
                     prior_shares = np.linalg.svd(rows, compute_uv=False) ** 2
                 axes = roots[:, None] * turn
@@ -343,7 +343,7 @@ class Section:
     loads
         The coefficients times those.
     shares, others
-        Along each, the share in ``H + S`` of this weight's penalty, and of others that overlap it.
+        Along each, the share in ``H + S`` of this weight's penalty, and of a surface's others.
     prior_shares
         Its shares in S, along axes of their own.
     """

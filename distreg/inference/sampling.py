@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
@@ -19,7 +19,7 @@ from distreg.inference.identification import Identification, identify
 from distreg.inference.normal_model import NormalModel, normal_model
 from distreg.inference.sandwich import LEVERAGE_POWERS, Leverages
 from distreg.inference.sensitivity import Sensitivity
-from distreg.inference.smooths import Smoother, dependence, effective_df
+from distreg.inference.smooths import Smoother, dependence, effective_df, tempered
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +101,9 @@ class Sampling:
     @property
     def _own_leverages(self) -> Leverages | None:
         """The leverages that go with the residuals, if errors are measured at a looser fit."""
-        needed = self.smoother and self.optimum.options.cov_type in LEVERAGE_POWERS
-        return self.sensitivity.leverages if needed else None
+        kind = self.optimum.options.cov_type
+        own = self.sensitivity.leverages if self.smoother and kind in LEVERAGE_POWERS else None
+        return partial(tempered, own) if own and kind == "HC3" else own
 
     @cached_property
     def covariance(self) -> Covariance | None:

@@ -14,9 +14,11 @@ import numpy as np
 
 from distreg.arrays import Floats, Matrix, with_more_columns
 from distreg.design.layout import Curve
+from distreg.design.sample import Sample
 from distreg.fitting.geometry import Geometry
 from distreg.fitting.reml import Smoothing
 from distreg.inference.covariance import Covariance
+from distreg.inference.sandwich import Leverages
 from distreg.inference.sensitivity import Sensitivity
 from distreg.likelihood.loss import Loss
 from distreg.linalg.factorisation import diagonal_matrix
@@ -88,6 +90,16 @@ class Smoother:
         return sampling.plus(replace(response.unit_covariance, root=root))
 
 
+def tempered(leverages: Leverages, sample: Sample) -> Floats:
+    """Lower the greatest leverages, so that HC3 weighs no row more than four times as HC2 does.
+
+    The curve runs through an isolated row. Without that row it would be extrapolated, and the error
+    of that, which HC3 takes for the row's noise, is counted already as the bias of smoothing.
+    """
+    rest = 1 - leverages(sample)
+    return 1 - np.sqrt(rest * np.maximum(rest, 0.25))
+
+
 def dependence(
     robust: Covariance, plain: Covariance, sizes: Floats, spent: float
 ) -> tuple[float, float]:
@@ -101,7 +113,8 @@ def dependence(
         return 1.0, 1.0
     ratio = raised / usual
     inflation = 1 + (ratio - 1) / max(1 - spent / (robust.n_clusters or np.inf), 0.25)
-    return float(inflation), float(inflation / ratio)
+    # Once undoes the bias. Twice, as in the jackknife, also allows for the sandwich's own noise.
+    return float(inflation), float(inflation / ratio) ** 2
 
 
 def effective_df(response: Sensitivity, curves: Sequence[Curve]) -> Floats:

@@ -21,6 +21,7 @@ ERRORS = {
 MODELS = {
     "firms": ("y ~ z + s(x, df=8, weight=3) + C(firm)", d.Isotonic("x"), 0.0),
     "groups": ("y ~ z + C(g) + s(x, by=g, df=6, weight=3)", d.Isotonic("x"), 0.0),
+    "chosen": ("y ~ z + C(g) + s(x, by=g, df=6)", (), 0.0),
     "slopes": ("y ~ z + C(firm) + C(firm):x", "z >= 0", 0.0),
     "ridge": ("y ~ z + x + C(firm)", "z >= 0", 1e-3),
 }

@@ -49,11 +49,6 @@ def test_a_flat_curve_keeps_its_band():
     assert np.all(results.get_prediction().se_mean > 0.99 * plain)
 
 
-@pytest.mark.parametrize("shape", STUDY["SHAPES"])
-def test_bands_cover_a_faint_bend(shape):
-    assert STUDY["coverage"]("logistic", shape, "S-curve", 50).min() > 88
-
-
 def test_the_test_of_a_curve_is_the_same_at_any_weight():
     fits = (d.glm(f"y ~ s(z, weight={w}) + x", DATA).fit(scale=0.3) for w in (0.1, 1e3, None))
     first, *others = (each.smooths.pvalue.iloc[0] for each in fits)
@@ -72,7 +67,7 @@ def test_the_test_of_a_line_is_the_t_test():
 
 @pytest.mark.parametrize("shape", STUDY["SHAPES"])
 def test_a_curve_with_no_effect_is_seldom_found(shape):
-    assert STUDY["size"]("Gaussian", shape, 60) <= 12
+    assert STUDY["rejections"]("Gaussian", shape, 60) <= 12
 
 
 def test_noise_that_clusters_share_is_not_taken_for_a_curve():
