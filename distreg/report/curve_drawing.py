@@ -34,7 +34,7 @@ from distreg.inference.fitted import Fitted
 from distreg.inference.turning import LIMITS
 from distreg.report.plots import CUT_OFF, as_ratios, caption, footnote, in_view, plain, ratio_axis
 
-_GRID, _MOST_POINTS, _MOST_CORNERS, _MOST_MARKS = 100, 1000, 500, 1000
+_GRID, _MOST_POINTS, _MOST_CORNERS, MOST_MARKS = 100, 1000, 500, 5000
 _MOST_TICKS, _ENTRIES_INSIDE, _MOST_ENTRIES = 30, 6, 40
 _DASHES = ("-", "--", ":", "-.")
 _MARKS = {
@@ -289,7 +289,7 @@ def observed(
         columns = np.column_stack([own_values(dataset.encoder, v, found[0]) for v in variables])
         frame = pd.DataFrame(columns[in_group(fit, found[0], setting)]).drop_duplicates()
         columns = frame.sort_values(list(frame)).to_numpy()
-    kept = np.linspace(0, len(columns) - 1, min(len(columns), _MOST_MARKS)).astype(np.intp)
+    kept = np.linspace(0, len(columns) - 1, min(len(columns), MOST_MARKS)).astype(np.intp)
     return [
         v.values_at(own).rename(v.name) for v, own in zip(variables, columns[kept].T, strict=True)
     ]
@@ -298,6 +298,7 @@ def observed(
 def rug(ax: Any, fit: Fitted, variable: Variable) -> None:
     """Mark along the x axis where the data lie."""
     if variable.span and len(values := observed(fit, [variable], {})[0]):
-        limits, look = ax.get_xlim(), {"color": "0.3", "alpha": 0.5, "linewidth": 0.6}
+        limits, look = ax.get_xlim(), {"color": "0.3", "linewidth": 0.6}
+        look["alpha"] = 0.5 if len(values) <= 1000 else 0.15
         ax.vlines(time_axis(ax, values), 0, 0.025, transform=ax.get_xaxis_transform(), **look)
         ax.set_xlim(limits)

@@ -52,12 +52,19 @@ def plain(text: object, limit: int = 45) -> str:
 
 
 def footnote(ax: Any, notes: Sequence[str]) -> None:
-    """Write under some axes what they leave out."""
-    if notes:
-        inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-        lines = (line for note in notes for line in textwrap.wrap(note, max(int(16 * inches), 30)))
-        place = {"xycoords": ax.xaxis.label, "xytext": (0, -4), "textcoords": "offset points"}
-        ax.annotate("\n".join(lines), (0.5, 0), ha="center", va="top", **place, **SMALL_PRINT)
+    """Write under some axes what they leave out; within them, if the figure would not make room."""
+    if not notes:
+        return
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    lines = (line for note in notes for line in textwrap.wrap(note, max(int(15 * inches), 30)))
+    text, look = "\n".join(lines), {"ha": "center", "textcoords": "offset points", **SMALL_PRINT}
+    if ax.figure.get_layout_engine() is not None:
+        ax.annotate(text, (0.5, 0), (0, -4), xycoords=ax.xaxis.label, va="top", **look)
+    else:
+        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 1}
+        ax.annotate(
+            text, (0.5, 0), (0, 10), xycoords="axes fraction", va="bottom", bbox=box, **look
+        )
 
 
 def some_names(names: Sequence[Any]) -> str:

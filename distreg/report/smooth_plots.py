@@ -29,6 +29,7 @@ from distreg.inference.effects import COLUMNS, check_names, effects, surface_gro
 from distreg.inference.fitted import Fitted
 from distreg.inference.intervals import Method
 from distreg.report.curve_drawing import (
+    MOST_MARKS,
     entitle,
     group_label,
     left_blank,
@@ -110,6 +111,8 @@ def _plot_surface(
     places = time_axis(ax, values[0]), time_axis(ax, values[1], upright=True)
     _contours(ax, places, as_ratios(grid.T) if ratios else grid.T, quantity(fit, ratios=ratios))
     across, up = observed(fit, pair, setting)
+    if len(across) == MOST_MARKS:
+        notes.append(f"Dots: {MOST_MARKS:,} of the rows.")
     dots = time_axis(ax, across), time_axis(ax, up, upright=True)
     ax.plot(*dots, ".", color="black", alpha=0.3, markersize=2)
     if isinstance(reference, Mapping):

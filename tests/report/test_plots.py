@@ -208,3 +208,11 @@ def test_odd_columns_do_not_stop_saving(term, tmp_path):
     data = DATA.assign(w=DATA.x.where(DATA.x < 2), v=DATA.x.where(DATA.x < 2, np.inf), one=2)
     fitted, loaded = both(d.glm(f"y ~ {term}", data).fit(), tmp_path)
     assert_allclose(loaded.predict(data), fitted.fittedvalues)
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_a_note_lies_within_the_users_own_figure(layout):
+    figure, ax = plt.subplots(layout=layout)
+    d.glm("y ~ s(x) + z", DATA).fit().plot(ax=ax).canvas.draw()
+    (note,) = ax.texts
+    assert note.get_window_extent().y0 >= 0 and figure.bbox.contains(*note.get_window_extent().max)
