@@ -176,9 +176,8 @@ def ratio_axis(axis: Any) -> None:
     """Label a logarithmic axis of ratios with plain numbers."""
     ticker = import_extra("matplotlib.ticker", "plot")
     low, high = axis.get_view_interval()
-    wide = ticker.LogLocator(
-        subs=(1, 2, 5) if high / low < 300 else (1, 3) if high / low < 1e4 else (1,)
-    )
+    steps = {20: (1, 1.5, 2, 3, 5, 7), 300: (1, 2, 5), 10_000: (1, 3)}
+    wide = ticker.LogLocator(subs=next((steps[most] for most in steps if high / low < most), (1,)))
     axis.set_major_locator(wide if high / low > 8 else ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
     axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axis.set_minor_locator(ticker.NullLocator())
