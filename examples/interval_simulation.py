@@ -116,7 +116,7 @@ def coverage(name, case, n_samples):
 
 
 def split_coverage(name, signal, n_samples):
-    """Give the coverage of the chosen slopes after a search for 5 of 500, split and not."""
+    """Give the coverage and the length for the slopes that a search for 5 of 500 chooses."""
     rng = np.random.default_rng(zlib.crc32(f"{name} {signal}".encode()))
     family, intercept, variance, _ = FAMILIES[name]
     truth = np.r_[intercept, np.full(5, signal * 0.4 / np.sqrt(variance)), np.zeros(495)]
@@ -127,8 +127,10 @@ def split_coverage(name, signal, n_samples):
         for method, results in (("fit_split", model.fit_split(seed=seed)), ("fit", model.fit())):
             chosen = np.flatnonzero(results.params)[1:]
             lower, upper = results.conf_int().to_numpy()[chosen].T
-            hits[method].extend((lower <= truth[chosen]) & (truth[chosen] <= upper))
-    return {method: 100 * np.mean(each) for method, each in hits.items()}
+            covers = (lower <= truth[chosen]) & (truth[chosen] <= upper)
+            hits[method].extend(zip(100 * covers, upper - lower, strict=True))
+    means = {method: np.mean(each, axis=0) for method, each in hits.items()}
+    return pd.DataFrame(means, ["coverage", "length"]).unstack()
 
 
 def robust_size(name, n_samples):
@@ -170,7 +172,7 @@ def main():
         shares = run(delayed(split_coverage)(*case, options.splits) for case in cases)
         print(f"Coverage of the chosen slopes in %, in {options.splits:,} searches")
         index = pd.MultiIndex.from_tuples(cases, names=["family", "signal"])
-        print(pd.DataFrame(shares, index).round(1).to_string())
+        print(pd.DataFrame(shares, index).round(3).to_string())
 
 
 if __name__ == "__main__":

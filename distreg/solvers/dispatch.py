@@ -112,7 +112,12 @@ def _attempt(
     if not problem.euclidean:
         start = bregman.inner_start(problem, start)
     own, design = problem, chosen.factor
-    if centring := (centred or plan.centres(route, problem, design)) and Centring.of(problem):
+    centring = Centring.of(problem) if centred or plan.centres(route, problem, design) else None
+    if centring and route is Route.GROUPED and chosen.grouped:
+        # A group's column that was centred would reach into the rows of every other group.
+        in_groups = chosen.grouped.groups.labels[: len(centring.means)] >= 0
+        centring = None if centring.means[in_groups].any() else centring
+    if centring:
         own, start = centring.problem, start and centring.enter(start)
         design = design and plan.find_factor(own, design.columns)
     if route is Route.FACTOR:

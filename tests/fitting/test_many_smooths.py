@@ -78,6 +78,14 @@ def test_groups_get_the_weights_of_the_dense_criterion(case, monkeypatch):
     assert_same_as_dense(model, monkeypatch, **options)
 
 
+def test_a_group_that_fills_the_rows_sampled_for_centring_stays_apart(monkeypatch):
+    # Every 26th row is sampled, and all of those lie in the last group.
+    data = panel(26, 101)[25:].reset_index(drop=True)
+    model = d.glm("y ~ g + s(x, df=8, by=g)", data, constraints=RISING)
+    assert route(model.fit()) is plan.Route.GROUPED
+    assert_same_as_dense(model, monkeypatch)
+
+
 def test_groups_whose_rows_leave_their_curves_open():
     data = panel(26)
     data = data[(data.g != 3) | (data.index < 26)]
