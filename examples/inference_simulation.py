@@ -94,7 +94,7 @@ def crowded(name, n_samples, seed=0):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--intervals", type=int, default=300, help="samples for each coverage")
+    parser.add_argument("--intervals", type=int, default=200, help="samples for each coverage")
     parser.add_argument("--tests", type=int, default=4000, help="samples for each size")
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()

@@ -113,7 +113,7 @@ def _rejections(study, case, n_samples):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in {"beside": 400, "alone": 800, "power": 150, "jobs": 1}.items():
+    for name, default in {"beside": 400, "alone": 800, "power": 100, "jobs": 1}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     options = vars(parser.parse_args())
     for study, cases in (beside, FAMILIES), (alone, [*FAMILIES][:3]), (power, BENDS | FALLS):
