@@ -111,8 +111,9 @@ def test_where_the_tests_do_not_apply_they_are_nan(tmp_path):
     assert missing.tolist() == [[False, False], [True, True], [False, True]]
     results.save(tmp_path / "model")
     pd.testing.assert_frame_equal(d.load(tmp_path / "model").smooths, results.smooths)
-    assert "p shape" in str(results.summary())
-    assert "p shape" not in str(d.glm("y ~ s(x)", DATA).fit().summary())
+    for fitted, last in (results, "p shape"), (d.glm("y ~ s(x)", DATA).fit(), "p linear"):
+        lines = str(fitted.summary()).splitlines()
+        assert next(line for line in lines if line.startswith("Smooth ")).endswith(last)
 
 
 def test_a_sign_beside_a_smooth_is_the_t_test_of_the_mixed_model():
