@@ -73,10 +73,11 @@ def fits(kind, shape, n_times, correlation, count, **options):
 
 
 def coverage(kind, shape, n_times, correlation, count, **options):
-    """Give the share of 95% bands that hold the truth, over the middle 80% of the times."""
+    """Give the 95% band's coverage and mean width, over the middle 80% of the times."""
     means, trends = fits(kind, shape, n_times, correlation, count, **options)
-    inside = [(band.lower <= means) & (means <= band.upper) for band in (t.band() for t in trends)]
-    return float(np.mean(np.array(inside)[:, n_times // 10 : -n_times // 10]))
+    bands = (trend.band() for trend in trends)
+    found = [[(b.lower <= means) & (means <= b.upper), b.upper - b.lower] for b in bands]
+    return np.array(found, dtype=float)[..., n_times // 10 : -n_times // 10].mean(axis=(0, 2))
 
 
 def size(kind, n_times, correlation, count, **options):
@@ -172,12 +173,12 @@ def print_coverage(count, run):
     columns = ["change", "width", "whole band", "width", "slope", "width", "sudden step"]
     rows = run(delayed(intervals)(*case, count) for case in cases)
     print(pd.DataFrame(rows, pd.MultiIndex.from_tuples(cases), columns).round(3).to_string())
-    print("\nThe pointwise band covers, for a line, an S-curve and two steps with jumps=2:")
+    print("\nThe band's coverage and width, for a line, an S-curve and two steps with jumps=2:")
     shapes = {"line": {}, "S-curve": {}, "two steps": {"jumps": 2}}
     for kind in KINDS:
         for noise in NOISES:
             shares = run(delayed(coverage)(kind, s, *noise, count, **o) for s, o in shapes.items())
-            print(kind, *noise, *(f"{each:.1%}" for each in shares), flush=True)
+            print(kind, *noise, *(f"{each:.1%} {width:.2f}" for each, width in shares), flush=True)
     alphas = np.array([0.9, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.001, 0.0001])
     ratios = pivot_quantiles(alphas, 5 * count) / -special.ndtri(alphas / 2)
     print("\nThe band's quantiles over the normal ones, by alpha:")

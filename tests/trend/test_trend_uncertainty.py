@@ -22,7 +22,7 @@ INDEPENDENT = Noise(1.0, 1.0, np.inf, np.ones(1))
 
 @pytest.mark.parametrize(("kind", "noise"), [("Gaussian", (500, 0.5)), ("Poisson", (100, 0.0))])
 def test_the_band_covers(kind, noise):
-    assert 0.92 <= SIMULATION["coverage"](kind, "line", *noise, 80) <= 0.98
+    assert 0.92 <= SIMULATION["coverage"](kind, "line", *noise, 80)[0] <= 0.98
 
 
 def test_the_test_keeps_its_size_under_autocorrelation():
