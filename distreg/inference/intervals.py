@@ -143,7 +143,7 @@ class Contrasts:
             reach = reaches(region, fit.covariance, fit.params, rows, self.errors, quantile)
             limits = estimates + reach * errors * [-1, 1]
             # A limit that the shape stops at zero is found only so closely.
-            limits[(np.abs(limits) < 1e-5 * errors) & (reach < quantile)] = 0.0
+            limits[(np.abs(limits) < 1e-5 * errors) & (reach != quantile)] = 0.0
         cut = region.cut(rows, limits - shifts, fit.params)
         return np.where(cut == limits - shifts, limits, cut + shifts)
 

@@ -23,6 +23,9 @@ from distreg.linalg.projection_paths import Place, Starts
 MOST_CONDITIONS = 200
 # The share by which the radius grows if every condition passes through the fit.
 _GROWTH = 0.12
+# A spline cannot stay flat right up to a bend, so it would rule out an effect of zero by a hair. A
+# limit that is within this share of a condition's error from zero is taken out to zero.
+_HAIR = 0.3
 
 
 def reaches(
@@ -49,7 +52,8 @@ def reaches(
         normals = normals[moving] / lengths[moving, None]
         start = Starts((normals @ normals.T)[None], np.zeros((1, len(slack)), bool), -slack[None])
         moves = covariance.basis @ (covariance.root @ normals.T)
-        radius = quantile + _GROWTH * float(np.mean((quantile - slack).clip(0)))
+        depth = float(np.mean((1 - slack / quantile).clip(0)))
+        radius, hair = quantile * (1 + _GROWTH * depth), _HAIR * depth * np.median(lengths)
         found[sought[alike]], remaining = radius, partial(_to_radius, radius)
         for run in runs(len(alike), len(slack)):
             members = sought[alike[run]]
@@ -58,6 +62,9 @@ def reaches(
                 if (breaks := (sign * radius * cosines > slack).any(axis=1)).any():
                     rises = start.follow(sign * cosines[None, breaks], remaining).rise
                     found[members[breaks], side] = np.fmin(rises, radius)
+            to_zero = np.outer(functions[members] @ params / errors[members], [1, -1])
+            gaps = (to_zero - found[members]) * errors[members, None]
+            found[members] = np.where((gaps > 0) & (gaps < hair), to_zero, found[members])
     return found
 
 

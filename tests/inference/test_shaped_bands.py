@@ -98,3 +98,14 @@ def test_a_shape_that_is_far_from_binding_leaves_walds_band():
     data = {"x": x, "y": np.random.default_rng(0).normal(50 * x)}
     wald = d.glm("y ~ s(x)", data, None, d.Isotonic("x")).fit().get_prediction()
     assert_allclose(np.diff(wald.conf_int())[:, 0], 2 * QUANTILE * wald.se)
+
+
+def test_the_flat_half_of_a_hinge_is_not_ruled_out_by_a_hair():
+    at, covered = np.linspace(0.05, 0.45, 9), []
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        x = rng.random(300)
+        data = {"x": x, "y": rng.normal(2 * (x - 0.5).clip(0), 0.5)}
+        results = d.glm("y ~ s(x)", data, None, d.Isotonic("x")).fit()
+        covered.append(results.effects("x", at=at, reference=0.5).upper == 0)
+    assert np.mean(covered) > 0.85
