@@ -24,8 +24,8 @@ MOST_CONDITIONS = 200
 # The share by which the radius grows if every condition passes through the fit.
 _GROWTH = 0.12
 # A spline cannot stay flat right up to a bend, so it would rule out an effect of zero by a hair. A
-# limit that is within this share of a condition's error from zero is taken out to zero.
-_HAIR = 0.3
+# limit within this share of the conditions' least error from zero is taken out to zero.
+_HAIR = 0.4
 
 
 def reaches(
@@ -39,6 +39,7 @@ def reaches(
     """Give how many of their `errors` the limits of some functions lie below and above the fit."""
     assert region.shaped is not None
     found, sought = np.full((len(errors), 2), quantile), np.flatnonzero(errors > 0)
+    is_effect = abs(functions) @ ~region.shaped == 0
     for alike, own in region.parts(functions[sought], region.shaped):
         if not 0 < len(own) <= MOST_CONDITIONS:
             continue
@@ -53,7 +54,9 @@ def reaches(
         start = Starts((normals @ normals.T)[None], np.zeros((1, len(slack)), bool), -slack[None])
         moves = covariance.basis @ (covariance.root @ normals.T)
         depth = float(np.mean((1 - slack / quantile).clip(0)))
-        radius, hair = quantile * (1 + _GROWTH * depth), _HAIR * depth * np.median(lengths)
+        radius = quantile * (1 + _GROWTH * depth)
+        # The control points of a coarse basis are far less sure than the curve.
+        hair = min(_HAIR * depth * lengths[moving].min(), 0.1 * errors[sought[alike]].max())
         found[sought[alike]], remaining = radius, partial(_to_radius, radius)
         for run in runs(len(alike), len(slack)):
             members = sought[alike[run]]
@@ -64,7 +67,9 @@ def reaches(
                     found[members[breaks], side] = np.fmin(rises, radius)
             to_zero = np.outer(functions[members] @ params / errors[members], [1, -1])
             gaps = (to_zero - found[members]) * errors[members, None]
-            found[members] = np.where((gaps > 0) & (gaps < hair), to_zero, found[members])
+            found[members] = np.where(
+                (gaps > 0) & (gaps < hair) & is_effect[members, None], to_zero, found[members]
+            )
     return found
 
 

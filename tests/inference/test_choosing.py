@@ -112,8 +112,8 @@ def test_a_table_of_binomial_counts_keeps_every_level():
 
 def test_split_intervals_cover_noise_where_the_usual_ones_do_not():
     found = STUDY["split_coverage"]("Gaussian", 0, 12)
-    assert found["fit_split"] > 85
-    assert found["fit"] < 15
+    assert found["fit_split", "coverage"] > 85
+    assert found["fit", "coverage"] < 15
 
 
 @pytest.mark.parametrize(
