@@ -31,8 +31,8 @@ from distreg.penalties.distance import Distance
 class NormalModel:
     """``estimate ~ N(params, root @ root.T)``, where ``rows @ params <= limits``.
 
-    That holds for the functions that do not change along the `flat` directions, which neither the
-    data nor the inequalities see.
+    That holds for the functions that do not change along the `flat` directions, which no
+    inequality sees, and no row but those that are separated.
     """
 
     estimate: Floats
@@ -77,9 +77,7 @@ def normal_model(
     identification = identify(free)
     kept, flat = system.inequalities, identification.directions
     if identification.undetermined.any() and (
-        identification.diverging.any()
-        or flat is None
-        or changes_along(DenseDesign(system.rows[kept]), flat).any()
+        flat is None or changes_along(DenseDesign(system.rows[kept]), flat).any()
     ):
         raise IrregularError(Obstacle.NOT_IDENTIFIED)
     response = replace(sensitivity(free, identification), given_leverages=leverages)

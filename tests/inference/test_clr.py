@@ -271,6 +271,25 @@ def test_the_size_above_which_it_must_be_asked_for(size, default, tmp_path):
     assert results.conf_int(method="clr", on="x1").iloc[0, 0] >= 0
 
 
+@pytest.mark.filterwarnings("ignore::distreg.IdentificationWarning")
+@pytest.mark.parametrize("options", [{}, {"cov_type": "HC0"}])
+@pytest.mark.parametrize("empty", ["a", "c"])
+def test_a_separated_level_beside_the_order_leaves_its_intervals(empty, options, tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"dose": np.arange(160) % 4, "site": rng.choice(list("abc"), 160)})
+    data["y"] = rng.poisson(np.exp(0.3 * (data.dose > 0))) * (data.site != empty)
+    whole, rest = (
+        d.glm("y ~ C(dose) + site", each, d.Poisson(), d.Isotonic("dose")).fit(**options)
+        for each in (data, data[data.site != empty])
+    )
+    whole.save(tmp_path / "m")
+    for results in (whole, d.load(tmp_path / "m")):
+        table = results.effects("dose")
+        assert table.attrs["method"] == "clr"
+        assert_allclose(table[["lower", "upper"]], rest.effects("dose")[["lower", "upper"]], 1e-5)
+        assert results.conf_int(method="clr").loc["site[T.c]"].isna().all()
+
+
 def test_classes():
     y, X = sample(0)
     results = d.GLM(np.digitize(y, [0.5, 1.5]), X, d.Multinomial(), d.Box(-9, 9)).fit(
