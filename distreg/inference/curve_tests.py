@@ -17,25 +17,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
-from scipy.optimize import nnls
 from scipy.sparse.csgraph import connected_components
 
 from distreg.arrays import Floats, Matrix, to_dense
 from distreg.design.layout import Curve
 from distreg.fitting.geometry import place
 from distreg.inference.covariance import Covariance
+from distreg.inference.curve_contrasts import Contrasts
+from distreg.inference.curve_scores import Scores
 from distreg.inference.sandwich import LEVERAGE_POWERS, Leverages
 from distreg.inference.sensitivity import Sensitivity
 from distreg.inference.smooths import Smoother
 from distreg.linalg.square_root import null_space, positive, triangle, unit_rows
 
-_N_CANDIDATES, _N_DRAWS = 40, 20_000
-# Dips are as wide as smoothers with about so many degrees of freedom make them, at so many places.
-_DIP_DFS, _N_PLACES = (1, 2, 4, 8), 40
+_N_DRAWS = 20_000
 # The projections that make the candidates cost with the cube of the number of coefficients.
 _MOST_COLUMNS = 500
 # With more clusters than this, a sum of their signs is as good as normal.
 _MOST_SIGNS = 300
+# The second robust test has its p-value multiplied by this, so that it adds little to the size.
+_HANDICAP = 10
 
 
 class Verdict(NamedTuple):
@@ -43,92 +44,6 @@ class Verdict(NamedTuple):
 
     statistic: float = np.nan
     pvalue: float = np.nan
-
-
-@dataclass(frozen=True, eq=False)
-class _Scores:
-    """The scores of one curve at zero, with all other coefficients fitted.
-
-    Attributes
-    ----------
-    precision, information
-        The mean information on the curve, with its penalty and without.
-    sampling, bias
-        Roots of the scores' variance: for a dispersion of one, and from smoothing other curves.
-    normals
-        The rows with ``normals @ coefficients <= 0`` that its shapes impose on it alone.
-    free
-        Whether no other constraint holds any of it.
-    """
-
-    curve: Curve
-    values: Floats
-    precision: Floats
-    information: Floats
-    sampling: Floats
-    bias: Floats
-    normals: Floats
-    free: bool
-
-    @cached_property
-    def roughness(self) -> Floats:
-        """The penalty on each coefficient, at weights of one."""
-        return self.curve.roughness.sum(axis=0)
-
-    def fitted(self, null: Floats) -> Floats:
-        """Give the map from scores to the coefficients that fit best within some columns' span."""
-        return null @ np.linalg.pinv(null.T @ self.information @ null, 1e-10, True) @ null.T
-
-    def departures(self, null: Floats) -> tuple[Floats, Floats]:
-        """Give candidates that leave the span of orthonormal columns, and the cost of each.
-
-        They are some smooth curves at random, and those that are uncorrelated at the data, from the
-        smoothest on (Demmler and Reinsch 1975). They have any shape that the whole span lies at the
-        edge of; one that it does not, as an order for lines, rules out no way of leaving it.
-        """
-        roughness, size = self.roughness, len(self.values)
-        apart = np.eye(size) - self.information @ self.fitted(null)
-        least = roughness[roughness > 0].min(initial=1.0)
-        spread = 1 / np.sqrt(roughness + least)
-        natural = np.linalg.svd(apart @ self.sampling * spread[:, None])[0].T
-        natural = natural[: size - null.shape[1]]
-        draws = np.random.default_rng(0).normal(size=(_N_CANDIDATES, size))
-        rows = np.vstack([natural, draws]) * spread
-        rows = unit_rows(rows - rows @ null @ null.T)
-        ranks = np.r_[1 + np.arange(len(natural)), np.full(len(draws), np.inf)]
-        rows, ranks = np.vstack([rows, -rows]), np.tile(ranks, 2)
-        if len(normals := self.normals[np.linalg.norm(self.normals @ null, axis=1) < 1e-8]):
-            # The projection onto a cone is what is left of that onto its polar cone.
-            rows = rows - _onto_span(rows, normals)
-            left = np.linalg.norm(rows, axis=1) > 1e-6
-            rows, ranks = unit_rows(rows[left]), ranks[left]
-        return rows @ apart, np.minimum(np.log1p(rows**2 @ roughness / least), 3 * np.log(ranks))
-
-    def dips(self) -> tuple[Floats, Floats]:
-        """Give candidates whose scores have no positive mean under the shape, and their costs."""
-        roughness, identity = self.roughness, np.eye(len(self.values))
-        values, vectors = np.linalg.eigh(self.information)
-        # Between distant rows the data may say nothing of some coefficients.
-        root = vectors * np.sqrt(np.maximum(values, 1e-9 * values.max()))
-        information, inverse = root @ root.T, np.linalg.inv(root)
-        apart = root - information @ self.fitted(identity[:, roughness == 0]) @ root
-        rough = apart[roughness > 0] / np.sqrt(roughness[roughness > 0, None])
-        # At the k-th of these weights, a smoother keeps half of the k-th smoothest bend.
-        weights = np.linalg.svd(rough, compute_uv=False) ** 2
-        weights = np.r_[30 * weights.max(initial=0.0), weights]
-        places = np.unique(np.linspace(0, len(self.normals) - 1, _N_PLACES).round().astype(int))
-        dfs = [df for df in _DIP_DFS if df <= len(weights)]
-        # The smooth curve that breaks a condition most is the smoother's response to it.
-        systems = [information + np.diag(weights[df - 1] * roughness) for df in dfs]
-        dips = np.vstack([np.linalg.solve(each, self.normals[places].T).T for each in systems])
-        rows = _onto_span(unit_rows(dips @ root), unit_rows(self.normals @ inverse.T))
-        left = np.linalg.norm(rows, axis=1) > 0.01
-        return unit_rows(rows[left]) @ inverse, np.repeat(np.log(dfs), len(places))[left]
-
-
-def _onto_span(rows: Floats, edges: Floats) -> Floats:
-    """Project each row onto the combinations of some edges that have no negative weight."""
-    return np.array([nnls(edges.T, row, maxiter=10_000)[0] for row in rows]) @ edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +64,7 @@ class CurveTests:
     response: Sensitivity
     errors: tuple[float, str, Mapping[str, Any]]
     df: float
-    _known: dict[bytes, _Scores | None] = field(default_factory=dict)
+    _known: dict[bytes, Scores | None] = field(default_factory=dict)
 
     def shaped(self, curves: Sequence[Curve]) -> list[Curve]:
         """Give the curves that have a shape. Terms that share one are joined into one curve."""
@@ -197,7 +112,7 @@ class CurveTests:
         robust = None if self.errors[1] == "nonrobust" else self._at_fit
         return self._greatest(scores, *scores.dips(), robust)
 
-    def _within(self, scores: _Scores, null: Floats) -> Verdict:
+    def _within(self, scores: Scores, null: Floats) -> Verdict:
         """Test that a curve lies in the span of some orthonormal columns."""
         if null.shape[1] == len(null):
             return Verdict()
@@ -239,13 +154,13 @@ class CurveTests:
     def _bias_root(self) -> Matrix:
         return self.smoother.bias_root(self.response, self.errors[0])
 
-    def _scores(self, curve: Curve) -> _Scores | None:
+    def _scores(self, curve: Curve) -> Scores | None:
         """Give a curve's scores; None if it is held whole, or not identified."""
         if (key := curve.columns.tobytes()) not in self._known:
             self._known[key] = self._new_scores(curve)
         return self._known[key]
 
-    def _new_scores(self, curve: Curve) -> _Scores | None:
+    def _new_scores(self, curve: Curve) -> Scores | None:
         response, columns, unit = self.response, curve.columns, self.response.unit_covariance
         assert unit is not None
         own, whitened = unit.basis[columns], to_dense(response.inverse_root[columns])
@@ -258,7 +173,7 @@ class CurveTests:
         bias = precision @ to_dense(own @ self._bias_root)[:, others]
         if not np.isfinite(bias).all():
             return None
-        return _Scores(
+        return Scores(
             curve,
             precision @ self._estimate[columns],
             precision,
@@ -288,34 +203,62 @@ class CurveTests:
 
     def _greatest(
         self,
-        scores: _Scores,
+        scores: Scores,
         candidates: Floats,
         costs: Floats,
         robust: tuple[Sensitivity, Covariance | None] | None,
     ) -> Verdict:
-        """Judge the greatest contrast, less its cost."""
-        if robust is None:
-            sampling = scores.sampling * np.sqrt(self.errors[0])
-        elif (covariance := robust[1]) is None:
-            return Verdict()
-        else:
-            own = covariance.basis[scores.curve.columns]
-            sampling = scores.precision @ to_dense(own @ covariance.root)
-        if not (np.isfinite(sampling).all() and sampling.any()):
-            return Verdict()
-        root = _square(np.hstack([sampling, scores.bias]))
-        errors = np.linalg.norm(candidates @ root, axis=1)
+        """Judge the greatest contrast, less its cost. `robust` has the residuals of the null."""
+        plain = np.hstack([scores.sampling * np.sqrt(self.errors[0]), scores.bias])
+        errors = np.linalg.norm(candidates @ plain, axis=1)
         if not (seen := errors > 1e-6 * errors.max(initial=0.0)).any():
             return Verdict()
-        candidates, costs, n_signs = candidates[seen], costs[seen], 0
-        ratios = candidates @ scores.values / errors[seen]
-        marks = ratios * np.abs(ratios) - costs
-        if robust and (shares := self._by_cluster(scores, robust[0])) is not None:
+        curve = scores.curve.columns, scores.precision, scores.information, scores.values
+        contrasts = Contrasts(self.response, *curve, candidates[seen], costs[seen])
+        if robust is None:
+            ratios = contrasts.supported(candidates[seen] @ scores.values / errors[seen])[0]
+            return self._verdict(contrasts, ratios, _square(plain))
+        if (root := _robust_root(scores, robust[1])) is None:
+            return Verdict() if robust[1] is None else self._beyond_null(scores, contrasts)
+        ratios, n_signs = _ratios(contrasts, root), 0
+        if (shares := self._by_cluster(scores, robust[0])) is not None:
             root, n_signs = np.hstack([shares, scores.bias]), shares.shape[1]
-        pvalue = self._tail(float(marks.max()), unit_rows(candidates @ root), costs, n_signs)
+        verdict = self._verdict(contrasts, ratios, root, n_signs)
+        second = self._beyond_null(scores, contrasts)
+        return second if second.pvalue < verdict.pvalue else verdict
+
+    def _beyond_null(self, scores: Scores, contrasts: Contrasts) -> Verdict:
+        """Judge the contrasts by the residuals of a fit that has the effect, with a handicap.
+
+        The null's residuals hold any effect, so that a few rows cap the ratios however strong it
+        is. These do not, but they hide some noise. So no error is taken below the model's own.
+        """
+        ratios, params = contrasts.supported(_ratios(contrasts, self._plain_root(scores)))
+        if ratios.max() < 2:
+            return Verdict()
+        response, covariance = self._at(params, self.response.given_leverages)
+        if (root := _robust_root(scores, covariance)) is None:
+            return Verdict()
+        plain = contrasts.supported(_ratios(contrasts, self._plain_root(scores, response)))[0]
+        ratios = np.minimum(_ratios(contrasts, root), plain)
+        if (deviates := contrasts.as_normal(ratios, response.sandwich(*self.errors[1:]))) is None:
+            return Verdict()
+        statistic, pvalue = self._verdict(contrasts, deviates, root)
+        return Verdict(statistic, min(_HANDICAP * pvalue, 1.0))
+
+    def _plain_root(self, scores: Scores, response: Sensitivity | None = None) -> Floats:
+        """Give a root of the scores' variance by the model, at the dispersion of some residuals."""
+        dispersion = (response or self.response).sandwich(*self.errors[1:]).dispersion
+        return np.hstack([scores.sampling * np.sqrt(dispersion), scores.bias])
+
+    def _verdict(
+        self, contrasts: Contrasts, ratios: Floats, root: Floats, n_signs: int = 0
+    ) -> Verdict:
+        marks, loadings = contrasts.marks(ratios), unit_rows(contrasts.candidates @ root)
+        pvalue = self._tail(float(marks.max()), loadings, contrasts.costs, n_signs)
         return Verdict(float(ratios[marks.argmax()]), pvalue)
 
-    def _by_cluster(self, scores: _Scores, response: Sensitivity) -> Floats | None:
+    def _by_cluster(self, scores: Scores, response: Sensitivity) -> Floats | None:
         """Give each cluster's share of the scores as a column, if there are few, in one way.
 
         A sum over its own root sum of squares has lighter tails than the normal. So the shares are
@@ -338,6 +281,24 @@ class CurveTests:
             contrasts = loadings.astype(np.float32) @ _draws(loadings.shape[1], self.df, n_signs)
             count = int(np.any(contrasts >= needed[:, None].astype(np.float32), axis=0).sum())
         return float(min((count + 1) / (_N_DRAWS + 1), tails.sum()))
+
+
+def _robust_root(scores: Scores, covariance: Covariance | None) -> Floats | None:
+    """Give a root of the scores' variance by a sandwich; None if that says nothing."""
+    if covariance is None:
+        return None
+    own = covariance.basis[scores.curve.columns]
+    sampling = scores.precision @ to_dense(own @ covariance.root)
+    if not (np.isfinite(sampling).all() and sampling.any()):
+        return None
+    return _square(np.hstack([sampling, scores.bias]))
+
+
+def _ratios(contrasts: Contrasts, root: Floats) -> Floats:
+    """Divide each contrast by its error; zero for one whose error is lost in rounding."""
+    errors = np.linalg.norm(contrasts.candidates @ root, axis=1)
+    seen = errors > 1e-6 * errors.max()
+    return contrasts.candidates @ contrasts.scores / np.where(seen, errors, np.inf)
 
 
 def _square(root: Floats) -> Floats:

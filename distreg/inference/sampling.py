@@ -138,12 +138,16 @@ class Sampling:
         if not self.smooths:
             return []
         curves, shaped = self.optimum.specification.layout.curves, np.full(len(self.held), np.nan)
+        has_shape, found = np.zeros(len(self.held), dtype=bool), []
         for whole in self._shaped:
             shaped[whole.columns] = self._test_curve(CurveTests.shape, whole).pvalue
-        return [
-            (self._test_curve(CurveTests.linear, curve, edf).pvalue, float(shaped[first]))
-            for curve, (_, first, edf, _, _) in zip(curves, self.smooths, strict=True)
-        ]
+            has_shape[whole.columns] = True
+        for curve, (_, first, edf, _, _) in zip(curves, self.smooths, strict=True):
+            # A shape that stops the line may leave a bend free, which a great weight then flattens.
+            flat = has_shape[first] and edf < 1e-3
+            linear = self._test_curve(CurveTests.linear, curve, 0.0 if flat else edf)
+            found.append((linear.pvalue, float(shaped[first])))
+        return found
 
     def test_shapes(self) -> dict[str, tuple[Verdict, Verdict]]:
         """Test of each shaped curve that its inequalities are all tight, and that they hold."""

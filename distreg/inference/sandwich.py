@@ -127,10 +127,15 @@ def _independent_spread(
     return spread, rows.gram(design.take_rows(alone), rows.information(sample)[alone])
 
 
+def _squares_and_information(sample: Sample, rows: _Rows) -> Floats:
+    weights = rows.likelihood.curvature(sample, rows.params, "expected")[1]
+    return np.array([np.sum(rows.own_scores(sample, 0, None)[1] ** 2), weights.sum()])
+
+
 def _usual_spread(sample: Sample, rows: _Rows) -> float:
     """Give roughly the diagonal of M for independent rows."""
-    weights = rows.likelihood.curvature(sample, rows.params, "expected")[1]
-    return float(np.sum(rows.own_scores(sample, 0, None)[1] ** 2) * rows.n_obs / weights.sum())
+    squares, information = _squares_and_information(sample, rows)
+    return float(squares * rows.n_obs / information)
 
 
 def _clustered_spread(sample: Sample, rows: _Rows, groups: Indices, corrected: bool) -> Floats:
@@ -228,6 +233,14 @@ class Sandwich:
         # That count may include redundant levels.
         used = used if used < n_obs else self.n_effective + likelihood.n_absorbed
         return (n_obs - (self.kind == "cluster")) / (n_obs - used) if self.corrected else 1.0
+
+    @property
+    def dispersion(self) -> float:
+        """The rows' squared scores over their information, for the degrees of freedom left."""
+        n_obs, data = self.rows.n_obs, self.geometry.problem.loss.rows
+        left = max(n_obs - self.n_effective - self.rows.likelihood.n_absorbed, 1.0)
+        squares, information = data.sum(_squares_and_information, self.rows)
+        return float(squares / information * n_obs**3 / left)
 
     @property
     def inflation(self) -> tuple[int, Leverages]:
