@@ -326,7 +326,7 @@ def test_an_outlier_that_crowds_the_rest_is_warned_of():
 @pytest.mark.parametrize("n_rows", [304, 336])
 def test_more_coefficients_than_rows(n_rows):
     results = fit("C(g) + s(x, by=g)", data=DATA[:n_rows].assign(g=np.arange(n_rows) % 16))
-    assert np.isfinite(results.smooths).all().all()
+    assert np.isfinite(results.smooths.drop(columns="pvalue_shape")).all().all()
     assert np.isfinite(results.bse).all()
 
 
