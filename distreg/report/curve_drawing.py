@@ -196,8 +196,11 @@ class Picture:
         hidden = {f"{a} {b}": np.sum(heights[a] & sides[b]) for a in heights for b in sides}
         return min(hidden, key=lambda corner: hidden[corner])
 
-    def finish(self, ax: Any, heading: str, method: str) -> None:
-        """Add the legend, the title and the notes."""
+    def finish(self, ax: Any, heading: str) -> None:
+        """Add the legend, the title and the notes, with the method that the tables record."""
+        attrs = self.curves[0][1].attrs
+        if "fallback" in attrs:
+            self.notes.append(plain(attrs["fallback"], 400))
         entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
         if len(entries) > _MOST_ENTRIES:
             self.notes.append(f"The {len(self.curves)} curves are too many to name. Choose in at=.")
@@ -208,7 +211,7 @@ class Picture:
             corner = self._free_corner(ax, len(entries))
             ax.legend(entries.values(), entries, loc=corner, fontsize="small")
         blank = left_blank(pd.concat([each["status"] for _, each in self.curves]))
-        entitle(ax, [heading, f"with {caption(method)}", *blank], self.notes)
+        entitle(ax, [heading, f"with {caption(attrs['method'])}", *blank], self.notes)
 
 
 def level_axis(ax: Any, labels: pd.Index) -> Floats:
@@ -244,9 +247,18 @@ def _band(ax: Any, curve: pd.DataFrame, places: Floats, style: dict, *, steps: b
     ax.plot(places, curve["estimate"], drawstyle=drawstyle, marker=marker, **style)
 
 
+def outcome_name(fit: Fitted) -> str:
+    """Name the response; of successes and failures, the successes."""
+    name = fit.specification.dataset.response_name
+    parts = name.split(" + ")
+    heads = (" + ".join(parts[:count]) for count in range(1, len(parts)))
+    # A sum within brackets is one column.
+    return next((each for each in heads if each.count("(") == each.count(")")), name)
+
+
 def quantity(fit: Fitted, *, ratios: bool) -> str:
     """Name what an effect is."""
-    likelihood, response = fit.specification.likelihood, fit.specification.dataset.response_name
+    likelihood, response = fit.specification.likelihood, outcome_name(fit)
     if not ratios:
         link = likelihood.link_name.lower()
         effect = f"effect on {plain(response)}"

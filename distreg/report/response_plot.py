@@ -28,7 +28,7 @@ from distreg.inference.curves import (
     smooth_variables,
 )
 from distreg.inference.fitted import Fitted
-from distreg.inference.intervals import Method
+from distreg.inference.intervals import Method, named
 from distreg.inference.means import MeanCurve
 from distreg.likelihood.mean import MeanModel
 from distreg.report.curve_drawing import (
@@ -36,6 +36,7 @@ from distreg.report.curve_drawing import (
     group_label,
     in_group,
     kind_of,
+    outcome_name,
     own_ends,
     style_of,
     time_axis,
@@ -46,6 +47,10 @@ from distreg.report.plots import axes, plain, some_names
 
 # Above this many rows, or the second with an exposure, only their averages are drawn.
 _MOST_POINTS, _MOST_RATES, _N_BINS = 10_000, 500, 30
+# Points are in view up to this many times the spread of the curves and of most points.
+_REACH = 2.0
+# The places of some points, their heights and their look.
+Cloud = tuple[Floats, Floats, dict[str, Any]]
 
 
 def plot_response(fit: Fitted, name: Any, at: Any, method: Method, ax: Any) -> Any:
@@ -79,15 +84,15 @@ def plot_response(fit: Fitted, name: Any, at: Any, method: Method, ax: Any) -> A
         picture.curves.append((group_label(group), table))
         points.append(own)
     ax = axes(ax)
-    heights = [_scatter(ax, picture, number, own) for number, own in enumerate(points)]
-    picture.draw(ax, np.concatenate([[], *heights]))
+    clouds = [each for n, own in enumerate(points) for each in _clouds(ax, picture, n, own)]
+    picture.draw(ax, _scatter(ax, picture, clouds, bounded=bool(np.isfinite(model.means).all())))
     fixed = [plain(group_label({each: value})) for each, value in held.items()]
     if "offset" in dataset.encoder.shifts:
         fixed.append(f"offset = {fit.support.offset:.6g}")
     if fixed:
         picture.notes.insert(0, f"The mean is at {some_names(fixed)}; see at=.")
     ax.set_ylabel(_quantity(fit, model))
-    picture.finish(ax, f"mean by {plain(variable.name)}", mean.method(method).name)
+    picture.finish(ax, f"mean by {plain(variable.name)}")
     return ax.figure
 
 
@@ -125,7 +130,7 @@ def _means(curve: MeanCurve, values: pd.Index, model: MeanModel, method: Method)
     # The inverse link has a pole, past which the limits change places.
     ends[(means < ends[:, 0]) | (means > ends[:, 1])] = model.means
     columns = {"value": values, "estimate": means, "lower": ends[:, 0], "upper": ends[:, 1]}
-    return pd.DataFrame(columns | {"status": status})
+    return named(pd.DataFrame(columns | {"status": status}), curve.method(method))
 
 
 def _has_rates(fit: Fitted) -> bool:
@@ -157,18 +162,18 @@ def _averages(rows: pd.DataFrame, *, binned: bool) -> pd.DataFrame:
     return totals.div(totals["weight"], axis=0)
 
 
-def _scatter(ax: Any, picture: Picture, number: int, rows: pd.DataFrame | None) -> Floats:
-    """Draw one group's rows, or where they would say little, their averages. Give the heights."""
+def _clouds(ax: Any, picture: Picture, number: int, rows: pd.DataFrame | None) -> list[Cloud]:
+    """Place one group's rows, or where they would say little, their averages."""
     if rows is None:
         picture.notes.append("The model does not have its rows, so they are not drawn.")
-        return np.empty(0)
+        return []
     variable, n_rows = picture.variable, picture.fit.specification.totals.n_rows
     levels, colour = (
         variable.levels,
         style_of(number)["color"] if len(picture.curves) > 1 else "0.3",
     )
 
-    def add(points: pd.DataFrame, **look: Any) -> Floats:
+    def add(points: pd.DataFrame, **look: Any) -> Cloud:
         places, heights = points["place"].to_numpy(), points["response"].to_numpy()
         if levels is None:
             places = time_axis(ax, variable.values_at(places).rename(variable.name))
@@ -179,24 +184,52 @@ def _scatter(ax: Any, picture: Picture, number: int, rows: pd.DataFrame | None) 
             places = known[~known.index.duplicated()].reindex(
                 levels[np.rint(places).astype(np.intp)]
             )
-        ax.scatter(places, heights, color=colour, linewidths=0, **look)
-        return heights
+        return np.asarray(places), heights, look | {"color": colour, "linewidths": 0}
 
-    heights, crowded = [], n_rows > (_MOST_RATES if _has_rates(picture.fit) else _MOST_POINTS)
+    clouds, crowded = [], n_rows > (_MOST_RATES if _has_rates(picture.fit) else _MOST_POINTS)
     if not crowded:
         size, alpha = (22, 0.8) if n_rows <= 50 else (10, 0.5) if n_rows <= 500 else (5, 0.25)
-        heights.append(add(rows, s=size, alpha=alpha))
+        clouds.append(add(rows, s=size, alpha=alpha))
     if crowded or (n_rows > 50 and rows["response"].isin((0, 1)).all()):
         binned = kind_of(picture.fit, variable) != "levels"
-        heights.append(add(_averages(rows, binned=binned), s=18, marker="s", alpha=0.8))
+        clouds.append(add(_averages(rows, binned=binned), s=18, marker="s", alpha=0.8))
         picture.notes.append(f"Squares: averages of the {n_rows:,} rows.")
-    return np.concatenate(heights)
+    return clouds
+
+
+def _bounds(picture: Picture, heights: Floats) -> tuple[float, float]:
+    """Give the heights beyond which a few points would flatten the curves and the other points."""
+    ordered = np.sort(heights[np.isfinite(heights)])
+    n_outer = (len(ordered) + 10) // 20
+    means = (table["estimate"].dropna() for _, table in picture.curves)
+    bulk = np.concatenate([ordered[n_outer : len(ordered) - n_outer], *means])
+    if not (len(bulk) and (reach := _REACH * np.ptp(bulk))):
+        return -np.inf, np.inf
+    return bulk.min() - reach, bulk.max() + reach
+
+
+def _scatter(ax: Any, picture: Picture, clouds: list[Cloud], *, bounded: bool) -> Floats:
+    """Draw the points, the far ones as triangles at the edge. Give the heights of the others."""
+    every = np.concatenate([[], *(heights for _, heights, _ in clouds)])
+    low, high = (-np.inf, np.inf) if bounded else _bounds(picture, every)
+    edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "linestyle": ""}
+    for places, heights, look in clouds:
+        near = (heights >= low) & (heights <= high)
+        ax.scatter(places[near], heights[near], **look)
+        for far, side, marker in ((heights < low, 0, "v"), (heights > high, 1, "^")):
+            if far.any():
+                sides = np.full(far.sum(), side)
+                ax.plot(places[far], sides, marker=marker, color=look["color"], ms=5, **edge)
+    for far, words in ((every < low, "below the axis, down"), (every > high, "above the axis, up")):
+        if far.any():
+            furthest = every[far][np.abs(every[far] - low).argmax()]
+            picture.notes.append(f"Triangles: {far.sum():,} point(s) {words} to {furthest:.4g}.")
+    return every[(every >= low) & (every <= high)]
 
 
 def _quantity(fit: Fitted, model: MeanModel) -> str:
     """Name the mean."""
-    first, *others = fit.specification.dataset.response_name.split(" + ")
-    if others and model.means == (0, 1):
-        return f"share of {plain(first)}"
-    name = plain(fit.specification.dataset.response_name)
+    name = plain(outcome_name(fit))
+    if outcome_name(fit) != fit.specification.dataset.response_name and model.means == (0, 1):
+        return f"share of {name}"
     return f"{name} per unit of exposure" if _has_rates(fit) else name

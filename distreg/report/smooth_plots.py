@@ -15,7 +15,7 @@ from distreg.design.encoders.variables import (
 )
 from distreg.design.formulas.calendar import clock
 from distreg.design.support import SURFACE_GRID, cells_of
-from distreg.errors import DistregError
+from distreg.errors import DistregError, import_extra
 from distreg.inference.curves import (
     UNDETERMINED,
     Curve,
@@ -109,7 +109,7 @@ def _plot_surface(
         notes.append("Blank: far from any data.")
     ax = axes(ax, (6.4, 4.8))
     places = time_axis(ax, values[0]), time_axis(ax, values[1], upright=True)
-    _contours(ax, places, as_ratios(grid.T) if ratios else grid.T, quantity(fit, ratios=ratios))
+    _contours(ax, places, grid.T, quantity(fit, ratios=ratios), ratios=ratios)
     across, up = observed(fit, pair, setting)
     if len(across) == MOST_MARKS:
         notes.append(f"Dots: {MOST_MARKS:,} of the rows.")
@@ -179,10 +179,36 @@ def _dense_point(fit: Fitted, pair: list[Variable], near: Mask | None) -> dict[s
     return {v.name: v.grid(SURFACE_GRID)[at] for v, at in zip(pair, deepest, strict=True)}
 
 
-def _contours(ax: Any, places: tuple[Floats, Floats], grid: pd.DataFrame, label: str) -> None:
+def _ratio_levels(low: float, high: float) -> Floats:
+    """Give round ratios, about even on a log scale, that enclose two. One is among any near it."""
+    ends = np.log10([low, high])
+    if (decades := ends[1] - ends[0]) < 0.5:
+        locator = import_extra("matplotlib.ticker", "plot").MaxNLocator(10, steps=[1, 2, 5, 10])
+        return locator.tick_values(low * (1 - 1e-9), high * (1 + 1e-9))
+    stride = np.ceil(decades / 12)
+    powers = stride * np.arange(np.floor(ends[0] / stride), np.ceil(ends[1] / stride) + 1)
+    multiples = [1, 1.5, 2, 3, 5, 7] if decades < 2 else [1, 2, 5] if decades < 4 else [1, 3]
+    levels = np.outer(10.0**powers, multiples if decades < 7 else [1]).ravel()
+    return levels[max(np.sum(levels <= low) - 1, 0) : np.sum(levels < high) + 1]
+
+
+def _contours(
+    ax: Any, places: tuple[Floats, Floats], grid: pd.DataFrame, label: str, *, ratios: bool
+) -> None:
+    """Draw effects. As `ratios` they keep their colours, and the contours are at round ratios."""
     known = grid.notna().to_numpy()
-    if (known[1:, 1:] & known[:-1, :-1]).any():
-        filled = ax.contourf(*places, grid, levels=10, cmap="viridis")
-        lines = {"colors": "white", "linewidths": 0.5, "linestyles": "-"}
-        ax.contour(*places, grid, levels=filled.levels, **lines)
-        ax.figure.colorbar(filled, ax=ax, label=label)
+    if not (known[1:, 1:] & known[:-1, :-1]).any():
+        return
+    levels: Any = 10
+    if ratios:
+        heights = as_ratios(grid.to_numpy())
+        marks = _ratio_levels(np.nanmin(heights), np.nanmax(heights))
+        grid, levels = np.log(heights), np.log(marks)
+    filled = ax.contourf(*places, grid, levels=levels, cmap="viridis")
+    # The contour through the reference stands out.
+    widths = np.where(np.abs(filled.levels) < 1e-6 * np.ptp(filled.levels), 1.8, 0.5)
+    lines = {"colors": "white", "linewidths": widths, "linestyles": "-"}
+    ax.contour(*places, grid, levels=filled.levels, **lines)
+    bar = ax.figure.colorbar(filled, ax=ax, label=label)
+    if ratios:
+        bar.set_ticks(levels, labels=[f"{each:.10g}" for each in marks])

@@ -79,7 +79,7 @@ def plot_effects(
         heading += f", against each group's {meaning}"
     elif not centred:
         heading += f", against {plain(*against)}" + (f" (the {meaning})" if meaning else "")
-    picture.finish(ax, heading, picture.curves[0][1].attrs["method"])
+    picture.finish(ax, heading)
     return ax.figure
 
 

@@ -216,3 +216,41 @@ def test_a_note_lies_within_the_users_own_figure(layout):
     d.glm("y ~ s(x) + z", DATA).fit().plot(ax=ax).canvas.draw()
     (note,) = ax.texts
     assert note.get_window_extent().y0 >= 0 and figure.bbox.contains(*note.get_window_extent().max)
+
+
+@pytest.mark.parametrize("scale", [0.01, 1, 3, 6, 10])
+def test_a_surface_of_ratios_has_a_log_scale_and_a_contour_at_one(scale):
+    data = DATA.assign(n=np.exp(scale * (DATA.years - 2 + DATA.y / 50)))
+    results = d.glm("n ~ te(x, years)", data, d.Gamma(d.links.Log())).fit()
+    ax, bar = results.plot("te(x, years)", exponentiate=True).axes
+    filled, labels = ax.collections[0], [float(each.get_text()) for each in bar.get_yticklabels()]
+    assert 1 in labels
+    assert 5 <= len(labels) <= 16
+    assert_allclose(np.exp(filled.levels), labels)
+    effects = results.plot("te(x, years)").axes[0].collections[0]
+    assert filled.levels[0] <= effects.zmin < filled.levels[1]
+    assert filled.levels[-2] < effects.zmax <= filled.levels[-1]
+
+
+def test_a_far_point_does_not_flatten_the_mean():
+    data = DATA.copy()
+    assert "Triangles" not in words(d.glm("y ~ x", data).fit().plot("x", scale="response"))
+    data.loc[0, ["n", "years"]] = 1, 0.002
+    figure = d.glm("n ~ x", data, d.Poisson(), exposure="years").fit().plot("x", scale="response")
+    assert "1 point(s) above the axis, up to 500." in words(figure)
+    assert (data.n / data.years)[1:].max() < figure.axes[0].get_ylim()[1] < 50
+    assert len(points(figure.axes[0])) == len(data) - 1
+
+
+def test_the_axis_of_grouped_counts_names_the_successes():
+    results = d.glm("a + b ~ dose", DOSES, d.Binomial()).fit()
+    assert results.plot("dose", exponentiate=True).axes[0].get_ylabel() == "odds ratio for a"
+    assert results.plot("dose").axes[0].get_ylabel() == "effect on a, logit scale"
+    assert d.glm("I(a + dose) ~ b", DOSES).fit().plot("b").axes[0].get_ylabel().endswith("dose)")
+
+
+@pytest.mark.parametrize("scale", ["link", "response"])
+def test_a_plot_says_why_its_intervals_are_walds(scale):
+    data = sample(600).assign(k=np.arange(600) % 300)
+    results = d.glm("y ~ x + C(k)", data, constraints=d.Isotonic("k")).fit()
+    assert results.effects("x").attrs["fallback"] in words(results.plot("x", scale=scale))
