@@ -19,7 +19,15 @@ from distreg.design.formulas.calendar import clock
 from distreg.design.tables.outcomes import read_extra, total_offset
 from distreg.design.tables.table import Table, missing_rows
 from distreg.errors import DistregError, list_names, warn
-from distreg.inference.curves import crossing, find_variable, main_effect, require_line, search_grid
+from distreg.inference.curves import (
+    all_variables,
+    crossing,
+    find_variable,
+    main_effect,
+    read_values,
+    require_line,
+    search_grid,
+)
 from distreg.inference.fitted import Fitted
 from distreg.inference.intervals import Method, critical_value, known_covariance, named
 from distreg.inference.means import MeanCurve
@@ -50,8 +58,8 @@ def inverse_predict(
     fit.specification.dataset.encoder.refuse_absorbed("The error of a predicted mean")
     known_covariance(fit)
     critical_value(alpha)
-    means, row = _read_means(mean, model), _read_row(fit, variable, data)
-    curve = MeanCurve(fit, variable, _read_offset(fit, variable, row, shifts), {}, row)
+    means, (row, setting) = _read_means(mean, model), _read_row(fit, variable, data)
+    curve = MeanCurve(fit, variable, _read_offset(fit, variable, row, shifts), setting, row)
     search = _Search(curve, model, alpha, method)
     found = np.array([search.solve(each) for each in means])
     if np.isnan(found[:, 0]).any():
@@ -70,17 +78,26 @@ def _read_means(given: Any, model: MeanModel) -> Floats:
     return means
 
 
-def _read_row(fit: Fitted, variable: Variable, data: Any) -> Table:
-    """Give the one row of the other variables, checking that it has them all."""
+def _read_row(fit: Fitted, variable: Variable, data: Any) -> tuple[Table, dict[Variable, Any]]:
+    """Give the one row of the other variables, and the computed ones that it sets by name."""
     encoder = fit.specification.dataset.encoder
     assert isinstance(encoder, FormulaEncoder)
     row = Table({} if data is None else data.to_dict() if isinstance(data, pd.Series) else data)
     if len(row) != 1:
         raise DistregError(f"data must be one row of the other variables, not {len(row):,}.")
     own = factors_of_variable(encoder, variable)
+    computed = {
+        each.factor: each
+        for each in all_variables(fit).values()
+        if each.factor and each.factor not in own and each.name not in encoder.scope.columns
+    }
+    setting = {v: read_values(v, row[v.name], 0)[0] for v in computed.values() if v.name in row}
+    unknown = None if variable.name in row else variable.name
     needed = dict.fromkeys(
-        name
+        # The column that is solved for is not asked for, but what is computed from it.
+        computed[factor].name if factor in computed and name == unknown else name
         for factor in encoder.coders
+        if computed.get(factor) not in setting
         for name in encoder.scope.compile(factor).columns
         if factor not in own or (variable.factor is None and name != variable.name)
     )
@@ -89,7 +106,7 @@ def _read_row(fit: Fitted, variable: Variable, data: Any) -> Table:
             f"The mean depends on {list_names(lacking)} too. Give one value of each, as in "
             f"data={{{lacking[0]!r}: ...}}."
         )
-    return row
+    return row, setting
 
 
 def _read_offset(fit: Fitted, variable: Variable, row: Table, shifts: dict[str, Any]) -> float:

@@ -135,7 +135,8 @@ class Interpretation(Uncertainty):
         mean : float or array_like
             The means to reach; for `Binomial`, probabilities.
         data : frame, dict or Series, optional
-            One row of the other variables, if the model has any.
+            One row of the other variables, if the model has any. A computed one, such as
+            ``date.dt.day_of_year``, may be set by the name that `effects` gives it.
         offset, exposure : str or float, optional
             As for `predict`. With no exposure here or in `data`, `mean` is a rate per unit.
         alpha, conf_method

@@ -301,3 +301,26 @@ def test_the_reference_is_the_reference_among_any_values():
 def test_what_cannot_be_read_says_why(formula, call, words):
     with pytest.raises(d.DistregError, match=words):
         call(d.glm(formula, DATA).fit())
+
+
+def test_inverse_prediction_takes_dates_as_text_and_a_season_by_name():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"date": pd.date_range("2000", periods=300, freq="7D")})
+    data["x"] = rng.uniform(0, 10, 300)
+    data["y"] = data.x + data.index / 30 + np.sin(data.date.dt.day_of_year / 58.1)
+    data["y"] += rng.normal(0, 0.2, 300)
+    results = d.glm("y ~ x + s(date) + s(date.dt.day_of_year, cyclic=365.25)", data).fit()
+    row = {"x": 5.0, "date": pd.Timestamp("2002-06-29")}
+    mean = np.asarray(results.predict(row))[0]
+    assert_allclose(results.predict(row | {"date": "2002-06-29"}), mean)
+    assert_allclose(results.inverse_predict("x", mean, {"date": "2002-06-29"}).estimate, 5)
+    found = results.inverse_predict("date", mean, {"x": 5, "date.dt.day_of_year": 180})
+    assert abs(found.estimate.iloc[0] - row["date"]) < pd.Timedelta(hours=1)
+    with pytest.raises(d.DistregError, match=r"depends on 'date\.dt\.day_of_year' too"):
+        results.inverse_predict("date", mean, {"x": 5})
+    for text in ("2002", "2002-06-29 20:00+09:00"):
+        with pytest.raises(d.DistregError, match="to_datetime"):
+            results.predict(row | {"date": text})
+    monthly = d.glm("y ~ x + C(date.dt.month)", data).fit()
+    with pytest.raises(d.DistregError, match="to_datetime"):
+        monthly.inverse_predict("x", 9, {"date": "2002-06-29"})

@@ -19,6 +19,7 @@ from distreg.design.formulas.assembly import (
     plan_runs,
     side_by_side,
 )
+from distreg.design.formulas.calendar import holds_times
 from distreg.design.formulas.expression import Expression, Scope
 from distreg.design.formulas.functions import FORMER
 from distreg.design.formulas.operands import like_fitted
@@ -33,7 +34,8 @@ from distreg.design.matrices.blocks import Indicators
 from distreg.design.packing import Unstorable, n_values, pack
 from distreg.design.tables.levels import Levels
 from distreg.design.tables.outcomes import refuse, refuse_infinite
-from distreg.design.tables.table import Table, as_numbers, is_dask
+from distreg.design.tables.table import Table, as_column, as_numbers, is_dask
+from distreg.design.tables.times import read_times
 from distreg.errors import DistregError, warn
 
 # A variable with more values than this may be data rather than a constant.
@@ -204,6 +206,9 @@ class FormulaEncoder(Encoder):
         for name, kind in (self.kinds or {}).items():
             if name in table:
                 table.add(name, like_fitted(table[name], kind))
+        for name, (_, _, kind) in self.times.items():
+            if name in table and table[name].dtype.kind in "OU" and not holds_times(table[name]):
+                table.add(name, _times_from_text(table[name], name, kind))
         for factor in factors:
             if factor.text in self.pooling:
                 warn(
@@ -299,6 +304,20 @@ def _encode_factor(
                 "at its end value. Choose extrapolation='clip', 'extend', 'na' or 'raise' in bs()."
             )
     return value.numbers, value.gaps | value.infinite
+
+
+def _times_from_text(column: Any, name: str, kind: str) -> Any:
+    """Read text in a column that held dates ("M") or durations ("m") in the fit."""
+    if pd.isna(column).all():
+        return column
+    times = read_times(column, name)[0] if kind == "M" else None
+    # Text with a zone is read into UTC, which would move the hour on the clock.
+    if isinstance(times, pd.DatetimeIndex) and times.tz is None:
+        return as_column(times, name)
+    what, remedy = ("dates", "to_datetime") if kind == "M" else ("durations", "to_timedelta")
+    raise DistregError(
+        f"{name!r} held {what} in the fit, but now holds text. Convert it with pd.{remedy}()."
+    )
 
 
 def _check_shape(fitted: Columns, found: Columns) -> None:

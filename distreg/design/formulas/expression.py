@@ -212,6 +212,8 @@ class Expression:
     def failure(self, error: Exception) -> DistregError:
         """Word an error that arose in this factor."""
         hint = f" {CARET}" if has_caret_power(self.text, ()) else ""
+        if ".dt accessor" in str(error):
+            hint += " If the dates are text, convert them with pd.to_datetime()."
         return DistregError(f"{self.text} cannot be evaluated: {str(error).rstrip('.')}.{hint}")
 
     def _run(self, code: CodeType, table: Table, scope: Scope, states: Mapping[str, State]) -> Any:
