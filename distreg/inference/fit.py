@@ -155,10 +155,6 @@ class Fit(Fitted):
         return any(each is None or each.n_inequalities for each in sets)
 
     @cached_property
-    def held_is_known(self) -> bool:
-        return not (self.has_inequality or self.split or self.options.conf_method == "clr")
-
-    @cached_property
     def n_inequalities(self) -> int:
         return count_inequalities(self.problem)
 

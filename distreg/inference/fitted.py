@@ -59,8 +59,8 @@ class Fitted(ABC):
         Whether every set that is imposed is convex, and whether a search on other rows chose them.
     has_inequality, n_inequalities
         Whether some constraint is not a linear equality, and how many linear ones have a bound.
-    held, held_is_known
-        Marks the coefficients that the active constraints fix; and whether their error is zero.
+    held
+        Marks the coefficients that the active constraints fix.
     covariance
         Of the kind asked for; None if it is too large to compute.
     obstacle, normal
@@ -101,7 +101,6 @@ class Fitted(ABC):
     n_inequalities: int
     identification: Identification
     held: Mask
-    held_is_known: bool
     deviance: float
     null_deviance: float
     statistics: Statistics

@@ -212,9 +212,6 @@ class SavedFit(Fitted):
     has_inequality: bool = _key(
         "inference", "has_inequality", older=lambda found: bool(found["constraints"])
     )
-    held_is_known: bool = _key(
-        "inference", "held_is_known", older=lambda found: found["conf_method"] != "clr"
-    )
     n_inequalities: int = _key("inference", "n_inequalities", older=0)
     region: FeasibleRegion | None = _key("inference", "region", older=_region_of_normal)
     exposures: dict[str, Floats] = _key("inference", "exposures", older={})

@@ -1,5 +1,6 @@
 """Standard errors and confidence intervals of a fit."""
 
+import sys
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,8 @@ from distreg.report.coefficients import Coefficients
 from distreg.report.methods import choose
 from distreg.results.estimates import Estimates
 
+_TABLE_MAKERS = ("statsmodels.iolib.", "maketables.")
+
 
 class Uncertainty(Estimates):
     """The part of Results that says how sure the estimates are."""
@@ -21,14 +24,21 @@ class Uncertainty(Estimates):
         return Coefficients(self._fit)
 
     @cached_property
+    def _bse(self) -> pd.Series:
+        table, by_clr = self._coefficients, self._fit.options.conf_method == "clr"
+        return self._by_name(table.wald_errors if by_clr else table.errors)
+
+    @property
     def bse(self) -> pd.Series:
         """The standard errors, given which constraints are active; NaN where not identified.
 
-        That of a held coefficient is NaN too, so that no table shows it as known. Only where all
-        constraints are equalities is it 0, as in statsmodels' ``fit_constrained``.
+        That of a held coefficient is 0, or NaN after ``fit(conf_method="clr")``. statsmodels'
+        ``summary_col`` and maketables are always given NaN, so that they do not show it as known.
         """
-        table = self._coefficients
-        return self._by_name(table.errors if self._fit.held_is_known else table.wald_errors)
+        # They read this attribute and have no hook, while programs rely on its zeros.
+        if str(sys._getframe(1).f_globals.get("__name__")).startswith(_TABLE_MAKERS):
+            return self._by_name(self._coefficients.wald_errors)
+        return self._bse
 
     @cached_property
     def tvalues(self) -> pd.Series:

@@ -117,8 +117,7 @@ def test_constraints_beside_a_large_factor(monkeypatch, constraint):
 def test_a_held_sign_gives_the_fit_without_that_column():
     model = d.glm(FORMULA, panel(), d.Poisson(), "z >= 0")
     results, kept = model.fit(), np.array(model.exog_names) != "z"
-    assert results.params["z"] == 0
-    assert np.isnan(results.bse["z"])
+    assert results.params["z"] == results.bse["z"] == 0
     assert_allclose(results.bse[kept], by_statsmodels(model, kept).bse, rtol=1e-6)
 
 

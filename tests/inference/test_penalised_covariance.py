@@ -87,6 +87,4 @@ def test_one_bound_changes_the_errors_smoothly():
 def test_a_distance_lost_in_rounding_still_gives_the_faces_errors(constraint, v):
     design, y = simulate("poisson", np.random.default_rng(2), 80, 4)
     model = d.GLM(y, design, d.Poisson(), constraint)
-    assert_allclose(
-        *(np.sqrt(np.diag(each.cov_params())) for each in (model.fit(v), model.fit())), atol=1e-5
-    )
+    assert_allclose(model.fit(v).bse, model.fit().bse, atol=1e-5)

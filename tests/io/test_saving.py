@@ -255,6 +255,4 @@ def test_new_fits_give_the_numbers_of_the_second_release(name):
     for key, values in saved_models.readings(saved_models.MODELS[name]())[0].items():
         if smooth and key not in ("params", "statistics"):
             continue  # the bands of smooths have changed since
-        # That release gave a held coefficient an error of zero.
-        values = np.nan_to_num(values) if key == "bse" else values
         assert_allclose(values, expected[key], rtol=tolerance, atol=tolerance, err_msg=key)

@@ -267,6 +267,8 @@ ARGUMENTS = {
     "get_prediction": [(), (DATA[:4],)],
     "cross_validate": [([0.0, 1.0],)],
     "matrix": [("a",)],
+    "turning_point": [("x",)],
+    "inverse_predict": [("x", 0.0, {"a": 0.0, "g": 0})],
     "save": [("never written",)],
     **{name: [("a = 0",)] for name in ("t_test", "f_test", "wald_test")},
 }
@@ -274,7 +276,7 @@ ARGUMENTS = {
 NEED_MORE = {
     *("bregman_divergences", "fittedvalues", "mu", "predict", "get_prediction", "get_margeff"),
     *("resid", "resid_deviance", "resid_pearson", "resid_response", "resid_working"),
-    *("get_influence", "save", "matrix", "fit_split"),
+    *("get_influence", "inverse_predict", "save", "matrix", "fit_split"),
 }
 
 
