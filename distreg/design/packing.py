@@ -127,7 +127,7 @@ def _index_parts(index: pd.Index) -> tuple[str, dict[str, Any]]:
     if isinstance(index, pd.IntervalIndex):
         return "intervals", {"left": index.left, "right": index.right, "closed": index.closed}
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        return "zoned", {"utc": index.tz_convert(None).to_numpy(), "zone": _zone(index)}
+        return "zoned", {"utc": index.tz_convert(None).to_numpy(), "zone": zone_name(index)}
     if isinstance(index, pd.CategoricalIndex):
         parts = {"codes": index.codes, "categories": index.categories, "ordered": index.ordered}
         return "categories", parts
@@ -136,7 +136,7 @@ def _index_parts(index: pd.Index) -> tuple[str, dict[str, Any]]:
     return "index", {"values": index.tolist(), "objects": index.dtype == object}
 
 
-def _zone(index: pd.DatetimeIndex) -> str | float:
+def zone_name(index: pd.DatetimeIndex) -> str | float:
     """Give the name of a time zone, or its fixed offset in seconds."""
     zone: Any = index.tz
     # dateutil's zones know only the file that they were read from.
@@ -145,7 +145,7 @@ def _zone(index: pd.DatetimeIndex) -> str | float:
     fixed = None if shift is None else shift.total_seconds()
     for known in (getattr(zone, "key", None), getattr(zone, "zone", None), path or None, fixed):
         with suppress(KeyError, TypeError, ValueError, OSError):
-            if known is not None and _zoned(utc, known).tz_localize(None).equals(
+            if known is not None and in_zone(utc, known).tz_localize(None).equals(
                 index.tz_localize(None)
             ):
                 return known
@@ -180,7 +180,8 @@ def _unpack(state: Any, builders: Mapping[str, Any]) -> Any:
         ) from error
 
 
-def _zoned(utc: Any, zone: str | float) -> pd.Index:
+def in_zone(utc: Any, zone: str | float) -> pd.Index:
+    """Give times in UTC as those of a zone, which `zone_name` describes."""
     fixed = None if isinstance(zone, str) else datetime.timezone(datetime.timedelta(seconds=zone))
     return pd.DatetimeIndex(utc, tz="UTC").tz_convert(fixed or zone)
 
@@ -205,7 +206,7 @@ _BUILDERS: dict[str, Any] = {
     "sparse": _sparse,
     "periods": lambda ordinals, freq: pd.PeriodIndex.from_ordinals(ordinals, freq=freq),
     "intervals": pd.IntervalIndex.from_arrays,
-    "zoned": _zoned,
+    "zoned": in_zone,
     "index": lambda values, objects: pd.Index(values, dtype=object if objects else None),
     "series": lambda index, values: pd.Series(values, index),
     "item": lambda index: index[0],

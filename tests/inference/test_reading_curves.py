@@ -324,3 +324,13 @@ def test_inverse_prediction_takes_dates_as_text_and_a_season_by_name():
     monthly = d.glm("y ~ x + C(date.dt.month)", data).fit()
     with pytest.raises(d.DistregError, match="to_datetime"):
         monthly.inverse_predict("x", 9, {"date": "2002-06-29"})
+
+
+def test_the_same_instant_in_another_zone_has_the_same_prediction(tmp_path):
+    data = pd.DataFrame({"date": pd.date_range("2024", periods=96, freq="h", tz="Asia/Tokyo")})
+    data["y"] = np.random.default_rng(0).normal(np.arange(96) / 4)
+    results = d.glm("y ~ s(date) + C(date.dt.day)", data).fit()
+    results.save(tmp_path / "m")
+    elsewhere = data.assign(date=data.date.dt.tz_convert("UTC"))
+    for each in (results, d.load(tmp_path / "m")):
+        assert_allclose(each.predict(elsewhere), results.fittedvalues)

@@ -11,7 +11,7 @@ import numpy as np
 
 from distreg.arrays import Floats, Mask
 from distreg.design.encoders.absorbed import AbsorbedTerm
-from distreg.design.encoders.formula import FormulaEncoder, opened
+from distreg.design.encoders.formula import FormulaEncoder, TimeRange, opened
 from distreg.design.formulas.arguments import argument_of, reads_as_clock
 from distreg.design.formulas.assembly import Coder
 from distreg.design.formulas.calendar import holds_times, local, places_of
@@ -21,6 +21,7 @@ from distreg.design.formulas.parser import FormulaFactor, Parsed, factors_of
 from distreg.design.formulas.rowwise import pools_rows
 from distreg.design.formulas.transforms import State, Transform
 from distreg.design.formulas.values import Columns, Value, as_rows, input_gaps, read_value
+from distreg.design.packing import Unstorable, zone_name
 from distreg.design.sample import Sample
 from distreg.design.tables.levels import Labels, Levels
 from distreg.design.tables.outcomes import Options, Outcomes, no_rows, refuse_infinite
@@ -51,7 +52,7 @@ class Survey:
     classes: Labels | None
     ranges: dict[str, tuple[float, float]]
     binary: set[str]
-    times: dict[str, tuple[float, float, str]]
+    times: dict[str, TimeRange]
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,7 +228,7 @@ class Part:
                     binary.add(name)
         return ranges, binary
 
-    def _times(self, counted: Mask) -> dict[str, tuple[float, float, str]]:
+    def _times(self, counted: Mask) -> dict[str, TimeRange]:
         """Give the range in days of each column of times that is read as a number, and its kind."""
         numeric = [e for f, e in self.predictors.items() if self._values[f].labels is None]
         others = [
@@ -237,10 +238,13 @@ class Part:
         for name in dict.fromkeys(name for e, name in others if reads_as_clock(e, name)):
             # Text may be readable only in a spelling that the formula gives.
             with suppress(DistregError):
-                times = local(read_times(self.table[name][counted], name)[0])
+                times, zone = read_times(self.table[name][counted], name)[0], None
+                if getattr(times, "tz", None) is not None:
+                    with suppress(Unstorable):
+                        zone = zone_name(times)
                 if holds_times(times):
-                    days = places_of(times)
-                    found[name] = float(np.nanmin(days)), float(np.nanmax(days)), times.dtype.kind
+                    days, kind = places_of(times), local(times).dtype.kind
+                    found[name] = float(np.nanmin(days)), float(np.nanmax(days)), kind, zone
         return found
 
 
@@ -279,10 +283,10 @@ def fit_encoder(recipe: Recipe, parts: Parts) -> FittedEncoder:
     for survey in telling[1:]:
         for name, (low, high) in survey.ranges.items():
             ranges[name] = (min(low, ranges[name][0]), max(high, ranges[name][1]))
-    times: dict[str, tuple[float, float, str]] = {}
-    for name, (low, high, kind) in (item for each in telling for item in each.times.items()):
+    times: dict[str, TimeRange] = {}
+    for name, (low, high, kind, zone) in (item for each in telling for item in each.times.items()):
         before = times.get(name, (low, high))
-        times[name] = (min(low, before[0]), max(high, before[1]), kind)
+        times[name] = (min(low, before[0]), max(high, before[1]), kind, zone)
     kept, shifts = scope.narrowed(predictors), recipe.options.shifts
     binary = tuple(sorted(set.intersection(*(survey.binary for survey in telling))))
     absorbed = parts.call(Part.absorbed, coders, states)[0] if formula.absorbed else ()

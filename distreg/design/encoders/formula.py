@@ -31,12 +31,14 @@ from distreg.design.formulas.values import Columns, SmoothColumns, Value, input_
 from distreg.design.layout import Argument, Layout
 from distreg.design.matrices.base import Design
 from distreg.design.matrices.blocks import Indicators
-from distreg.design.packing import Unstorable, n_values, pack
+from distreg.design.packing import Unstorable, in_zone, n_values, pack
 from distreg.design.tables.levels import Levels
 from distreg.design.tables.outcomes import refuse, refuse_infinite
 from distreg.design.tables.table import Table, as_column, as_numbers, is_dask
 from distreg.design.tables.times import read_times
 from distreg.errors import DistregError, warn
+
+TimeRange = tuple[float, float, str, str | float | None]
 
 # A variable with more values than this may be data rather than a constant.
 _FEW_VALUES = 20
@@ -63,7 +65,7 @@ class FormulaEncoder(Encoder):
         Those of them that held just 0 and 1.
     times
         For each column of times that is read as a number: its least and greatest value in days,
-        and "M" for dates or "m" for durations.
+        "M" for dates or "m" for durations, and its time zone if it has one.
     """
 
     NOT_SAVED: ClassVar = ("arguments", "kinds", "binary", "absorbed", "times")
@@ -79,7 +81,7 @@ class FormulaEncoder(Encoder):
     kinds: dict[str, str] | None = None
     binary: tuple[str, ...] = ()
     absorbed: tuple[AbsorbedTerm, ...] = ()
-    times: dict[str, tuple[float, float, str]] = field(default_factory=dict)
+    times: dict[str, TimeRange] = field(default_factory=dict)
 
     @cached_property
     def runs(self) -> list[Run]:
@@ -206,9 +208,13 @@ class FormulaEncoder(Encoder):
         for name, kind in (self.kinds or {}).items():
             if name in table:
                 table.add(name, like_fitted(table[name], kind))
-        for name, (_, _, kind) in self.times.items():
+        for name, (_, _, kind, zone) in self.times.items():
             if name in table and table[name].dtype.kind in "OU" and not holds_times(table[name]):
                 table.add(name, _times_from_text(table[name], name, kind))
+            elif name in table and zone is not None and getattr(table[name].dtype, "tz", None):
+                # Times count on the local clock, so the same instant must show the same time.
+                utc = pd.DatetimeIndex(table[name]).tz_convert(None)
+                table.add(name, as_column(in_zone(utc, zone), name))
         for factor in factors:
             if factor.text in self.pooling:
                 warn(

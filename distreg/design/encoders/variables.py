@@ -136,7 +136,7 @@ def column_itself(encoder: FormulaEncoder, name: str) -> Variable | None:
     """Describe a column that has given way to its factors, if it has a curve of its own."""
     factors = _readers(encoder).get(name, [])
     if clocked := _clocked(encoder, name):
-        low, high, kind = encoder.times[name]
+        low, high, kind, _ = encoder.times[name]
         return Variable(name, _terms_of(encoder, clocked), span=(low, high), time_kind=kind)
     if all(computed(encoder, factor) for factor in factors):
         return None
