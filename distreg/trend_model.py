@@ -1,34 +1,26 @@
 """Fit a monotone trend to a series, or to each group of a table."""
 
-import warnings
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from distreg.arrays import Indices
 from distreg.constraints.base import flag, number, whole_number
-from distreg.design.tables.table import Table, is_dask, quote
-from distreg.design.tables.times import read_times
-from distreg.errors import DistregError, DistregWarning, list_names, warn
+from distreg.design.tables.table import Table
+from distreg.errors import DistregError, DistregWarning, warn
 from distreg.fitting.building import caller_variables
 from distreg.fitting.options import Options, read_scale
 from distreg.likelihood.choice import is_categorical
 from distreg.model import GLM
-from distreg.parallel import parallel_map
 from distreg.report.notes import Alert, alerts
 from distreg.report.trend.notes import doubts
 from distreg.results.trend import TrendResults
-from distreg.results.trend_groups import TrendGroups
+from distreg.trend.arguments import covariate_terms, name_columns, read_autocorrelation
+from distreg.trend.asked import Asked
 from distreg.trend.errors import fit_of
-from distreg.trend.findings import Asked
 from distreg.trend.request import Request
 from distreg.trend.seasons import read_season
-
-_BY_ROW = ("offset", "exposure", "freq_weights", "var_weights")
+from distreg.trend_grouping import fit_groups
 
 
 def isotonic_trend(
@@ -123,7 +115,7 @@ def isotonic_trend(
         raise DistregError(f"label must be text such as 'cases', not {label!r}.")
     if per is not None and (isinstance(per, str | bool) or number(per, "per") <= 0):
         raise DistregError(f"per must be a positive number such as 100_000, not {per!r}.")
-    data, response, time = _name_columns(data, response, time)
+    data, response, time = name_columns(data, response, time)
     table = Table(data)
     _ = table[time]
     extras = {"offset": offset, "exposure": exposure}
@@ -132,18 +124,18 @@ def isotonic_trend(
     request = Request(
         response,
         time,
-        _covariate_terms(covariates, table),
+        covariate_terms(covariates, table),
         {"family": family, "missing": missing, "context": context} | extras,
         None if increasing is None else bool(increasing),
         None if season is None else read_season(season),
         jumps if jumps is None or isinstance(jumps, str) else whole_number(jumps, "jumps"),
         bool(smooth),
         Options(scale=read_scale(scale)),
-        _read_autocorrelation(autocorrelation),
+        read_autocorrelation(autocorrelation),
         Asked(label, None if per is None else float(per), two_sided),
     )
     if by is not None:
-        return _fit_groups(request, table, by)
+        return fit_groups(_fit, request, table, by)
     results, told = _fit(request, data)
     for message, category in told:
         warn(message, category)
@@ -161,116 +153,3 @@ def _fit(request: Request, data: Any) -> tuple[TrendResults, list[Alert]]:
     if request.smooth:
         told += alerts(trend.fit)
     return TrendResults(GLM._like(trend.fit.specification), trend), told
-
-
-def _fit_groups(request: Request, table: Table, by: Any) -> TrendGroups:
-    """Fit each group. One that cannot be fitted keeps its reason, unless none can."""
-    names = list(by) if isinstance(by, list | tuple) else [by]
-    if not names or not all(isinstance(name, str | int) for name in names):
-        raise DistregError("by must be the name of a column, or a list of names.")
-    labels = pd.DataFrame({str(name): table[str(name)] for name in names})
-    grouped = labels.groupby(list(labels), observed=True, sort=True)
-    codes, keys = grouped.ngroup().fillna(-1).to_numpy(int), grouped.size().index
-    if len(keys) == 0 or request.time in labels:
-        raise DistregError(f"by={by!r} leaves no series. Name the column that tells them apart.")
-    if n_lost := int(np.sum(codes < 0)):
-        warn(f"{n_lost:,} row(s) have no value of {list_names(list(labels))}, and are left out.")
-    # Dates are read once, since those of one group might fit more than one spelling.
-    table.add(request.time, read_times(table[request.time], request.time)[0])
-    arrays = {
-        role: table.conform(given, role)
-        for role in _BY_ROW
-        if not isinstance(given := request.arguments[role], str | None)
-    }
-    text = " ".join([request.response, *request.covariates])
-    wanted = [request.time, *(request.arguments[role] for role in _BY_ROW if role not in arrays)]
-    known = [*table.names, *(name for name in table.index.names if isinstance(name, str))]
-    columns = [
-        name for name in known if name in text or name in wanted or "." in request.covariates
-    ]
-    order = np.argsort(codes, kind="stable")[n_lost:]
-    parts = np.split(order, np.cumsum(np.bincount(codes[order]))[:-1])
-    fit = partial(_fit_group, request, table, columns, arrays)
-    members, told = zip(*parallel_map(fit, parts, 1, "groups"), strict=True)
-    if all(isinstance(each, str) for each in members):
-        raise DistregError(f"No group could be fitted. For {keys[0]!r}: {members[0]}")
-    levels = {name: keys.get_level_values(at) for at, name in enumerate(labels)}
-    groups = TrendGroups._of(levels, list(members))
-    if groups.failed:
-        first, reason = next(iter(groups.failed.items()))
-        warn(
-            f"{len(groups.failed):,} group(s) could not be fitted; see failed. For {first!r}: "
-            f"{reason}"
-        )
-    if warned := [(key, own[0]) for key, own in zip(keys, told, strict=True) if own]:
-        first, (message, category) = warned[0]
-        warn(
-            f"{len(warned):,} group(s) have warnings; see the table's note. For {first!r}: "
-            f"{message}",
-            category,
-        )
-    return groups
-
-
-def _fit_group(
-    request: Request, table: Table, columns: list[str], arrays: dict[str, Any], rows: Indices
-) -> tuple[TrendResults | str, list[Alert]]:
-    data = pd.DataFrame(
-        {name: table[name][rows] for name in columns}, table.index[rows], copy=False
-    )
-    own = {role: values[rows] for role, values in arrays.items()}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            results, told = _fit(replace(request, arguments={**request.arguments, **own}), data)
-            _ = results._trend.findings
-        except DistregError as error:
-            return str(error), []
-    return results, [*told, *((str(each.message), each.category) for each in caught)]
-
-
-def _read_autocorrelation(autocorrelation: Any) -> float | None:
-    if autocorrelation is None:
-        return None
-    is_flag = isinstance(autocorrelation, bool | np.bool_)
-    if is_flag or abs(value := number(autocorrelation, "autocorrelation")) >= 1:
-        raise DistregError(
-            f"autocorrelation must lie between -1 and 1, not {autocorrelation!r}. Pass 0 for "
-            "independent times, or leave it out to estimate it."
-        )
-    return value
-
-
-def _name_columns(data: Any, response: Any, time: Any) -> tuple[Any, str, str]:
-    """Give data in which the response and the time both have a name."""
-    if is_dask(data):
-        raise DistregError(
-            "A trend is fitted in memory. Add the rows up by time, and call .compute() first."
-        )
-    if isinstance(data, pd.Series):
-        response = response or ("y" if data.name is None else str(data.name))
-        data = data.to_frame(response)
-    for role, name in (("response", response), ("time", "" if time is None else time)):
-        if not isinstance(name, str | int):
-            raise DistregError(f"{role} must be the name of a column, not {type(name).__name__}.")
-    if time is None:
-        if not isinstance(data, pd.DataFrame) or data.index.nlevels > 1:
-            raise DistregError("Pass time=, the name of the column or index level of the times.")
-        time = data.index.name
-        if not isinstance(time, str) or time in data.columns:
-            time = "time"
-            while time in data.columns:
-                time += "_"
-            data = data.rename_axis(time)
-    return data, str(response), str(time)
-
-
-def _covariate_terms(covariates: Any, table: Table) -> list[str]:
-    if covariates is None:
-        return []
-    terms = list(covariates) if isinstance(covariates, list | tuple | pd.Index) else [covariates]
-    if not all(isinstance(term, str) and "~" not in term.strip()[:1] for term in terms):
-        raise DistregError(
-            "covariates must be text such as 'C(month) + price', or a list of columns and terms."
-        )
-    return [quote(term) if term in table else term for term in terms if term.strip()]

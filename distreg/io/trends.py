@@ -15,8 +15,9 @@ from distreg.arrays import Floats, run_lengths, run_starts
 from distreg.errors import DistregError
 from distreg.inference.fitted import Fitted
 from distreg.report.trend.notes import cycle_words
+from distreg.trend.asked import Asked
 from distreg.trend.change import WINDOW, Ends
-from distreg.trend.findings import Asked, Findings
+from distreg.trend.findings import Findings
 from distreg.trend.fitted import FittedTrend
 from distreg.trend.steps import timeline_of
 

@@ -15,8 +15,8 @@ from distreg.report.coefficients import Coefficients
 from distreg.report.methods import choose
 from distreg.report.tables import Report
 from distreg.report.trend import figures, page, summary
-from distreg.report.trend.headline import Subject
 from distreg.report.trend.markup import write
+from distreg.report.trend.subject import Subject
 from distreg.report.trend.view import View
 from distreg.results.results import Results
 from distreg.trend.change import COLUMNS, ROWS, WINDOW, window_size

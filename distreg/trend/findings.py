@@ -6,6 +6,7 @@ import numpy as np
 
 from distreg.arrays import Floats, Indices, run_lengths
 from distreg.likelihood.mean import MeanModel
+from distreg.trend.asked import Asked
 from distreg.trend.band import plateau_limits
 from distreg.trend.change import Ends
 
@@ -24,19 +25,6 @@ class TrendTest:
 
     statistic: float
     pvalue: float
-
-
-@dataclass(frozen=True)
-class Asked:
-    """What the user said beyond the model. The fields are part of the saved format.
-
-    `two_sided` says that the data chose the direction, and `cycles` names those allowed for.
-    """
-
-    label: str | None = None
-    per: float | None = None
-    two_sided: bool = False
-    cycles: tuple[str | float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

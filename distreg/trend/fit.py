@@ -10,10 +10,11 @@ from distreg.fitting.options import Options
 from distreg.fitting.specification import Specification
 from distreg.inference.chibar import chi_bar_tail, e_bar_tail
 from distreg.solvers.plan import MOST_COVARIATES, find_factor
+from distreg.trend.asked import Asked
 from distreg.trend.change import WINDOW, Ends, window_size
 from distreg.trend.drift import FINE
 from distreg.trend.events import sudden_steps
-from distreg.trend.findings import Asked, Findings
+from distreg.trend.findings import Findings
 from distreg.trend.flatness import jump_probabilities
 from distreg.trend.noise import (
     FEWEST_FOR_AUTOCORRELATION,

@@ -11,7 +11,7 @@ from distreg.fitting.building import specify_formula
 from distreg.fitting.options import Options
 from distreg.fitting.specification import Specification
 from distreg.inference.fit import estimate
-from distreg.trend.findings import Asked
+from distreg.trend.asked import Asked
 from distreg.trend.fit import TrendFit, fit_trend
 from distreg.trend.fitted import Trend, mean_model_of
 from distreg.trend.seasons import Cycle

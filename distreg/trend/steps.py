@@ -22,9 +22,9 @@ from distreg.penalties.distance import Distance
 from distreg.solvers.combinatorial.segmentation import working_data
 from distreg.solvers.dispatch import solve
 from distreg.solvers.problem import ConflictError, Problem, Start
+from distreg.trend.asked import Asked
 from distreg.trend.blocks import BlockMeans
 from distreg.trend.drift import COARSE, Drift
-from distreg.trend.findings import Asked
 from distreg.trend.noise import SLOPING_COST, Noise
 from distreg.trend.plateaus import Plateaus
 from distreg.trend.seasons import Timeline

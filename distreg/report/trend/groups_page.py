@@ -9,8 +9,9 @@ import numpy as np
 from distreg.arrays import Floats
 from distreg.inference.intervals import critical_value
 from distreg.report.trend import figures
-from distreg.report.trend.headline import Story, amount
+from distreg.report.trend.headline import Story
 from distreg.report.trend.markup import document, folded, paragraph
+from distreg.report.trend.subject import amount
 from distreg.report.trend.view import View, shared_subject
 from distreg.report.trend.wording import count, number, p_cell
 

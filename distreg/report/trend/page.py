@@ -17,8 +17,8 @@ from distreg.inference.intervals import WALD
 from distreg.report.plots import unboxed
 from distreg.report.tables import Table
 from distreg.report.trend import figures
-from distreg.report.trend.headline import has_percent, percents
 from distreg.report.trend.markup import document, folded, paragraph
+from distreg.report.trend.subject import has_percent, percents
 from distreg.report.trend.summary import overview, plateau_table
 from distreg.report.trend.view import View
 from distreg.report.trend.wording import (

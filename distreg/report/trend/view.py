@@ -14,9 +14,10 @@ from distreg.errors import DistregError
 from distreg.inference.intervals import critical_value
 from distreg.report.coefficients import Coefficients
 from distreg.report.notes import alerts, dropped_rows, words
-from distreg.report.trend.headline import Story, Subject
+from distreg.report.trend.headline import Story
 from distreg.report.trend.notes import cycle_words, doubts
 from distreg.report.trend.periods import Periods
+from distreg.report.trend.subject import Subject
 from distreg.report.trend.wording import number
 from distreg.trend.fitted import FittedTrend
 from distreg.trend.notes import ShownAt

@@ -1,0 +1,80 @@
+"""What a trend is the mean of, and how its change is quoted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distreg.arrays import Floats
+from distreg.fitting.specification import Specification
+from distreg.report.trend.wording import digits_for, number, with_sign
+from distreg.trend.findings import Findings
+
+_USUAL_BASES = (100, 1000, 100_000, 10**6, 10**9)
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What a trend is the mean of, in words, and the factor by which its values are quoted."""
+
+    kind: str
+    name: str
+    per: float = 1.0
+
+    @classmethod
+    def of(cls, specification: Specification, findings: Findings) -> "Subject":
+        """Name a trend. A small rate with no ``per=`` is quoted for a round amount of exposure."""
+        dataset, asked = specification.dataset, findings.asked
+        kind = specification.likelihood.response_kind
+        name, per = asked.label or dataset.response_name, asked.per or 1.0
+        amount = f" per {per:,.10g}" if asked.per is not None and " per " not in name else ""
+        if kind == "proportion":
+            return cls("share", (asked.label or name.partition(" + ")[0]) + amount, per)
+        if not dataset.has_exposure:
+            counted = asked.label and kind == "count"
+            return cls("number" if counted else "level", name)
+        if asked.per is None and 0 < (most := findings.means.max()) < 0.1:
+            per = next((base for base in _USUAL_BASES if base * most >= 1), 1.0)
+        if asked.per is None or not asked.label:
+            unit = dataset.encoder.shifts["exposure"] or "units of exposure"
+            amount = (
+                f" per {per:,.10g} {unit}" if per != 1 else f" per unit of {unit.split(' of ')[-1]}"
+            )
+        return cls("rate", name + amount, per)
+
+    def __str__(self) -> str:
+        return f"the {self.kind} of {self.name}"
+
+
+def percents(ratios: Floats, *, signed: bool = True) -> list[str]:
+    """Write ratios as changes in percent, with decimals only where they tell something."""
+    changes = 100 * (ratios - 1)
+    # The limits of a narrow interval must not round to the same figure.
+    width = np.ptp(changes)
+    least = int(np.clip(np.ceil(np.log10(2 / width)), 0, 4)) if width > 0 else 0
+    texts = []
+    for ratio, change in zip(ratios, changes, strict=True):
+        own = int(abs(change) < 9.95 or 0.0005 < ratio < 0.05) + int(abs(change) < 0.095)
+        style = f",.{max(own, least)}f"
+        texts.append(f"{change:+{style}}%" if signed else f"{abs(change):{style}}%")
+    return texts
+
+
+def has_percent(table: Floats, findings: Findings) -> bool:
+    """Tell whether the change in a table of `Ends` has a meaning as a percentage."""
+    return bool(table[0, 1] > 0 and np.isfinite(table[3]).all() and not findings.signed)
+
+
+def amount(table: Floats, findings: Findings, per: float, alpha: float, *, signed: bool) -> str:
+    """Write the change in a table of `Ends` with its interval, in percent if it can be."""
+    ratios = table[3]
+    if has_percent(table, findings):
+        texts = percents(ratios, signed=signed)
+        values = ratios - 1
+    else:
+        values = per * table[2]
+        digits = max(digits_for(values) - 2, 3)
+        texts = [with_sign(x, digits) if signed else number(abs(x), digits) for x in values]
+    if not np.isfinite(values).all():
+        return f"{texts[0]} (with no interval)"
+    limits = texts[1:] if signed or values[0] > 0 else texts[:0:-1]
+    return f"{texts[0]} ({100 * (1 - alpha):g}% interval {limits[0]} to {limits[1]})"

@@ -1,0 +1,16 @@
+"""What the user said of a trend beyond its model."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Asked:
+    """What the user said beyond the model. The fields are part of the saved format.
+
+    `two_sided` says that the data chose the direction, and `cycles` names those allowed for.
+    """
+
+    label: str | None = None
+    per: float | None = None
+    two_sided: bool = False
+    cycles: tuple[str | float, ...] = ()
