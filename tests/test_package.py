@@ -13,8 +13,8 @@ import distreg
 PACKAGE = Path(distreg.__file__).parent
 # Each may import only from those after it.
 LAYERS = """
-    __init__ loading sklearn trend_model trend_grouping families model results io selection report trend
-    inference fitting solvers penalties constraints likelihood linalg design
+    __init__ loading sklearn trend_model trend_grouping families model results io selection
+    report trend inference fitting solvers penalties constraints likelihood linalg design
     parallel files links errors arrays
 """.split()  # noqa: SIM905
 

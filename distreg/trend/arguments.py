@@ -11,6 +11,7 @@ from distreg.errors import DistregError
 
 
 def read_autocorrelation(autocorrelation: Any) -> float | None:
+    """Check ``autocorrelation=``."""
     if autocorrelation is None:
         return None
     is_flag = isinstance(autocorrelation, bool | np.bool_)
@@ -47,6 +48,7 @@ def name_columns(data: Any, response: Any, time: Any) -> tuple[Any, str, str]:
 
 
 def covariate_terms(covariates: Any, table: Table) -> list[str]:
+    """Give ``covariates=`` as terms of a formula."""
     if covariates is None:
         return []
     terms = list(covariates) if isinstance(covariates, list | tuple | pd.Index) else [covariates]
