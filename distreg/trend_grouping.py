@@ -48,6 +48,7 @@ def fit_groups(
     }
     text = " ".join([request.response, *request.covariates])
     wanted = [request.time, *(request.arguments[role] for role in _BY_ROW if role not in arrays)]
+    wanted += request.asked.standardized
     known = [*table.names, *(name for name in table.index.names if isinstance(name, str))]
     columns = [
         name for name in known if name in text or name in wanted or "." in request.covariates

@@ -20,6 +20,7 @@ from distreg.trend.asked import Asked
 from distreg.trend.errors import fit_of
 from distreg.trend.request import Request
 from distreg.trend.seasons import read_season
+from distreg.trend.standardising import Standard
 from distreg.trend_grouping import fit_groups
 
 
@@ -45,6 +46,9 @@ def isotonic_trend(
     label: str | None = None,
     per: float | None = None,
     by: Any = None,
+    standardize: Any = None,
+    standard: Any = None,
+    relative: bool = True,
 ) -> Any:
     """Fit a mean that never falls, or never rises, over time.
 
@@ -89,6 +93,15 @@ def isotonic_trend(
         The exposure for which they quote a rate, such as 100_000.
     by : str or list of str, optional
         Columns, for each value of which a trend is fitted.
+    standardize : str or list of str, optional
+        The columns of the strata, such as age. The trend is then that of the directly standardised
+        rates, from counts with an exposure, or binomial counts, by time and stratum.
+    standard : dict or pandas.Series, optional
+        Each stratum's weight or population; for several columns, by tuples. By default it is the
+        exposure, pooled over all times and groups.
+    relative : bool, default True
+        Whether the change is told in percent. Pass False for a scale with no true zero, such as
+        a temperature, to have it told as a difference.
 
     Returns
     -------
@@ -121,18 +134,28 @@ def isotonic_trend(
     extras = {"offset": offset, "exposure": exposure}
     extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
     context = caller_variables() if context is None else context
+    arguments = {"family": family, "missing": missing, "context": context} | extras
+    strata = Standard.of(standardize, standard, data, response, arguments)
+    asked = Asked(
+        label,
+        None if per is None else float(per),
+        two_sided,
+        standardized=strata.columns if strata else (),
+        relative=flag(relative, "relative"),
+    )
     request = Request(
         response,
         time,
         covariate_terms(covariates, table),
-        {"family": family, "missing": missing, "context": context} | extras,
+        arguments,
         None if increasing is None else bool(increasing),
         None if season is None else read_season(season),
         jumps if jumps is None or isinstance(jumps, str) else whole_number(jumps, "jumps"),
         bool(smooth),
         Options(scale=read_scale(scale)),
         read_autocorrelation(autocorrelation),
-        Asked(label, None if per is None else float(per), two_sided),
+        asked,
+        strata,
     )
     if by is not None:
         return fit_groups(_fit, request, table, by)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from distreg.constraints.base import flag, number
+from distreg.design.tables.table import Table
 from distreg.errors import DistregError
 from distreg.inference.fit import Fit
 from distreg.inference.intervals import critical_value
@@ -33,7 +34,8 @@ class TrendResults(Results):
 
     In `predict` each time takes the last level at or before it. Where new rows have no column of
     times, an unnamed index of the same kind is read. The intervals of `get_prediction` are Wald's,
-    and take the plateaus as known; those of `band` do not.
+    and take the plateaus as known; those of `band` do not. A standardised trend predicts the
+    standardised rate per unit of exposure.
     """
 
     _kind = "trend"
@@ -98,6 +100,19 @@ class TrendResults(Results):
         """
         means = np.repeat(self._trend.findings.means, self._trend.findings.sizes)
         return pd.Series(means, self._trend.times.copy(), name="trend")
+
+    @property
+    def rates(self) -> pd.DataFrame:
+        """Under ``standardize=``, a row for each time, per unit of exposure.
+
+        The columns are the ``standardized`` rate, its ``se`` under the family's own variance, and
+        the ``crude`` rate.
+        """
+        if not self._trend.findings.asked.standardized:
+            raise DistregError("Only a standardised trend has rates. Pass standardize=.")
+        if self._trend.rates is None:
+            raise DistregError("A file holds no data, and so no rates by time. Fit it again.")
+        return self._trend.rates.copy()
 
     @property
     def plateaus(self) -> pd.DataFrame:
@@ -201,6 +216,12 @@ class TrendResults(Results):
 
     def _new_data(self, data: Any, exog: Any) -> Any:
         data, name = super()._new_data(data, exog), self._trend.times.name
+        exposure = self._fit.specification.dataset.encoder.shifts.get("exposure")
+        if self._trend.findings.asked.standardized and exposure and data is not None:
+            # No stratum's population times the standardised rate means anything.
+            table = Table(data)
+            columns = {each: table[each] for each in table.names}
+            data = pd.DataFrame({exposure: 1.0} | columns, table.index)
         if not isinstance(data, pd.DataFrame) or data.index.names != [None] or name in data:
             return data
         # The row numbers of a frame whose column of times was forgotten are no times.
@@ -210,7 +231,9 @@ class TrendResults(Results):
         steps, penalised = self._trend.steps, fit.options.ridge or np.isfinite(fit.options.v).any()
         if steps is None or penalised or self._trend.findings.smooth:
             return super()._sibling(fit)
-        return TrendResults(self.model._like(fit.specification), Trend(steps.limited(fit.optimum)))
+        trend = Trend(steps.limited(fit.optimum))
+        trend.rates = self._trend.rates
+        return TrendResults(self.model._like(fit.specification), trend)
 
     def _extras(self) -> dict[str, Any]:
         return trend_to_extras(self._trend)

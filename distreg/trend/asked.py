@@ -8,9 +8,12 @@ class Asked:
     """What the user said beyond the model. The fields are part of the saved format.
 
     `two_sided` says that the data chose the direction, and `cycles` names those allowed for.
+    `standardized` names the columns of the strata, and `relative` allows percents.
     """
 
     label: str | None = None
     per: float | None = None
     two_sided: bool = False
     cycles: tuple[str | float, ...] = ()
+    standardized: tuple[str, ...] = ()
+    relative: bool = True

@@ -27,13 +27,14 @@ class FittedTrend(ABC):
     """A trend's `fit`, its `findings` and its distinct `times`.
 
     `steps` is the fit by steps, on which a smooth trend rests too. It has the rows, so a loaded
-    trend has None.
+    trend has None. `rates` are the standardised rates that were fitted, if any were.
     """
 
     fit: Fitted
     findings: Findings
     times: pd.Index
     steps: TrendFit | None
+    rates: pd.DataFrame | None = None
 
     @abstractmethod
     def ends(self, size: int) -> Ends:

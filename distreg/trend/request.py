@@ -16,6 +16,7 @@ from distreg.trend.fit import TrendFit, fit_trend
 from distreg.trend.fitted import Trend, mean_model_of
 from distreg.trend.seasons import Cycle
 from distreg.trend.smooth import fit_curve
+from distreg.trend.standardising import Standard
 from distreg.trend.steps import timeline_of
 
 # season="auto" takes a cycle at this level, and at most so many.
@@ -40,9 +41,18 @@ class Request:
     options: Options
     autocorrelation: float | None
     asked: Asked
+    standard: Standard | None = None
 
     def fit(self, data: Any) -> Trend:
         """Fit one series, without issuing warnings."""
+        if self.standard is not None:
+            rows = self.standard.apply(
+                data, self.response, self.time, self.arguments, self.covariates
+            )
+            plain = replace(self, response=rows.response, arguments=rows.arguments, standard=None)
+            trend = plain.fit(rows.data)
+            trend.rates = rows.rates
+            return trend
         specification = self._specify(data, [])
         line, named = timeline_of(specification), self.season or []
         cycles = [Cycle.of(name, line) for name in named if name != "auto"]
