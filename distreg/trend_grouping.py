@@ -16,19 +16,23 @@ from distreg.errors import DistregError, list_names, warn
 from distreg.parallel import parallel_map
 from distreg.report.notes import Alert
 from distreg.results.trend import TrendResults
-from distreg.results.trend_groups import TrendGroups
-from distreg.trend.request import Request
+from distreg.results.trend_groups import Groups, TrendGroups
 
-_BY_ROW = ("offset", "exposure", "freq_weights", "var_weights")
+_BY_ROW = ("offset", "exposure", "freq_weights", "var_weights", "se")
 
 
 def fit_groups(
-    fit_one: Callable[[Request, Any], tuple[Any, list[Alert]]],
-    request: Request,
+    fit_one: Callable[[Any, Any], tuple[Any, list[Alert]]],
+    request: Any,
     table: Table,
     by: Any,
-) -> TrendGroups:
-    """Fit each group by `fit_one`. One that cannot be fitted keeps its reason, unless none can."""
+    kind: type[Groups[Any]] = TrendGroups,
+) -> Any:
+    """Fit each group by `fit_one`. One that cannot be fitted keeps its reason, unless none can.
+
+    `request` is a dataclass with the `response`, `time`, `covariates`, `arguments` and `asked` of a
+    trend's `Request`, and `kind` gathers the results.
+    """
     names = list(by) if isinstance(by, list | tuple) else [by]
     if not names or not all(isinstance(name, str | int) for name in names):
         raise DistregError("by must be the name of a column, or a list of names.")
@@ -44,10 +48,13 @@ def fit_groups(
     arrays = {
         role: table.conform(given, role)
         for role in _BY_ROW
-        if not isinstance(given := request.arguments[role], str | None)
+        if not isinstance(given := request.arguments.get(role), str | None)
     }
     text = " ".join([request.response, *request.covariates])
-    wanted = [request.time, *(request.arguments[role] for role in _BY_ROW if role not in arrays)]
+    wanted = [
+        request.time,
+        *(request.arguments.get(role) for role in _BY_ROW if role not in arrays),
+    ]
     wanted += request.asked.standardized
     known = [*table.names, *(name for name in table.index.names if isinstance(name, str))]
     columns = [
@@ -60,7 +67,7 @@ def fit_groups(
     if all(isinstance(each, str) for each in members):
         raise DistregError(f"No group could be fitted. For {keys[0]!r}: {members[0]}")
     levels = {name: keys.get_level_values(at) for at, name in enumerate(labels)}
-    groups = TrendGroups._of(levels, list(members))
+    groups = kind._of(levels, list(members))
     if groups.failed:
         first, reason = next(iter(groups.failed.items()))
         warn(
@@ -78,13 +85,13 @@ def fit_groups(
 
 
 def _fit_group(
-    fit_one: Callable[[Request, Any], tuple[Any, list[Alert]]],
-    request: Request,
+    fit_one: Callable[[Any, Any], tuple[Any, list[Alert]]],
+    request: Any,
     table: Table,
     columns: list[str],
     arrays: dict[str, Any],
     rows: Indices,
-) -> tuple[TrendResults | str, list[Alert]]:
+) -> tuple[Any, list[Alert]]:
     data = pd.DataFrame(
         {name: table[name][rows] for name in columns}, table.index[rows], copy=False
     )
@@ -93,7 +100,8 @@ def _fit_group(
         warnings.simplefilter("always")
         try:
             results, told = fit_one(replace(request, arguments={**request.arguments, **own}), data)
-            _ = results._trend.findings
+            if isinstance(results, TrendResults):
+                _ = results._trend.findings
         except DistregError as error:
             return str(error), []
     return results, [*told, *((str(each.message), each.category) for each in caught)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,23 +22,21 @@ _COLUMNS = [
 ]
 
 
-class TrendGroups(Mapping[Any, TrendResults]):
-    """The trend of each group, from ``isotonic_trend(..., by=)``. ``groups["Ohio"]`` gives one.
+Member = TypeVar("Member")
 
-    Attributes
-    ----------
-    failed : dict
-        The reason for each group that could not be fitted.
-    """
 
-    _kind = "trends"
+class Groups(Mapping[Any, Member]):
+    """The results of each group by its label, and the reason for each that `failed`."""
+
+    _kind: str
 
     def __init__(
-        self, index: pd.Index, trends: Mapping[Any, TrendResults], failed: Mapping[Any, str]
+        self, index: pd.Index, trends: Mapping[Any, Member], failed: Mapping[Any, str]
     ) -> None:
-        self._index, self._trends, self.failed = index, dict(trends), dict(failed)
+        self._index, self.failed = index, dict(failed)
+        self._trends: dict[Any, Any] = dict(trends)
 
-    def __getitem__(self, group: Any) -> TrendResults:
+    def __getitem__(self, group: Any) -> Member:
         if group in self.failed:
             raise KeyError(f"The group {group!r} could not be fitted. {self.failed[group]}")
         if group not in self._trends:
@@ -50,6 +48,49 @@ class TrendGroups(Mapping[Any, TrendResults]):
 
     def __len__(self) -> int:
         return len(self._trends)
+
+    @property
+    def _by(self) -> str:
+        return " and ".join(map(str, self._index.names))
+
+    def save(self, path: Any) -> None:
+        """Write every group's trend to one file, as `Results.save` does.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            The file, for `distreg.load`.
+        """
+        names, levels = self._index.names, range(self._index.nlevels)
+        try:
+            labels = pack({names[at]: self._index.get_level_values(at) for at in levels})
+        except Unstorable as error:
+            raise DistregError(str(error)) from None
+        members = [
+            self.failed.get(group) or self._trends[group]._content() for group in self._index
+        ]
+        archive.write(path, {"kind": self._kind, "labels": labels, "members": members})
+
+    @classmethod
+    def _of(cls, labels: Mapping[str, Any], members: list[Any]) -> Self:
+        """Take a column of labels for each name in ``by``, and each group's trend or reason."""
+        index = pd.MultiIndex.from_arrays(list(labels.values()), names=list(labels))
+        index = index if index.nlevels > 1 else index.get_level_values(0)
+        pairs = list(zip(index, members, strict=True))
+        failed = {group: each for group, each in pairs if isinstance(each, str)}
+        return cls(index, {group: each for group, each in pairs if group not in failed}, failed)
+
+
+class TrendGroups(Groups[TrendResults]):
+    """The trend of each group, from ``isotonic_trend(..., by=)``. ``groups["Ohio"]`` gives one.
+
+    Attributes
+    ----------
+    failed : dict
+        The reason for each group that could not be fitted.
+    """
+
+    _kind = "trends"
 
     @cached_property
     def _adjusted(self) -> dict[Any, float]:
@@ -102,33 +143,7 @@ class TrendGroups(Mapping[Any, TrendResults]):
             As for `TrendResults.report`. The findings go by the adjusted p-values.
         """
         views = {group: each._view for group, each in self.items()}
-        by = " and ".join(map(str, self._index.names))
-        write(path, groups_page.render(views, self._adjusted, self.failed, by, title, alpha))
-
-    def save(self, path: Any) -> None:
-        """Write every group's trend to one file, as `Results.save` does.
-
-        Parameters
-        ----------
-        path : str or os.PathLike
-            The file, for `distreg.load`.
-        """
-        names, levels = self._index.names, range(self._index.nlevels)
-        try:
-            labels = pack({names[at]: self._index.get_level_values(at) for at in levels})
-        except Unstorable as error:
-            raise DistregError(str(error)) from None
-        members = [self.failed.get(group) or self[group]._content() for group in self._index]
-        archive.write(path, {"kind": self._kind, "labels": labels, "members": members})
-
-    @classmethod
-    def _of(cls, labels: Mapping[str, Any], members: list[Any]) -> "TrendGroups":
-        """Take a column of labels for each name in ``by``, and each group's trend or reason."""
-        index = pd.MultiIndex.from_arrays(list(labels.values()), names=list(labels))
-        index = index if index.nlevels > 1 else index.get_level_values(0)
-        pairs = list(zip(index, members, strict=True))
-        failed = {group: each for group, each in pairs if isinstance(each, str)}
-        return cls(index, {group: each for group, each in pairs if group not in failed}, failed)
+        write(path, groups_page.render(views, self._adjusted, self.failed, self._by, title, alpha))
 
     def __repr__(self) -> str:
         shown = self.table[["start", "end", "ratio", "pvalue", "pvalue_adjusted"]]

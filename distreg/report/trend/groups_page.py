@@ -1,6 +1,7 @@
 """The HTML report of many trends. Its small figures are plain SVG, since there may be thousands."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from html import escape
 from typing import Any
 
@@ -61,9 +62,26 @@ def _points(x: Floats, y: Floats) -> list[str]:
     return [f"{a},{b}" for a, b in zip(x.astype(int).tolist(), y.astype(int).tolist(), strict=True)]
 
 
-def _sketch(view: View, alpha: float, key: int) -> tuple[str, Floats]:
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """What the page shows of one group.
+
+    `cells` are those of its row, each a number to sort by and some HTML. `ends` are its first and
+    last time, and `smooth` says that the `drawing` is a line, not steps.
+    """
+
+    name: str
+    cells: Sequence[tuple[float, str]]
+    finding: str
+    warnings: Sequence[str]
+    notes: Sequence[str]
+    ends: Sequence[str]
+    drawing: figures.Drawing
+    smooth: bool
+
+
+def _sketch(drawn: figures.Drawing, key: int, *, smooth: bool) -> tuple[str, Floats]:
     """Draw a trend as a symbol, and give the values at its top and bottom."""
-    drawn = figures.Drawing.of(view, view.places, alpha, _MOST_POINTS, _MOST_POINTS)
     low, high = drawn.span
     if 0 < low < high / 10:
         low = 0.0
@@ -75,7 +93,7 @@ def _sketch(view: View, alpha: float, key: int) -> tuple[str, Floats]:
 
     def line(y: Floats) -> list[str]:
         stepped = np.repeat(drawn.edges, 2)[1:], np.repeat(y, 2)[:-1]
-        return scaled(drawn.edges, y) if view.findings.smooth else scaled(*stepped)
+        return scaled(drawn.edges, y) if smooth else scaled(*stepped)
 
     parts = []
     if not np.isnan([drawn.lower, drawn.upper]).any():
@@ -92,7 +110,7 @@ def _use(key: int) -> str:
     return f'<svg role="img" aria-label="data, trend and band"><use href="#s{key}"/></svg>'
 
 
-def _row(name: str, key: int, story: Story) -> str:
+def _cells(story: Story) -> list[tuple[float, str]]:
     table, per = story.table, story.subject.per
     assert table is not None
     change, _, limits = amount(table, story.findings, per, story.alpha, signed=True).partition(" (")
@@ -100,20 +118,23 @@ def _row(name: str, key: int, story: Story) -> str:
     pvalues = story.findings.pvalue, story.pvalue
     cells = [(value, number(value)) for value in per * table[:2, 0]]
     cells.append((table[2 if story.findings.signed else 3, 0], change))
-    cells += [(each, escape(p_cell(each))) for each in pvalues]
+    return cells + [(each, escape(p_cell(each))) for each in pvalues]
+
+
+def _row(name: str, key: int, cells: Sequence[tuple[float, str]]) -> str:
     rest = "".join(f'<td data-key="{min(at, 1e308):.6g}">{text}</td>' for at, text in cells)
     return f'<tr><th data-key="{key}"><a href="#g{key}">{name}</a></th>{rest}</tr>'
 
 
-def _section(name: str, key: int, view: View, story: Story, span: Floats) -> str:
+def _section(name: str, key: int, entry: Entry, span: Floats) -> str:
     heights = "".join(f"<span>{number(each)}</span>" for each in span)
-    times = "".join(f"<span>{escape(view.periods.name(at))}</span>" for at in (0, -1))
+    times = "".join(f"<span>{escape(each)}</span>" for each in entry.ends)
     parts = [
         f'<section id="g{key}"><h3>{name}</h3>',
-        paragraph(story.finding),
-        *(paragraph(message, "warning") for message in view.warnings()),
+        paragraph(entry.finding),
+        *(paragraph(message, "warning") for message in entry.warnings),
         f'<figure><div class="y">{heights}</div>{_use(key)}<div class="x">{times}</div></figure>',
-        folded("What was assumed", [paragraph(" ".join(view.notes()), "aside")]),
+        folded("What was assumed", [paragraph(" ".join(entry.notes), "aside")]),
         "</section>",
     ]
     return "".join(parts)
@@ -146,31 +167,51 @@ def render(
     """Give the whole page."""
     critical_value(alpha)
     subject = shared_subject(views.values())
-    stories, symbols, rows, multiples, sections = [], [], [], [], []
-    for key, (group, own) in enumerate(views.items()):
-        view, name = own.quoted_as(subject), escape(named(group))
-        stories.append(view.story(alpha, adjusted[group], len(views)))
-        symbol, span = _sketch(view, alpha, key)
-        symbols.append(symbol)
-        rows.append(_row(name, key, stories[-1]))
-        multiples.append(f'<a href="#g{key}">{name}{_use(key)}</a>')
-        sections.append(_section(name, key, view, stories[-1], span))
+    stories, entries = [], []
+    for group, own in views.items():
+        view = own.quoted_as(subject)
+        stories.append(story := view.story(alpha, adjusted[group], len(views)))
+        drawn = figures.Drawing.of(view, view.places, alpha, _MOST_POINTS, _MOST_POINTS)
+        ends = [view.periods.name(at) for at in (0, -1)]
+        told = story.finding, view.warnings(), view.notes()
+        entries.append(Entry(named(group), _cells(story), *told, ends, drawn, view.findings.smooth))
     heads = (by, "start", "end", f"change ({100 * (1 - alpha):g}% interval)", "p-value", "adjusted")
+    remark = (
+        "The start and the end are means over a tenth of a group's times. The findings go by "
+        "the p-values adjusted for the number of groups, by Holm's method; each interval is "
+        "for its own group."
+    )
+    title = f"Trends in {subject.name} by {by}" if title is None else title
+    return assemble(title, _finding(stories, len(failed)), heads, remark, entries, failed)
+
+
+def assemble(
+    title: str,
+    finding: str,
+    heads: Sequence[str],
+    remark: str,
+    entries: Sequence[Entry],
+    failed: Mapping[Any, str],
+) -> str:
+    """Lay out the page of any kind of trend. `remark` explains the overview under its `heads`."""
+    symbols, rows, multiples, sections = [], [], [], []
+    for key, entry in enumerate(entries):
+        name = escape(entry.name)
+        symbol, span = _sketch(entry.drawing, key, smooth=entry.smooth)
+        symbols.append(symbol)
+        rows.append(_row(name, key, entry.cells))
+        multiples.append(f'<a href="#g{key}">{name}{_use(key)}</a>')
+        sections.append(_section(name, key, entry, span))
     head = "".join(f"<th><button>{escape(each)}</button></th>" for each in heads)
-    n_warned = sum(bool(view.warnings()) for view in views.values())
+    n_warned = sum(bool(entry.warnings) for entry in entries)
     warnings = [f"{named(group)} was not fitted. {why}" for group, why in failed.items()]
     if n_warned:
         warnings.insert(0, f"See the warnings in the sections of {count(n_warned, 'group')}.")
     body = [
-        paragraph(_finding(stories, len(failed)), "finding"),
+        paragraph(finding, "finding"),
         *(paragraph(warning, "warning") for warning in warnings),
         "<h2>Overview</h2>",
-        paragraph(
-            "The start and the end are means over a tenth of a group's times. The findings go by "
-            "the p-values adjusted for the number of groups, by Holm's method; each interval is "
-            "for its own group. Choose a heading to sort by it.",
-            "aside",
-        ),
+        paragraph(f"{remark} Choose a heading to sort by it.", "aside"),
         f'<div class="table"><table id="overview"><thead><tr>{head}</tr></thead>',
         f"<tbody>{''.join(rows)}</tbody></table></div>",
         "<h2>At a glance</h2>",
@@ -181,4 +222,4 @@ def render(
         *sections,
         _SORTING,
     ]
-    return document(f"Trends in {subject.name} by {by}" if title is None else title, body, _STYLE)
+    return document(title, body, _STYLE)
