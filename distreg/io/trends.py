@@ -16,7 +16,7 @@ from distreg.errors import DistregError
 from distreg.inference.fitted import Fitted
 from distreg.report.trend.notes import cycle_words
 from distreg.trend.asked import Asked
-from distreg.trend.change import WINDOW, Ends
+from distreg.trend.change import Ends
 from distreg.trend.findings import Findings
 from distreg.trend.fitted import FittedTrend
 from distreg.trend.steps import timeline_of
@@ -46,8 +46,8 @@ class SavedTrend(FittedTrend):
         term = next(each for each in self.fit.specification.layout.terms if each.kind == "smooth")
         return self.curve_times.rename(term.variables[0])
 
-    def ends(self, size: int) -> Ends:
-        _refuse(f"window={WINDOW}")
+    def ends(self, start: range, end: range) -> Ends:
+        _refuse("window=None, with no start= or end=")
 
     def whole_band(self, alpha: float) -> Floats:
         if alpha != _ALPHA or self.band is None:

@@ -20,9 +20,10 @@ from distreg.report.trend.markup import write
 from distreg.report.trend.subject import Subject
 from distreg.report.trend.view import View
 from distreg.results.results import Results
-from distreg.trend.change import COLUMNS, ROWS, WINDOW, window_size
+from distreg.trend.change import COLUMNS, ROWS, window_size
 from distreg.trend.findings import TrendTest
 from distreg.trend.fitted import FittedTrend, Trend
+from distreg.trend.spans import read_span
 
 
 class TrendResults(Results):
@@ -63,18 +64,30 @@ class TrendResults(Results):
         """Whether the trend never falls, or never rises."""
         return self._trend.findings.increasing
 
-    def change(self, window: float = WINDOW, alpha: float = 0.05) -> pd.DataFrame:
-        """Compare the mean over the last times with that over the first.
+    def change(
+        self,
+        window: float | None = None,
+        alpha: float = 0.05,
+        *,
+        start: Any = None,
+        end: Any = None,
+    ) -> pd.DataFrame:
+        """Compare the mean over the last times with that over the first, or two named periods.
 
         Both are means of the data, adjusted for covariates and seasons, so they assume no direction
         and do not overshoot as the ends of `trend` do. With an exposure they are per unit of it.
+        Under the log link they are averaged over the covariates and seasons of all rows.
 
         Parameters
         ----------
-        window : float, default 0.1
-            The share of the times at each end, at most a half.
+        window : float, optional
+            The share of the times at each end, at most a half. By default a tenth, or with seasons
+            the nearest whole number of cycles.
         alpha : float, default 0.05
             One less the confidence level.
+        start, end : time or pair of times, optional
+            A period in place of the first or the last window, with both of its ends included. A
+            Period, or text such as "1983" or "1983-02", means all of that year or month.
 
         Returns
         -------
@@ -82,15 +95,29 @@ class TrendResults(Results):
             Rows ``start``, ``end``, ``difference`` and ``ratio``, and columns ``estimate``,
             ``lower`` and ``upper``. There is no ratio of a negative mean.
         """
-        critical_value(alpha)
-        if isinstance(window, str | bool) or not 0 < number(window, "window") <= 0.5:
-            raise DistregError(f"window is a share of the times, up to 0.5, not {window!r}.")
-        size, ends = window_size(window, self._trend.findings.n_times), self._trend.findings.ends
-        if ends is None or ends.size == size:
-            table = self._view.change(alpha)
-        else:
-            table = self._trend.ends(size).table(self._trend.mean_model, alpha)
-        return pd.DataFrame(table, list(ROWS), list(COLUMNS), copy=True)
+        table, ends = self._view.change(alpha), self._trend.findings.ends
+        assert ends is not None
+        times, size = self._trend.times, ends.size
+        if window is not None:
+            if isinstance(window, str | bool | tuple) or not 0 < number(window, "window") <= 0.5:
+                raise DistregError(
+                    f"window is a share of the times, up to 0.5, not {window!r}. To name periods, "
+                    "pass start= and end=."
+                )
+            if start is not None and end is not None:
+                raise DistregError("start= and end= leave no use for window=. Leave it out.")
+            size = window_size(window, len(times))
+        first = range(size) if start is None else read_span(start, times, "start")
+        last = range(len(times))[-size:] if end is None else read_span(end, times, "end")
+        if first.stop > last.start:
+            spans = [self._view.periods.span(run[0], run[-1]) for run in (first, last)]
+            raise DistregError(
+                f"The start ({spans[0]}) {'comes after' if first[0] > last[-1] else 'overlaps'} "
+                f"the end ({spans[1]}). Pass start= and end= so that the start is over first."
+            )
+        if (first, last) != (range(ends.size), range(len(times))[-ends.size :]):
+            table = self._trend.ends(first, last).table(self._trend.mean_model, alpha)
+        return pd.DataFrame(ends.quoted(table), list(ROWS), list(COLUMNS))
 
     @property
     def trend(self) -> pd.Series:
@@ -198,7 +225,7 @@ class TrendResults(Results):
         """
         if term is not None:
             return super().plot(term, ax=ax, **options)
-        return figures.trend(self._view, 0.05, ax)
+        return figures.trend(self._view.at_averages(), 0.05, ax)
 
     def report(self, path: Any, *, title: str | None = None, alpha: float = 0.05) -> None:
         """Write the finding, figures, tables and method as one HTML file that needs no network.

@@ -113,6 +113,7 @@ class TrendGroups(Groups[TrendResults]):
             return [*[np.nan] * (len(_COLUMNS) - 1), self.failed[group]]
         view = self[group]._view
         findings, change, note = view.findings, view.change(0.05), " ".join(view.warnings())
+        change = findings.ends.quoted(change) if findings.ends else change
         numbers = *change[:2, 0], *change[2:].ravel(), findings.pvalue, self._adjusted[group]
         return [findings.n_times, findings.increasing, *numbers, note]
 
@@ -132,7 +133,9 @@ class TrendGroups(Groups[TrendResults]):
             clearest = set(sorted(self, key=lambda key: self[key]._trend.findings.pvalue)[:60])
             groups = [group for group in self if group in clearest]
         chosen = groups if isinstance(groups, list) else [groups]
-        return figures.small_multiples({groups_page.named(g): self[g]._view for g in chosen})
+        return figures.small_multiples(
+            {groups_page.named(g): self[g]._view.at_averages() for g in chosen}
+        )
 
     def report(self, path: Any, *, title: str | None = None, alpha: float = 0.05) -> None:
         """Write one HTML file with a sortable overview, small figures and a section for each group.
@@ -146,6 +149,11 @@ class TrendGroups(Groups[TrendResults]):
         write(path, groups_page.render(views, self._adjusted, self.failed, self._by, title, alpha))
 
     def __repr__(self) -> str:
-        shown = self.table[["start", "end", "ratio", "pvalue", "pvalue_adjusted"]]
+        told = (
+            "ratio"
+            if all(each._trend.findings.asked.relative for each in self.values())
+            else "difference"
+        )
+        shown = self.table[["start", "end", told, "pvalue", "pvalue_adjusted"]]
         failures = f", and {len(self.failed):,} that failed" if self.failed else ""
         return f"Trends of {len(self):,} group(s){failures}\n{shown.to_string(max_rows=20)}"

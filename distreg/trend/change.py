@@ -5,18 +5,22 @@ are by the likelihood ratio, and those of the difference and the ratio are recov
 MOVER of Zou and Donner 2008), which keeps the skew of small counts.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from distreg.arrays import Floats
 from distreg.inference.intervals import critical_value
 from distreg.likelihood.mean import MeanModel
 from distreg.trend.band import mean_limits
 from distreg.trend.blocks import BlockMeans
+from distreg.trend.plateaus import Plateaus
+from distreg.trend.seasons import Cycle, Timeline
 
 ROWS, COLUMNS = ("start", "end", "difference", "ratio"), ("estimate", "lower", "upper")
-WINDOW = 0.1
+WINDOW, _LARGEST_LOG = 0.1, 100
 
 
 def window_size(window: float, n_times: int) -> int:
@@ -24,11 +28,40 @@ def window_size(window: float, n_times: int) -> int:
     return int(np.clip(round(window * n_times), 1, n_times // 2))
 
 
+def default_size(line: Timeline, cycles: Sequence[str | float]) -> int:
+    """Give the times at each end: about a tenth, in whole turns of the longest cycle that fits."""
+    places, size = line.places, window_size(WINDOW, len(line.places))
+    for length in sorted((Cycle.of(name, line).length for name in cycles), reverse=True):
+        turns = max(round(WINDOW * (np.ptp(places) + line.step) / length), 1)
+        reach = turns * length - line.step / 2
+        whole = max(np.sum(places < places[0] + reach), np.sum(places > places[-1] - reach))
+        if whole <= len(places) // 2:
+            return int(whole)
+    return size
+
+
+def lift_of(plateaus: Plateaus) -> float:
+    """Give the mean averaged over the rows' covariates, over the mean at their averages.
+
+    Under the log link that is one factor at all times. The former is the predictive margin, which
+    is on the scale of the data; the latter is a geometric mean, and can be far below any of them.
+    """
+    factor, sample = plateaus.factor, plateaus.factor.sample
+    if len(factor.others) == 0 or not factor.likelihood.logarithmic:
+        return 1.0
+    slopes = factor.split(plateaus.params)[1]
+    sizes = sample.weights * (1.0 if sample.exposure is None else sample.exposure)
+    effects = factor.covariates @ slopes - plateaus.shown_at @ slopes
+    logged = special.logsumexp(effects, b=sizes / sizes.sum())
+    return float(np.exp(logged)) if abs(logged) < _LARGEST_LOG else 1.0
+
+
 @dataclass(frozen=True, eq=False)
 class Ends:
     """The means of the first and the last `size` times. The fields are part of the saved format.
 
-    `variances` are multiples of the variance function, and have `df` degrees of freedom.
+    `variances` are multiples of the variance function, and have `df` degrees of freedom. The
+    `means` are at average covariates, and are quoted times `lift`, from `lift_of`.
     """
 
     size: int
@@ -36,14 +69,26 @@ class Ends:
     variances: Floats
     correlation: float
     df: float
+    lift: float = 1.0
 
     @classmethod
     def of(cls, blocks: BlockMeans, size: int) -> "Ends":
         """Average so many times at each end."""
-        means, variances, shared = blocks.of(np.array([0, blocks.n_times - size]), size)
+        return cls.between(blocks, range(size), range(blocks.n_times - size, blocks.n_times))
+
+    @classmethod
+    def between(cls, blocks: BlockMeans, start: range, end: range) -> "Ends":
+        """Average two runs of times. The `size` is that of the first."""
+        both = (blocks.of(np.array([run.start]), len(run)) for run in (start, end))
+        means, variances, shared = map(np.concatenate, zip(*both, strict=True))
         with np.errstate(all="ignore"):
             correlation = np.nan_to_num(shared[0] @ shared[1] / np.sqrt(variances.prod()))
-        return cls(size, means, variances, float(np.clip(correlation, -1, 1)), blocks.noise.df)
+        correlation, lift = float(np.clip(correlation, -1, 1)), lift_of(blocks.plateaus)
+        return cls(len(start), means, variances, correlation, blocks.noise.df, lift)
+
+    def quoted(self, table: Floats) -> Floats:
+        """Give a `table` with its levels averaged over the rows' covariates."""
+        return table * np.array([self.lift, self.lift, self.lift, 1.0])[:, None]
 
     @np.errstate(all="ignore")
     def table(self, mean_model: MeanModel, alpha: float) -> Floats:

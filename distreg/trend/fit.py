@@ -11,7 +11,7 @@ from distreg.fitting.specification import Specification
 from distreg.inference.chibar import chi_bar_tail, e_bar_tail
 from distreg.solvers.plan import MOST_COVARIATES, find_factor
 from distreg.trend.asked import Asked
-from distreg.trend.change import WINDOW, Ends, window_size
+from distreg.trend.change import Ends, default_size
 from distreg.trend.drift import FINE
 from distreg.trend.events import sudden_steps
 from distreg.trend.findings import Findings
@@ -162,7 +162,7 @@ class TrendFit(StepFit):
             noise.order,
             float(noise.inflation(np.array([n_times]))[0]),
             asked=self.asked,
-            ends=Ends.of(self.blocks, window_size(WINDOW, n_times)),
+            ends=Ends.of(self.blocks, default_size(self.timeline, self.asked.cycles)),
             drifting=self.factor.others[self.drifting],
             bounds=self.bounds,
             events=sudden_steps(free.plateaus, free.noise, increasing=self.increasing),

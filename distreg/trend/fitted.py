@@ -37,8 +37,8 @@ class FittedTrend(ABC):
     rates: pd.DataFrame | None = None
 
     @abstractmethod
-    def ends(self, size: int) -> Ends:
-        """Give the means of the first and the last `size` times."""
+    def ends(self, start: range, end: range) -> Ends:
+        """Give the means of two runs of times."""
 
     @abstractmethod
     def whole_band(self, alpha: float) -> Floats:
@@ -89,8 +89,8 @@ class Trend(FittedTrend):
     def times(self) -> pd.Index:
         return self.steps.timeline.times
 
-    def ends(self, size: int) -> Ends:
-        return Ends.of(self.steps.blocks, size)
+    def ends(self, start: range, end: range) -> Ends:
+        return Ends.between(self.steps.blocks, start, end)
 
     def whole_band(self, alpha: float) -> Floats:
         if alpha not in self._bands:

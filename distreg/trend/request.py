@@ -14,7 +14,7 @@ from distreg.inference.fit import estimate
 from distreg.trend.asked import Asked
 from distreg.trend.fit import TrendFit, fit_trend
 from distreg.trend.fitted import Trend, mean_model_of
-from distreg.trend.seasons import Cycle
+from distreg.trend.seasons import Cycle, told_apart
 from distreg.trend.smooth import fit_curve
 from distreg.trend.standardising import Standard
 from distreg.trend.steps import timeline_of
@@ -55,12 +55,12 @@ class Request:
             return trend
         specification = self._specify(data, [])
         line, named = timeline_of(specification), self.season or []
-        cycles = [Cycle.of(name, line) for name in named if name != "auto"]
+        cycles = told_apart([Cycle.of(name, line) for name in named if name != "auto"])
         fit = self._steps(self._specify(data, cycles) if cycles else specification, cycles)
-        while "auto" in named and len(cycles) < _MOST_CYCLES:
+        for _ in range(len(cycles), _MOST_CYCLES if "auto" in named else 0):
             if (cycle := fit.cycle(_CYCLE_LEVEL, any_period=True)) is None:
                 break
-            cycles.append(cycle)
+            cycles = told_apart([*cycles, cycle])
             fit = self._steps(self._specify(data, cycles), cycles)
         if self.jumps is not None:
             fit = fit.with_jumps(None if isinstance(self.jumps, str) else self.jumps)

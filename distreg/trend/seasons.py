@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from distreg.arrays import Floats
-from distreg.design.formulas.calendar import YEAR, places_of, waves_of
+from distreg.arrays import Floats, Indices
+from distreg.design.formulas.calendar import YEAR, places_of, seasons, waves_of
 from distreg.errors import DistregError
 
 _DAYS = {"year": YEAR, "week": 7.0, "day": 1.0}
@@ -54,11 +54,15 @@ class Timeline:
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
-    """A cycle by the `name` that ``season=`` has for it, with its `length` on the timeline."""
+    """A cycle by the `name` that ``season=`` has for it, with its `length` on the timeline.
+
+    `waves` limits it to so many harmonics, where another cycle has the next.
+    """
 
     name: Any
     length: float
     line: Timeline
+    waves: int | None = None
 
     @classmethod
     def of(cls, name: Any, line: Timeline) -> "Cycle":
@@ -97,22 +101,67 @@ class Cycle:
         return float(np.ptp(self.line.places) + self.line.step) / self.length
 
     @property
-    def term(self) -> str:
-        """Its term in the formula: levels where each is seen often enough, and else waves."""
+    def _coding(self) -> tuple[str | float, dict[str, Any]]:
+        """The arguments of `seasons`: levels where each is seen often enough, and else waves."""
         line, parts = self.line, round(self.n_parts)
         whole = abs(self.n_parts - parts) < 1e-3 * parts
-        if self.n_turns >= _TURNS_FOR_LEVELS or parts < 5:
+        if self.waves is None and (self.n_turns >= _TURNS_FOR_LEVELS or parts < 5):
             names = {("year", 12): "month", ("year", 4): "quarter"} if whole else {}
             part = names.get((self.name, parts)) or {"week": "weekday", "day": "hour"}.get(
                 self.name
             )
             if part and line.dated:
-                return line.call("seasons", repr(part))
+                return part, {}
             if whole and parts <= _MOST_PARTS:
-                grid = f"origin={line.places[0]:.15g}", f"step={line.step:.15g}"
-                return line.call("seasons", str(parts), *grid[:: 1 if line.step != 1 else 2])
+                step = {"step": line.step} if line.step != 1 else {}
+                return parts, {"origin": line.places[0]} | step
         count = max(min(_MOST_WAVES, (parts - 1) // 2, len(line.times) // 12), 1)
-        return line.call("seasons", f"{self.length:.15g}", f"waves={count}")
+        return self.length, {"waves": self.waves or count}
+
+    @property
+    def term(self) -> str:
+        """Its term in the formula."""
+        cycle, options = self._coding
+        first = repr(cycle) if isinstance(cycle, str) else f"{cycle:.15g}"
+        return self.line.call("seasons", first, *(f"{k}={v:.15g}" for k, v in options.items()))
+
+    def columns(self, rows: Indices) -> Floats:
+        """Give columns that span its term and a constant, at some of the times."""
+        cycle, options = self._coding
+        coded = seasons(self.line.times[rows], cycle, **options)
+        if isinstance(coded, dict):
+            return np.column_stack([np.ones(len(rows)), *coded.values()])
+        return np.eye(coded.codes.max() + 1)[coded.codes]
+
+
+def told_apart(cycles: Sequence[Cycle]) -> list[Cycle]:
+    """Take out of each cycle what a longer one has too, as 10 and 12 both have a cycle of 2.
+
+    It keeps its harmonics up to the first that is shared. One that has none left, as 4 beside 12,
+    is dropped.
+    """
+    if len(cycles) < 2:
+        return list(cycles)
+    rows = _sampled(np.arange(len(cycles[0].line.times)))
+    taken, kept = np.ones((len(rows), 1)), {}
+    for cycle in sorted(cycles, key=lambda each: -each.length):
+        most = cycle._coding[1].get("waves", (round(cycle.n_parts) - 1) // 2)
+        for trial in (cycle, *(replace(cycle, waves=count) for count in range(most, 0, -1))):
+            both = np.hstack([taken, own := trial.columns(rows)])
+            if _rank(both) == _rank(taken) + _rank(own) - 1:
+                taken, kept[cycle] = both, trial
+                break
+    return [kept[cycle] for cycle in cycles if cycle in kept]
+
+
+def _rank(columns: Floats) -> int:
+    return _left(columns, np.zeros(len(columns)))[1]
+
+
+def _sampled(rows: Indices) -> Indices:
+    if len(rows) <= _MOST_TESTED:
+        return rows
+    return np.sort(np.random.default_rng(0).choice(rows, _MOST_TESTED, replace=False))
 
 
 def read_season(season: Any) -> list[Any]:
@@ -149,9 +198,7 @@ def clearest(cycles: Sequence[Cycle], residuals: Floats, alpha: float) -> Cycle 
     size, line = len(residuals), cycles[0].line if cycles else None
     if line is None or size < 16 or not residuals.any():
         return None
-    rows = np.arange(1, size)
-    if size > _MOST_TESTED:
-        rows = np.sort(np.random.default_rng(0).choice(rows, _MOST_TESTED, replace=False))
+    rows = _sampled(np.arange(1, size))
     places, y = line.places[rows] - line.places[0], residuals[rows]
     others = np.column_stack([np.vander(2 * places / places[-1] - 1, 4), residuals[rows - 1]])
     plain, best, most = _left(others, y), None, 0.0

@@ -217,7 +217,10 @@ def test_auto_finds_the_week_and_the_year_of_daily_counts(written, tmp_path):
     data["y"] = np.random.default_rng(0).poisson(np.exp(eta))
     trend = isotonic_trend(data, "y", "day", distreg.Poisson(), season="auto")
     assert_allclose(trend.params.filter(like="Sunday"), -0.5, atol=0.06)
-    assert trend.change().lower["ratio"] < np.exp(0.36) < trend.change().upper["ratio"]
+    # The first year against the last.
+    assert (
+        trend.change().lower["ratio"] < np.exp((1200 - 365) / 3e3) < trend.change().upper["ratio"]
+    )
     assert_allclose(trend.predict(data[:3]), trend.fittedvalues[:3])
     trend.report(tmp_path / "trend.html")
     assert ">Sunday<" in (tmp_path / "trend.html").read_text("utf-8")

@@ -107,7 +107,7 @@ def trend(view: View, alpha: float, ax: Any) -> Any:
     """Draw the data, the trend and its band."""
     ax = axes(ax, (8.0, 4.2))
     _draw(view, alpha, ax)
-    ax.set_ylabel(plain(view.subject.name))
+    ax.set_ylabel("\n".join(map(plain, view.subject.lines)))
     n_columns = 3 if ax.figure.bbox.width > 6 * ax.figure.dpi else 1
     ax.legend(
         loc="lower left", bbox_to_anchor=(0, 1), ncols=n_columns, frameon=False, fontsize="small"
@@ -125,7 +125,7 @@ def small_multiples(views: Mapping[str, View]) -> Any:
         ax.set_title(plain(name, 30), loc="left", fontsize="medium")
         ax.set_xlabel("")
         ax.tick_params(labelsize="x-small")
-    figure.supylabel(plain(subject.name), fontsize="medium")
+    figure.supylabel("\n".join(map(plain, subject.lines)), fontsize="medium")
     return figure
 
 

@@ -12,7 +12,7 @@ from distreg.inference.intervals import critical_value
 from distreg.report.trend import figures
 from distreg.report.trend.headline import Story
 from distreg.report.trend.markup import document, folded, paragraph
-from distreg.report.trend.subject import amount
+from distreg.report.trend.subject import amount, is_relative
 from distreg.report.trend.view import View, shared_subject
 from distreg.report.trend.wording import count, number, p_cell
 
@@ -117,7 +117,7 @@ def _cells(story: Story) -> list[tuple[float, str]]:
     change += f" <small>({limits.removeprefix(f'{100 * (1 - story.alpha):g}% interval ')}</small>"
     pvalues = story.findings.pvalue, story.pvalue
     cells = [(value, number(value)) for value in per * table[:2, 0]]
-    cells.append((table[2 if story.findings.signed else 3, 0], change))
+    cells.append((table[3 if is_relative(story.findings) else 2, 0], change))
     return cells + [(each, escape(p_cell(each))) for each in pvalues]
 
 
@@ -177,7 +177,7 @@ def render(
         entries.append(Entry(named(group), _cells(story), *told, ends, drawn, view.findings.smooth))
     heads = (by, "start", "end", f"change ({100 * (1 - alpha):g}% interval)", "p-value", "adjusted")
     remark = (
-        "The start and the end are means over a tenth of a group's times. The findings go by "
+        "The start and the end are means over about a tenth of the times. The findings go by "
         "the p-values adjusted for the number of groups, by Holm's method; each interval is "
         "for its own group."
     )

@@ -69,7 +69,7 @@ def _trend(view: View, alpha: float) -> list[str]:
         figures.trend(view, alpha, unboxed(figure.subplots()))
 
     return [
-        _image(draw, 3.9, f"The data and the fitted trend of {view.subject.name}", phone=True),
+        _image(draw, 3.9, f"The data and the fitted trend of {view.subject.title}", phone=True),
         *(paragraph(note, "aside") for note in view.shown_at()),
     ]
 
@@ -78,7 +78,7 @@ def _change(view: View, alpha: float) -> list[str]:
     if view.findings.ends is None:
         return []
     size, table, per = view.findings.ends.size, view.change(alpha), view.subject.per
-    spans = (view.periods.when(*run).split(" ", 1)[1] for run in ((0, size - 1), (-size, -1)))
+    spans = (view.periods.span(*run) for run in ((0, size - 1), (-size, -1)))
     digits = digits_for(table[:2, 0])
     rows = [
         [span, *(number(per * x, digits) for x in row)]
@@ -87,8 +87,9 @@ def _change(view: View, alpha: float) -> list[str]:
     rows.append(["difference", *map(with_sign, per * table[2])])
     if has_percent(table, view.findings):
         rows.append(["change", *percents(table[3])])
-    remark = "The means of the data over the first and the last tenth of the times"
-    remark += ", adjusted like the figure." if len(view.covariates) else "."
+    remark = f"The means of the data over the first and the last {count(size, 'time')}"
+    remark = remark if size > 1 else "The data at the first and the last time"
+    remark += f", {view.subject.adjustment}." if view.subject.adjustment else "."
     header = ["", "estimate", *limit_names(alpha)]
     return ["<h2>The change</h2>", paragraph(remark, "aside"), _table(Table(rows, "lrrr", header))]
 
@@ -114,7 +115,7 @@ def _changepoints(view: View) -> list[str]:
     for name in ("before", "after"):
         columns[name] = [number(per * value, digits) for value in jumps[name]]
     columns["difference"] = [*map(with_sign, per * jumps.difference)]
-    if findings.means.min() >= 0:
+    if findings.means.min() >= 0 and findings.asked.relative:
         columns["ratio"] = [number(value, 4).replace("inf", "from zero") for value in jumps.ratio]
     if len(shown) < total:
         remarks.append(
@@ -211,6 +212,8 @@ def _method(view: View) -> list[str]:
 def render(view: View, title: str | None, alpha: float) -> str:
     """Give the whole page."""
     story, (plateaus, omitted) = view.story(alpha), plateau_table(view, alpha, view.subject.per)
+    if view.subject.adjustment:
+        omitted.insert(0, f"The levels are {view.subject.adjustment}.")
     body = [
         paragraph(story.headline, "finding"),
         *(paragraph(message, "warning") for message in view.warnings()),
@@ -224,4 +227,4 @@ def render(view: View, title: str | None, alpha: float) -> str:
         folded("Residual diagnostics", _residuals(view, view.with_rows)),
         folded("Method", _method(view)),
     ]
-    return document(f"Trend in {view.subject.name}" if title is None else title, body)
+    return document(f"Trend in {view.subject.title}" if title is None else title, body)

@@ -67,6 +67,10 @@ class Periods:
             return month if self.unit == "month" else f"{date.day} {month}"
         return f"{date.day} {month} {date.time().isoformat().removesuffix(':00')}"
 
+    def span(self, first: int, last: int) -> str:
+        """Write a run of times."""
+        return self.when(first, last).split(" ", 1)[1]
+
     def when(self, first: int, last: int) -> str:
         """Write a run of times, with its preposition."""
         start, end = self.name(first), self.name(last)

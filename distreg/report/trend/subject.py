@@ -1,27 +1,70 @@
 """What a trend is the mean of, and how its change is quoted."""
 
-from dataclasses import dataclass
+import re
+import textwrap
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distreg.arrays import Floats
 from distreg.fitting.specification import Specification
 from distreg.report.trend.wording import digits_for, number, with_sign
+from distreg.trend.asked import Asked
 from distreg.trend.findings import Findings
+from distreg.trend.standardising import EFFECTIVE
 
 _USUAL_BASES = (100, 1000, 100_000, 10**6, 10**9)
+_MOST_NAMED, _AXIS_WIDTH = 3, 44
+_SEASONAL = "seasonally adjusted"
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _adjustment(specification: Specification, asked: Asked) -> str:
+    """Say what a trend is standardised and adjusted for, if anything."""
+    layout = specification.layout
+    terms = [term for term in layout.terms if np.isin(term.columns, layout.slopes).any()]
+    trend = next((term for term in terms if term.kind in ("steps", "smooth")), None)
+    names: list[str] = []
+    for term in terms:
+        if term is not trend and not term.name.startswith("seasons("):
+            parts = re.findall(r"\.dt\.(\w+)", term.name)
+            names += parts or term.variables or [term.name]
+    names = list(dict.fromkeys(names))
+    if len(names) > _MOST_NAMED:
+        names = [f"{len(names)} covariates"]
+    said = [f"standardised for {_listed([*asked.standardized])}"] if asked.standardized else []
+    if names:
+        said.append(f"adjusted for {_listed(names + ['season'] * bool(asked.cycles))}")
+    elif asked.cycles:
+        said.append(_SEASONAL)
+    return ", ".join(said)
 
 
 @dataclass(frozen=True)
 class Subject:
-    """What a trend is the mean of, in words, and the factor by which its values are quoted."""
+    """What a trend is the mean of, in words, and the factor by which its values are quoted.
+
+    That factor, `per`, includes the `lift` of `Ends`.
+    """
 
     kind: str
     name: str
     per: float = 1.0
+    adjustment: str = ""
+    lift: float = 1.0
 
     @classmethod
     def of(cls, specification: Specification, findings: Findings) -> "Subject":
+        """Name a trend, with what it is adjusted for."""
+        plain, ends = cls._plain(specification, findings), findings.ends
+        adjustment = _adjustment(specification, findings.asked)
+        return cls("", "", 1.0, adjustment, ends.lift if ends else 1.0).in_units_of(plain)
+
+    @classmethod
+    def _plain(cls, specification: Specification, findings: Findings) -> "Subject":
         """Name a trend. A small rate with no ``per=`` is quoted for a round amount of exposure."""
         dataset, asked = specification.dataset, findings.asked
         kind = specification.likelihood.response_kind
@@ -36,13 +79,38 @@ class Subject:
             per = next((base for base in _USUAL_BASES if base * most >= 1), 1.0)
         if asked.per is None or not asked.label:
             unit = dataset.encoder.shifts["exposure"] or "units of exposure"
+            unit = unit.removeprefix(EFFECTIVE) if asked.standardized else unit
             amount = (
                 f" per {per:,.10g} {unit}" if per != 1 else f" per unit of {unit.split(' of ')[-1]}"
             )
         return cls("rate", name + amount, per)
 
+    def in_units_of(self, other: "Subject") -> "Subject":
+        """Take the name and the amount of exposure of another trend, and keep the adjustment."""
+        per = other.per / other.lift * self.lift
+        return replace(self, kind=other.kind, name=other.name, per=per)
+
+    @property
+    def at_averages(self) -> "Subject":
+        """The same at average covariates, as the values of a trend are."""
+        return replace(self, per=self.per / self.lift, lift=1.0)
+
+    @property
+    def title(self) -> str:
+        """The name with the adjustment."""
+        return f"{self.name} ({self.adjustment})" if self.adjustment else self.name
+
+    @property
+    def lines(self) -> list[str]:
+        """The `title` in lines that fit beside a figure."""
+        return [self.name, *textwrap.wrap(self.adjustment, _AXIS_WIDTH)]
+
     def __str__(self) -> str:
-        return f"the {self.kind} of {self.name}"
+        if self.adjustment == _SEASONAL:
+            return f"the {_SEASONAL} {self.kind} of {self.name}"
+        if found := re.fullmatch(r"standardised for ([a-z]+)", self.adjustment):
+            return f"the {found[1]}-standardised {self.kind} of {self.name}"
+        return f"the {self.kind} of {self.title}"
 
 
 def percents(ratios: Floats, *, signed: bool = True) -> list[str]:
@@ -59,9 +127,14 @@ def percents(ratios: Floats, *, signed: bool = True) -> list[str]:
     return texts
 
 
+def is_relative(findings: Findings) -> bool:
+    """Tell whether a trend's scale has a true zero, so that ratios have a meaning."""
+    return findings.asked.relative and not findings.signed
+
+
 def has_percent(table: Floats, findings: Findings) -> bool:
     """Tell whether the change in a table of `Ends` has a meaning as a percentage."""
-    return bool(table[0, 1] > 0 and np.isfinite(table[3]).all() and not findings.signed)
+    return bool(table[0, 1] > 0 and np.isfinite(table[3]).all() and is_relative(findings))
 
 
 def amount(table: Floats, findings: Findings, per: float, alpha: float, *, signed: bool) -> str:

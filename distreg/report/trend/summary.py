@@ -64,6 +64,8 @@ def summarize(
 ) -> Report:
     """Build the summary."""
     plateaus, omitted = plateau_table(view, alpha)
+    if view.subject.adjustment:
+        omitted.insert(0, f"The levels are {view.subject.adjustment}.")
     heading = "Isotonic Trend" if title is None else str(title)
     tables = [overview_table(overview(view), heading, yname), plateaus]
     if len(shown := view.covariates):

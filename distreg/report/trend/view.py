@@ -38,7 +38,13 @@ class View:
     def quoted_as(self, subject: Subject) -> "View":
         """Give the same trend in other words and units."""
         other = copy.copy(self)
-        other.subject = subject
+        other.subject = self.subject.in_units_of(subject)
+        return other
+
+    def at_averages(self) -> "View":
+        """Give the same trend at average covariates, as its own values are."""
+        other = copy.copy(self)
+        other.subject = self.subject.at_averages
         return other
 
     @cached_property
@@ -124,6 +130,11 @@ class View:
 
     def shown_at(self) -> list[str]:
         """Say at which values of the other variables the trend is shown, in its quoted units."""
+        if self.subject.lift != 1:
+            shifts = self.fit.specification.dataset.encoder.shifts
+            others = "the seasons" if self.only_seasons else "the covariates of all rows"
+            offset = ", at an offset of zero" if "offset" in shifts else ""
+            return [f"The trend is shown averaged over {others}{offset}."]
         separated = bool(self.fit.identification.diverging[self.covariates].any())
         if (rows := self.with_rows) is not None:
             separated = rows.plateaus.separated
@@ -142,6 +153,11 @@ class View:
         if cycles := findings.asked.cycles:
             notes.append(f"The fit allows for {' and '.join(map(cycle_words, cycles))}.")
         notes += map(words, self.fit.notes)
+        if abs(self.subject.lift - 1) > 5e-4:
+            notes.append(
+                "The headline and the report average the mean itself over the rows, which makes "
+                f"their levels {number(self.subject.lift, 4)} times those at average covariates."
+            )
         if findings.smooth:
             notes.append(
                 f"The curve and its band assume a dispersion of {number(findings.dispersion)}, "
@@ -153,5 +169,5 @@ class View:
 
 def shared_subject(views: Iterable[View]) -> Subject:
     """Give one way to quote several trends: for as much exposure as the middle one needs."""
-    subjects = sorted((view.subject for view in views), key=lambda each: each.per)
+    subjects = sorted((view.subject for view in views), key=lambda each: each.per / each.lift)
     return subjects[len(subjects) // 2]
