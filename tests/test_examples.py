@@ -37,6 +37,7 @@ SCRIPTS = {
     "refusal_simulation.py": ("--models 2", "2 given"),
     "shape_test_simulation.py": ("--beside 1 --alone 1 --power 1", "narrow dip"),
     "smooth_simulation.py": ("--tests 1 --problems 3", "converged"),
+    "standardised_simulation.py": ("2", "overdispersed, ageing"),
     "trend_simulation.py": ("4", "quantiles over the normal ones"),
     "verdict_simulation.py": ("2", "0 false verdicts"),
 }

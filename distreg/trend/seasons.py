@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 from distreg.arrays import Floats, Indices
 from distreg.design.formulas.calendar import YEAR, places_of, seasons, waves_of
@@ -19,6 +19,8 @@ _USUAL_PERIODS = (4, 7, 12, 24, 52, 365)
 # A cycle of up to this many times, seen at least so often, gets a level for each.
 _MOST_PARTS, _TURNS_FOR_LEVELS = 31, 3.9
 _MOST_WAVES, _MOST_TESTED = 4, 3000
+# Months differ in length, so what two cycles share is not always exactly the same.
+_ALIKE = 0.98
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,11 +128,11 @@ class Cycle:
         return self.line.call("seasons", first, *(f"{k}={v:.15g}" for k, v in options.items()))
 
     def columns(self, rows: Indices) -> Floats:
-        """Give columns that span its term and a constant, at some of the times."""
+        """Give the columns of its term at some of the times."""
         cycle, options = self._coding
         coded = seasons(self.line.times[rows], cycle, **options)
         if isinstance(coded, dict):
-            return np.column_stack([np.ones(len(rows)), *coded.values()])
+            return np.column_stack([*coded.values()])
         return np.eye(coded.codes.max() + 1)[coded.codes]
 
 
@@ -143,19 +145,21 @@ def told_apart(cycles: Sequence[Cycle]) -> list[Cycle]:
     if len(cycles) < 2:
         return list(cycles)
     rows = _sampled(np.arange(len(cycles[0].line.times)))
-    taken, kept = np.ones((len(rows), 1)), {}
+    taken, kept = np.empty((len(rows), 0)), dict[Cycle, Cycle]()
     for cycle in sorted(cycles, key=lambda each: -each.length):
         most = cycle._coding[1].get("waves", (round(cycle.n_parts) - 1) // 2)
         for trial in (cycle, *(replace(cycle, waves=count) for count in range(most, 0, -1))):
-            both = np.hstack([taken, own := trial.columns(rows)])
-            if _rank(both) == _rank(taken) + _rank(own) - 1:
-                taken, kept[cycle] = both, trial
+            own = trial.columns(rows)
+            if not kept or _likeness(taken, own) < _ALIKE:
+                taken, kept[cycle] = np.hstack([taken, own]), trial
                 break
     return [kept[cycle] for cycle in cycles if cycle in kept]
 
 
-def _rank(columns: Floats) -> int:
-    return _left(columns, np.zeros(len(columns)))[1]
+def _likeness(*both: Floats) -> float:
+    """Give the greatest canonical correlation of two sets of columns."""
+    first, second = (linalg.orth(each - each.mean(axis=0), rcond=1e-7) for each in both)
+    return float(np.linalg.svd(first.T @ second, compute_uv=False).max(initial=0.0))
 
 
 def _sampled(rows: Indices) -> Indices:

@@ -81,7 +81,7 @@ def _dated(text: str, times: pd.Index) -> pd.Period | pd.Timestamp:
             raise DistregError(f"The date {text!r} is unclear. Write it as 1983-02-01.") from None
     if not re.search(r"\d{4}", text):
         raise ValueError(text)
-    if (moment := pd.Timestamp(text)).tz is not None:
+    if ":" in text and (moment := pd.Timestamp(text)).tz is not None:
         return moment
     period = pd.Period(text)
     own = times.freqstr if isinstance(times, pd.PeriodIndex) else "D"

@@ -28,8 +28,9 @@ from distreg.likelihood.choice import pair
 # The column of effective exposures has the exposure's name after this.
 EFFECTIVE = "effective "
 # The pattern over the strata is that of this share of the times on each side, and of so many
-# further events that follow the pattern of the whole series.
-_NEIGHBOURS, _PRIOR_EVENTS = 0.1, 10.0
+# further events that follow the pattern of the whole series. A cell's own count has the greater
+# say once it is above the last figure.
+_NEIGHBOURS, _PRIOR_EVENTS, _ENOUGH_EVENTS = 0.1, 10.0, 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +162,7 @@ def _effective_exposures(y: Floats, n: Floats, weights: Floats, *, binomial: boo
     )
     added = near_n * (_PRIOR_EVENTS / (near_n @ pooled))[:, None]
     rates = (np.maximum(near_y, 0) + added * pooled) / (near_n + added)
+    rates = (y + _ENOUGH_EVENTS) / (n + _ENOUGH_EVENTS / rates)
     total = rates @ weights
     return total * (1 - binomial * total) / (rates * (1 - binomial * rates) / n @ weights**2)
 
