@@ -98,7 +98,7 @@ def test_one_period_keeps_the_other_window():
         ({"start": ("1982", "1981")}, "ends before it begins"),
         ({"start": ("1980", "1983"), "end": ("1983", "1985")}, "overlaps"),
         ({"end": "1980"}, "overlaps"),
-        ({"start": "1984", "end": "1981"}, r"start \(1984\) comes after"),
+        ({"start": ("1984", "1985"), "end": "1981"}, r"start \(1984.1985\) comes after"),
         ({"start": ("1980", "1981", "1982")}, "one time or a pair"),
         ({"start": "spring"}, "cannot be read"),
         ({"start": (0, 11)}, "cannot be read"),

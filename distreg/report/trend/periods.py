@@ -80,10 +80,13 @@ class Periods:
             return f"{word} time {start}" if bare else f"{word} {start}"
         if isinstance(dates := self._local, pd.DatetimeIndex):
             count, before, after = (last - first) % len(dates) + 1, dates[first], dates[last]
-            if before.year == after.year and self.unit != "time":
+            n_years = after.year - before.year + 1
+            if n_years == 1 and self.unit != "time":
                 if count == _IN_A_YEAR.get(self.unit, 365 + before.is_leap_year):
                     return f"in {before.year}"
                 start = start.removesuffix(f" {before.year}")
+            elif self.unit != "year" and count == _IN_A_YEAR.get(self.unit, 0) * n_years:
+                return f"in {before.year}\N{EN DASH}{after.year}"
         gap = " " if " " in start + end or "-" in end else ""
         word = "at times" if bare else "over" if self.unit in ("day", "time") else "in"
         return f"{word} {start}{gap}\N{EN DASH}{gap}{end}"

@@ -14,7 +14,7 @@ from distreg.trend.findings import Findings
 from distreg.trend.standardising import EFFECTIVE
 
 _USUAL_BASES = (100, 1000, 100_000, 10**6, 10**9)
-_MOST_NAMED, _AXIS_WIDTH = 3, 44
+_MOST_NAMED, _AXIS_WIDTH, _NOTICEABLE = 3, 44, 0.05
 _SEASONAL = "seasonally adjusted"
 
 
@@ -93,7 +93,8 @@ class Subject:
     @property
     def at_averages(self) -> "Subject":
         """The same at average covariates, as the values of a trend are."""
-        return replace(self, per=self.per / self.lift, lift=1.0)
+        said = self.adjustment + ", at average covariates" * (abs(self.lift - 1) > _NOTICEABLE)
+        return replace(self, per=self.per / self.lift, adjustment=said, lift=1.0)
 
     @property
     def title(self) -> str:
