@@ -53,7 +53,7 @@ def fit_groups(
     text = " ".join([request.response, *request.covariates])
     wanted = [
         request.time,
-        *(request.arguments.get(role) for role in _BY_ROW if role not in arrays),
+        *(request.arguments.get(key) for key in _BY_ROW if key not in arrays),
     ]
     wanted += request.asked.standardized
     known = [*table.names, *(name for name in table.index.names if isinstance(name, str))]

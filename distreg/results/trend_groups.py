@@ -67,7 +67,7 @@ class Groups(Mapping[Any, Member]):
         except Unstorable as error:
             raise DistregError(str(error)) from None
         members = [
-            self.failed.get(group) or self._trends[group]._content() for group in self._index
+            self.failed.get(key) or self._trends[key]._content() for key in self._index
         ]
         archive.write(path, {"kind": self._kind, "labels": labels, "members": members})
 
