@@ -66,9 +66,7 @@ class Groups(Mapping[Any, Member]):
             labels = pack({names[at]: self._index.get_level_values(at) for at in levels})
         except Unstorable as error:
             raise DistregError(str(error)) from None
-        members = [
-            self.failed.get(key) or self._trends[key]._content() for key in self._index
-        ]
+        members = [self.failed.get(key) or self._trends[key]._content() for key in self._index]
         archive.write(path, {"kind": self._kind, "labels": labels, "members": members})
 
     @classmethod
