@@ -182,8 +182,6 @@ def _clustered(sandwich: Sandwich, own: Absorption) -> Covariance:
     rest = sandwich.inverse @ sandwich.rows.sums(split.sample, groups).T
     root = sparse.vstack([own.factorisation.blocks.solve(sums), sparse.csr_array(rest)])
     small = n_clusters / (n_clusters - 1) if sandwich.corrected else 1.0
-    if np.diff(sums.indptr).max() <= 1:
-        found = replace(found, notes=(*found.notes, Remark.LEVELS_NESTED))
     return _joined(split, found, root * np.sqrt(sandwich.correction * small))
 
 

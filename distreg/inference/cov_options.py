@@ -129,7 +129,13 @@ def _groups(given: Mapping[str, Any], dataset: Dataset, sample: Sample) -> Indic
             "cov_type='cluster' needs each row's cluster, as in cov_kwds={'groups': 'firm'}: a "
             "column's name or an array."
         )
-    ways = _ways(given["groups"])
+    groups, table = given["groups"], dataset.source and dataset.source.table
+    if isinstance(groups, str) and "+" in groups and table is not None and groups not in table:
+        raise DistregError(
+            f"The data have no column {groups!r}. To cluster in two ways, pass groups as a list, "
+            f"as in {[each.strip(' `') for each in groups.split('+')]}."
+        )
+    ways = _ways(groups)
     if len(ways) not in (1, 2):
         raise DistregError(f"groups has {len(ways)} columns. Cluster in one way or in two.")
     counted, found = sample.weights > 0, []

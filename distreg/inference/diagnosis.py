@@ -24,9 +24,11 @@ from distreg.inference.notes import (
     Separation,
     Smoothed,
     Unconverged,
+    WithinOneCluster,
 )
 from distreg.inference.optimality import gap_of, search_notes
 from distreg.inference.sampling import Sampling
+from distreg.inference.sandwich import in_one_cluster
 from distreg.inference.size_warnings import size_warnings
 from distreg.likelihood.parameter import is_at_end
 from distreg.linalg.crossed import Crossed
@@ -122,6 +124,8 @@ class Diagnosis:
             factors = specification.dataset.rows.in_memory("Absorbing factors").counted.absorbed
             if not Crossed.of(factors).rank_is_exact:
                 notes.append(Remark.OVERLAPS_UNCOUNTED)
+        if terms := self._terms_in_one_cluster():
+            notes.append(WithinOneCluster(terms))
         notes += _smoothing_notes(specification.layout)
         if is_at_end(specification.likelihood):
             value = specification.likelihood.parameter
@@ -131,6 +135,20 @@ class Diagnosis:
         if ordered and mean_model and not mean_model.increasing:
             notes.append(Remark.DECREASING_LINK)
         return notes
+
+    def _terms_in_one_cluster(self) -> tuple[str, ...]:
+        """Name the terms with a column whose score the fit makes zero in every cluster."""
+        layout, options = self.optimum.specification.layout, self.optimum.options
+        if options.cov_type != "cluster":
+            return ()
+        design = self.optimum.problem.loss.rows.in_memory("Correlated errors").counted.design
+        marks = np.any([in_one_cluster(design, way) for way in options.cov_kwds["groups"]], axis=0)
+        found = self.sampling.identification
+        estimated = ~(found.aliased | found.diverging | self.sampling.held)
+        # The predictors come first, once for each class.
+        shape = max(len(layout.labels), 1), len(marks)
+        marks &= np.resize(estimated, shape).any(axis=0)
+        return tuple(term.name for term in layout.predictors.terms if marks[term.columns].any())
 
 
 def _smoothing_notes(layout: Layout) -> Iterator[Note]:

@@ -27,7 +27,6 @@ class Remark(Fact, Enum):
     NO_OVERDISPERSION = auto()
     CLUSTERS_FITTED_EXACTLY = auto()
     NEGATIVE_EIGENVALUES = auto()
-    LEVELS_NESTED = auto()
     LEVELS_WITHOUT_ERRORS = auto()
     OVERLAPS_UNCOUNTED = auto()
     VIOLATION_ON_BOUNDARY = auto()
@@ -179,6 +178,13 @@ class RobustErrors(Fact):
     kind: str
     n_clusters: tuple[int, ...]
     n_lags: int
+
+
+@dataclass(frozen=True)
+class WithinOneCluster(Fact):
+    """These `terms` have columns that are zero outside one cluster."""
+
+    terms: tuple[str, ...]
 
 
 @dataclass(frozen=True)

@@ -37,8 +37,6 @@ _SENTENCES: dict[Note, str] = {
     Remark.CLUSTERS_FITTED_EXACTLY: "The model fits each cluster's total exactly, so the clusters "
     "show no error.",
     Remark.NEGATIVE_EIGENVALUES: "That estimate had negative eigenvalues, which were set to zero.",
-    Remark.LEVELS_NESTED: "Each level of the large factor lies in one cluster, so the errors of "
-    "its levels and of the intercept leave out the levels' own noise. The other errors are valid.",
     Remark.LEVELS_WITHOUT_ERRORS: "The levels of the large factors have no standard errors.",
     Remark.OVERLAPS_UNCOUNTED: "Only simple overlaps between the large factors are counted. If "
     "three overlap as age, period and cohort do, Df Model is too high.",
@@ -92,10 +90,11 @@ def words(note: Note) -> str:
         case notes.Collinearity(layout, aliased):
             return _collinearity(layout, aliased)
         case notes.AbsorbedColumns(layout, aliased):
+            verb = "is" if aliased.sum() == 1 else "are"
             return (
-                f"Not identified: {layout.listed(aliased)} is collinear with the absorbed factors "
-                "in the rows that were fitted. Such a predictor has an arbitrary estimate and no "
-                "standard error, and does not affect the others. Drop it."
+                f"Not identified: {layout.listed(aliased)} {verb} collinear with the absorbed "
+                "factors in the rows that were fitted. Such a predictor has an arbitrary estimate "
+                "and no standard error, and does not affect the others. Drop it."
             )
         case notes.AbsorbedCurve(name, whole):
             return _absorbed_curve(name, whole=whole)
@@ -143,6 +142,12 @@ def words(note: Note) -> str:
             return f"var_power lies at an end of the range that was searched. Consider {nearest}."
         case notes.RobustErrors():
             return f"Standard errors allow for {_allowed_for(note)}"
+        case notes.WithinOneCluster(terms):
+            return (
+                f"Coefficients of {list_names(terms)} rest on one cluster each. Their errors leave "
+                "out that cluster's own noise and may be far too small, as may those of their "
+                "reference level, such as the intercept's. The other errors are not affected."
+            )
         case notes.LeverageOne(kind):
             return f"{kind} is not defined for what a row of leverage one determines."
     return _SENTENCES[note]

@@ -69,7 +69,12 @@ class Encoder(ABC):
         for term, levels in zip(self.absorbed, absorbed, strict=True):
             if (unseen := complete & (levels.codes < 0)).any():
                 first = unseen.argmax()
-                level = ", ".join(f"{name} = {table[name][first]}" for name in self._reads(term))
+                values = {name: table[name][first] for name in self._reads(term)}
+                # Quotes tell the text '2020' from the number.
+                level = ", ".join(
+                    f"{name} = {repr(str(value)) if isinstance(value, str) else value}"
+                    for name, value in values.items()
+                )
                 raise DistregError(
                     f"{term.term.name} has a level that the fit never saw in {unseen.sum():,} "
                     f"row(s), such as {level} in row {table.index[first]}. Predict only for "

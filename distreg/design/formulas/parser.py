@@ -137,9 +137,10 @@ def _with_absorbed(
         with suppress(DistregError):
             terms = parse(f"`the response` ~ {crossed}", (), known).terms
     if not any(term.factors for term in terms) or any(term.scale != 1 for term in terms):
+        hint = " There are no instrumental variables." if _outside_brackets(after, "~") else ""
         raise DistregError(
             f"After the '|' come the factors to absorb, as in 'y ~ x | firm + exporter^year', not "
-            f"{after.strip()!r}."
+            f"{after.strip()!r}.{hint}"
         )
     named = (Product("^".join(f.text for f in t.factors), t.factors) for t in terms if t.factors)
     # The parser has sorted the terms by degree, but the one written first takes the constant.
