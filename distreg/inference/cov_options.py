@@ -129,7 +129,7 @@ def _groups(given: Mapping[str, Any], dataset: Dataset, sample: Sample) -> Indic
             "cov_type='cluster' needs each row's cluster, as in cov_kwds={'groups': 'firm'}: a "
             "column's name or an array."
         )
-    groups, table = given["groups"], dataset.source and dataset.source.table
+    groups, table = given["groups"], None if dataset.source is None else dataset.source.table
     if isinstance(groups, str) and "+" in groups and table is not None and groups not in table:
         raise DistregError(
             f"The data have no column {groups!r}. To cluster in two ways, pass groups as a list, "

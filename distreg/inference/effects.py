@@ -215,11 +215,20 @@ def _surface(
 
 def check_names(fit: Fitted, name: Any, at: Any, reference: Any) -> None:
     """Raise a DistregError if a dict in `at` or `reference` has a key that is no variable."""
-    variables = all_variables(fit)
+    variables, absorbed = all_variables(fit), fit.specification.dataset.encoder.absorbed_columns
     for role, given in (("at", at), ("reference", reference)):
         for key in given if isinstance(given, Mapping) else ():
-            if key not in variables and key != name:
+            if key in variables or key == name:
+                continue
+            if key not in absorbed:
                 raise DistregError(f"{role}= names {key!r}, no variable. {suggest(key, variables)}")
+            # An absorbed factor has no effects of its own, but may choose among another's curves.
+            groups = {each.name for v in variables.values() for each in groups_of(fit, v)}
+            if role != "at" or key not in groups:
+                raise DistregError(
+                    f"{role}= names {key!r}, an absorbed factor, whose levels are in "
+                    "fixed_effects. Leave it out."
+                )
 
 
 def effects(
