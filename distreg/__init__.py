@@ -26,10 +26,12 @@ from distreg.families import (
     Quasi,
     Tweedie,
 )
+from distreg.joinpoint_model import joinpoint_trend
 from distreg.likelihood.generators import Bregman, Mahalanobis
 from distreg.loading import load
 from distreg.model import GLM, glm
 from distreg.results.hypothesis_weights import goric
+from distreg.results.joinpoints import JoinpointGroups, JoinpointResults
 from distreg.results.marginal_effects import MarginalEffects
 from distreg.results.prediction import Prediction
 from distreg.results.results import Results
@@ -65,6 +67,8 @@ __all__ = [
     "InfeasibleError",
     "InverseGaussian",
     "Isotonic",
+    "JoinpointGroups",
+    "JoinpointResults",
     "Linear",
     "Mahalanobis",
     "MarginalEffects",
@@ -89,6 +93,7 @@ __all__ = [
     "glm",
     "goric",
     "isotonic_trend",
+    "joinpoint_trend",
     "links",
     "load",
 ]

@@ -10,9 +10,12 @@ from distreg.io.record import fit_from_state
 from distreg.io.trends import trend_from_extras
 from distreg.likelihood.state import family_from_state
 from distreg.model import GLM
+from distreg.results.joinpoints import JoinpointGroups, JoinpointResults
 from distreg.results.results import Results
 from distreg.results.trend import TrendResults
 from distreg.results.trend_groups import TrendGroups
+
+_GROUPS: dict[str, Any] = {kind._kind: kind for kind in (TrendGroups, JoinpointGroups)}
 
 
 def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
@@ -31,7 +34,7 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
 
     Returns
     -------
-    Results or TrendGroups
+    Results, TrendGroups, JoinpointResults or JoinpointGroups
         With its estimates, `summary` and `predict`, but no training rows: it has no residuals and
         cannot refit.
     """
@@ -40,7 +43,9 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
     def make_family(state: dict[str, Any]) -> Any:
         return family_from_state(getattr(families, state["name"]), state, given)
 
-    def restore(own: dict[str, Any]) -> Results:
+    def restore(own: dict[str, Any]) -> Results | JoinpointResults:
+        if own["kind"] == JoinpointResults._kind:
+            return JoinpointResults._restored(own)
         fit = fit_from_state(own["fit"], make_family, given)
         model, extras = GLM._like(fit.specification), unpack(own["extras"])
         if own["kind"] == TrendResults._kind:
@@ -50,7 +55,7 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
         return Results(model, fit)
 
     with archive.guarded(path):
-        if content["kind"] != TrendGroups._kind:
+        if (groups := _GROUPS.get(content["kind"])) is None:
             return restore(content)
         members = [each if isinstance(each, str) else restore(each) for each in content["members"]]
-        return TrendGroups._of(unpack(content["labels"]), members)
+        return groups._of(unpack(content["labels"]), members)

@@ -24,6 +24,7 @@ SCRIPTS = {
     "doc_figures.py": (". 6", "trend-nile.png"),
     "inference_simulation.py": ("--intervals 2 --tests 2", "beside many bounds"),
     "interval_simulation.py": ("--samples 1 --splits 1", "Coverage of the chosen slopes"),
+    "joinpoint_simulation.py": ("1", "late and weak"),
     "nile.py": ("", "nile.html"),
     "paper/cross.py": ("signal.csv --rows 100", "cross.png"),
     "paper/eeg.py": ("eeg.npz", "eeg.png"),

@@ -13,8 +13,8 @@ import distreg
 PACKAGE = Path(distreg.__file__).parent
 # Each may import only from those after it.
 LAYERS = """
-    __init__ loading sklearn trend_model trend_grouping families model results io selection
-    report trend inference fitting solvers penalties constraints likelihood linalg design
+    __init__ loading sklearn trend_model joinpoint_model trend_grouping families model results io
+    selection report trend inference fitting solvers penalties constraints likelihood linalg design
     parallel files links errors arrays
 """.split()  # noqa: SIM905
 
@@ -65,7 +65,7 @@ def test_a_missing_extra_gives_the_install_command(module, use, extra):
 
 
 # Outside likelihood/, only these may make a family, and none may ask which one it has.
-FRONT_DOORS = {"__init__.py", "families.py", "links.py", "sklearn.py"}
+FRONT_DOORS = {"__init__.py", "families.py", "joinpoint_model.py", "links.py", "sklearn.py"}
 FAMILIES = {"Gaussian", "Poisson", "Binomial", "Gamma", "InverseGaussian", "NegativeBinomial"}
 FAMILIES |= {"Tweedie", "Quasi", "Multinomial"}
 PRIVATE_TO_LIKELIHOODS = re.compile(r"distreg\.likelihood\.((unit|glm|passes)\.|links.\w*Link$)")

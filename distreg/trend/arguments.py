@@ -23,6 +23,15 @@ def read_autocorrelation(autocorrelation: Any) -> float | None:
     return value
 
 
+def read_quoting(label: Any, per: Any) -> tuple[str | None, float | None]:
+    """Check ``label=`` and ``per=``."""
+    if label is not None and not (isinstance(label, str) and label.strip()):
+        raise DistregError(f"label must be text such as 'cases', not {label!r}.")
+    if per is not None and (isinstance(per, str | bool) or number(per, "per") <= 0):
+        raise DistregError(f"per must be a positive number such as 100_000, not {per!r}.")
+    return label, None if per is None else float(per)
+
+
 def name_columns(data: Any, response: Any, time: Any) -> tuple[Any, str, str]:
     """Give data in which the response and the time both have a name."""
     if is_dask(data):

@@ -8,7 +8,7 @@ import numpy as np
 
 from distreg.arrays import Floats
 from distreg.fitting.specification import Specification
-from distreg.report.trend.wording import digits_for, number, with_sign
+from distreg.report.trend.wording import digits_for, listed, number, with_sign
 from distreg.trend.asked import Asked
 from distreg.trend.findings import Findings
 from distreg.trend.standardising import EFFECTIVE
@@ -16,10 +16,6 @@ from distreg.trend.standardising import EFFECTIVE
 _USUAL_BASES = (100, 1000, 100_000, 10**6, 10**9)
 _MOST_NAMED, _AXIS_WIDTH, _NOTICEABLE = 3, 44, 0.05
 _SEASONAL = "seasonally adjusted"
-
-
-def _listed(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _adjustment(specification: Specification, asked: Asked) -> str:
@@ -35,9 +31,9 @@ def _adjustment(specification: Specification, asked: Asked) -> str:
     names = list(dict.fromkeys(names))
     if len(names) > _MOST_NAMED:
         names = [f"{len(names)} covariates"]
-    said = [f"standardised for {_listed([*asked.standardized])}"] if asked.standardized else []
+    said = [f"standardised for {listed([*asked.standardized])}"] if asked.standardized else []
     if names:
-        said.append(f"adjusted for {_listed(names + ['season'] * bool(asked.cycles))}")
+        said.append(f"adjusted for {listed(names + ['season'] * bool(asked.cycles))}")
     elif asked.cycles:
         said.append(_SEASONAL)
     return ", ".join(said)
@@ -59,14 +55,21 @@ class Subject:
     @classmethod
     def of(cls, specification: Specification, findings: Findings) -> "Subject":
         """Name a trend, with what it is adjusted for."""
-        plain, ends = cls._plain(specification, findings), findings.ends
-        adjustment = _adjustment(specification, findings.asked)
-        return cls("", "", 1.0, adjustment, ends.lift if ends else 1.0).in_units_of(plain)
+        lift = findings.ends.lift if findings.ends else 1.0
+        return cls.of_levels(specification, findings.asked, findings.means, lift)
 
     @classmethod
-    def _plain(cls, specification: Specification, findings: Findings) -> "Subject":
+    def of_levels(
+        cls, specification: Specification, asked: Asked, means: Floats, lift: float = 1.0
+    ) -> "Subject":
+        """Name any kind of trend, whose values are `means`."""
+        adjusted = cls("", "", 1.0, _adjustment(specification, asked), lift)
+        return adjusted.in_units_of(cls._plain(specification, asked, means))
+
+    @classmethod
+    def _plain(cls, specification: Specification, asked: Asked, means: Floats) -> "Subject":
         """Name a trend. A small rate with no ``per=`` is quoted for a round amount of exposure."""
-        dataset, asked = specification.dataset, findings.asked
+        dataset = specification.dataset
         kind = specification.likelihood.response_kind
         name, per = asked.label or dataset.response_name, asked.per or 1.0
         amount = f" per {per:,.10g}" if asked.per is not None and " per " not in name else ""
@@ -75,7 +78,7 @@ class Subject:
         if not dataset.has_exposure:
             counted = asked.label and kind == "count"
             return cls("number" if counted else "level", name)
-        if asked.per is None and 0 < (most := findings.means.max()) < 0.1:
+        if asked.per is None and 0 < (most := means.max()) < 0.1:
             per = next((base for base in _USUAL_BASES if base * most >= 1), 1.0)
         if asked.per is None or not asked.label:
             unit = dataset.encoder.shifts["exposure"] or "units of exposure"
@@ -107,11 +110,12 @@ class Subject:
         return [self.name, *textwrap.wrap(self.adjustment, _AXIS_WIDTH)]
 
     def __str__(self) -> str:
+        plain = self.kind if self.name.lower() == self.kind else f"{self.kind} of {self.name}"
         if self.adjustment == _SEASONAL:
-            return f"the {_SEASONAL} {self.kind} of {self.name}"
+            return f"the {_SEASONAL} {plain}"
         if found := re.fullmatch(r"standardised for ([a-z]+)", self.adjustment):
-            return f"the {found[1]}-standardised {self.kind} of {self.name}"
-        return f"the {self.kind} of {self.title}"
+            return f"the {found[1]}-standardised {plain}"
+        return f"the {plain}{self.title.removeprefix(self.name)}"
 
 
 def percents(ratios: Floats, *, signed: bool = True) -> list[str]:

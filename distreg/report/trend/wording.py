@@ -10,6 +10,11 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def listed(parts: list[str]) -> str:
+    """Write some words with commas, and "and" before the last."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
 def digits_for(means: Floats) -> int:
     """Give enough significant digits to show how some levels differ."""
     spread = np.ptp(means)

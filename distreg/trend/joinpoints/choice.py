@@ -1,0 +1,155 @@
+"""The best joins, their number by the weighted BIC of Kim et al. (2023), and the noise about them.
+
+For k joins and n times the criterion is ``n log(deviance / n) + (2 + R2) k log(n)``, where R2 is
+the greatest share that a join explains of what a straight line leaves of its two segments.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize
+
+from distreg.arrays import Floats
+from distreg.linalg.broken_lines import BrokenLines, Line
+from distreg.trend.growth import estimate_growth
+from distreg.trend.joinpoints.hinges import Hinges, misfit
+from distreg.trend.noise import FEWEST_FOR_AUTOCORRELATION, Noise, lagged_products
+
+# The work allowed for the number that leads, and for each other number.
+_CELLS, _RIVAL_CELLS = 3e8, 4e7
+# Counts are weighted anew if their overdispersion differs by more than this factor.
+_UNEVEN = 4.0
+_HIGHEST_CORRELATION = 0.96
+
+
+def residuals_of(lines: BrokenLines, line: Line) -> Floats:
+    """Give the Pearson residuals, which are 0 if the fit is exact but for rounding."""
+    y, weights = lines.working(line.eta)
+    gaps = lines.y * lines.weights / weights - 1 if lines.counts else y - line.eta
+    return gaps * np.sqrt(weights) * (abs(gaps).max() > 1e-7)
+
+
+def seasons_of(lines: BrokenLines, line: Line) -> Floats:
+    """Give the seasons' part of the linear predictor."""
+    slopes = np.linalg.lstsq(lines.design(line.joins[None])[0].T, line.eta, rcond=None)[0]
+    return slopes[len(line.joins) + 2 :] @ lines.others
+
+
+def overdispersion(lines: BrokenLines, line: Line) -> Floats:
+    """Give each time's variance over that of its count or its error, up to one factor for all."""
+    # On the log scale a time's weight is its `rate_ratios`.
+    weights = lines.working(line.eta)[1]
+    basis = np.linalg.qr((lines.design(line.joins[None])[0] * np.sqrt(weights)).T)[0]
+    spare = 1 - np.sum(basis**2, axis=1)
+    return 1 + weights * estimate_growth(residuals_of(lines, line), spare, weights, 1.0)
+
+
+def noise_of(lines: BrokenLines, line: Line, correlation: float | None) -> Noise:
+    """Estimate the dispersion, and an autocorrelation where it is two standard errors above 0."""
+    size, used = len(lines.x), 2 * len(line.joins) + 2 + len(lines.others)
+    total, neighbours = lagged_products(residuals_of(lines, line), 1)
+    if correlation is None:
+        correlation = 0.0
+        if size >= FEWEST_FOR_AUTOCORRELATION and neighbours > 2 * total / size**0.5:
+            found = neighbours / total
+            correlation = min(found + (1 + found) * used / size, _HIGHEST_CORRELATION)
+    dispersion = total / (df := max(size - used, 1))
+    return Noise(dispersion, dispersion, df, np.array([1.0, correlation][: 1 + bool(correlation)]))
+
+
+def _rounding(lines: BrokenLines) -> float:
+    """Give a dispersion so small that a fit is exact."""
+    return 1e-18 * float(np.mean(lines.weights * (lines.y if lines.counts else 1 + lines.y**2)))
+
+
+def _greatest_share(lines: BrokenLines, line: Line) -> float:
+    (y, weights), shares = lines.working(line.eta), [0.0]
+    y, edges = y - seasons_of(lines, line), np.r_[-1, line.joins, len(y) - 1]
+    for before, join, after in zip(edges, edges[1:], edges[2:], strict=False):
+        own = slice(before + 1, after + 1)
+        x = lines.x[own] - lines.x[join]
+        columns = np.array([x**0, x, np.maximum(x, 0), y[own]]) * np.sqrt(weights[own])
+        parts = np.linalg.qr(columns.T, mode="r")[2:, 3] ** 2
+        shares.append(parts[0] / parts.sum() if parts.any() else 0.0)
+    return max(shares)
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The best line found for each number of joins, and the noise by which they are judged."""
+
+    lines: BrokenLines
+    fits: list[Line]
+    noise: Noise | None = None
+
+    @classmethod
+    def start(cls, lines: BrokenLines, numbers: range, correlation: float | None) -> "Choice":
+        """Fit each number by local moves, which most often find the optimum."""
+        level = np.log(lines.y + 0.5 / lines.weights) if lines.counts else lines.y
+        none = np.empty((1, 0), dtype=int)
+        fits = [lines.best_of(none, Line(none[0], np.inf, level))]
+        for count in range(1, numbers[-1] + 1):
+            rows = Hinges(lines, fits[-1], count, np.zeros(1)).descents(fits[-1].joins)
+            fits.append(lines.polished(lines.best_of(rows, replace(fits[-1], deviance=np.inf))))
+        choice = cls(lines, fits[numbers[0] :])
+        # Joins that follow the noise hide some of its autocorrelation, so it is measured twice.
+        for _ in range(2):
+            choice = replace(choice, noise=noise_of(lines, choice.best, correlation))
+        return choice
+
+    def evened(self, numbers: range, correlation: float | None) -> "Choice":
+        """Weight counts by their overdispersion, if the large ones would otherwise take over."""
+        choice = self
+        for _ in range(2):
+            factors = overdispersion(self.lines, choice.best)
+            if factors.max() < _UNEVEN * factors.min():
+                break
+            lines = replace(self.lines, weights=self.lines.weights / factors)
+            choice = self.start(lines, numbers, correlation)
+        return choice
+
+    def _misfit(self, deviance: float) -> float:
+        size, least = len(self.lines.x), 1.0 if self.lines.counts else _rounding(self.lines)
+        if self.noise is None or self.noise.order == 0:
+            return float(misfit(deviance, size, least))
+        return deviance / max(self.noise.long_run(size), least)
+
+    def score(self, line: Line) -> float:
+        """Give n times the weighted BIC, up to a constant."""
+        cost = (2 + _greatest_share(self.lines, line)) * np.log(len(self.lines.x))
+        return self._misfit(line.deviance) + len(line.joins) * cost
+
+    @property
+    def best(self) -> Line:
+        """The line of least score."""
+        return min(self.fits, key=self.score)
+
+    def _ceiling(self, line: Line, score: float) -> float:
+        """Give the deviance above which no line with as many joins can beat a score."""
+        room = score - 2 * len(line.joins) * np.log(len(self.lines.x))
+        if self._misfit(line.deviance) <= room:
+            return np.inf
+        if self._misfit(0.0) >= room:
+            return 0.0
+        return optimize.brentq(lambda d: self._misfit(d) - room, 0, line.deviance, xtol=1e-300)
+
+    def searched(self) -> tuple[Line, bool, list[int]]:
+        """Give the best line, whether it is proved for its number, and the numbers left open."""
+        leader = self.best
+        best, proved = self.lines.search(leader, np.inf, _CELLS)
+        score, unsettled = self.score(best), []
+        for line in self.fits:
+            if line is leader:
+                continue
+            found, done = self.lines.search(line, self._ceiling(line, score), _RIVAL_CELLS)
+            if not done and self.score(found) < score:
+                found, done = self.lines.search(found, np.inf, _CELLS)
+            if self.score(found) < score:
+                (best, found), (proved, done), score = (
+                    (found, best),
+                    (done, proved),
+                    self.score(found),
+                )
+            if not done:
+                unsettled.append(len(found.joins))
+        return best, proved, sorted(unsettled)
