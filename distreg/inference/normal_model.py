@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from distreg.arrays import Floats, to_dense
+from distreg.arrays import Floats, Indices, to_dense
 from distreg.constraints.linear import PolyhedralSet
 from distreg.constraints.polyhedron import Polyhedron
 from distreg.design.matrices.base import DenseDesign
 from distreg.fitting.geometry import Geometry
 from distreg.inference.covariance import changes_along
-from distreg.inference.identification import identify
+from distreg.inference.identification import Identification, identify
 from distreg.inference.inequalities import System
 from distreg.inference.notes import (
     Obstacle,
@@ -75,11 +75,7 @@ def normal_model(
         solution = replace(solution, root=None, scales=None, evaluated=None)
     free = Geometry(replace(problem, penalties=penalties), solution, geometry.smoothed)
     identification = identify(free)
-    kept, flat = system.inequalities, identification.directions
-    if identification.undetermined.any() and (
-        flat is None or changes_along(DenseDesign(system.rows[kept]), flat).any()
-    ):
-        raise IrregularError(Obstacle.NOT_IDENTIFIED)
+    kept, flat = _in_reach(geometry, system, identification), identification.directions
     response = replace(sensitivity(free, identification), given_leverages=leverages)
     covariance = response.covariance(scale, kind, settings)
     if smoother is not None:
@@ -93,6 +89,23 @@ def normal_model(
     return NormalModel(
         params - bread @ (gradient @ bread), root, system.rows[kept], system.limits[kept], flat
     )
+
+
+def _in_reach(geometry: Geometry, system: System, free: Identification) -> Indices:
+    """Choose the inequalities among what the data determine without them.
+
+    One on a diverging effect, as on a first level with no events, is infinitely slack.
+    """
+    kept = system.inequalities
+    if not free.undetermined.any():
+        return kept
+    if free.directions is None:
+        raise IrregularError(Obstacle.NOT_IDENTIFIED)
+    lost = changes_along(DenseDesign(system.rows[kept]), free.directions)
+    aliased = system.rows[kept[lost]][:, free.aliased].any()
+    if aliased or (lost.any() and not identify(geometry).diverging.any()):
+        raise IrregularError(Obstacle.NOT_IDENTIFIED)
+    return kept[~lost]
 
 
 def _has_full_rank(bread: Floats, root: Floats) -> bool:

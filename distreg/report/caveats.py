@@ -56,6 +56,8 @@ def _clr_notes(fit: Fitted) -> list[str]:
             f"The data contradict the constraints (p {shown}). The intervals assume that they "
             "hold, so check them, or loosen them with a finite v."
         )
+    if fit.identification.diverging.any() and not why_no_profile(fit):
+        notes.append("For one-sided intervals of what diverges, use conf_method='profile'.")
     return notes
 
 

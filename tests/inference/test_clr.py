@@ -290,6 +290,33 @@ def test_a_separated_level_beside_the_order_leaves_its_intervals(empty, options,
         assert results.conf_int(method="clr").loc["site[T.c]"].isna().all()
 
 
+@pytest.mark.filterwarnings("ignore::distreg.IdentificationWarning")
+@pytest.mark.parametrize("options", [{}, {"cov_type": "HC0"}])
+@pytest.mark.parametrize("coding", ["C(dose)", "0 + C(dose)", "C(dose, Sum)"])
+@pytest.mark.parametrize(("first", "last"), [(1, 6), (2, 6), (0, 5), (2, 5)])
+def test_separated_ends_of_an_order_leave_the_other_intervals(
+    first, last, coding, options, tmp_path
+):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"dose": np.arange(420) % 7, "x": rng.normal(size=420)})
+    data["y"] = rng.binomial(1, np.array([0.2, 0.2, 0.4, 0.3, 0.6, 0.5, 0.7])[data.dose])
+    data["y"] = data.y.mask(data.dose < first, 0).mask(data.dose > last, 1)
+    whole, rest = (
+        d.glm(f"y ~ {coding} + x", each, d.Binomial(), d.Isotonic("dose")).fit(**options)
+        for each in (data, data[data.dose.between(first, last)])
+    )
+    expected = rest.effects("dose", reference=2)
+    assert "tied to 2" in set(expected.status)
+    whole.save(tmp_path / "m")
+    for results in (whole, d.load(tmp_path / "m")):
+        table = results.effects("dose", reference=2)
+        inside = table.value.between(first, last)
+        assert table.attrs["method"] == "clr"
+        assert_allclose(table[inside][["lower", "upper"]], expected[["lower", "upper"]], atol=1e-5)
+        assert table[~inside][["lower", "upper"]].isna().all(axis=None)
+    assert ("'profile'" in str(whole.summary())) == (not options)
+
+
 def test_classes():
     y, X = sample(0)
     results = d.GLM(np.digitize(y, [0.5, 1.5]), X, d.Multinomial(), d.Box(-9, 9)).fit(
