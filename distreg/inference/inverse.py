@@ -173,9 +173,11 @@ class _Search:
                 first + int(past[first:].argmax()),
             )
         else:
-            rejected = short | past
-            last_short = min(int(np.r_[rejected, False].argmin()), first) - 1
-            first_past = max(len(places) - int(np.r_[rejected[::-1], False].argmin()), first)
+            # A point that diverges has no band, and goes with those nearer the crossing.
+            rejected = np.flatnonzero(short | past)
+            kept = np.flatnonzero(~(short | past) & (status != "diverges"))
+            last_short = rejected[rejected < kept.min(initial=first)].max(initial=-1)
+            first_past = rejected[rejected > kept.max(initial=first - 1)].min(initial=len(places))
         lower, upper = self._limit(last_short, 1, target), self._limit(first_past, -1, target)
         return estimate, np.fmin(lower, estimate), np.fmax(upper, estimate)
 

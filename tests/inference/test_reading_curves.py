@@ -334,3 +334,14 @@ def test_the_same_instant_in_another_zone_has_the_same_prediction(tmp_path):
     elsewhere = data.assign(date=data.date.dt.tz_convert("UTC"))
     for each in (results, d.load(tmp_path / "m")):
         assert_allclose(each.predict(elsewhere), results.fittedvalues)
+
+
+@pytest.mark.filterwarnings("ignore:Separation")
+@pytest.mark.parametrize("rising", [True, False])
+def test_levels_that_diverge_far_from_a_dose_do_not_open_its_interval(rising):
+    doses = pd.DataFrame({"dose": range(6), "a": [0, 4, 30, 70, 96, 100]}).eval("b = 100 - a")
+    formula = "a + b ~ C(dose)" if rising else "b + a ~ C(dose)"
+    results = d.glm(formula, doses, d.Binomial(), d.Isotonic("dose", increasing=rising)).fit()
+    found = results.inverse_predict("dose", [0.005, 0.995] if rising else [0.995, 0.005])
+    # The exact interval of 4 in 100 starts at 0.011.
+    assert_allclose(found, [[0.125, -np.inf, 1], [4.875, 4, np.inf]], rtol=1e-6)
