@@ -12,7 +12,7 @@ from distreg.design.sample import Sample
 def level_exposures(dataset: Dataset) -> dict[str, Floats]:
     """Give each main effect's total exposure by level, in the order of its effects.
 
-    Without an exposure, the rows are counted. Frequency weights count either way.
+    Without an exposure, the rows or binomial trials are counted. Weights count either way.
     """
     if dataset.layout.labels:
         return {}
@@ -22,5 +22,4 @@ def level_exposures(dataset: Dataset) -> dict[str, Floats]:
 
 def _by_level(sample: Sample, term: Term) -> Floats:
     assert term.effects is not None
-    exposure = sample.repeats * (1.0 if sample.exposure is None else sample.exposure)
-    return np.bincount(level_codes(sample.design, term), exposure, len(term.effects.labels))
+    return np.bincount(level_codes(sample.design, term), sample.volumes, len(term.effects.labels))

@@ -96,6 +96,11 @@ class Sample(Rows):
                 product *= factor
         return product
 
+    @property
+    def volumes(self) -> Floats:
+        """How much experience each row has: its weight times any exposure."""
+        return self.weights if self.exposure is None else self.weights * self.exposure
+
     @cached_property
     def _counted(self) -> "Sample | None":
         # None rather than self, since a cycle would keep the design alive until the next GC.

@@ -32,7 +32,7 @@ _TOO_FAR = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """A summary of the rows, which count by their frequency weights. Times are in days.
+    """A summary of the rows, which count by their frequency weights and trials. Times are in days.
 
     It is empty if they were not in memory. A group is a combination of the levels of the factors
     that a variable interacts with, and each such factor is a leading axis of an array.
@@ -41,7 +41,7 @@ class Support:
     ----------
     centres
         For each variable its median, and a value where the rows are dense. For one with levels,
-        they are the positions of its middle and its commonest level.
+        they are the positions of its middle level and of that with the most exposure.
     groups
         For a number or steps with groups: each one's least, dense and greatest value, or NaN.
     surfaces
@@ -89,7 +89,7 @@ def support_of(dataset: Dataset) -> Support:
     for variable in (*variables.values(), *filter(None, dates)):
         if not (variable.factor and variable.factor.text in encoder.pooling):
             with suppress(DistregError):
-                _add_variable(support, encoder, variable, table, sample.repeats)
+                _add_variable(support, encoder, variable, table, sample)
     for term in (each for each in dataset.layout.terms if each.kind == "smooth"):
         pair = [
             variables[key] for key in smoothed_variables(encoder, term.name) if key in variables
@@ -107,13 +107,15 @@ def _has_range(variable: Variable) -> bool:
 
 
 def _add_variable(
-    support: Support, encoder: FormulaEncoder, variable: Variable, table: Table, counts: Floats
+    support: Support, encoder: FormulaEncoder, variable: Variable, table: Table, sample: Sample
 ) -> None:
+    counts = sample.repeats if sample.trials is None else sample.repeats * sample.trials
     if variable.levels is not None:
         positions = level_positions(encoder, variable, table)
         totals = np.bincount(positions, counts)
         middle = np.searchsorted(np.cumsum(totals), totals.sum() / 2)
-        support.centres[variable.name] = float(middle), float(totals.argmax())
+        commonest = np.bincount(positions, sample.volumes).argmax()
+        support.centres[variable.name] = float(middle), float(commonest)
         if not variable.has_numeric_levels:
             return
         values = clock(variable.levels)[positions]

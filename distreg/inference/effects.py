@@ -234,13 +234,18 @@ def check_names(fit: Fitted, name: Any, at: Any, reference: Any) -> None:
 def effects(
     fit: Fitted, name: Any, at: Any, reference: Any, alpha: float, method: Method
 ) -> pd.DataFrame:
-    """Tabulate the effects of one variable, or with no name those of all."""
+    """Tabulate the effects of one variable, of a list of them, or with no name those of all."""
     variables = all_variables(fit)
     check_names(fit, name, at, reference)
+    listed = name if isinstance(name, list | tuple) and len(name) > 1 else []
+    if listed and all(isinstance(each, str) and each in variables for each in listed):
+        name, variables = None, {each: variables[each] for each in listed}
     for role, given in (("at", at), ("reference", reference)):
         is_keyword = role == "reference" and isinstance(given, str) and given in KEYWORDS
         if name is None and not (given is None or isinstance(given, Mapping) or is_keyword):
-            raise DistregError(f"For all variables at once, {role}= must be a dict by variable.")
+            raise DistregError(
+                f"For several variables at once, {role}= must be a dict by variable."
+            )
     if len(pair := smooth_variables(fit, name)) == 2:
         return _surface(fit, pair, at, reference, alpha, method)
     chosen = list(variables.values()) if name is None else [find_variable(fit, name)]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Mask
 from distreg.design.encoders.formula import FormulaEncoder
@@ -207,6 +208,42 @@ def _by_variable(averager: _Averager, encoder: FormulaEncoder, table: Table) -> 
                     yield from differences(step)
 
 
+@dataclass(frozen=True, eq=False)
+class _Signed(Contrasts):
+    """Effects of which some are `signed` by the constraints, as their tangents are not."""
+
+    signed: Mask
+
+    def limits(self, alpha: float) -> Floats:
+        limits = super().limits(alpha)
+        limits[self.signed[:, None] & (limits * self.estimates[:, None] < 0)] = 0.0
+        return limits
+
+
+def _signed_effects(fit: Fitted) -> list[str]:
+    """Name the effects that follow one contrast of the coefficients, whose sign is constrained."""
+    layout, rows = fit.specification.layout, {}
+    if fit.region is None:
+        return []
+    for variable in (each for each in all_variables(fit).values() if len(each.terms) == 1):
+        term, columns = main_effect(fit, variable), columns_of(fit, variable)
+        if term and term.effects and variable.levels is not None:
+            coding = place(term.effects.matrix, columns, layout.size)
+            base = coding[[variable.levels.get_loc(variable.reference)]]
+            for at, level in enumerate(variable.levels):
+                rows[f"{variable.name}[T.{level}]"] = coding[[at]] - base
+    for term in (each for each in layout.terms if each.stop - each.start == 1):
+        # With more terms, an effect by the variable of the same name runs through them all.
+        if sum(bool({*term.variables} & {*each.variables}) for each in layout.terms) <= 1:
+            rows[str(layout.names[term.start])] = sparse.eye_array(1, layout.size, k=term.start)
+    if not rows:
+        return []
+    contrasts = sparse.vstack(list(rows.values()), format="csr")
+    values = (contrasts @ fit.params)[:, None]
+    ends = fit.region.cut(contrasts, values + (1 + 2 * abs(values)) * [-1, 1], fit.params)
+    return [name for name, own in zip(rows, ends, strict=True) if own[0] >= 0 or own[1] <= 0]
+
+
 def marginal_effects(
     fit: Fitted, at: Any, kind: Any, dummy: bool, method: Method
 ) -> tuple[list[str], Contrasts]:
@@ -240,4 +277,6 @@ def marginal_effects(
         raise DistregError("The model has no factor and no number, so it has no marginal effects.")
     names, values, gradients = (np.array(each) for each in zip(*found, strict=True))
     errors = Hypothesis(gradients, 0 * values).errors(known_covariance(fit))
-    return names.tolist(), Contrasts(fit, method, values, errors, gradients, reference_df(fit))
+    signed = np.isin(names, _signed_effects(fit) if method.needs_rows and kind == "dydx" else [])
+    contrasts = _Signed(fit, method, values, errors, gradients, reference_df(fit), signed)
+    return names.tolist(), contrasts

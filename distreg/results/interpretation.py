@@ -46,9 +46,9 @@ class Interpretation(Uncertainty):
 
         Parameters
         ----------
-        variable : str, optional
-            By default all variables, one after the other. A ``te()`` term gives its surface on a
-            grid, against one point.
+        variable : str or list of str, optional
+            By default all variables, one after the other. A ``te()`` term alone gives its surface
+            on a grid, against one point.
         at : array_like or dict, optional
             The values; by default every level, or 50 values over the fitted range. A dict by
             variable may also set those that it interacts with, which by default take every level,
@@ -69,9 +69,9 @@ class Interpretation(Uncertainty):
         -------
         pandas.DataFrame
             Columns ``variable``, ``value``, ``estimate``, ``lower``, ``upper``, ``exposure`` (a
-            level's total exposure, or else its rows), ``status`` ("reference", "held", "tied
-            to" an earlier value, "diverges" or "not identified"), and each variable that this one
-            interacts with. ``attrs["reference"]`` gives the reference as text,
+            level's total exposure, trials or rows, times their weights), ``status`` ("reference",
+            "held", "tied to" an earlier value, "diverges" or "not identified"), and each variable
+            that this one interacts with. ``attrs["reference"]`` gives the reference as text,
             ``attrs["method"]`` names the method, and ``attrs["fallback"]`` says why if it is not
             the one wanted.
         """
@@ -177,7 +177,8 @@ class Interpretation(Uncertainty):
         dummy : bool, default False
             Whether a 0/1 column gives the difference between 1 and 0 in place of a derivative.
         conf_method : {"clr", "wald"}, optional
-            As for `effects`. "clr" is applied to the effects' linear approximation.
+            As for `effects`. "clr" is applied to the effects' linear approximation. A "dydx"
+            that involves one term keeps any sign that the constraints give it.
 
         Returns
         -------

@@ -259,3 +259,41 @@ def test_frequency_weights_count_in_marginal_effects(data):
         pd.testing.assert_frame_equal(
             *(each.get_margeff(at).summary_frame() for each in (weighted, repeated))
         )
+
+
+def test_exposure_counts_trials_and_weights():
+    cells = pd.DataFrame({"g": list("aabbc"), "x": [1, 2, 3, 4, 5], "yes": [1, 2, 3, 20, 40]})
+    cells = cells.assign(n=[4, 6, 10, 50, 100]).eval("no = n - yes\nshare = yes / n")
+    grouped = d.glm("yes + no ~ g + x", cells, d.Binomial()).fit()
+    shares = d.glm("share ~ g + x", cells, d.Binomial(), var_weights="n").fit()
+    for results in (grouped, shares):
+        assert results.effects("g").exposure.tolist() == [10, 60, 100]
+    median = np.median(cells.x.repeat(cells.n))
+    assert float(grouped.effects("x", reference="median").attrs["reference"]) == median == 5
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("formula", ["y ~ C(dose) + x + w", "y ~ dose + x + w"])
+def test_marginal_effects_keep_the_sign_that_is_imposed(formula, sign):
+    rng = np.random.default_rng(5)
+    rows = pd.DataFrame(rng.normal(size=(60, 2)), columns=["x", "w"])
+    rows["dose"] = np.arange(60) % 3
+    rows["y"] = rng.binomial(1, 1 / (1 + np.exp(1 - 0.3 * rows.dose - 0.3 * rows.x - rows.w)))
+    rows["y"] = rows.y if sign > 0 else 1 - rows.y
+    shapes = [d.Isotonic(each, increasing=sign > 0) for each in ("dose", "x")]
+    results = d.glm(formula, rows, d.Binomial(), shapes).fit()
+    effects = results.get_margeff()
+    inner = (sign * effects.conf_int(1e-4)).min(axis=1)
+    assert (sign * effects.margeff[:-1] > 0).all()
+    assert (inner[:-1] == 0).all()
+    assert (effects.pvalues[:-1] > 1e-4).all()
+    # The free slope is not cut, nor are Wald's limits that were asked for.
+    assert effects.conf_int(1e-8)[-1].prod() < 0
+    assert (results.get_margeff(conf_method="wald").conf_int(1e-8).prod(axis=1) < 0).all()
+
+
+def test_a_list_chooses_among_all_variables(data):
+    results = d.glm("y ~ C(band) + z + flag", data, d.Poisson()).fit()
+    every = results.effects(reference={"band": 2}).set_index("variable")
+    some = results.effects(["flag", "band"], reference={"band": 2}).set_index("variable")
+    pd.testing.assert_frame_equal(some, every.loc[["flag", "band"]])
