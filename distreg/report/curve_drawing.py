@@ -178,7 +178,7 @@ class Picture:
         shift = (number - (count - 1) / 2) / (2 + count)
         return places + shift * np.abs(np.diff(places)).min(initial=1.0)
 
-    def _free_corner(self, ax: Any, n_entries: int) -> str:
+    def _free_corner(self, ax: Any, labels: list[str]) -> str:
         """Place a legend where it hides least. matplotlib's own choice misses the intervals."""
         ax.autoscale_view()
         to_axes, parts = ax.transData + ax.transAxes.inverted(), []
@@ -190,8 +190,9 @@ class Picture:
         points = np.concatenate(parts, axis=1)
         across, high = np.fmax.reduce(points).T
         low = np.fmin.reduce(points)[:, 1]
-        sides = {"left": across < 0.35, "right": across > 0.65, "center": abs(across - 0.5) < 0.2}
-        depth = 0.05 + 0.07 * n_entries
+        width, depth = 0.15 + 0.012 * max(map(len, labels)), 0.05 + 0.07 * len(labels)
+        sides = {"left": across < width, "right": across > 1 - width}
+        sides["center"] = abs(across - 0.5) < width / 2 + 0.025
         heights = {"upper": high > 1 - depth, "lower": low < depth + 0.03}
         hidden = {f"{a} {b}": np.sum(heights[a] & sides[b]) for a in heights for b in sides}
         return min(hidden, key=lambda corner: hidden[corner])
@@ -202,13 +203,19 @@ class Picture:
         if "fallback" in attrs:
             self.notes.append(plain(attrs["fallback"], 400))
         entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+        marks = {label: marker for label, marker in _MARKS.values() if label in entries}
+        line = import_extra("matplotlib.lines", "plot").Line2D
+        for label, marker in marks.items():
+            # They come last, and in no group's colour.
+            del entries[label]
+            entries[label] = line([], [], marker=marker, color="0.3", mfc="white", linestyle="")
         if len(entries) > _MOST_ENTRIES:
             self.notes.append(f"The {len(self.curves)} curves are too many to name. Choose in at=.")
         elif len(entries) > _ENTRIES_INSIDE:
             place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": -(-len(entries) // 20)}
             ax.legend(entries.values(), entries, frameon=False, fontsize="x-small", **place)
         elif entries:
-            corner = self._free_corner(ax, len(entries))
+            corner = self._free_corner(ax, list(entries))
             ax.legend(entries.values(), entries, loc=corner, fontsize="small")
         blank = left_blank(pd.concat([each["status"] for _, each in self.curves]))
         entitle(ax, [heading, f"with {caption(attrs['method'])}", *blank], self.notes)
@@ -231,6 +238,10 @@ def level_axis(ax: Any, labels: pd.Index) -> Floats:
 
 def _levels(ax: Any, curve: pd.DataFrame, places: Floats, style: dict, *, ordered: bool) -> None:
     ax.vlines(places, curve["lower"], curve["upper"], color=style["color"], alpha=0.6)
+    if len(places) <= _MOST_TICKS:
+        # Caps show where an interval ends among observed points.
+        caps = {"marker": "_", "ms": 7, "linestyle": "", "color": style["color"]}
+        ax.plot(np.tile(places, 2), np.r_[curve["lower"], curve["upper"]], **caps)
     ax.plot(places, curve["estimate"], marker="o", ms=4, lw=1 if ordered else 0, **style)
     words = curve["status"].str.partition(" ")[0].to_numpy()
     for word, (label, marker) in _MARKS.items():

@@ -1,5 +1,6 @@
 """Draw the mean along one variable, over the observed points."""
 
+from collections import Counter
 from collections.abc import Mapping
 from itertools import product
 from math import prod
@@ -82,9 +83,18 @@ def plot_response(fit: Fitted, name: Any, at: Any, method: Method, ax: Any) -> A
         mean = MeanCurve(fit, variable, fit.support.offset, group | held)
         table = _means(mean, read_values(variable, values, 0), model, method)
         picture.curves.append((group_label(group), table))
-        points.append(own)
+        points.append((tuple(at for v, at in group.items() if v.levels is not None), own))
     ax = axes(ax)
-    clouds = [each for n, own in enumerate(points) for each in _clouds(ax, picture, n, own)]
+    # Curves at several values of a number share their rows, which then take no curve's colour.
+    sharing = Counter(key for key, _ in points)
+    clouds, seen = [], set()
+    for number, (key, own) in enumerate(points):
+        alone = len(points) > 1 and sharing[key] == 1
+        if key not in seen:
+            clouds += _clouds(
+                ax, picture, number, own, style_of(number)["color"] if alone else "0.3"
+            )
+        seen.add(key)
     picture.draw(ax, _scatter(ax, picture, clouds, bounded=bool(np.isfinite(model.means).all())))
     fixed = [plain(group_label({each: value})) for each, value in held.items()]
     if "offset" in dataset.encoder.shifts:
@@ -154,24 +164,23 @@ def _observations(fit: Fitted, variable: Variable, group: Mapping[Variable, Any]
 
 
 def _averages(rows: pd.DataFrame, *, binned: bool) -> pd.DataFrame:
-    """Average the rows at each place, or in bins that have equally many."""
+    """Average the rows at each place, or if those are many or thin, in bins of equally many."""
     keys = rows["place"]
-    if binned and keys.nunique() > 3 * _N_BINS:
+    if binned and keys.nunique() > min(3 * _N_BINS, max(len(keys) // 10, 10)):
         keys = np.ceil(keys.rank(pct=True) * min(_N_BINS, max(len(keys) // 20, 3)))
     totals = rows.mul(rows["weight"], axis=0).assign(weight=rows["weight"]).groupby(keys).sum()
     return totals.div(totals["weight"], axis=0)
 
 
-def _clouds(ax: Any, picture: Picture, number: int, rows: pd.DataFrame | None) -> list[Cloud]:
+def _clouds(
+    ax: Any, picture: Picture, number: int, rows: pd.DataFrame | None, colour: str
+) -> list[Cloud]:
     """Place one group's rows, or where they would say little, their averages."""
     if rows is None:
         picture.notes.append("The model does not have its rows, so they are not drawn.")
         return []
     variable, n_rows = picture.variable, picture.fit.specification.totals.n_rows
-    levels, colour = (
-        variable.levels,
-        style_of(number)["color"] if len(picture.curves) > 1 else "0.3",
-    )
+    levels = variable.levels
 
     def add(points: pd.DataFrame, **look: Any) -> Cloud:
         places, heights = points["place"].to_numpy(), points["response"].to_numpy()

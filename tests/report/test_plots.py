@@ -254,3 +254,41 @@ def test_a_plot_says_why_its_intervals_are_walds(scale):
     data = sample(600).assign(k=np.arange(600) % 300)
     results = d.glm("y ~ x + C(k)", data, constraints=d.Isotonic("k")).fit()
     assert results.effects("x").attrs["fallback"] in words(results.plot("x", scale=scale))
+
+
+def test_curves_at_several_values_of_a_number_share_grey_points():
+    results = d.glm("y ~ x + z", DATA).fit()
+    ax = results.plot("x", scale="response", at={"z": [1, 2]}).axes[0]
+    (cloud,) = (each for each in ax.collections if isinstance(each, PathCollection))
+    assert len(cloud.get_offsets()) == len(DATA)
+    assert_allclose(cloud.get_facecolor()[0, :3], 0.3)
+
+
+def test_the_mean_is_drawn_at_the_level_with_the_most_exposure():
+    cells = pd.DataFrame({"g": list("ababa"), "x": range(5), "n": [1, 40, 2, 50, 4]})
+    results = d.glm("n ~ g + x", cells, d.Poisson(), exposure=np.array([9, 500, 8, 400, 7])).fit()
+    assert "The mean is at g = b;" in words(results.plot("x", scale="response"))
+
+
+def test_thin_values_of_a_binary_response_are_averaged_in_bins():
+    rows = pd.DataFrame({"x": np.arange(160) // 2, "y": np.arange(160) % 3 // 2})
+    ax = d.glm("y ~ x", rows, d.Binomial()).fit().plot("x", scale="response").axes[0]
+    assert_allclose(points(ax)[160:], rows.groupby(rows.index // 20).mean())
+
+
+def test_marks_follow_the_groups_in_a_legend_and_intervals_have_caps():
+    results = d.glm("y ~ g * h", DATA).fit()
+    ax = results.plot("g").axes[0]
+    assert [each.get_text() for each in ax.get_legend().texts] == ["h = p", "h = q", "reference"]
+    caps = np.concatenate([each.get_ydata() for each in ax.lines if each.get_marker() == "_"])
+    assert_allclose(np.sort(caps), np.sort(results.effects("g")[["lower", "upper"]], axis=None))
+
+
+def test_a_wide_legend_hides_no_interval():
+    rows = pd.DataFrame({"k": range(4), "a": [41, 16, 2, 0], "b": [118, 8, 3, 1]})
+    figure = d.glm("a + b ~ C(k)", rows, d.Binomial(), d.Isotonic("k")).fit().plot("k")
+    assert "tied to another level" in words(figure)
+    ax = figure.axes[0]
+    (caps,) = (each for each in ax.lines if each.get_marker() == "_")
+    box = ax.get_legend().get_window_extent()
+    assert not box.count_contains(ax.transData.transform(caps.get_xydata()))
