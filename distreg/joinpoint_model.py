@@ -20,7 +20,7 @@ from distreg.report.trend.subject import Subject
 from distreg.results.joinpoints import JoinpointGroups, JoinpointResults
 from distreg.trend.arguments import name_columns, read_autocorrelation, read_quoting
 from distreg.trend.asked import Asked
-from distreg.trend.joinpoints.choice import Choice, residuals_of
+from distreg.trend.joinpoints.choice import Choice, diverges, residuals_of
 from distreg.trend.joinpoints.fit import JoinFit
 from distreg.trend.joinpoints.series import Series, takes_counts
 from distreg.trend.seasons import Cycle, Timeline, candidates, clearest, read_season, told_apart
@@ -29,8 +29,8 @@ from distreg.trend_grouping import fit_groups
 
 # The p-values at which season="auto" takes a cycle, and at which one left out is warned of.
 _CYCLE_LEVEL, _CLEAR_CYCLE, _MOST_CYCLES = 0.01, 1e-5, 3
-# A fit that expects so few events at a time has no finite slope. Each 0 then counts as the second.
-_NO_EVENTS, _FOR_ZERO = 1e-6, 0.1
+# What a count of 0 is taken as, if the best fit would otherwise have no finite slope.
+_FOR_ZERO = 0.1
 
 
 def joinpoint_trend(
@@ -176,14 +176,18 @@ class _Request:
             level = _CYCLE_LEVEL if named else _CLEAR_CYCLE
             cycle = clearest(lacking, residuals_of(choice.lines, choice.best), level)
             if cycle is None or not named:
-                missed = cycle and cycle.name
+                missed = None if cycle is None else cycle.name
                 break
             cycles = told_apart([*cycles, cycle])
             lines, choice = self._start(series, cycles)
         least = float(self.counts or se is not None)
         fit = JoinFit.of(lines, choice, least, self.autocorrelation)
+        if lines.y is series.y and diverges(lines, fit.line):
+            lines, choice = self._start(series, cycles, padded=True)
+            fit = JoinFit.of(lines, choice, least, self.autocorrelation)
         method = Method(
             series.specification.dataset.response_name,
+            self.time,
             "counts" if self.counts else "rates" if se is None else "errors",
             series.n_rows,
             series.n_dropped,
@@ -203,17 +207,20 @@ class _Request:
         account = Account(fit, series.times, subject, method)
         return JoinpointResults(account), [(each, DistregWarning) for each in account.warnings()]
 
-    def _start(self, series: Series, cycles: list[Cycle]) -> tuple[BrokenLines, Choice]:
+    def _start(
+        self, series: Series, cycles: list[Cycle], *, padded: bool = False
+    ) -> tuple[BrokenLines, Choice]:
         """Give the series with its seasons, and a good fit for each number of joins."""
         x, seasons = clock_of(series.times)[0], series.seasons(cycles)
         lines = BrokenLines(x, series.y, series.weights, seasons, self.counts, self.gap)
+        if padded:
+            lines = replace(lines, y=np.where(lines.y > 0, lines.y, _FOR_ZERO / lines.weights))
         numbers = self._numbers(len(x), len(seasons))
         choice = Choice.start(lines, numbers, self.autocorrelation)
-        if self.counts and np.min(np.exp(choice.best.eta) * lines.weights) < _NO_EVENTS:
-            lines = replace(lines, y=np.where(lines.y > 0, lines.y, _FOR_ZERO / lines.weights))
-            choice = Choice.start(lines, numbers, self.autocorrelation)
         if self.counts and self.fixed is None:
             choice = choice.evened(numbers, self.autocorrelation)
+        if not padded and diverges(lines, choice.best):
+            return self._start(series, cycles, padded=True)
         return lines, choice
 
     def _numbers(self, size: int, n_seasons: int) -> range:

@@ -104,7 +104,7 @@ class BrokenLines:
         for a leaf below it. Each step gives means that meet the score equations, and so a bound by
         duality.
         """
-        points, leaf = np.arange(len(self.x)), (low == high).all(axis=1)
+        points, leaf = np.arange(len(self.x)), (high - low).sum(axis=1) == 0
         kept = ~((low[:, :, None] < points) & (points < high[:, :, None])).any(axis=1)
         design = self.design(low if leaf.all() else np.hstack([low, high]))
         bounds, values = np.zeros(len(low)), np.full(len(low), np.inf)
@@ -170,7 +170,7 @@ class BrokenLines:
                 return self.polished(best), False
             limit = min(ceiling, best.deviance * (1 - 1e-10))
             bounds, values, etas = self._fit(nodes[:, 0], nodes[:, 1], best.eta, limit)
-            leaf = (nodes[:, 0] == nodes[:, 1]).all(axis=1)
+            leaf = (nodes[:, 1] - nodes[:, 0]).sum(axis=1) == 0
             if values[at := np.argmin(np.where(leaf, values, np.inf))] < limit and leaf[at]:
                 best, limit = Line(nodes[at, 0], float(values[at]), etas[at]), values[at]
             proved &= not np.any(leaf & (bounds < limit))

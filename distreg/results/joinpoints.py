@@ -1,5 +1,6 @@
 """The results of `joinpoint_trend`."""
 
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -208,7 +209,8 @@ class JoinpointResults(_Refusals):
 
     @classmethod
     def _restored(cls, content: dict[str, Any]) -> "JoinpointResults":
-        return cls(unpack(content["account"], _RECORDS))
+        account = unpack(content["account"], _RECORDS)
+        return cls(replace(account, times=account.times.rename(account.method.time)))
 
     def __repr__(self) -> str:
         return f"<JoinpointResults: {self.headline}>"

@@ -2,6 +2,7 @@
 
 import tempfile
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 
 import cvxpy as cp
@@ -99,9 +100,35 @@ def many_groups(with_headlines):
     return Match(title, Side("distreg", together), peer, target=1 / 1.5, repeats=1)
 
 
+def joinpoints():
+    """Race a peer that only tries all 501,942 sets of five joins, by least squares on the logs."""
+    years = np.arange(50)
+    logs = np.interp(years, [0, 20, 38, 49], [5.3, 5.9, 5.4, 5.6])
+    data = {"year": 1970 + years, "cases": np.random.default_rng(0).poisson(np.exp(logs))}
+
+    def enumerate_joins():
+        root = np.sqrt(data["cases"])
+        columns = np.vstack([years**0, np.maximum(years - years[:, None], 0)]) * root
+        gram, target = columns @ columns.T, columns @ (root * np.log(data["cases"]))
+        joins = np.array(list(combinations(range(3, 41), 5))) + 2 * np.arange(5)
+        gains = []
+        for part in np.array_split(np.insert(joins, [0, 0], [0, 1], axis=1), 100):
+            slopes = np.linalg.solve(gram[part[:, :, None], part[:, None]], target[part, None])
+            gains.append(np.sum(slopes[:, :, 0] * target[part], axis=1))
+        return joins[np.argmax(np.concatenate(gains))] - 1
+
+    return Match(
+        "Up to five joins in 50 years of counts, with intervals",
+        Side("distreg", lambda: distreg.joinpoint_trend(data, "cases", "year").segments),
+        Side("enumeration of five joins, least squares", enumerate_joins),
+        target=1,
+    )
+
+
 WORKLOADS = {
     "groups": partial(many_groups, False),
     "groups-headlines": partial(many_groups, True),
+    "joinpoints": joinpoints,
     "trend": against_cvxpy,
     "trend-scaling": ten_times_as_long,
 }

@@ -70,6 +70,7 @@ class Method:
     """
 
     response: str
+    time: str
     kind: str
     n_rows: int
     n_dropped: int
@@ -256,7 +257,7 @@ class Account:
         fit = self.fit
         facts = [
             ("Dep. Variable:", self.method.response),
-            ("Time:", str(self.times.name)),
+            ("Time:", self.method.time),
             ("No. Times:", str(len(self.times))),
             ("No. Joinpoints:", str(len(fit.line.joins))),
             ("Proved optimal:", "yes" if fit.proved and not fit.unsettled else "no"),

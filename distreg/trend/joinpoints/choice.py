@@ -7,7 +7,7 @@ the greatest share that a join explains of what a straight line leaves of its tw
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from distreg.arrays import Floats
 from distreg.linalg.broken_lines import BrokenLines, Line
@@ -17,22 +17,33 @@ from distreg.trend.noise import FEWEST_FOR_AUTOCORRELATION, Noise, lagged_produc
 
 # The work allowed for the number that leads, and for each other number.
 _CELLS, _RIVAL_CELLS = 3e8, 4e7
-# Counts are weighted anew if their overdispersion differs by more than this factor.
-_UNEVEN = 4.0
-_HIGHEST_CORRELATION = 0.96
+# Counts with this dispersion are weighted anew, if it differs between times by the second factor.
+_OVERDISPERSED, _UNEVEN = 2.0, 4.0
+_HIGHEST_CORRELATION, _LEAST_INFORMATION = 0.96, 1e-4
 
 
 def residuals_of(lines: BrokenLines, line: Line) -> Floats:
-    """Give the Pearson residuals, which are 0 if the fit is exact but for rounding."""
-    y, weights = lines.working(line.eta)
-    gaps = lines.y * lines.weights / weights - 1 if lines.counts else y - line.eta
-    return gaps * np.sqrt(weights) * (abs(gaps).max() > 1e-7)
+    """Give the deviance residuals, which are 0 if the fit is exact but for rounding."""
+    gaps, scale = lines.y - line.eta, 1.0
+    if lines.counts:
+        # Pearson's would be ruled by the few small counts that a fit passes far beneath.
+        means, scale = np.exp(line.eta), np.sqrt(lines.y.max())
+        gaps = np.sign(lines.y - means) * np.sqrt(2 * abs(special.kl_div(lines.y, means)))
+    return gaps * np.sqrt(lines.weights) * (abs(gaps).max() > 1e-7 * scale)
 
 
 def seasons_of(lines: BrokenLines, line: Line) -> Floats:
     """Give the seasons' part of the linear predictor."""
     slopes = np.linalg.lstsq(lines.design(line.joins[None])[0].T, line.eta, rcond=None)[0]
     return slopes[len(line.joins) + 2 :] @ lines.others
+
+
+def diverges(lines: BrokenLines, line: Line) -> bool:
+    """Tell whether counts of 0 leave some height of a line, or a season, without a bound."""
+    if not lines.counts or lines.y.all():
+        return False
+    design = lines.design(line.joins[None])[0] * np.sqrt(lines.working(line.eta)[1])
+    return bool(np.linalg.svd(design, compute_uv=False)[-1] ** 2 < _LEAST_INFORMATION)
 
 
 def overdispersion(lines: BrokenLines, line: Line) -> Floats:
@@ -69,7 +80,7 @@ def _greatest_share(lines: BrokenLines, line: Line) -> float:
         own = slice(before + 1, after + 1)
         x = lines.x[own] - lines.x[join]
         columns = np.array([x**0, x, np.maximum(x, 0), y[own]]) * np.sqrt(weights[own])
-        parts = np.linalg.qr(columns.T, mode="r")[2:, 3] ** 2
+        parts = np.linalg.qr(columns.T)[1][2:, 3] ** 2
         shares.append(parts[0] / parts.sum() if parts.any() else 0.0)
     return max(shares)
 
@@ -99,13 +110,19 @@ class Choice:
 
     def evened(self, numbers: range, correlation: float | None) -> "Choice":
         """Weight counts by their overdispersion, if the large ones would otherwise take over."""
-        choice = self
-        for _ in range(2):
-            factors = overdispersion(self.lines, choice.best)
+        lines, choice = self.lines, self
+        if noise_of(lines, self.best, 0.0).dispersion < _OVERDISPERSED:
+            return self
+        # A Poisson fit can miss the small counts so far that they look as noisy as the large, so
+        # the first weights suppose a noise of about 30% in the rate.
+        factors = 1 + 0.1 * lines.weights * (np.exp(self.best.eta) + lines.y) / 2
+        for _ in range(3):
             if factors.max() < _UNEVEN * factors.min():
-                break
-            lines = replace(self.lines, weights=self.lines.weights / factors)
-            choice = self.start(lines, numbers, correlation)
+                return self
+            choice = self.start(
+                replace(lines, weights=lines.weights / factors), numbers, correlation
+            )
+            factors = overdispersion(lines, choice.best)
         return choice
 
     def _misfit(self, deviance: float) -> float:

@@ -14,7 +14,7 @@ from distreg.arrays import Floats, Indices, slices
 from distreg.inference.intervals import critical_value
 from distreg.linalg.broken_lines import BrokenLines, Line, hats, regular
 from distreg.trend.joinpoints.choice import Choice, noise_of, overdispersion, seasons_of
-from distreg.trend.joinpoints.hinges import Hinges, whitened
+from distreg.trend.joinpoints.hinges import Hinges, linearised, whitened
 
 # The autocorrelations that are averaged over, and their chances before the data.
 _CORRELATIONS = np.array([0.0, 0.15, 0.3, 0.45, 0.6, 0.72, 0.82, 0.9, 0.96])
@@ -59,7 +59,8 @@ class JoinFit:
         line, proved, unsettled = choice.searched()
         dispersion = noise_of(lines, line, 0.0).dispersion
         if least:
-            factors = overdispersion(lines, line)
+            factors = lines.weights / choice.lines.weights
+            factors = overdispersion(lines, line) if choice.lines is lines else factors
             lines, least = replace(lines, weights=lines.weights / factors), 1 / factors.mean()
         tried, priors = _CORRELATIONS, _PRIORS
         if correlation is not None:
@@ -102,7 +103,7 @@ class JoinFit:
     @cached_property
     def _fits(self) -> tuple[Floats, Floats, Floats]:
         """Each draw's heights at its knots, their covariance, and its degrees of freedom."""
-        (y, weights), size, parts = self.lines.working(self.line.eta), self.draws.shape[1] + 1, []
+        (y, weights), size, parts = linearised(self.lines, self.line), self.draws.shape[1] + 1, []
         for rows in slices(len(self.draws), max(20_000 // len(y), 1)):
             joins, correlations = self.draws[rows, 1:], self.correlations[self.draws[rows, 0], None]
             design = whitened(self.lines.design(joins), correlations[:, None], weights)
@@ -171,4 +172,4 @@ class JoinFit:
         at = np.union1d(np.linspace(0, len(x) - 1, _BAND_POINTS).round().astype(int), self.edges)
         table = self._limits(hats(x, self.draws[:, 1:], at), logs[at] - self._seasons[1], alpha)
         gaps = [np.interp(x, x[at], row - table[0]) for row in table]
-        return np.exp(np.minimum(logs + gaps, 700))
+        return np.exp(np.minimum(logs + gaps, 300))

@@ -26,6 +26,15 @@ def whitened(values: Floats, correlation: Floats | float, weights: Floats) -> Fl
     return np.concatenate([first, rest], axis=-1) * np.sqrt(weights)
 
 
+def linearised(lines: BrokenLines, line: Line) -> tuple[Floats, Floats]:
+    """Give a response and weights for which least squares is like the loss near a line."""
+    if not lines.counts:
+        return lines.y, lines.weights
+    # Far beneath a count the loss is nothing like a parabola, so it is taken nearer to that count.
+    nearer = np.maximum(lines.y - 2 / lines.weights, 1e-300) / 3
+    return lines.working(np.maximum(line.eta, np.log(nearer)))
+
+
 def misfit(squares: Floats | float, df: float, least: float) -> Floats:
     """Give minus twice the log likelihood at the best dispersion that is at least `least`."""
     dispersion = np.maximum(squares / df, least)
@@ -43,7 +52,7 @@ class Hinges:
         stride = 1 + len(lines.allowed) // _MOST_PLACES
         self.places = np.union1d(lines.allowed[::stride], line.joins)
         self.lines, self.n_slots, size = lines, n_slots, len(self.places)
-        (y, weights), x = lines.working(line.eta), lines.x
+        (y, weights), x = linearised(lines, line), lines.x
         plain = np.vstack([np.ones(len(x)), x - x[0], lines.others])
         rows = np.vstack([plain, np.maximum(x - x[self.places, None], 0), y])
         self.grams = np.tile(np.eye(size + n_slots), (len(correlations), 1, 1))
