@@ -20,8 +20,9 @@ from distreg.linalg.square_root import triangle
 _GRID = 150
 # The line is as likely beforehand as a range of so many degrees of freedom.
 _LINE = 1.25
-# A weight fits a curve's mean roughness. Where it bends most, it may be this much rougher.
-_ROUGHER = 4.0
+# A weight fits a curve's mean roughness. Where it bends most, it may be this much rougher. That
+# divides the weight, and multiplies the variance of the fits over the weights.
+_ROUGHER = 3.0
 # So far below its top log weight a curve is still straight, and its bends keep their digits.
 _NEARLY_STRAIGHT = 9.0
 # Towards low weights, the log-likelihood regains no more than this beyond a dip.
@@ -58,7 +59,8 @@ def average(best: Trial, lower: Floats, upper: Floats) -> tuple[Floats, list[Dou
             grid, mass = posteriors[at]
             forces = section.forces(grid, _FARTHEST)
             mean = mass @ forces
-            doubts.append(Doubt(at, mean, triangle(np.sqrt(mass)[:, None] * (forces - mean)).T))
+            spread = np.sqrt(_ROUGHER * mass)[:, None] * (forces - mean)
+            doubts.append(Doubt(at, mean, triangle(spread).T))
     return logs, doubts
 
 

@@ -8,8 +8,9 @@ the interval of Fieller (1954). The interval runs from the first value that is k
 
 For a smooth that test is far too cautious, since its covariance is that of a posterior. There the
 interval is where the fitted curve lies below some height: the least that takes in the lowest points
-of 95% of the curves drawn from that posterior. Smoothing moves the point away from the steeper
-side, so that side is lengthened towards the length of the other.
+of all but alpha / 2 of the curves drawn from that posterior. Smoothing moves the point away from
+the steeper side, so the misses all fall beyond one limit, which may have only half of alpha. That
+side is also lengthened towards the length of the other.
 """
 
 from collections.abc import Mapping
@@ -48,7 +49,7 @@ _MOST_LEVELS = 200
 # A slope is taken over this share of a step of the grid.
 _NEIGHBOUR = 1e-4
 # The steeper side of a smooth's interval reaches at most this many times as high as the other.
-_STEEP_SIDE = 3.0
+_STEEP_SIDE = 2.0
 _N_DRAWS, _MOST_DRAWS = 4000, 40_000
 
 
@@ -191,7 +192,7 @@ class _Posterior(_NormalCurve):
         places, which = np.unique(lowest, return_inverse=True)
         rises = self._heights(pd.Index(np.r_[best, places]))[:, 0]
         floor, rounding = rises[0], 1e-11 * np.abs(self._on_grid[:, 0]).max()
-        rise = max(np.quantile(rises[1:][which] - floor, 1 - self.alpha), 0.0)
+        rise = max(np.quantile(rises[1:][which] - floor, 1 - self.alpha / 2), 0.0)
         places = np.union1d(grid, best)
         near = [self._crossing(own, floor + rise + rounding, -1) for own in (places, places[::-1])]
         outward = np.r_[near[0], grid[grid < near[0]][::-1]], np.r_[near[1], grid[grid > near[1]]]

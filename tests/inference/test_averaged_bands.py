@@ -12,7 +12,8 @@ from splines import even_basis
 
 import distreg as d
 
-STUDY = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "band_simulation.py"))
+EXAMPLES = Path(__file__).parents[2] / "examples"
+STUDY = runpy.run_path(str(EXAMPLES / "band_simulation.py"))
 
 
 def bent(height, n_rows=200):
@@ -28,7 +29,9 @@ def straight_counts(seed, n_rows, intercept, slope):
 
 
 @pytest.mark.parametrize("height", [0.0, 0.3, 1.0])
-def test_errors_are_those_of_refitting_at_every_weight(height):
+def test_errors_are_those_of_refitting_at_every_weight(height, monkeypatch):
+    # Least squares needs no guard against a poor quadratic model, and the refits have none.
+    monkeypatch.setattr("distreg.fitting.reml_posterior._FARTHEST", np.inf)
     data = bent(height)
     results = d.glm("y ~ s(x, df=10)", data).fit(scale=1.0)
     design, bends = even_basis(data.x, 10), np.diff(np.eye(10), 2, axis=0)
@@ -40,9 +43,9 @@ def test_errors_are_those_of_refitting_at_every_weight(height):
     criterion = (data.y.to_numpy() - fits) @ data.y + np.linalg.slogdet(matrices)[1] - 8 * logs
     mass = np.r_[-np.gradient(edf)[:-1], 1.25] * np.exp((criterion.min() - criterion) / 2)
     mass /= mass.sum()
-    weight = np.exp(np.interp(-mass @ edf, -edf, logs)) / 4 ** (1 - mass[-1])
+    weight = np.exp(np.interp(-mass @ edf, -edf, logs)) / 3 ** (1 - mass[-1])
     variances = design @ np.linalg.inv(design.T @ design + weight * bends.T @ bends) * design
-    spread = mass @ (fits - results.fittedvalues.to_numpy()) ** 2
+    spread = 3 * mass @ (fits - mass @ fits) ** 2 + (mass @ fits - results.fittedvalues) ** 2
     expected = np.sqrt(variances.sum(axis=1) + spread)
     assert_allclose(results.get_prediction().se_mean, expected, rtol=2e-3)
 
@@ -85,6 +88,14 @@ def test_a_straight_smooth_has_nearly_the_errors_of_a_line():
 def test_bands_cover_a_faint_bend(curve):
     table = STUDY["study"]("binomial", curve, "normal", 40).query("band == 'predictions'")
     assert table.coverage.min() > 90
+
+
+def test_the_lowest_point_of_a_lopsided_valley_is_covered():
+    study = runpy.run_path(str(EXAMPLES / "curve_simulation.py"))
+    case = study["VALLEYS"]["lopsided"], "s(x)", None, study["FAMILIES"]["Logistic"]
+    coverage, length = study["simulate"](study["turning_point"], *case, 100, 500)
+    assert coverage >= 92
+    assert length < 0.5
 
 
 def test_counts_where_the_fit_expects_none_do_not_blow_up_the_band():
