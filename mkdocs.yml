@@ -41,6 +41,7 @@ nav:
   - Analysis:
       - tuning.md
       - trends.md
+      - joinpoints.md
       - effects.md
       - inference.md
   - Tools:

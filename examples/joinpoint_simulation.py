@@ -19,8 +19,9 @@ YEARS = np.arange(30)
 SERIES = {
     "no join": ({}, "rates"),
     "a clear join": ({15: -0.04}, "rates"),
-    "a weak join": ({15: -0.007}, "rates"),
+    "a weak join": ({18: -0.007}, "rates"),
     "a late join": ({25: 0.05}, "rates"),
+    "the latest possible": ({27: 0.12}, "rates"),
     "late and weak": ({25: 0.02}, "rates"),
     "two joins": ({10: -0.04, 20: 0.03}, "rates"),
     "small counts": ({15: -0.08}, "small"),
@@ -71,7 +72,7 @@ def measure(joins, noise, count, rng):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 250
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 200
     heads = ["right number", "last", "length", "average", "length", "earlier", "joins"]
     rows = {
         name: measure(*series, count, np.random.default_rng(seed))

@@ -29,7 +29,7 @@ def test_page_runs(page, tmp_path, monkeypatch, capsys):
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), variables)
     plt.close("all")
-    if page.name in ("README.md", "dose-response.md", "tariff.md", "trends.md"):
+    if page.name in ("README.md", "dose-response.md", "tariff.md", "trends.md", "joinpoints.md"):
         assert capsys.readouterr().out == blocks(page, "text")[0]
 
 

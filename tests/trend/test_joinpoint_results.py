@@ -53,7 +53,8 @@ def test_the_draws_give_the_mixture_over_all_lines(monkeypatch):
             ols = sm.OLS(y, columns).fit()
             last = ols.t_test(columns[-1] - columns[-2])
             spread = last.sd.item() * stats.t.ppf(0.975, ols.df_resid) / stats.norm.ppf(0.975)
-            parts.append([ols.ssr**-7 * (hinges._ODDS / 12) ** len(joins), *last.effect, spread])
+            odds = [hinges._ODDS / 12 * min(at / 4, (15 - at) / 4, 1) ** 3 for at in joins]
+            parts.append([ols.ssr**-7 * np.prod(odds), *last.effect, spread])
     shares, means, spreads = np.transpose(parts)
     expected = [
         optimize.brentq(

@@ -13,7 +13,7 @@ _MOST_PLACES, _STARTS = 300, 24
 _CHAINS, _BURN_IN, _SWEEPS = 192, 4, 8
 # The odds of one more join, before the data, with the cost of its slope. Higher odds cover weak
 # joins more often and lengthen every interval; examples/joinpoint_simulation.py measures both.
-_ODDS = 0.25
+_ODDS = 0.4
 
 
 def whitened(values: Floats, correlation: Floats | float, weights: Floats) -> Floats:
@@ -114,6 +114,11 @@ class Hinges:
         first = np.r_[np.searchsorted(self.places, start), size + np.arange(len(start), n_slots)]
         joins, every = np.tile(first, (_CHAINS, 1)), np.arange(len(priors))
 
+        # A slope's variance grows as the cube of its segment's shortness, so that joins at the very
+        # ends would rule the tails if they were not made that much less likely.
+        reach = np.minimum(self.places, len(self.lines.x) - 1 - self.places) / (self.lines.gap + 1)
+        costs = 0.0 if fixed else np.append(-6 * np.log(np.minimum(reach, 1)), 0)
+
         def choose(scores: Floats) -> Indices:
             sums = np.cumsum(np.exp((scores.min(axis=1)[:, None] - scores) / 2), axis=1)
             return np.argmax(sums > sums[:, -1:] * rng.random((_CHAINS, 1)), axis=1)
@@ -124,7 +129,7 @@ class Hinges:
             kinds = choose(scores + self.volumes - 2 * np.log(priors))
             for slot in range(n_slots):
                 squares, free = self._refilled(joins, slot, kinds)
-                scores = misfit(squares, self.df, least)
+                scores = misfit(squares, self.df, least) + costs
                 free[:, -1] = not fixed
                 # The slots can hold one set of joins in many ways, which must not favour it.
                 n_others = np.sum(joins < size, axis=1) - (joins[:, slot] < size)
