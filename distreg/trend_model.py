@@ -49,6 +49,7 @@ def isotonic_trend(
     standardize: Any = None,
     standard: Any = None,
     relative: bool = True,
+    keep_outliers: bool = False,
 ) -> Any:
     """Fit a mean that never falls, or never rises, over time.
 
@@ -102,6 +103,9 @@ def isotonic_trend(
     relative : bool, default True
         Whether the change is told in percent. Pass False for a scale with no true zero, such as
         a temperature, to have it told as a difference.
+    keep_outliers : bool, default False
+        Whether a single time that lies far off the rest counts in the headline, the change and the
+        tests. By default it is named and left out of those. It always counts in the fit.
 
     Returns
     -------
@@ -142,6 +146,7 @@ def isotonic_trend(
         two_sided,
         standardized=strata.columns if strata else (),
         relative=flag(relative, "relative"),
+        keep_outliers=flag(keep_outliers, "keep_outliers"),
     )
     request = Request(
         response,

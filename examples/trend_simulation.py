@@ -1,9 +1,9 @@
-"""How often a trend's test rejects a flat series, and how often its intervals cover the truth.
+"""How often a trend's tests reject, and how often its intervals cover the truth.
 
-    python examples/trend_simulation.py [number of series for the test] [jobs] [sizes | coverage]
+    python examples/trend_simulation.py [number of series] [jobs] [sizes | coverage | reversals]
 
-Coverage takes a quarter as many series. Every scenario has a seed of its own, and
-docs/validation.md quotes the tables.
+Power and coverage take a quarter as many series. Every scenario has a seed of its own, and
+docs/validation.md quotes the tables. The first two parts also run on version e25d4ce.
 """
 
 import sys
@@ -86,33 +86,98 @@ def size(kind, n_times, correlation, count, **options):
     return float(np.mean([trend.trend_test().pvalue < 0.05 for trend in trends]))
 
 
-def seasonal(rng, n_times):
-    return rng.normal(2 * np.sin(np.pi * np.arange(n_times) / 6 + rng.uniform(0, 2 * np.pi)))
+def seasonal(rng, up):
+    cycle = 2 * np.sin(np.pi * np.arange(len(up)) / 6 + rng.uniform(0, 2 * np.pi))
+    return rng.normal(cycle + up)
 
 
-# name: (a function that draws a flat series, options for its fit)
+def lognormal(rng, up, spread=0.6):
+    return np.exp(spread * (autoregression(rng, len(up), 0.5) + 1.7 * up - spread / 2))
+
+
+COUNTS = {"family": distreg.Poisson()}
+# name: (a function that draws a series, options for its fit). It lies about `up` long-run standard
+# deviations above a flat one.
 FLAT = {
-    "Gaussian": (lambda rng, n: rng.normal(size=n), {}),
-    "Poisson": (lambda rng, n: rng.poisson(3, n), {"family": distreg.Poisson()}),
+    "Gaussian": (lambda rng, up: rng.normal(up), {}),
+    "Poisson": (lambda rng, up: rng.poisson(3 * np.exp(up / 1.7)), COUNTS),
     "overdispersed": (
-        lambda rng, n: rng.negative_binomial(2, 0.2, n),
-        {"family": distreg.Poisson()},
+        lambda rng, up: rng.negative_binomial(2, special.expit(-np.log(4) - 0.8 * up)),
+        COUNTS,
     ),
     "seasonal": (seasonal, {"season": "auto"}),
-    "autocorrelated": (lambda rng, n: autoregression(rng, n, 0.5), {}),
-    "80% zeros": (lambda rng, n: rng.exponential(size=n) * (rng.random(n) < 0.2), {}),
-    "very skewed": (lambda rng, n: rng.lognormal(0, 1.5, n), {}),
+    "autocorrelated": (lambda rng, up: autoregression(rng, len(up), 0.5) + 1.7 * up, {}),
+    "80% zeros": (
+        lambda rng, up: (
+            rng.exponential(size=len(up))
+            * (rng.random(len(up)) < special.expit(3 * up - np.log(4)))
+        ),
+        {},
+    ),
+    "very skewed": (lambda rng, up: rng.lognormal(2 * up, 1.5), {}),
+    "log-normal counts": (lambda rng, up: rng.poisson(100 * lognormal(rng, up)), COUNTS),
+    "log-normal values": (lognormal, {}),
 }
 LENGTHS = (12, 30, 120, 500)
 
 
-def flat_size(kind, n_times, increasing, count):
-    """Give the share of flat series of a kind that the 5% test rejects."""
+def flat_size(kind, n_times, increasing, count, rise=0.0):
+    """Give the share of series of a kind that the 5% test rejects.
+
+    They are flat, or rise in a line by `rise` times the standard error of their mean.
+    """
     (draw, options), rng = FLAT[kind], generator(kind, n_times)
-    trends = (
-        fit(pd.Series(draw(rng, n_times)), increasing=increasing, **options) for _ in range(count)
-    )
+    up = rise * np.linspace(-0.5, 0.5, n_times) / np.sqrt(n_times)
+    trends = (fit(pd.Series(draw(rng, up)), increasing=increasing, **options) for _ in range(count))
     return float(np.mean([trend.trend_test().pvalue < 0.05 for trend in trends]))
+
+
+# Heights in standard deviations of the noise, by time from 0 to 1.
+MONOTONE = {
+    "flat": lambda t: 0 * t,
+    "line": lambda t: -4 * t,
+    "early step": lambda t: -8.0 * (t > 0.1),
+}
+REBOUNDS = {
+    f"rebound, fall of {fall}": lambda t, fall=fall: np.interp(
+        t, [0, 0.75, 1], [0, -fall, -fall / 2]
+    )
+    for fall in (8, 16)
+}
+# name: (a function from heights and noise to a series, the noise's autocorrelation, options)
+TURNING = {
+    "Gaussian": (lambda rng, h, e: h + e, 0.0, {}),
+    "Gaussian, 0.5": (lambda rng, h, e: h + e, 0.5, {}),
+    "Gaussian, 0.7": (lambda rng, h, e: h + e, 0.7, {}),
+    "Poisson": (lambda rng, h, e: rng.poisson((10 + h / 2) ** 2), 0.0, COUNTS),
+    "overdispersed": (lambda rng, h, e: rng.poisson(5000 * np.exp(0.3 * (h + e))), 0.0, COUNTS),
+    "overdispersed, 0.5": (
+        lambda rng, h, e: rng.poisson(5000 * np.exp(0.3 * (h + e))),
+        0.5,
+        COUNTS,
+    ),
+}
+
+
+def reversals(kind, shape, n_times, count):
+    """Give the share of series in which the 5% test finds a turn."""
+    (draw, correlation, options), rng = TURNING[kind], generator(kind, shape, n_times)
+    heights = (MONOTONE | REBOUNDS)[shape](np.linspace(0, 1, n_times))
+    series = (draw(rng, heights, autoregression(rng, n_times, correlation)) for _ in range(count))
+    trends = (fit(pd.Series(y), increasing="auto", **options) for y in series)
+    return float(np.mean([trend.reversal_test().pvalue < 0.05 for trend in trends]))
+
+
+def lognormal_change(fall, n_times, count):
+    """Give the coverage of a ratio and the median log width of its interval, for noisy counts."""
+    rng, means = generator("change", fall, n_times), 3000 * np.geomspace(1, 1 / fall, n_times)
+    size, rows = round(n_times / 10), []
+    for _ in range(count):
+        y = rng.poisson(means * lognormal(rng, np.zeros(n_times), 0.4))
+        _, lower, upper = fit(pd.Series(y), increasing="auto", **COUNTS).change().loc["ratio"]
+        truth = means[-size:].mean() / means[:size].mean()
+        rows.append([lower <= truth <= upper, np.log(upper / max(lower, 1e-300))])
+    return np.mean(rows, axis=0)[0], np.median(rows, axis=0)[1]
 
 
 def seasonal_power(count):
@@ -160,11 +225,33 @@ def pivot_quantiles(alphas, count, n_times=40_000):
     return np.quantile(pivots, 1 - alphas)
 
 
+def print_shares(title, cases, shares, columns):
+    shares = pd.Series(shares, pd.MultiIndex.from_tuples(cases))
+    print(
+        title,
+        (100 * shares).round(1).unstack(columns, sort=False).to_string(),
+        sep="\n",
+        flush=True,
+    )
+
+
+def print_reversals(count, run):
+    cases = [
+        (kind, n, shape) for kind in TURNING for n in (20, 40, 120) for shape in MONOTONE | REBOUNDS
+    ]
+    work = (
+        delayed(reversals)(kind, shape, n, count if shape in MONOTONE else -(-count // 4))
+        for kind, n, shape in cases
+    )
+    print_shares("Turns found, in %:", cases, run(work), 2)
+
+
 def print_sizes(count, run):
     cases = [(kind, n, way) for kind in FLAT for n in LENGTHS for way in (True, "auto")]
-    shares = pd.Series(run(delayed(flat_size)(*case, count) for case in cases))
-    shares.index = pd.MultiIndex.from_tuples(cases, names=["series", "times", "increasing"])
-    print((100 * shares).round(1).unstack([1, 2], sort=False).to_string())
+    print_shares("Size, in %:", cases, run(delayed(flat_size)(*case, count) for case in cases), 1)
+    cases = [case for case in cases if case[2] == "auto"]
+    work = (delayed(flat_size)(*case, count // 4, rise=14) for case in cases)
+    print_shares("Power, in %:", cases, run(work), 1)
     print(f"\nThe seasonal rise is found in {seasonal_power(count // 4):.1%}.", flush=True)
 
 
@@ -173,6 +260,9 @@ def print_coverage(count, run):
     columns = ["change", "width", "whole band", "width", "slope", "width", "sudden step"]
     rows = run(delayed(intervals)(*case, count) for case in cases)
     print(pd.DataFrame(rows, pd.MultiIndex.from_tuples(cases), columns).round(3).to_string())
+    print("\nThe ratio's coverage and log width, under log-normal autocorrelated noise:")
+    for case in [(fall, n) for fall in (1, 100) for n in (40, 120)]:
+        print(*case, np.round(lognormal_change(*case, count), 3), flush=True)
     print("\nThe band's coverage and width, for a line, an S-curve and two steps with jumps=2:")
     shapes = {"line": {}, "S-curve": {}, "two steps": {"jumps": 2}}
     for kind in KINDS:
@@ -186,10 +276,12 @@ def print_coverage(count, run):
 
 
 def main(count=2000, jobs=1, part=None):
-    if part != "coverage":
+    if part in (None, "sizes"):
         print_sizes(int(count), Parallel(int(jobs)))
-    if part != "sizes":
+    if part in (None, "coverage"):
         print_coverage(int(count) // 4, Parallel(int(jobs)))
+    if part in (None, "reversals"):
+        print_reversals(int(count), Parallel(int(jobs)))
 
 
 if __name__ == "__main__":

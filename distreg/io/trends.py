@@ -19,7 +19,10 @@ from distreg.trend.asked import Asked
 from distreg.trend.change import Ends
 from distreg.trend.findings import Findings
 from distreg.trend.fitted import FittedTrend
+from distreg.trend.outliers import Outlier
+from distreg.trend.reversal import Reversal
 from distreg.trend.steps import timeline_of
+from distreg.trend.turn import Turn
 
 _ALPHA = 0.05
 
@@ -46,7 +49,7 @@ class SavedTrend(FittedTrend):
         term = next(each for each in self.fit.specification.layout.terms if each.kind == "smooth")
         return self.curve_times.rename(term.variables[0])
 
-    def ends(self, start: range, end: range) -> Ends:
+    def ends(self, start: range, end: range, *, named: bool) -> Ends:
         _refuse("window=None, with no start= or end=")
 
     def whole_band(self, alpha: float) -> Floats:
@@ -57,10 +60,14 @@ class SavedTrend(FittedTrend):
 
 def trend_to_extras(trend: FittedTrend) -> dict[str, Any]:
     """Give a trend as plain values."""
-    findings, missed = trend.findings, trend.findings.missed
+    findings = trend.findings
+    missed, turn = findings.missed, findings.turn
     extras = vars(findings) | {
         "asked": vars(findings.asked) | {"cycles": tuple(map(cycle_words, findings.asked.cycles))},
         "ends": findings.ends and vars(findings.ends),
+        "reversal": findings.reversal and findings.reversal._asdict(),
+        "turn": turn and vars(turn) | {"legs": [*map(vars, turn.legs)]},
+        "outliers": [*map(vars, findings.outliers)],
         "missed": missed and (cycle_words(missed), missed),
     }
     band = trend.band if isinstance(trend, SavedTrend) else trend.whole_band(_ALPHA)
@@ -76,6 +83,11 @@ def trend_from_extras(fit: Fitted, extras: dict[str, Any]) -> SavedTrend:
         extras.pop(key, None) for key in ("whole_band", "times", "ends", "missed")
     )
     asked = Asked(**extras.pop("asked", {}))
+    if reversal := extras.get("reversal"):
+        extras["reversal"] = Reversal(**reversal)
+    if turn := extras.get("turn"):
+        extras["turn"] = Turn(**turn | {"legs": tuple(Ends(**each) for each in turn["legs"])})
+    extras["outliers"] = tuple(Outlier(**each) for each in extras.get("outliers", ()))
     findings = Findings(
         **extras, asked=asked, ends=ends and Ends(**ends), missed=missed and missed[1]
     )

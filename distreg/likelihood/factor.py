@@ -102,10 +102,10 @@ class FactorDesign:
         """Give the rows' observed information, before weights."""
         return self.likelihood.unit.curvature(response, eta)
 
-    def pearson_chi2(self, eta: Floats, rows: Mask) -> float:
-        """Give the weighted sum of some rows' squared Pearson residuals."""
+    def pearson_chi2(self, eta: Floats, rows: Mask) -> Floats:
+        """Add up some rows' weighted squared Pearson residuals by level."""
         squares = self.likelihood.unit.squared_pearson(self.sample.response[rows], eta[rows])
-        return float(self.sample.weights[rows] @ squares)
+        return np.bincount(self.codes[rows], self.sample.weights[rows] * squares, self.n_levels)
 
     @property
     def reduces_exactly(self) -> bool:

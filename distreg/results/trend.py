@@ -21,7 +21,7 @@ from distreg.report.trend.subject import Subject
 from distreg.report.trend.view import View
 from distreg.results.results import Results
 from distreg.trend.change import COLUMNS, ROWS, window_size
-from distreg.trend.findings import TrendTest
+from distreg.trend.findings import ReversalTest, TrendTest
 from distreg.trend.fitted import FittedTrend, Trend
 from distreg.trend.spans import read_span
 
@@ -77,6 +77,7 @@ class TrendResults(Results):
         Both are means of the data, adjusted for covariates and seasons, so they assume no direction
         and do not overshoot as the ends of `trend` do. With an exposure they are per unit of it.
         Under the log link they are averaged over the covariates and seasons of all rows.
+        The windows leave out any `outliers`, but periods that you name keep them.
 
         Parameters
         ----------
@@ -107,16 +108,18 @@ class TrendResults(Results):
             if start is not None and end is not None:
                 raise DistregError("start= and end= leave no use for window=. Leave it out.")
             size = window_size(window, len(times))
-        first = range(size) if start is None else read_span(start, times, "start")
-        last = range(len(times))[-size:] if end is None else read_span(end, times, "end")
+        first, last = ends.runs(len(times), size)
+        first = first if start is None else read_span(start, times, "start")
+        last = last if end is None else read_span(end, times, "end")
         if first.stop > last.start:
             spans = [self._view.periods.span(run[0], run[-1]) for run in (first, last)]
             raise DistregError(
                 f"The start ({spans[0]}) {'comes after' if first[0] > last[-1] else 'overlaps'} "
                 f"the end ({spans[1]}). Pass start= and end= so that the start is over first."
             )
-        if (first, last) != (range(ends.size), range(len(times))[-ends.size :]):
-            table = self._trend.ends(first, last).table(self._trend.mean_model, alpha)
+        named = start is not None or end is not None
+        if (first, last) != ends.runs(len(times)) or (named and self._trend.findings.outliers):
+            table = self._trend.ends(first, last, named=named).table(self._trend.mean_model, alpha)
         return pd.DataFrame(ends.quoted(table), list(ROWS), list(COLUMNS))
 
     @property
@@ -202,6 +205,33 @@ class TrendResults(Results):
             With ``statistic`` and ``pvalue``.
         """
         return TrendTest(*self._trend.test)
+
+    def reversal_test(self) -> ReversalTest:
+        """Test a monotone series, of either direction, against one that turns once.
+
+        No single time can carry this test. Where it finds a turn at 5%, the headline says so.
+
+        Returns
+        -------
+        ReversalTest
+            With ``statistic``, ``pvalue`` and ``time``.
+        """
+        if (found := self._trend.findings.reversal) is None:
+            raise DistregError("The trend was saved by a version without this test. Fit it again.")
+        time = None if found.position is None else self._trend.times[found.position]
+        return ReversalTest(found.statistic, found.pvalue, time)
+
+    @property
+    def outliers(self) -> pd.DataFrame:
+        """A row for each single time that lies far off the rest, such as an unfinished last month.
+
+        The columns are its ``time``, its ``value`` and the ``usual`` one beside it, in the units of
+        `trend`. The headline, `change` and the tests leave these times out; the fit does not.
+        """
+        found = self._trend.findings.outliers
+        columns = {name: [getattr(each, name) for each in found] for name in ("value", "usual")}
+        times = self._trend.times[[each.position for each in found]]
+        return pd.DataFrame({"time": times} | columns).astype(dict.fromkeys(columns, float))
 
     def _summary(self, conf_method: str | None, *layout: Any) -> Report:
         method = choose(self._fit, conf_method, automatic=False)

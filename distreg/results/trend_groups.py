@@ -18,7 +18,7 @@ from distreg.results.trend import TrendResults
 _COLUMNS = [
     *("n_times", "increasing", "start", "end", "difference", "difference_lower"),
     *("difference_upper", "ratio", "ratio_lower", "ratio_upper"),
-    *("pvalue", "pvalue_adjusted", "note"),
+    *("pvalue", "pvalue_adjusted", "note", "turn"),
 ]
 
 
@@ -102,18 +102,22 @@ class TrendGroups(Groups[TrendResults]):
         The columns are ``n_times``, ``increasing``, and the ``start``, ``end``, ``difference`` and
         ``ratio`` of `TrendResults.change`, the last two with their 95% limits, as in
         ``ratio_lower``; ``pvalue``, and ``pvalue_adjusted`` for the number of groups, by Holm's
-        method; and ``note``, with a group's warnings or why it failed.
+        method; ``note``, with a group's warnings or why it failed; and ``turn``, the time at which
+        its series turns, if that is clear among so many groups.
         """
         return pd.DataFrame([*map(self._row, self._index)], self._index.copy(), _COLUMNS)
 
     def _row(self, group: Any) -> list[Any]:
         if group in self.failed:
-            return [*[np.nan] * (len(_COLUMNS) - 1), self.failed[group]]
-        view = self[group]._view
-        findings, change, note = view.findings, view.change(0.05), " ".join(view.warnings())
+            return [*[np.nan] * (len(_COLUMNS) - 2), self.failed[group], None]
+        view = self[group]._view.among(len(self), 0.05)
+        findings, change, notes = view.findings, view.change(0.05), view.warnings()
+        if findings.outliers:
+            notes.append(f"The finding leaves out {' and '.join(view.outlier_names)}.")
+        turn = findings.turn and view.times[findings.turn.position]
         change = findings.ends.quoted(change) if findings.ends else change
         numbers = *change[:2, 0], *change[2:].ravel(), findings.pvalue, self._adjusted[group]
-        return [findings.n_times, findings.increasing, *numbers, note]
+        return [findings.n_times, findings.increasing, *numbers, " ".join(notes), turn]
 
     def plot(self, groups: Any = None) -> Any:
         """Draw a small panel for each group.
@@ -132,7 +136,10 @@ class TrendGroups(Groups[TrendResults]):
             groups = [group for group in self if group in clearest]
         chosen = groups if isinstance(groups, list) else [groups]
         return figures.small_multiples(
-            {groups_page.named(g): self[g]._view.at_averages() for g in chosen}
+            {
+                groups_page.named(g): self[g]._view.among(len(self), 0.05).at_averages()
+                for g in chosen
+            }
         )
 
     def report(self, path: Any, *, title: str | None = None, alpha: float = 0.05) -> None:
@@ -152,6 +159,7 @@ class TrendGroups(Groups[TrendResults]):
             if all(each._trend.findings.asked.relative for each in self.values())
             else "difference"
         )
-        shown = self.table[["start", "end", told, "pvalue", "pvalue_adjusted"]]
+        shown = self.table[["start", "end", told, "pvalue", "pvalue_adjusted", "turn"]]
+        shown = shown.drop(columns="turn") if shown.turn.isna().all() else shown
         failures = f", and {len(self.failed):,} that failed" if self.failed else ""
         return f"Trends of {len(self):,} group(s){failures}\n{shown.to_string(max_rows=20)}"

@@ -8,7 +8,8 @@ class Asked:
     """What the user said beyond the model. The fields are part of the saved format.
 
     `two_sided` says that the data chose the direction, and `cycles` names those allowed for.
-    `standardized` names the columns of the strata, and `relative` allows percents.
+    `standardized` names the columns of the strata, and `relative` allows percents. With
+    `keep_outliers` none is looked for.
     """
 
     label: str | None = None
@@ -17,3 +18,4 @@ class Asked:
     cycles: tuple[str | float, ...] = ()
     standardized: tuple[str, ...] = ()
     relative: bool = True
+    keep_outliers: bool = False

@@ -12,6 +12,7 @@ from scipy import special
 from distreg.arrays import Floats
 from distreg.inference.intervals import critical_value
 from distreg.likelihood.mean import MeanModel
+from distreg.trend.growth import rate_variance
 
 # Those quantiles over the normal ones, as examples/trend_simulation.py prints them.
 _ALPHAS = np.array([0.9, 0.7, 0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.001, 0.0001])
@@ -27,9 +28,33 @@ def pivot_quantile(alpha: float, df: float) -> float:
 
 
 def mean_limits(
+    mean_model: MeanModel,
+    means: Floats,
+    variances: Floats,
+    quantile: Any,
+    alpha: Any,
+    rate_shares: Floats | float = 0.0,
+) -> tuple[Floats, Floats]:
+    """Give the limits of some means, from their relative variances.
+
+    They are the family's likelihood-ratio limits. As far as the variance is that of a noisy rate,
+    by its `rate_shares`, they move to limits that are even on the scale of the log or the logit.
+    """
+    limits = _family_limits(mean_model, means, variances, quantile, alpha)
+    if not np.any(rate_shares):
+        return limits
+    bounded = mean_model.responses[1] == 1
+    to_line, from_line = (special.logit, special.expit) if bounded else (np.log, np.exp)
+    with np.errstate(all="ignore"):
+        squares = variances * mean_model.variance(means) / rate_variance(mean_model, means)
+        reach = np.outer([-1, 1], quantile * np.sqrt(np.log1p(squares)))
+        moves = rate_shares * (from_line(to_line(means) + reach) - limits)
+    return tuple(limits + np.where(np.isfinite(moves), moves, 0.0))
+
+
+def _family_limits(
     mean_model: MeanModel, means: Floats, variances: Floats, quantile: Any, alpha: Any
 ) -> tuple[Floats, Floats]:
-    """Give the likelihood-ratio limits of some means, from their relative variances."""
     (low, high), squared = mean_model.means, quantile**2
     # At an end of the range this threshold gives the exact limit for counts.
     at_end = (means == low) | (means == high)
@@ -43,10 +68,17 @@ def mean_limits(
 
 
 def plateau_limits(
-    mean_model: MeanModel, means: Floats, variances: Floats, alpha: float, df: float
+    mean_model: MeanModel,
+    means: Floats,
+    variances: Floats,
+    alpha: float,
+    df: float,
+    rate_shares: Floats | float = 0.0,
 ) -> tuple[Floats, Floats]:
     """Give the limits of each plateau of a monotone sequence, from its relative variance."""
-    lower, upper = mean_limits(mean_model, means, variances, pivot_quantile(alpha, df), alpha)
+    lower, upper = mean_limits(
+        mean_model, means, variances, pivot_quantile(alpha, df), alpha, rate_shares
+    )
     # What bounds an earlier level of a rising trend from below bounds every later one too.
     order = slice(None, None, 1 if means[0] <= means[-1] else -1)
     lower[order] = np.fmax.accumulate(lower[order])

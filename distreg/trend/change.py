@@ -6,7 +6,7 @@ MOVER of Zou and Donner 2008), which keeps the skew of small counts.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -28,16 +28,24 @@ def window_size(window: float, n_times: int) -> int:
     return int(np.clip(round(window * n_times), 1, n_times // 2))
 
 
-def default_size(line: Timeline, cycles: Sequence[str | float]) -> int:
-    """Give the times at each end: about a tenth, in whole turns of the longest cycle that fits."""
+def default_size(line: Timeline, cycles: Sequence[str | float]) -> tuple[int, int]:
+    """Give the times at each end, and those in the longest cycle that fits there.
+
+    The former are about a tenth of all, in whole turns of that cycle.
+    """
     places, size = line.places, window_size(WINDOW, len(line.places))
     for length in sorted((Cycle.of(name, line).length for name in cycles), reverse=True):
         turns = max(round(WINDOW * (np.ptp(places) + line.step) / length), 1)
         reach = turns * length - line.step / 2
         whole = max(np.sum(places < places[0] + reach), np.sum(places > places[-1] - reach))
         if whole <= len(places) // 2:
-            return int(whole)
-    return size
+            return int(whole), round(whole / turns)
+    return size, 1
+
+
+def _runs(n_times: int, size: int, trim: tuple[int, int]) -> tuple[range, range]:
+    kept = range(trim[0], n_times - trim[1])
+    return kept[:size], kept[-size:]
 
 
 def lift_of(plateaus: Plateaus) -> float:
@@ -62,6 +70,7 @@ class Ends:
 
     `variances` are multiples of the variance function, and have `df` degrees of freedom. The
     `means` are at average covariates, and are quoted times `lift`, from `lift_of`.
+    `rate_shares` are as in `Runs`, and `trim` counts the outliers beyond each run.
     """
 
     size: int
@@ -70,21 +79,30 @@ class Ends:
     correlation: float
     df: float
     lift: float = 1.0
+    rate_shares: Floats | float = 0.0
+    trim: tuple[int, int] = (0, 0)
 
     @classmethod
     def of(cls, blocks: BlockMeans, size: int) -> "Ends":
-        """Average so many times at each end."""
-        return cls.between(blocks, range(size), range(blocks.n_times - size, blocks.n_times))
+        """Average so many times at each end, beginning with the outermost that have any weight."""
+        n_times, counted = blocks.n_times, np.flatnonzero(blocks.plateaus.factor.weights)
+        trim = int(counted[0]), int(n_times - 1 - counted[-1])
+        size = min(size, (n_times - sum(trim)) // 2)
+        return replace(cls.between(blocks, *_runs(n_times, size, trim)), trim=trim)
 
     @classmethod
     def between(cls, blocks: BlockMeans, start: range, end: range) -> "Ends":
         """Average two runs of times. The `size` is that of the first."""
-        both = (blocks.of(np.array([run.start]), len(run)) for run in (start, end))
-        means, variances, shared = map(np.concatenate, zip(*both, strict=True))
+        both = blocks.of(np.array([start.start, end.start]), np.array([len(start), len(end)]))
+        means, variances, shares, shared = both
         with np.errstate(all="ignore"):
             correlation = np.nan_to_num(shared[0] @ shared[1] / np.sqrt(variances.prod()))
         correlation, lift = float(np.clip(correlation, -1, 1)), lift_of(blocks.plateaus)
-        return cls(len(start), means, variances, correlation, blocks.noise.df, lift)
+        return cls(len(start), means, variances, correlation, blocks.noise.df, lift, shares)
+
+    def runs(self, n_times: int, size: int | None = None) -> tuple[range, range]:
+        """Give the positions of the first and the last times, by default of those averaged."""
+        return _runs(n_times, min(size or self.size, (n_times - sum(self.trim)) // 2), self.trim)
 
     def quoted(self, table: Floats) -> Floats:
         """Give a `table` with its levels averaged over the rows' covariates."""
@@ -94,7 +112,9 @@ class Ends:
     def table(self, mean_model: MeanModel, alpha: float) -> Floats:
         """Give the estimate and the limits of each of `ROWS`."""
         quantile = critical_value(alpha, max(self.df, 1.0))
-        lower, upper = mean_limits(mean_model, self.means, self.variances, quantile, alpha)
+        lower, upper = mean_limits(
+            mean_model, self.means, self.variances, quantile, alpha, self.rate_shares
+        )
         (start, end), r = self.means, self.correlation
         # For the lower limit of a change, the end lies low and the start high; and the reverse.
         of_end, of_start = np.abs([lower[1], upper[1]] - end), np.abs([upper[0], lower[0]] - start)

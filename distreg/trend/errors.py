@@ -59,7 +59,7 @@ class StepInference:
 
     @cached_property
     def covariance(self) -> Covariance | None:
-        return self.steps.plateaus.covariance(self.steps.noise, self.steps.slope_root)
+        return self.steps.plateaus.covariance(self.steps.fit_noise, self.steps.slope_root)
 
     def normal_model(self) -> NormalModel:
         raise IrregularError(self.obstacle)

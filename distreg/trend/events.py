@@ -8,6 +8,7 @@ from scipy import special
 from distreg.arrays import Floats, Indices
 from distreg.design.formulas.smooths import Margin
 from distreg.design.matrices.blocks import scale_rows
+from distreg.trend.growth import rate_ratios
 from distreg.trend.noise import Noise
 from distreg.trend.plateaus import Plateaus
 
@@ -30,9 +31,9 @@ def sudden_steps(plateaus: Plateaus, noise: Noise, *, increasing: bool) -> tuple
     if size < _FEWEST_TIMES or len(places) == 0 or plateaus.confounded.any():
         return ()
     # Towards the mean of all, so that no level at an end of its range counts as exact.
-    roots = np.sqrt(
-        weights / mean_model.variance(0.9 * fitted + 0.1 * np.average(fitted, weights=weights))
-    )
+    fitted = 0.9 * fitted + 0.1 * np.average(fitted, weights=weights)
+    factors = noise.factors(rate_ratios(mean_model, fitted, weights))
+    roots = np.sqrt(weights / mean_model.variance(fitted) / factors)
     y, cubic = values * roots * (1 if increasing else -1), np.vander(times / size - 0.5, 4)
     least = noise.row_dispersion if np.isinf(noise.df) else 0.0
     least = np.fmax(least, 1e-18 * (y @ y))

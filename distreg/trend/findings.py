@@ -1,6 +1,7 @@
 """All that is reported of a trend, as plain values that need no training rows."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from distreg.likelihood.mean import MeanModel
 from distreg.trend.asked import Asked
 from distreg.trend.band import plateau_limits
 from distreg.trend.change import Ends
+from distreg.trend.outliers import Outlier
+from distreg.trend.reversal import Reversal
+from distreg.trend.turn import Turn
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,26 @@ class TrendTest:
 
     statistic: float
     pvalue: float
+
+
+@dataclass(frozen=True)
+class ReversalTest:
+    """The test of a monotone series against one that turns, from `TrendResults.reversal_test`.
+
+    Attributes
+    ----------
+    statistic : float
+        The fall in deviance from the best monotone fit to the best valley or peak, over the
+        long-run variance of the residuals about the latter.
+    pvalue : float
+        At most the chance of so large a statistic if the mean never falls, or never rises.
+    time : object
+        The time of the lowest or highest point; None if no turn fits better than none.
+    """
+
+    statistic: float
+    pvalue: float
+    time: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +89,14 @@ class Findings:
         Whether any response is negative, so that ratios mean nothing.
     smooth
         Whether the means are a smooth curve at every time.
+    rate_noise, rate_shares
+        The relative standard deviation of noise in the rate itself, and its share of each variance.
+    by_totals
+        Whether times have several rows, and the noise is that of their totals alone.
+    reversal, turn
+        The test of whether the series turns, which older files lack, and the turn if it is clear.
+    outliers
+        The times that `ends`, `events` and the tests leave out.
     """
 
     increasing: bool
@@ -92,6 +124,12 @@ class Findings:
     rows_a_time: float = 1.0
     signed: bool = False
     smooth: bool = False
+    rate_noise: float = 0.0
+    rate_shares: Floats | float = 0.0
+    by_totals: bool = False
+    reversal: Reversal | None = None
+    turn: Turn | None = None
+    outliers: tuple[Outlier, ...] = ()
 
     @property
     def sizes(self) -> Indices:
@@ -100,7 +138,9 @@ class Findings:
 
     def limits(self, mean_model: MeanModel, alpha: float) -> tuple[Floats, Floats]:
         """Give the lower and upper limit of each plateau."""
-        limits = plateau_limits(mean_model, self.means, self.variances, alpha, self.df)
+        limits = plateau_limits(
+            mean_model, self.means, self.variances, alpha, self.df, self.rate_shares
+        )
         return self.around_flat(*limits, mean_model, alpha)
 
     def around_flat(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -16,21 +17,21 @@ from distreg.trend.drift import FINE
 from distreg.trend.events import sudden_steps
 from distreg.trend.findings import Findings
 from distreg.trend.flatness import jump_probabilities
-from distreg.trend.noise import (
-    FEWEST_FOR_AUTOCORRELATION,
-    FLAT_COST,
-    Noise,
-    plausible_autocorrelation,
-)
-from distreg.trend.permutation import is_irregular, permutation_pvalue
+from distreg.trend.growth import rate_ratios
+from distreg.trend.noise import FEWEST_FOR_AUTOCORRELATION, Noise
+from distreg.trend.outliers import Outlier, find_outliers
+from distreg.trend.permutation import SKEWED, is_irregular, permutation_pvalue, skewness
+from distreg.trend.scatter import FEWEST_FOR_LOGS, FLAT_COST, Scatter
 from distreg.trend.seasons import Cycle, candidates, clearest
 from distreg.trend.steps import DRIFT, StepFit, order_of, problem_of, solved
+from distreg.trend.turn import Turn
 
 # The 95% point of the likelihood ratio for the place of one jump (Siegmund 1988).
 _JUMP_ALLOWANCE = -2 * np.log(1 - np.sqrt(0.95))
 # The p-values below which a move the other way, or a cycle, is clear.
 _CLEAR_MOVE, _CLEAR_CYCLE = 0.01, 1e-5
 _WORTH_SHUFFLING = 0.2
+_EVEN, _ENOUGH_EVENTS = 1.2, 5.0
 
 
 def fit_trend(
@@ -49,77 +50,129 @@ def fit_trend(
         )
     plain = solved(specification, options, factor, None)
     fit = TrendFit(plain, factor, autocorrelation, asked)
-    return fit.reversed if asked.two_sided and fit.reversed.deviance < fit.deviance else fit
+    if not asked.two_sided:
+        return fit
+    fit = fit.closer
+    # An outlier must not choose the direction.
+    return fit if fit.core is fit or fit.core.increasing == fit.increasing else fit.reversed
 
 
 @dataclass(frozen=True, eq=False)
 class TrendFit(StepFit):
     """A fit by steps, with its test and its findings."""
 
+    @property
+    def closer(self) -> Self:
+        """The fit itself or the reversed one, whichever is closer to the data."""
+        return self.reversed if self.reversed.deviance < self.deviance else self
+
+    @cached_property
+    def outliers(self) -> tuple[Outlier, ...]:
+        """The single times that lie far off the rest."""
+        if self.unlimited is not None:
+            return self.unlimited.outliers
+        return () if self.asked.keep_outliers else find_outliers(self.series)
+
+    @cached_property
+    def core(self) -> "TrendFit":
+        """The fit that the finding rests on: with any number of jumps, and no `outliers`."""
+        if self.unlimited is not None or not self.outliers:
+            return self.unlimited.core if self.unlimited else self
+        sample = self.factor.sample
+        kept = ~np.isin(self.factor.codes, [each.position for each in self.outliers])
+        rows = self.specification.with_rows(sample.take(np.flatnonzero(kept)))
+        asked = replace(self.asked, keep_outliers=True)
+        return fit_trend(rows, self.optimum.options, self.autocorrelation, asked)
+
     @cached_property
     def test(self) -> tuple[float, float]:
         """The statistic and the p-value of the test against a flat series."""
-        if self.unlimited is not None:
-            return self.unlimited.test
+        if self.core is not self:
+            return self.core.test
         if len(self.plateaus.starts) == 1 or (gain := self.flat.deviance - self.deviance) <= 0:
             return 0.0, 1.0
-        flat, plateaus, noise = self.flat.plateaus, self.plateaus, self._cautious_noise()
-        live = flat.information > 0
-        weights = flat.information[live]
+        # A turn that chance could give must not lower the noise, or this test would err with it.
+        turns = self.turning.test[1] < _CLEAR_MOVE
+        flat, plateaus = self.flat.plateaus, self.plateaus
+        scatter = self.turning.scatter if turns else self.own_scatter
+        weights, residuals = (
+            each[flat.information > 0] for each in (flat.information, flat.residuals)
+        )
+        if logged := self._calls_for_logs(scatter):
+            series = self.flat.series.logged(scatter.growth, self.flat.series.mean)
+            means = series.monotone(increasing=self.increasing)
+            gain, weights = series.gain(means), series.weights
+            residuals = (series.values - series.mean) * np.sqrt(weights)
+            scatter = Scatter.plain(
+                series, self.turning.means(series) if turns else means, flat.n_slopes
+            )
+        noise = scatter.cautious_noise(FLAT_COST)
         variance = noise.long_run(len(weights))
         statistic = float(gain / variance) if variance else np.inf
         drifting = self.drift is not None and self.drift.shares.sum() > DRIFT
         chances = jump_probabilities(weights, noise, flat.drift(FINE) if drifting else None)
-        unknown_scale = (
-            self.optimum.options.scale is None and not self.specification.likelihood.fixed_scale
-        )
-        if unknown_scale and noise.order == 0 and not noise.dispersion > noise.row_dispersion:
+        if not (turns or logged) and self._is_bartholomews(noise):
             df = plateaus.n_obs - plateaus.n_slopes - 1
-            pvalue = e_bar_tail(gain, plateaus.pearson_chi2, chances, df)
+            pvalue = e_bar_tail(gain, plateaus.pearson_chi2.sum(), chances, df)
         else:
             pvalue = chi_bar_tail(statistic, chances, np.arange(len(chances)), noise.df)
-        if pvalue < _WORTH_SHUFFLING and self._irregular:
-            residuals = flat.residuals[live] * (1 if self.increasing else -1)
+        if (
+            pvalue < _WORTH_SHUFFLING
+            and self._may_shuffle
+            and not turns
+            and is_irregular(residuals)
+        ):
+            residuals = residuals * (1 if self.increasing else -1)
             pvalue = max(pvalue, permutation_pvalue(residuals, weights, flat.n_slopes))
         return statistic, min(pvalue * (1 + self.asked.two_sided), 1.0)
 
-    @cached_property
-    def _irregular(self) -> bool:
-        """Whether the times' residuals about a flat series are far from normal."""
-        flat = self.flat.plateaus
-        by_row = (
-            flat.n_obs > self.factor.n_levels and self.factor.n_levels < FEWEST_FOR_AUTOCORRELATION
-        )
-        trusted = by_row or self.optimum.options.scale is not None
-        return not trusted and is_irregular(flat.residuals[flat.information > 0])
+    def _calls_for_logs(self, scatter: Scatter) -> bool:
+        """Tell whether to test the logs: those of noisy rates, or if they are less skewed."""
+        series, least = self.flat.series, self.series.assumed.least
+        if not series.assumed.grows or len(series) < FEWEST_FOR_LOGS:
+            return False
+        if least and series.weights.max() > _EVEN * series.weights.min():
+            # Small counts in unequal exposures have logs that are not flat when their rate is.
+            events = rate_ratios(series.mean_model, np.array([series.mean]), series.weights.min())
+            if events[0] < _ENOUGH_EVENTS:
+                return False
+        if scatter.is_lognormal:
+            return True
+        skew, left = skewness(series.values), abs(skewness(series.logs))
+        noisy = scatter.noise(FLAT_COST).dispersion > 2 * least
+        return skew > max(SKEWED, 2 * left) and noisy and not scatter.by_rows
 
-    def _cautious_noise(self) -> Noise:
-        """Give the noise for the test: at the most dependence that a short series could hide."""
-        noise, plateaus = self.noise_about(FLAT_COST), self.plateaus
-        if self.autocorrelation is not None or not noise.dispersion > 0:
-            return noise
-        correlation = plausible_autocorrelation(plateaus.residuals[plateaus.information > 0])
-        if self.specification.likelihood.fixed_scale:
-            # The family's own part of the variance is independent from time to time.
-            correlation *= max(1 - 1 / noise.dispersion, 0.0)
-        if correlation <= 0:
-            return noise
-        other, size = self.noise_about(FLAT_COST, correlation), self.factor.n_levels
-        other = replace(other, df=other.df * (1 - correlation**2) / (1 + correlation**2))
-        return other if other.long_run(size) > noise.long_run(size) else noise
+    def _is_bartholomews(self, noise: Noise) -> bool:
+        """Tell whether the noise is that of independent rows, and of unknown size."""
+        assumed = self.series.assumed
+        known = assumed.least or assumed.scale is not None
+        between = noise.order or noise.growth or noise.dispersion > noise.row_dispersion
+        return not (known or between or self.own_scatter.by_totals or self.own_scatter.is_steep)
+
+    @property
+    def _may_shuffle(self) -> bool:
+        """Whether the noise is judged by the times' residuals, which may be far from normal."""
+        n_times = self.factor.n_levels
+        by_row = self.flat.plateaus.n_obs > n_times and n_times < FEWEST_FOR_AUTOCORRELATION
+        return not by_row and self.optimum.options.scale is None
 
     @cached_property
     def other_way(self) -> float | None:
         """The p-value of a clear move against the direction fitted, if there is one."""
-        free = self.unlimited or self
-        clear = free.either_way is not free and free.either_way.test[1] < _CLEAR_MOVE
-        return free.either_way.test[1] if clear else None
+        closer = self.core.either_way
+        return closer.test[1] if closer is not self.core and closer.test[1] < _CLEAR_MOVE else None
 
     def cycle(self, alpha: float, *, any_period: bool) -> Cycle | None:
         """Give the clearest cycle that the residuals show at some level, and the model lacks."""
         found = candidates(self.timeline, any_period=any_period)
         lacking = [each for each in found if each.name not in self.asked.cycles]
-        return clearest(lacking, (self.unlimited or self).plateaus.residuals, alpha)
+        cycle, turning = clearest(lacking, self.core.plateaus.residuals, alpha), self.core.turning
+        if not ((cycle or any_period) and turning.is_clear):
+            return cycle
+        # What a monotone fit misses of a turn can pass for a cycle, or hide one.
+        residuals = np.zeros(self.factor.n_levels)
+        residuals[turning.scatter.positions] = turning.scatter.scaled
+        return clearest(lacking, residuals, alpha)
 
     @cached_property
     def missed(self) -> str | float | None:
@@ -130,19 +183,24 @@ class TrendFit(StepFit):
     @property
     def level(self) -> tuple[float, float]:
         """The mean of the first plateau, and its relative variance."""
-        variances = self.plateaus.variances(self.noise, self.slope_root)
+        variances = self.plateaus.variances(self.fit_noise, self.slope_root)
         return float(self.plateaus.means[0]), float(variances[0])
 
     @cached_property
     def findings(self) -> Findings:
-        """The plateaus, their variances, the test and the noise, as plain values."""
+        """The plateaus, their variances, the tests and the noise, as plain values."""
         plateaus, noise, n_times = self.plateaus, self.noise, self.factor.n_levels
         order, sample, ranges = order_of(self.specification), self.factor.sample, None
         if order.jumps is not None:
-            ranges = plateaus.jump_ranges(_JUMP_ALLOWANCE * noise.long_run(n_times))
-        free, flat = self.unlimited or self, None
-        if len(plateaus.starts) > 1 and free._irregular:
-            flat = self.flat.level
+            factors = noise.factors(plateaus.ratios()[plateaus.starts])
+            dispersions = noise.long_run(n_times) * np.sqrt(factors[1:] * factors[:-1])
+            ranges = plateaus.jump_ranges(_JUMP_ALLOWANCE * dispersions)
+        core, about_flat, flat = self.core, self.flat.plateaus, None
+        if len(plateaus.starts) > 1 and self._may_shuffle:
+            irregular = is_irregular(about_flat.residuals[about_flat.information > 0])
+            flat = self.flat.level if irregular else None
+        size, cycle = default_size(self.timeline, self.asked.cycles)
+        ends = Ends.of(core.blocks, size)
         pooled = (
             sample.exposure is not None
             or self.specification.likelihood.response_kind == "proportion"
@@ -162,13 +220,19 @@ class TrendFit(StepFit):
             noise.order,
             float(noise.inflation(np.array([n_times]))[0]),
             asked=self.asked,
-            ends=Ends.of(self.blocks, default_size(self.timeline, self.asked.cycles)),
+            ends=ends,
             drifting=self.factor.others[self.drifting],
             bounds=self.bounds,
-            events=sudden_steps(free.plateaus, free.noise, increasing=self.increasing),
+            events=sudden_steps(core.plateaus, core.noise, increasing=core.increasing),
             other_way=self.other_way,
             missed=self.missed,
             flat=flat,
             rows_a_time=1.0 if pooled else float(sample.repeats.sum() / n_times),
             signed=bool(sample.response.min() < 0),
+            rate_noise=float(np.sqrt(noise.growth * noise.dispersion / noise.usual_factor)),
+            rate_shares=noise.rate_shares(plateaus.ratios(plateaus.starts)),
+            by_totals=self.scatter.by_totals,
+            reversal=core.turning.reversal,
+            turn=Turn.of(core.turning, core.blocks, ends, cycle) if core.turning.is_clear else None,
+            outliers=self.outliers,
         )

@@ -37,8 +37,8 @@ class FittedTrend(ABC):
     rates: pd.DataFrame | None = None
 
     @abstractmethod
-    def ends(self, start: range, end: range) -> Ends:
-        """Give the means of two runs of times."""
+    def ends(self, start: range, end: range, *, named: bool) -> Ends:
+        """Give the means of two runs of times. Only those that were `named` keep any outlier."""
 
     @abstractmethod
     def whole_band(self, alpha: float) -> Floats:
@@ -58,7 +58,11 @@ class FittedTrend(ABC):
         """Give some coefficients' contrasts, with bounds for those that drift with time."""
         if (steps := self.steps) and steps.specification is self.fit.specification:
             # The rest of the findings would take far longer.
-            drifting, bounds, df = steps.factor.others[steps.drifting], steps.bounds, steps.noise.df
+            drifting, bounds, df = (
+                steps.factor.others[steps.drifting],
+                steps.bounds,
+                steps.fit_noise.df,
+            )
         else:
             drifting, bounds, df = self.findings.drifting, self.findings.bounds, self.findings.df
         rows = pd.Index(drifting).get_indexer(columns)
@@ -89,8 +93,9 @@ class Trend(FittedTrend):
     def times(self) -> pd.Index:
         return self.steps.timeline.times
 
-    def ends(self, start: range, end: range) -> Ends:
-        return Ends.between(self.steps.blocks, start, end)
+    def ends(self, start: range, end: range, *, named: bool) -> Ends:
+        kept = named and any(each.position in (*start, *end) for each in self.steps.outliers)
+        return Ends.between((self.steps if kept else self.steps.core).blocks, start, end)
 
     def whole_band(self, alpha: float) -> Floats:
         if alpha not in self._bands:

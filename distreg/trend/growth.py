@@ -14,8 +14,10 @@ from distreg.likelihood.mean import MeanModel
 
 # The growth is tried at these multiples of the one that doubles a typical time's variance.
 _TRIED = np.r_[0.0, np.geomspace(0.03, 3e4, 31)]
-# What a growth must gain in deviance: for counts as by AIC, and elsewhere beyond doubt.
-_FOR_COUNTS, _FOR_OTHERS = 2.0, 8.0
+# The gains in deviance that make a growth clear, and for counts any overdispersion at all.
+_CLEAR, _OVERDISPERSED = 8.0, 4.0
+# That of counts is put down to growth, unless a constant dispersion or both together gain this.
+_FOR_CONSTANT, _FOR_BOTH = 2.0, 3.0
 _LEAST_DF, _MOST_TIMES = 4, 5000
 
 
@@ -56,6 +58,11 @@ def estimate_growth(residuals: Floats, spare: Floats, ratios: Floats, least: flo
     scaled = (1 / factors) @ squares
     dispersions = np.maximum(scaled / df, least)
     deviances = np.log(factors) @ spare + df * np.log(dispersions) + scaled / dispersions
-    best = int(np.argmin(deviances))
-    needed = _FOR_COUNTS if least else _FOR_OTHERS
-    return float(growths[best]) if deviances[0] - deviances[best] > needed else 0.0
+    if not least:
+        return (
+            float(growths[deviances.argmin()]) if deviances[0] - deviances.min() > _CLEAR else 0.0
+        )
+    if scaled[0] / least + df * np.log(least) - deviances.min() < _OVERDISPERSED:
+        return 0.0
+    deviances += (dispersions > least) * np.where(growths > 0, _FOR_BOTH, _FOR_CONSTANT)
+    return float(growths[deviances.argmin()])

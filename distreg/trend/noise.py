@@ -1,20 +1,20 @@
 """The dispersion and the autocorrelation of a trend's residuals."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal, special
+from scipy import signal
 
 from distreg.arrays import Floats, Indices
 
-# The degrees of freedom that a plateau costs. Along a slope it follows the noise more.
-FLAT_COST, SLOPING_COST = 1.0, 1.5
 # With fewer degrees of freedom between times, nothing can be learnt of their dependence.
 LEAST_DF = 20
-_HIGHEST_ORDER = 12
 # Fewer times than this are taken as independent.
 FEWEST_FOR_AUTOCORRELATION = 8
-_MODERATE, _BIAS, _ERRORS = 0.42, 7.0, 0.5
+_MONOTONE = 7.0, 0.5, 0.42
+_TRIED, _QUANTILE = np.linspace(0, 0.7, 36), 0.7
+# By simulation: the share of plateaus that hides all dependence, and how far a share lowers it.
+_STEEPEST, _LOWERED = 0.87, 0.8
 _LONGEST_LAG = 5000
 
 
@@ -30,17 +30,32 @@ class Noise:
         The degrees of freedom of the variance of a long mean; infinite if it is not estimated.
     head
         The autocorrelations from lag 0 to the order of the autoregression.
+    growth, usual_factor
+        The `dispersion` is a mean over the times. A time's own is ``1 + growth * ratio`` over the
+        `usual_factor` times that; see `distreg.trend.growth`.
     """
 
     dispersion: float
     row_dispersion: float
     df: float
     head: Floats
+    growth: float = 0.0
+    usual_factor: float = 1.0
 
     @property
     def order(self) -> int:
         """The order of the autoregression; zero for independent times."""
         return len(self.head) - 1
+
+    def factors(self, ratios: Floats) -> Floats:
+        """Give the dispersions of times with these `rate_ratios`, over the mean one."""
+        return (
+            (1 + self.growth * ratios) / self.usual_factor if self.growth else np.ones(len(ratios))
+        )
+
+    def rate_shares(self, ratios: Floats) -> Floats:
+        """Give the share of those times' variance that goes with the square of the mean."""
+        return 1 - 1 / (self.factors(ratios) * self.usual_factor)
 
     def _filter(self) -> tuple[Floats, Floats]:
         """Give the filter whose response to an impulse is the autocorrelation function."""
@@ -88,102 +103,44 @@ def _levinson(autocorrelations: Floats) -> tuple[list[Floats], Floats]:
     return fits, np.array(shares)
 
 
+def autoregression(autocorrelations: Floats, df: float) -> Floats:
+    """Give the autocorrelations up to the order that AIC chooses."""
+    shares = _levinson(autocorrelations)[1]
+    scores = df * np.log(shares) + 2 * np.arange(len(shares))
+    return autocorrelations[: 1 + int(np.argmin(scores))]
+
+
 def lagged_products(residuals: Floats, n_lags: int) -> Floats:
     """Give the sums of products of residuals from lag 0 to `n_lags`."""
     size = len(residuals)
     return np.array([residuals[lag:] @ residuals[: size - lag] for lag in range(n_lags + 1)])
 
 
-def plausible_autocorrelation(residuals: Floats) -> float:
-    """Give about the greatest first-order autocorrelation that a monotone fit's residuals allow.
+def likely_autocorrelation(residuals: Floats, n_plateaus: int) -> float:
+    """Give a first-order autocorrelation for residuals that are too few to estimate one well.
 
-    It is the estimate plus its bias and a standard error, and at most a moderate one.
+    Each plateau lowers their correlation, and hides more of the true one. It is a quantile of the
+    posterior, from even odds on none and on any up to a strong one; so it is often zero.
+    """
+    if (size := len(residuals)) < FEWEST_FOR_AUTOCORRELATION or not residuals.any():
+        return 0.0
+    (total, neighbours), share = lagged_products(residuals, 1), min(n_plateaus / size, _STEEPEST)
+    expected = _TRIED * (1 - share / _STEEPEST) - _LOWERED * min(share, 0.5)
+    logs = -size * (neighbours / total - expected) ** 2 / 2
+    masses = np.cumsum(np.exp(logs - logs.max()) * np.where(_TRIED > 0, 1, len(_TRIED) - 1))
+    # Once there surely is some, its median is enough.
+    wanted = min(_QUANTILE * masses[-1], (masses[0] + masses[-1]) / 2)
+    return float(_TRIED[np.searchsorted(masses, wanted)])
+
+
+def plausible_autocorrelation(residuals: Floats, *, turning: bool = False) -> float:
+    """Give about the greatest first-order autocorrelation that a fit's residuals allow.
+
+    It is the estimate plus its bias and part of a standard error, and at most a moderate one. A fit
+    that is `turning` follows the noise further, and wandering noise passes for a turn more easily.
     """
     if (size := len(residuals)) < FEWEST_FOR_AUTOCORRELATION or not residuals.any():
         return 0.0
     total, neighbours = lagged_products(residuals, 1)
-    return float(min(neighbours / total + _BIAS / size + _ERRORS / np.sqrt(size), _MODERATE))
-
-
-def _left_over(count: float, spent: float, cost: float) -> float:
-    """Give the residual degrees of freedom once plateaus have taken `spent` at face value."""
-    return max(count - cost * spent, (count - spent) / 2)
-
-
-def estimate_noise(
-    residuals: Floats,
-    sizes: Indices,
-    pearson_chi2: float,
-    n_obs: float,
-    n_slopes: int,
-    *,
-    cost: float,
-    least: float,
-    scale: float | None,
-    autocorrelation: float | None,
-) -> Noise:
-    """Estimate the noise from a monotone fit, allowing for what the fit took out of it.
-
-    Parameters
-    ----------
-    residuals, sizes
-        The standardised residual of each time, and the number of times in each plateau.
-    pearson_chi2, n_obs
-        Pearson's statistic of the single rows, and their number.
-    cost
-        The degrees of freedom that a plateau takes.
-    least
-        The least dispersion that is believed.
-    scale, autocorrelation
-        A dispersion and a first-order autocorrelation that the user has fixed.
-    """
-    n_times, df = len(residuals), _left_over(n_obs - n_slopes, len(sizes), cost)
-    by_row = pearson_chi2 / df if df > 1e-8 else np.nan
-    head = np.array([1.0, autocorrelation] if autocorrelation else [1.0])
-    noise = Noise(by_row, by_row, df, head)
-    learnable = n_times - n_slopes - len(sizes) >= LEAST_DF and residuals.any()
-    if learnable or (autocorrelation and n_obs == n_times and df > 1e-8):
-        noise = _between_times(
-            noise, residuals, sizes, n_slopes, cost, fixed=autocorrelation is not None
-        )
-        if n_obs > n_times:
-            noise = replace(noise, dispersion=max(noise.dispersion, by_row), row_dispersion=by_row)
-    if scale is not None or (least and not noise.dispersion > least):
-        known = least if scale is None else scale
-        fixed = autocorrelation is not None or noise.order == 0
-        # What the floor adds to the variance is independent from time to time.
-        share = noise.dispersion / known if scale is None and not fixed else 1.0
-        head = np.r_[1.0, share * noise.head[1:]]
-        return Noise(known, known, np.inf if fixed else noise.df, head)
-    if least and df < LEAST_DF and special.chdtrc(df, pearson_chi2 / least) > 0.05:
-        # Few counts that could well have the family's variance do not call for Student's tails.
-        noise = replace(noise, df=np.inf)
-    return replace(noise, row_dispersion=max(noise.row_dispersion, least))
-
-
-def _between_times(
-    noise: Noise, residuals: Floats, sizes: Indices, n_slopes: int, cost: float, *, fixed: bool
-) -> Noise:
-    n_times = len(residuals)
-    lags = np.arange(1 + (0 if fixed else min(max(n_times // 50, 1), _HIGHEST_ORDER)))
-    products = lagged_products(residuals, lags[-1])
-    lengths, counts = np.unique(sizes, return_counts=True)
-    overlap = np.maximum(1 - lags[:, None] / lengths, 0.0)
-    # A plateau takes more out of autocorrelated residuals, so the estimate is iterated.
-    for _ in range(3):
-        taken = overlap @ (counts * np.minimum(noise.inflation(lengths), lengths))
-        df = _left_over(n_times - n_slopes, min(taken[0], max(len(sizes), 0.5 * n_times)), cost)
-        dispersion, head = products[0] / df, noise.head
-        if not fixed:
-            removed = (n_times - n_slopes - df) * taken / taken[0]
-            removed[1:] /= np.sqrt(cost)
-            corrected = (products / dispersion + removed) / (n_times - n_slopes)
-            head = np.clip(corrected, -0.99, 0.99) + 0.01 * (lags == 0)
-            shares = _levinson(head)[1]
-            scores = df * np.log(shares) + 2 * np.arange(len(shares))
-            head = head[: 1 + int(np.argmin(scores))]
-        noise = Noise(dispersion, dispersion, df, head)
-    if fixed:
-        return noise
-    long_run = noise.inflation(np.array([n_times]))[0]
-    return replace(noise, df=df / (long_run + noise.order) if noise.order else df)
+    bias, errors, most = (12.0, 1.0, min(0.15 + 0.03 * size, 0.75)) if turning else _MONOTONE
+    return float(min(neighbours / total + bias / size + errors / np.sqrt(size), most))

@@ -11,18 +11,25 @@ from distreg.arrays import Floats
 from distreg.trend.flatness import monotone_fits
 
 _FIRST_DRAWS, _MOST_DRAWS, _MOST_CELLS = 200, 3000, 2_000_000
-_LONGEST = 10_000
+_LONGEST, SKEWED = 10_000, 0.4
 # With fewer shuffles beyond the statistic, its chance is read from the tail of the greatest ones.
 _ENOUGH, _TAIL = 10, 50
 
 
+def _moment(values: Floats, order: int) -> float:
+    centred = values - values.mean()
+    return float(np.mean((centred / centred.std()) ** order)) if centred.any() else 0.0
+
+
+def skewness(values: Floats) -> float:
+    """Give the third standardised moment; zero for equal values."""
+    return _moment(values, 3)
+
+
 def is_irregular(residuals: Floats) -> bool:
     """Tell whether residuals are too skewed or heavy-tailed to be taken as normal."""
-    centred = residuals - residuals.mean()
-    if not (centred.any() and 2 < len(centred) <= _LONGEST):
-        return False
-    centred = centred / centred.std()
-    return bool(abs(np.mean(centred**3)) > 0.4 or np.mean(centred**4) > 4)
+    judged = 2 < len(residuals) <= _LONGEST
+    return judged and (abs(skewness(residuals)) > SKEWED or _moment(residuals, 4) > 4)
 
 
 def _gains(residuals: Floats, weights: Floats) -> Floats:

@@ -19,7 +19,8 @@ from distreg.likelihood.links import TINY
 from distreg.linalg.factorisation import BlockDiagonal, Factorisation
 from distreg.linalg.square_root import SquareRoot, positive
 from distreg.trend.drift import Drift
-from distreg.trend.noise import Noise, estimate_noise
+from distreg.trend.growth import rate_ratios
+from distreg.trend.noise import Noise
 
 # A mean this near an end of its range, relative to the responses, is at that end.
 _AT_END = 1e-8
@@ -262,29 +263,33 @@ class Plateaus:
         return bool(np.all(gaps <= EPS * (50 + self.sizes.max() / 4) * np.abs(y).max()))
 
     @cached_property
-    def pearson_chi2(self) -> float:
-        """The weighted sum of the rows' squared Pearson residuals."""
-        return (
-            0.0 if self._fitted_exactly else self.factor.pearson_chi2(self._eta, ~self.exact_rows)
-        )
+    def pearson_chi2(self) -> Floats:
+        """Each time's weighted sum of its rows' squared Pearson residuals."""
+        return self.factor.pearson_chi2(self._eta, ~self.exact_rows & (not self._fitted_exactly))
 
     @cached_property
-    def n_obs(self) -> float:
-        """The number of observations that carry information."""
-        return float(self.factor.sample.repeats @ ~self.exact_rows)
+    def counts(self) -> Floats:
+        """The number of each time's observations that carry information."""
+        return self.factor.total(self.factor.sample.repeats * ~self.exact_rows)
 
-    def noise(self, **assumptions: float | None) -> Noise:
-        """Estimate the noise, with the keyword arguments of `estimate_noise`."""
-        live = self.information > 0
-        sizes = np.add.reduceat(live.astype(np.intp), self.starts)
-        return estimate_noise(
-            self.residuals[live],
-            sizes[sizes > 0],
-            self.pearson_chi2,
-            self.n_obs,
-            self.n_slopes,
-            **assumptions,  # type: ignore[arg-type]
-        )
+    @property
+    def n_obs(self) -> float:
+        """The number of all such observations."""
+        return float(self.counts.sum())
+
+    def ratios(self, starts: Indices | None = None) -> Floats:
+        """Give the `rate_ratios` of the times, or of the plateaus if given their `starts`."""
+        means, weights = np.repeat(self.means, self.sizes), self.adjusted[1]
+        if starts is not None:
+            totals = np.maximum(np.add.reduceat(weights, starts), TINY)
+            means, weights = self.means, np.add.reduceat(weights**2, starts) / totals
+        return rate_ratios(self.factor.mean_model, means, weights)
+
+    def _covariance(self, loadings: Floats, noise: Noise) -> Floats:
+        """Give the covariance of ``loadings.T @ residuals``."""
+        if noise.growth:
+            loadings = loadings * np.sqrt(noise.factors(self.ratios()))[:, None]
+        return noise.covariance(loadings)
 
     def slope_root(self, noise: Noise) -> Floats:
         """Give a square root of the slopes' covariance, with the levels estimated too."""
@@ -293,12 +298,14 @@ class Plateaus:
         if self.n_slopes == 0 or np.isnan(noise.dispersion):
             return np.full(within.shape, np.nan if self.n_slopes else 0.0)
         meat = noise.row_dispersion * within
-        if noise.order or noise.dispersion != noise.row_dispersion:
+        if noise.order or noise.growth or noise.dispersion != noise.row_dispersion:
             loadings = to_dense(self.factor.sums(self.row_information))
             loadings /= positive(self.information)[:, None]
             loadings -= np.repeat(self._covariate_means, self.sizes, axis=0)
             loadings *= np.sqrt(self.information)[:, None]
-            meat += noise.covariance(loadings) - noise.row_dispersion * (loadings.T @ loadings)
+            meat += self._covariance(loadings, noise) - noise.row_dispersion * (
+                loadings.T @ loadings
+            )
         inverse = self._factorisation.schur_inverse_root
         spread, turn = np.linalg.eigh(meat / scales / scales[:, None])
         return inverse @ (inverse.T * scales) @ (turn * np.sqrt(np.maximum(spread, 0.0)))
@@ -309,19 +316,24 @@ class Plateaus:
         within = contrast @ (contrast / positive(self.row_information)) - by_time @ by_time
         return float(
             noise.row_dispersion * max(float(within), 0.0)
-            + noise.covariance(by_time[:, None])[0, 0]
+            + self._covariance(by_time[:, None], noise)[0, 0]
         )
+
+    def _dispersions(self, noise: Noise) -> Floats:
+        """Give the dispersion of each plateau's mean."""
+        factors = noise.factors(self.ratios(self.starts))
+        return noise.dispersion * noise.inflation(self.sizes) * factors
 
     def variances(self, noise: Noise, slope_root: Floats) -> Floats:
         """Give the variance of each plateau's mean, as a multiple of the variance function."""
-        own = noise.dispersion * noise.inflation(self.sizes)
+        own = self._dispersions(noise)
         through_slopes = (self._covariate_means - self.shown_at) @ slope_root
         own += self._plateau_information * np.einsum("ij,ij->i", through_slopes, through_slopes)
         weights = np.add.reduceat(self.adjusted[1], self.starts)
         return np.where(self.confounded, np.nan, own / np.maximum(weights, TINY))
 
-    def jump_ranges(self, allowance: float) -> Indices:
-        """Give the first and last time to which each jump can move within an added deviance."""
+    def jump_ranges(self, allowances: Floats) -> Indices:
+        """Give the first and last time to which each jump can move within its added deviance."""
         factor, (levels, slopes) = self.factor, self._split
         values, sample = levels[self.starts], factor.sample
 
@@ -335,7 +347,9 @@ class Plateaus:
         if_early = deviances(np.r_[values[1:], values[-1]]) - here
         if_late = deviances(np.r_[values[0], values[:-1]]) - here
         ranges, edges = [], np.append(self.starts, factor.n_levels)
-        for before, at, after in zip(edges, edges[1:], edges[2:], strict=False):
+        for before, at, after, allowance in zip(
+            edges, edges[1:], edges[2:], allowances, strict=False
+        ):
             moves = (if_early[at - 1 : before : -1], if_late[at : after - 1])
             early, late = (np.flatnonzero(np.cumsum(each) <= allowance) + 1 for each in moves)
             ranges.append((at - early.max(initial=0), at + late.max(initial=0)))
@@ -385,7 +399,7 @@ class Plateaus:
     def covariance(self, noise: Noise, slope_root: Floats) -> AbsorbedCovariance:
         """Give the covariance of `params`, taking the plateaus' extents as known."""
         information, size = self._plateau_information, self.basis.shape[1]
-        own = noise.dispersion * noise.inflation(self.sizes) / positive(information)
+        own = self._dispersions(noise) / positive(information)
         levels = sparse.diags_array(np.sqrt(own), shape=(size, len(own)), format="csr")
         root = sparse.hstack([levels, sparse.csr_array(self._with_levels(slope_root))], "csr")
         unknown = np.hstack(self.unknown)

@@ -26,10 +26,10 @@ def simultaneous_limits(blocks: BlockMeans, alpha: float, *, increasing: bool) -
     for size in sizes:
         starts = np.unique(np.r_[np.arange(0, n_times - size, max(size // 2, 1)), n_times - size])
         level = np.full(len(starts), alpha / len(sizes) / len(starts))
-        runs.append((starts, starts + size - 1, *blocks.of(starts, size)[:2], level))
-    firsts, lasts, means, variances, levels = map(np.concatenate, zip(*runs, strict=True))
+        runs.append((starts, starts + size - 1, *blocks.of(starts, size)[:3], level))
+    firsts, lasts, means, variances, shares, levels = map(np.concatenate, zip(*runs, strict=True))
     quantiles = -special.stdtrit(min(df, 1e9), levels / 2)
-    lower, upper = mean_limits(mean_model, means, variances, quantiles, levels)
+    lower, upper = mean_limits(mean_model, means, variances, quantiles, levels, shares)
     if np.isnan(variances).all():
         return np.full((2, n_times), np.nan)
     if not increasing:

@@ -22,6 +22,7 @@ from distreg.fitting.specification import Specification
 from distreg.inference.fit import Fit, estimate
 from distreg.trend.findings import Findings
 from distreg.trend.fit import TrendFit
+from distreg.trend.growth import rate_ratios
 from distreg.trend.steps import order_of
 
 
@@ -69,11 +70,14 @@ def fit_curve(steps: TrendFit, specification: Specification) -> tuple[Fit, Findi
     eta = (np.maximum if order.increasing else np.minimum).accumulate(eta)
     variances = np.nan if fit.covariance is None else fit.covariance.of_rows(rows)
     names = steps.specification.layout.names_of(steps.findings.drifting)
+    means, noise = mean_model.mean(eta), steps.noise
+    ratios = rate_ratios(mean_model, means, steps.plateaus.adjusted[1])
     return fit, replace(
         steps.findings,
         starts=np.arange(len(eta)),
-        means=mean_model.mean(eta),
-        variances=variances * mean_model.information(eta),
+        means=means,
+        variances=variances * mean_model.information(eta) * noise.factors(ratios),
+        rate_shares=noise.rate_shares(ratios),
         drifting=layout.names.get_indexer(names),
         smooth=True,
     )

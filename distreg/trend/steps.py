@@ -25,9 +25,12 @@ from distreg.solvers.problem import ConflictError, Problem, Start
 from distreg.trend.asked import Asked
 from distreg.trend.blocks import BlockMeans
 from distreg.trend.drift import COARSE, Drift
-from distreg.trend.noise import SLOPING_COST, Noise
+from distreg.trend.noise import Noise
 from distreg.trend.plateaus import Plateaus
+from distreg.trend.reversal import TurningFit
+from distreg.trend.scatter import SLOPING_COST, Scatter
 from distreg.trend.seasons import Timeline
+from distreg.trend.series import Assumed, Series
 from distreg.trend.slopes import limits_of, slope_bounds
 
 # The share of a step that covariates must imitate to upset the test and their own errors.
@@ -168,14 +171,30 @@ class StepFit:
         """The fit as a step function."""
         return Plateaus(self.factor, _sign(self.specification), self.optimum.params)
 
-    def noise_about(self, cost: float, autocorrelation: float | None = None) -> Noise:
-        """Estimate the noise about this fit, if each plateau takes `cost` degrees of freedom."""
-        return self.plateaus.noise(
-            cost=cost,
-            least=float(self.specification.likelihood.fixed_scale),
-            scale=self.optimum.options.scale,  # type: ignore[arg-type]
-            autocorrelation=autocorrelation or self.autocorrelation,
-        )
+    @cached_property
+    def series(self) -> Series:
+        """The data by time, adjusted by this fit's covariates."""
+        least, scale = float(self.specification.likelihood.fixed_scale), self.optimum.options.scale
+        assert not isinstance(scale, str)
+        grows = scale is None and self.asked.relative and self.factor.sample.response.min() >= 0
+        assumed = Assumed(least, scale, self.autocorrelation, bool(grows))
+        return Series.of(self.plateaus, self.timeline.places, assumed)
+
+    @cached_property
+    def own_scatter(self) -> Scatter:
+        """What this fit leaves over."""
+        return Scatter.of(self.plateaus, self.series)
+
+    @cached_property
+    def turning(self) -> TurningFit:
+        """The best fit that turns once."""
+        free = (self.unlimited or self).either_way
+        return TurningFit(self.own_scatter) if free is self else free.turning
+
+    @property
+    def scatter(self) -> Scatter:
+        """What this fit leaves over; or if the series turns, what is left about the turn."""
+        return self.turning.scatter if self.turning.is_clear else self.own_scatter
 
     @cached_property
     def flat(self) -> Self:
@@ -194,11 +213,16 @@ class StepFit:
 
     @cached_property
     def noise(self) -> Noise:
-        """The dispersion and the autocorrelation of the residuals."""
-        own, y = self.noise_about(SLOPING_COST), self.factor.sample.response
+        """The dispersion and the autocorrelation of the series."""
+        return self.scatter.noise(SLOPING_COST) if self.turning.is_clear else self.fit_noise
+
+    @cached_property
+    def fit_noise(self) -> Noise:
+        """The same about this fit, whose misfit, if the series turns, upsets its slopes too."""
+        own, y = self.own_scatter.noise(SLOPING_COST), self.factor.sample.response
         if len(self.plateaus.starts) > 1 and np.mean(y == np.median(y)) > 0.5:
             # Steps at the ends can then take up all that is not that value, and leave no residual.
-            flat = self.flat.noise
+            flat = self.flat.fit_noise
             return flat if not own.dispersion > flat.dispersion / 2 else own
         return own
 
@@ -219,17 +243,17 @@ class StepFit:
     def bounds(self) -> Floats:
         """A row of `slope_bounds` for each slope that drifts."""
         free = self.unlimited or self
-        found = [slope_bounds(free.plateaus, free.noise, slope) for slope in self.drifting]
+        found = [slope_bounds(free.plateaus, free.fit_noise, slope) for slope in self.drifting]
         return np.reshape(found, (-1, 4))
 
     @cached_property
     def slope_root(self) -> Floats:
         """A root of the slopes' covariance, by which Wald's 95% limits take in the `bounds`."""
-        root, slopes = self.plateaus.slope_root(self.noise), self.drifting
+        root, slopes = self.plateaus.slope_root(self.fit_noise), self.drifting
         estimates = self.optimum.params[self.factor.others[slopes]]
-        reach = np.abs(limits_of(self.bounds, estimates, 0.05, self.noise.df).T - estimates).max(
-            axis=0
-        )
+        reach = np.abs(
+            limits_of(self.bounds, estimates, 0.05, self.fit_noise.df).T - estimates
+        ).max(axis=0)
         wanted = np.where(np.isinf(reach), np.nan, reach / 1.96) ** 2
         added = np.zeros((len(root), len(slopes)))
         added[slopes] = np.diag(np.sqrt(np.maximum(wanted - np.sum(root[slopes] ** 2, axis=1), 0)))
@@ -239,13 +263,15 @@ class StepFit:
     def blocks(self) -> BlockMeans:
         """The means of runs of times, which assume no limit on the jumps."""
         free = (self.unlimited or self).either_way
-        return BlockMeans.about(free.plateaus, free.noise, free.slope_root)
+        return BlockMeans(free.plateaus, free.noise, free.slope_root)
 
     def _jumps_by_bic(self) -> int:
         """Add jumps while each lowers the deviance by more than its level and its place cost."""
         plateaus = self.plateaus
         cost = (
-            2 * np.log(self.specification.totals.n_obs) * self.noise.long_run(plateaus.sizes.sum())
+            2
+            * np.log(self.specification.totals.n_obs)
+            * self.fit_noise.long_run(plateaus.sizes.sum())
         )
         if not cost > 0:
             return len(plateaus.starts) - 1

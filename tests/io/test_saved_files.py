@@ -96,19 +96,24 @@ def test_round_trip(name, tmp_path):
     ],
 )
 def test_zones(zone, tmp_path):
-    data = series(200).assign(t=pd.date_range("2021", periods=200, tz=zone))
+    data = series(200).assign(t=days_in(zone))
     results = d.isotonic_trend(data, "y", "t")
     results.save(tmp_path / "m")
     assert list(map(str, d.load(tmp_path / "m").trend.index)) == list(map(str, data.t))
     assert b"zoneinfo" not in zipfile.ZipFile(tmp_path / "m").read("distreg.json")
 
 
+def days_in(zone):
+    try:
+        return pd.date_range("2021", periods=200, tz=zone)
+    except AttributeError:
+        pytest.skip("this pandas cannot read the zones of this dateutil")
+
+
 def test_a_zone_without_a_name_is_refused_with_a_remedy_that_works(tmp_path):
     with open(tz.gettz("Europe/Paris")._filename, "rb") as file:
         (tmp_path / "rules").write_bytes(file.read())
-    data = series(200).assign(
-        t=pd.date_range("2021", periods=200, tz=tz.tzfile(str(tmp_path / "rules")))
-    )
+    data = series(200).assign(t=days_in(tz.tzfile(str(tmp_path / "rules"))))
     with pytest.raises(d.DistregError, match="tz_convert"):
         d.isotonic_trend(data, "y", "t").save(tmp_path / "m")
     d.isotonic_trend(data.assign(t=data.t.dt.tz_convert("Europe/Paris")), "y", "t").save(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from distreg.arrays import Floats, Indices, run_starts
+from distreg.arrays import Floats, Indices, run_lengths, run_starts
 from distreg.report.curve_drawing import time_axis
 from distreg.report.plots import axes, panels, plain, unboxed
 from distreg.report.trend.view import View, shared_subject
@@ -18,7 +18,7 @@ from distreg.trend.noise import lagged_products
 _MOST_POINTS = 2500
 _BINS = 500
 _MOST_CORNERS = 3000
-_INK, _TINT, _DATA = "#0b5394", "#cfe0f3", "#555555"
+_INK, _TINT, _DATA, _ALERT = "#0b5394", "#cfe0f3", "#555555", "#b45309"
 
 
 def _bins(places: Floats, most: int = _MOST_POINTS) -> Indices:
@@ -56,25 +56,33 @@ class Drawing:
     def of(
         cls, view: View, places: Floats, alpha: float, most_points: int, most_corners: int
     ) -> "Drawing":
-        """Thin a trend whose times lie at `places`."""
+        """Thin a trend whose times lie at `places`; if the series turns, the fit that turns."""
         findings, per = view.findings, view.subject.per
         dots, means, pooled = np.empty(0), np.empty(0), 1.0
         if (fit := view.with_rows) is not None:
-            (values, weights), bins = fit.plateaus.adjusted, _bins(places, most_points)
+            (values, weights), bins = fit.core.plateaus.adjusted, _bins(places, most_points)
             totals = np.add.reduceat(weights, bins)
             # A time that a covariate alone explains says nothing of the trend.
             telling = totals > 1e-9 * np.median(totals)
             means = per * (np.add.reduceat(values * weights, bins) / totals)[telling]
             middles = (bins + np.append(bins[1:], len(places)) - 1) // 2
             dots, pooled = places[middles[telling]], len(places) / len(bins)
-        corners = findings.starts
-        if findings.ranges is not None:
-            corners = np.union1d(corners, findings.ranges)
+        dots = np.r_[dots, places[[each.position for each in findings.outliers]]]
+        means = np.r_[means, [per * each.value for each in findings.outliers]]
+        corners, smooth = findings.starts, findings.smooth
+        if (turn := findings.turn) is not None:
+            corners, smooth = turn.starts, False
+            steps = np.vstack([turn.means, turn.limits(view.trend.mean_model, alpha)])
+            curves = np.repeat(steps, run_lengths(corners, len(places)), axis=1)
+        else:
+            band = findings.band(view.limits(alpha))
+            curves = np.array([np.repeat(findings.means, findings.sizes), *band])
+            if findings.ranges is not None:
+                corners = np.union1d(corners, findings.ranges)
         if len(corners) > most_corners:
             corners = corners[np.linspace(0, len(corners) - 1, most_corners).astype(np.intp)]
-        curves = np.repeat(findings.means, findings.sizes), *findings.band(view.limits(alpha))
-        edges, (level, lower, upper) = places[corners], per * np.array([c[corners] for c in curves])
-        if not findings.smooth:
+        edges, (level, lower, upper) = places[corners], per * curves[:, corners]
+        if not smooth:
             # The last level would have no width if the steps ended at its first time.
             edges = np.append(edges, places[-1] + np.median(np.diff(places)))
             level, lower, upper = (np.append(each, each[-1]) for each in (level, lower, upper))
@@ -88,15 +96,26 @@ class Drawing:
 
 
 def _draw(view: View, alpha: float, ax: Any) -> None:
-    drawn = Drawing.of(view, time_axis(ax, view.times), alpha, _MOST_POINTS, _MOST_CORNERS)
+    places, findings, turn = time_axis(ax, view.times), view.findings, view.findings.turn
+    drawn = Drawing.of(view, places, alpha, _MOST_POINTS, _MOST_CORNERS)
     if view.with_rows is not None:
         others = "seasons" if view.only_seasons else "covariates"
         label = f"data, adjusted for {others}" if len(view.covariates) else "data"
         if drawn.pooled > 1:
             label += f" (means of about {drawn.pooled:,.0f} times)"
         _dots(ax, drawn.places, drawn.values, label)
-    style, step = ("default", None) if view.findings.smooth else ("steps-post", "post")
-    ax.plot(drawn.edges, drawn.level, drawstyle=style, color=_INK, linewidth=1.8, label="trend")
+    style, step = ("default", None) if findings.smooth and not turn else ("steps-post", "post")
+    label = "fit that turns" if turn else "trend"
+    ax.plot(drawn.edges, drawn.level, drawstyle=style, color=_INK, linewidth=1.8, label=label)
+    if turn:
+        shown = _bins(places, _MOST_CORNERS)
+        monotone = view.subject.per * np.repeat(findings.means, findings.sizes)[shown]
+        look = {"color": _DATA, "lw": 0.9, "ls": "--", "label": "monotone trend"}
+        ax.plot(places[shown], monotone, drawstyle="default" if findings.smooth else style, **look)
+        ax.axvline(places[turn.position], color=_ALERT, lw=1, ls=":", label="turn")
+    if count := len(findings.outliers):
+        look = {"mfc": "none", "mec": _ALERT, "ms": 9, "label": "left out of the finding"}
+        ax.plot(drawn.places[-count:], drawn.values[-count:], "o", **look)
     if np.isfinite(drawn.lower).any():
         label = f"{100 * (1 - alpha):g}% pointwise band"
         look = {"color": _TINT, "lw": 0, "zorder": 0, "label": label}
@@ -131,7 +150,7 @@ def small_multiples(views: Mapping[str, View]) -> Any:
 
 def residual_correlations(fit: TrendFit) -> Floats:
     """Give the autocorrelations of the times' residuals from lag 0, as far as is worth showing."""
-    residuals = fit.plateaus.residuals[fit.plateaus.information > 0]
+    residuals = fit.scatter.scaled
     products = lagged_products(residuals, min(max(len(residuals) // 4, 1), 60))
     return products / products[0]
 
@@ -139,11 +158,10 @@ def residual_correlations(fit: TrendFit) -> Floats:
 def diagnostics(fit: TrendFit, times: pd.Index, figure: Any) -> None:
     """Draw the residuals over time, their autocorrelations and their quantiles."""
     grid = figure.subplot_mosaic([["time", "time"], ["lags", "quantiles"]])
-    live = fit.plateaus.information > 0
-    residuals = fit.plateaus.residuals[live] / np.sqrt(fit.noise.dispersion)
+    residuals = fit.scatter.scaled / np.sqrt(fit.noise.dispersion)
 
     ax = unboxed(grid["time"])
-    places = time_axis(ax, times)[live]
+    places = time_axis(ax, times)[fit.scatter.positions]
     bins = _bins(places)
     ax.axhline(0, color=_INK, linewidth=0.8)
     if len(bins) == len(places):

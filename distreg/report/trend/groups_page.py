@@ -12,7 +12,7 @@ from distreg.inference.intervals import critical_value
 from distreg.report.trend import figures
 from distreg.report.trend.headline import Story
 from distreg.report.trend.markup import document, folded, paragraph
-from distreg.report.trend.subject import amount, is_relative
+from distreg.report.trend.subject import amount, is_relative, listed
 from distreg.report.trend.view import View, shared_subject
 from distreg.report.trend.wording import count, number, p_cell
 
@@ -29,6 +29,7 @@ figure div { display: flex; justify-content: space-between; color: #555; font-si
 figure .y { flex-direction: column; text-align: right; } figure .x { grid-column: 2; }
 figure svg { border: solid #bbb; border-width: 0 0 1px 1px; }
 section { break-inside: avoid; } h3 { margin: 1.6em 0 .2em; }
+#overview mark { display: block; background: none; color: #b45309; font-size: .85em; }
 #overview small { color: #555; } a { color: #0b5394; }
 @media screen and (max-width: 34em) {
   #overview small { display: block; } #overview tr > :nth-child(5) { display: none; }
@@ -115,6 +116,9 @@ def _cells(story: Story) -> list[tuple[float, str]]:
     assert table is not None
     change, _, limits = amount(table, story.findings, per, story.alpha, signed=True).partition(" (")
     change += f" <small>({limits.removeprefix(f'{100 * (1 - story.alpha):g}% interval ')}</small>"
+    if turn := story.findings.turn:
+        mark = f"turned {'up' if turn.valley else 'down'} near {story.periods.name(turn.position)}"
+        change += f"<mark>{escape(mark)}</mark>"
     pvalues = story.findings.pvalue, story.pvalue
     cells = [(value, number(value)) for value in per * table[:2, 0]]
     cells.append((table[3 if is_relative(story.findings) else 2, 0], change))
@@ -141,16 +145,16 @@ def _section(name: str, key: int, entry: Entry, span: Floats) -> str:
 
 
 def _finding(stories: list[Story], n_failed: int) -> str:
-    directions = [story.direction for story in stories]
+    directions = [None if story.legs else story.direction for story in stories]
     moves = [
         f"{verb} in {directions.count(way):,}"
-        for way, verb in ((1, "rose"), (-1, "fell"))
+        for way, verb in ((None, "turned"), (1, "rose"), (-1, "fell"))
         if way in directions
     ]
     subject, total = str(stories[0].subject), count(len(stories), "group")
     text = f"There is no clear evidence of a trend in {subject} in any of {total}."
     if moves:
-        text = f"T{subject[1:]} {' and '.join(moves)} of {total}."
+        text = f"T{subject[1:]} {listed(moves)} of {total}."
         if rest := directions.count(0):
             text += f" In the other {rest:,} there is no clear evidence of a trend."
     return f"{text} {count(n_failed, 'more group')} could not be fitted." if n_failed else text
@@ -169,12 +173,13 @@ def render(
     subject = shared_subject(views.values())
     stories, entries = [], []
     for group, own in views.items():
-        view = own.quoted_as(subject)
-        stories.append(story := view.story(alpha, adjusted[group], len(views)))
+        view = own.among(len(views), alpha).quoted_as(subject)
+        stories.append(story := view.story(alpha, adjusted[group]))
         drawn = figures.Drawing.of(view, view.places, alpha, _MOST_POINTS, _MOST_POINTS)
         ends = [view.periods.name(at) for at in (0, -1)]
         told = story.finding, view.warnings(), view.notes()
-        entries.append(Entry(named(group), _cells(story), *told, ends, drawn, view.findings.smooth))
+        smooth = view.findings.smooth and not story.legs
+        entries.append(Entry(named(group), _cells(story), *told, ends, drawn, smooth))
     heads = (by, "start", "end", f"change ({100 * (1 - alpha):g}% interval)", "p-value", "adjusted")
     remark = (
         "The start and the end are means over about a tenth of the times. The findings go by "

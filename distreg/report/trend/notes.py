@@ -33,6 +33,15 @@ def doubts(increasing: bool, other_way: float | None, missed: str | float | None
     return found
 
 
+def turned(valley: bool, time: str, increasing: bool) -> str:
+    """Warn that a monotone trend does not describe a series."""
+    return (
+        f"The series turns from a {'fall to a rise' if valley else 'rise to a fall'} near {time}, "
+        f"which a trend that never {'falls' if increasing else 'rises'} cannot show. For the rate "
+        "of change on each side, use joinpoint_trend."
+    )
+
+
 def words(note: notes.TrendFact) -> str:
     """Give a note as one or more whole sentences."""
     match note:
@@ -112,12 +121,12 @@ def _noise(note: notes.NoiseAssumed) -> str:
             "dispersion from, so there is no band. Pass scale=, or ask for few jumps."
         )
     text = (
-        f"The band and the standard errors assume {_dispersion(note)}, and "
+        f"The band, the change and the tests assume {_dispersion(note)}, and "
         f"{_autocorrelation(findings, note.autocorrelation_estimated)}."
     )
     cautious = findings.n_times >= FEWEST_FOR_AUTOCORRELATION and findings.autocorrelation < 0.4
     if cautious and note.autocorrelation_estimated:
-        text += " The test also allows for any that a series of this length could hide."
+        text += " The tests also allow for any that a series of this length could hide."
     return text
 
 
@@ -127,6 +136,11 @@ def _dispersion(note: notes.NoiseAssumed) -> str:
         return f"the given dispersion of {number(dispersion)}"
     if dispersion == 0:
         return "a dispersion of 0, since the fit is exact"
+    if note.findings.rate_noise:
+        return (
+            "a variance that grows with the square of the mean, as from noise of about "
+            f"{number(100 * note.findings.rate_noise, 2)}% in the mean itself"
+        )
     if not note.likelihood.fixed_scale:
         return f"an estimated dispersion of {number(dispersion)}"
     if dispersion > 1.005:

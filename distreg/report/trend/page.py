@@ -78,7 +78,7 @@ def _change(view: View, alpha: float) -> list[str]:
     if view.findings.ends is None:
         return []
     size, table, per = view.findings.ends.size, view.change(alpha), view.subject.per
-    spans = (view.periods.span(*run) for run in ((0, size - 1), (-size, -1)))
+    spans = (view.periods.span(run[0], run[-1]) for run in view.findings.ends.runs(len(view.times)))
     digits = digits_for(table[:2, 0])
     rows = [
         [span, *(number(per * x, digits) for x in row)]
@@ -89,6 +89,7 @@ def _change(view: View, alpha: float) -> list[str]:
         rows.append(["change", *percents(table[3])])
     remark = f"The means of the data over the first and the last {count(size, 'time')}"
     remark = remark if size > 1 else "The data at the first and the last time"
+    remark += f", without {' and '.join(view.outlier_names)}" if view.findings.outliers else ""
     remark += f", {view.subject.adjustment}." if view.subject.adjustment else "."
     header = ["", "estimate", *limit_names(alpha)]
     return ["<h2>The change</h2>", paragraph(remark, "aside"), _table(Table(rows, "lrrr", header))]
@@ -166,7 +167,7 @@ def _covariates(view: View, alpha: float) -> list[str]:
 def _residuals(view: View, fit: TrendFit | None) -> list[str]:
     if fit is None:
         return [paragraph("This model was loaded from a file, which holds no data.")]
-    if not (fit.plateaus.residuals.any() and fit.noise.dispersion > 0):
+    if not (fit.scatter.residuals.any() and fit.noise.dispersion > 0):
         return [paragraph("The trend passes through the mean of every time.")]
     found = figures.residual_correlations(fit)
     excess = found - fit.noise.autocorrelations(len(found))
@@ -204,6 +205,8 @@ def _method(view: View) -> list[str]:
         "The band holds for each time on its own, not for the whole curve at once. The test "
         "compares the trend with a flat series by their likelihood ratio, and by shuffling where "
         f"the residuals are far from normal. {'' if findings.asked.two_sided else sided}",
+        "A second test compares the best monotone fit with the best that turns once. If that finds "
+        "a turn, the noise is measured about the fit that turns.",
         " ".join(view.notes()),
     ]
     return [*map(paragraph, sentences), f"<dl>{listing}</dl>"]
@@ -211,6 +214,7 @@ def _method(view: View) -> list[str]:
 
 def render(view: View, title: str | None, alpha: float) -> str:
     """Give the whole page."""
+    view = view.among(1, alpha)
     story, (plateaus, omitted) = view.story(alpha), plateau_table(view, alpha, view.subject.per)
     if view.subject.adjustment:
         omitted.insert(0, f"The levels are {view.subject.adjustment}.")

@@ -45,6 +45,11 @@ class Periods:
                 return "quarter"
         return "month"
 
+    @property
+    def bare(self) -> bool:
+        """Whether the times are numbers that a sentence must call times."""
+        return self.unit == "time" and self.times.dtype.kind in "iuf"
+
     @cached_property
     def _digits(self) -> int:
         """Enough significant digits to keep apart times that are fractions."""
@@ -74,7 +79,7 @@ class Periods:
     def when(self, first: int, last: int) -> str:
         """Write a run of times, with its preposition."""
         start, end = self.name(first), self.name(last)
-        bare = self.unit == "time" and self.times.dtype.kind in "iuf"
+        bare = self.bare
         if start == end:
             word = "on" if self.unit == "day" else "at" if self.unit == "time" else "in"
             return f"{word} time {start}" if bare else f"{word} {start}"

@@ -31,11 +31,13 @@ def overview(view: View) -> list[tuple[str, str]]:
         *facts(fit, ["Converged"]),
         ("Trend test:", number(findings.statistic, 4)),
         ("Trend p-value:", p_cell(findings.pvalue)),
+        *([("Reversal p-value:", p_cell(findings.reversal.pvalue))] if findings.reversal else []),
         *facts(fit, ["No. Observations"]),
         ("No. Times:", str(findings.n_times)),
         ("Curve edf:", f"{fit.smooths[0][2]:.2f}")
         if findings.smooth
         else ("No. Plateaus:", str(len(findings.starts))),
+        *([("No. Outliers:", str(len(findings.outliers)))] if findings.reversal else []),
         *facts(fit, ["Deviance", "Log-Likelihood", "BIC"]),
         ("Dispersion:", figure(findings.dispersion) or "n/a"),
         ("Autocorrelation:", figure(findings.autocorrelation)),

@@ -15,7 +15,7 @@ from distreg.inference.intervals import critical_value
 from distreg.report.coefficients import Coefficients
 from distreg.report.notes import alerts, dropped_rows, words
 from distreg.report.trend.headline import Story
-from distreg.report.trend.notes import cycle_words, doubts
+from distreg.report.trend.notes import cycle_words, doubts, turned
 from distreg.report.trend.periods import Periods
 from distreg.report.trend.subject import Subject
 from distreg.report.trend.wording import number
@@ -39,6 +39,19 @@ class View:
         """Give the same trend in other words and units."""
         other = copy.copy(self)
         other.subject = self.subject.in_units_of(subject)
+        return other
+
+    def among(self, n_groups: int, alpha: float) -> "View":
+        """Keep a turn, or a move the other way, only if it is clear among so many groups."""
+        findings, other = self.findings, copy.copy(self)
+        if findings.other_way is not None:
+            pvalue = n_groups * findings.other_way
+            findings = replace(findings, other_way=pvalue if pvalue < alpha else None)
+        if findings.turn and (test := findings.reversal):
+            test = test._replace(pvalue=min(n_groups * test.pvalue, 1.0))
+            turn = findings.turn if test.pvalue < alpha else None
+            findings = replace(findings, reversal=test, turn=turn)
+        other.findings = findings
         return other
 
     def at_averages(self) -> "View":
@@ -73,6 +86,11 @@ class View:
     def written(self, positions: Indices) -> list[str]:
         """Write the times at some positions."""
         return [self.periods.name(at) for at in positions]
+
+    @property
+    def outlier_names(self) -> list[str]:
+        """The times that the finding leaves out."""
+        return [self.periods.name(each.position) for each in self.findings.outliers]
 
     def limits(self, alpha: float) -> Floats:
         """Give a row of the plateaus' lower limits, and one of their upper limits."""
@@ -113,20 +131,23 @@ class View:
             scores = np.diff(findings.means) ** 2 / spread
         return np.sort(np.argsort(-scores, kind="stable")[:count])
 
-    def story(self, alpha: float, adjusted: float | None = None, n_groups: int = 1) -> Story:
+    def story(self, alpha: float, adjusted: float | None = None) -> Story:
         """Give the finding; for one of several groups, by its `adjusted` p-value."""
         findings = self.findings
         table = None if findings.ends is None else self.change(alpha)
-        if findings.other_way is not None and n_groups > 1:
-            other = n_groups * findings.other_way
-            findings = replace(findings, other_way=other if other < alpha else None)
+        legs = findings.turn.legs if findings.turn else ()
+        tables = [leg.table(self.trend.mean_model, alpha) for leg in legs]
         pvalue = findings.pvalue if adjusted is None else adjusted
-        return Story(findings, self.subject, self.periods, table, pvalue, alpha)
+        return Story(findings, self.subject, self.periods, table, pvalue, alpha, tables)
 
     def warnings(self) -> list[str]:
         """Say what a reader must know before trusting the trend."""
         findings, found = self.findings, [message for message, _ in alerts(self.fit)]
-        return found + doubts(findings.increasing, findings.other_way, findings.missed)
+        if (turn := findings.turn) is not None:
+            found.append(turned(turn.valley, self.periods.name(turn.position), findings.increasing))
+        return found + doubts(
+            findings.increasing, None if turn else findings.other_way, findings.missed
+        )
 
     def shown_at(self) -> list[str]:
         """Say at which values of the other variables the trend is shown, in its quoted units."""
@@ -150,6 +171,18 @@ class View:
         findings, notes = self.findings, dropped_rows(self.fit)
         if findings.asked.two_sided:
             notes.append("The data chose the direction, and the test allows for that.")
+        if findings.outliers:
+            notes.append(
+                f"The tests and the change leave out {' and '.join(self.outlier_names)}. The fit, "
+                "its band and any covariates' effects do not. To count every time, pass "
+                "keep_outliers=True."
+            )
+        if findings.by_totals:
+            notes.append(
+                "The rows of one time scatter otherwise than the times do, so the noise is that of "
+                "each time's total. If the rows are strata, standardize= or covariates= adjusts "
+                "for them."
+            )
         if cycles := findings.asked.cycles:
             notes.append(f"The fit allows for {' and '.join(map(cycle_words, cycles))}.")
         notes += map(words, self.fit.notes)
