@@ -9,6 +9,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 
 import distreg as d
@@ -102,6 +103,11 @@ def main(folder=IMAGES, n_points=130):
     nile = sm.datasets.nile.load_pandas().data.astype({"year": int})
     trend = d.isotonic_trend(nile, "volume", time="year", increasing=False, jumps="bic")
     trend.plot().savefig(folder / "trend-nile.png", dpi=90)
+    years = np.arange(1990, 2024)
+    means = np.exp(np.interp(years, [1990, 2012, 2023], np.log([2000, 300, 1100])))
+    cases = pd.Series(np.random.default_rng(0).poisson(means), pd.Index(years, name="year"))
+    trend = d.isotonic_trend(cases, family=d.Poisson(), increasing="auto", label="cases")
+    trend.plot().savefig(folder / "trend-turn.png", dpi=90)
 
 
 if __name__ == "__main__":

@@ -102,8 +102,8 @@ def test_a_turn_beside_other_options_is_drawn_and_saved(family, options, tmp_pat
         assert (copy.headline, copy.reversal_test()) == (trend.headline, trend.reversal_test())
         lines = {line.get_label(): line for line in copy.plot().axes[0].lines}
         assert (
-            1.6
-            < lines["fit that turns"].get_ydata()[-1] / lines["fit that turns"].get_ydata().min()
+            lines["fit that turns"].get_ydata()[-1] / lines["fit that turns"].get_ydata().min()
+            > 1.6
         )
         plt.close("all")
     trend.report(tmp_path / "trend.html")

@@ -12,9 +12,9 @@ from distreg.inference.intervals import critical_value
 from distreg.report.trend import figures
 from distreg.report.trend.headline import Story
 from distreg.report.trend.markup import document, folded, paragraph
-from distreg.report.trend.subject import amount, is_relative, listed
+from distreg.report.trend.subject import amount, is_relative
 from distreg.report.trend.view import View, shared_subject
-from distreg.report.trend.wording import count, number, p_cell
+from distreg.report.trend.wording import count, listed, number, p_cell
 
 _WIDTH, _HEIGHT, _MOST_POINTS = 480, 200, 120
 _STYLE = """
