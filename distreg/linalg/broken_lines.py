@@ -105,7 +105,7 @@ class BrokenLines:
         duality.
         """
         points, leaf = np.arange(len(self.x)), (high - low).sum(axis=1) == 0
-        kept = ~((low[:, :, None] < points) & (points < high[:, :, None])).any(axis=1)
+        kept = ((low[:, :, None] < points) & (points < high[:, :, None])).sum(axis=1) == 0
         design = self.design(low if leaf.all() else np.hstack([low, high]))
         bounds, values = np.zeros(len(low)), np.full(len(low), np.inf)
         etas, live = np.empty(kept.shape), np.arange(len(low))
