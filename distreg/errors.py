@@ -3,13 +3,16 @@
 import difflib
 import importlib
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from inspect import currentframe
 from pathlib import Path
 from types import ModuleType
 
 _PACKAGE = str(Path(__file__).parent)
 _EXTRAS = {"plot": "matplotlib", "dask": '"dask[dataframe,distributed]"', "sklearn": "scikit-learn"}
+_collected: ContextVar[list[tuple[str, type[Warning]]]] = ContextVar("collected")
 
 
 class DistregError(ValueError):
@@ -41,10 +44,23 @@ class IdentificationWarning(DistregWarning):
 
 def warn(message: str, category: type[Warning] = DistregWarning) -> None:
     """Issue a warning that points at the caller's line, however deep it arose."""
+    if (collected := _collected.get(None)) is not None:
+        collected.append((message, category))
+        return
     frame, level = currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Gather what this thread passes to `warn`. Python's own filters belong to all threads."""
+    token = _collected.set([])
+    try:
+        yield _collected.get()
+    finally:
+        _collected.reset(token)
 
 
 def list_names(names: Sequence[object], limit: int = 8) -> str:

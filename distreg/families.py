@@ -134,7 +134,8 @@ class NegativeBinomial(_Standard, families.NegativeBinomial):
 
     def __init__(self, link: Any = None, alpha: float | str = 1.0, check_link: bool = True) -> None:
         estimated = _is_to_estimate(alpha, "alpha")
-        super().__init__(link, 1.0 if estimated else alpha, check_link=check_link)
+        # statsmodels 0.14 warns if it is passed the very object that is the default, so copy it.
+        super().__init__(link, 1.0 * (1.0 if estimated else float(alpha)), check_link=check_link)
         if estimated:
             self.alpha = alpha
 

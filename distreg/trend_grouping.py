@@ -1,6 +1,5 @@
 """Fit a trend to each group of a table."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,7 +11,7 @@ import pandas as pd
 from distreg.arrays import Indices
 from distreg.design.tables.table import Table
 from distreg.design.tables.times import read_times
-from distreg.errors import DistregError, list_names, warn
+from distreg.errors import DistregError, collected_warnings, list_names, warn
 from distreg.parallel import parallel_map
 from distreg.report.notes import Alert
 from distreg.results.trend import TrendResults
@@ -96,12 +95,11 @@ def _fit_group(
         {name: table[name][rows] for name in columns}, table.index[rows], copy=False
     )
     own = {role: values[rows] for role, values in arrays.items()}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with collected_warnings() as caught:
         try:
             results, told = fit_one(replace(request, arguments={**request.arguments, **own}), data)
             if isinstance(results, TrendResults):
                 _ = results._trend.findings
         except DistregError as error:
             return str(error), []
-    return results, [*told, *((str(each.message), each.category) for each in caught)]
+    return results, [*told, *caught]

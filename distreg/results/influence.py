@@ -6,7 +6,6 @@ diagonal of ``W X inv(X' W X + K) X'``, and they add up to the effective number 
 """
 
 import copy
-import warnings
 from types import SimpleNamespace
 from typing import Any
 
@@ -111,14 +110,17 @@ def _twin(fit: Fit, sample: Sample) -> GLMResults:
     """Give statsmodels' results at the fit's coefficients, with any levels in the offset."""
     likelihood, scale = fit.specification.likelihood, float(fit.statistics.scale)
     design, y = to_dense(sample.design.toarray()), sample.response
-    with warnings.catch_warnings(action="ignore"):
+    family = copy.deepcopy(likelihood.statsmodels_family())
+    # The fit stays within the family's domain, so statsmodels need not warn of the link.
+    family.safe_links = [type(family.link)]
+    with np.errstate(all="ignore"):
         model = GLM(
             pd.DataFrame(
                 y if sample.trials is None else np.c_[y, 1 - y] * sample.trials[:, None],
                 sample.index,
             ),
             pd.DataFrame(design, sample.index, fit.specification.layout.names.astype(str)),
-            copy.deepcopy(likelihood.statsmodels_family()),
+            family,
             offset=likelihood.predictor(sample, fit.params) - design @ fit.params,
             freq_weights=sample.freq_weights,
             var_weights=sample.var_weights,
