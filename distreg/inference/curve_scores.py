@@ -92,7 +92,9 @@ class Scores:
         systems = [information + np.diag(weights[df - 1] * roughness) for df in dfs]
         dips = np.vstack([np.linalg.solve(each, self.normals[places].T).T for each in systems])
         rows = _onto_span(unit_rows(dips @ root), unit_rows(self.normals @ inverse.T))
-        left = np.linalg.norm(rows, axis=1) > 0.01
+        # What lies where the data say nothing would be judged by the floor above, and not by them.
+        told = np.linalg.norm(rows[:, values > 1e-9 * values.max()], axis=1)
+        left = told > np.maximum(0.01, 0.5 * np.linalg.norm(rows, axis=1))
         return unit_rows(rows[left]) @ inverse, np.repeat(np.log(dfs), len(places))[left]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from distreg.arrays import Floats, Indices
-from distreg.design.formulas.smooths import Margin
+from distreg.design.formulas.knots import Margin
 from distreg.design.matrices.blocks import scale_rows
 from distreg.trend.growth import rate_ratios
 from distreg.trend.noise import Noise

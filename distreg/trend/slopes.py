@@ -13,7 +13,7 @@ from scipy import sparse, special
 
 from distreg.arrays import Floats, Mask, Matrix, to_dense
 from distreg.constraints.chain import ChainSet
-from distreg.design.formulas.smooths import Margin
+from distreg.design.formulas.knots import Margin
 from distreg.design.matrices.base import DenseDesign
 from distreg.design.matrices.blocks import Block, BlockDesign, Indicators
 from distreg.design.sample import Sample

@@ -22,9 +22,10 @@ from distreg.design.formulas.assembly import (
 from distreg.design.formulas.calendar import holds_times
 from distreg.design.formulas.expression import Expression, Scope
 from distreg.design.formulas.functions import FORMER
+from distreg.design.formulas.knots import Margin
 from distreg.design.formulas.operands import like_fitted
 from distreg.design.formulas.parser import FormulaFactor, Product, factors_of
-from distreg.design.formulas.smooths import Margin, Smooth
+from distreg.design.formulas.smooths import Smooth
 from distreg.design.formulas.syntax import names_in
 from distreg.design.formulas.transforms import State
 from distreg.design.formulas.values import Columns, SmoothColumns, Value, input_gaps, read_value

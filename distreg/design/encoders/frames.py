@@ -19,8 +19,8 @@ from distreg.arrays import Floats
 from distreg.design.encoders.formula import FormulaEncoder
 from distreg.design.formulas.arguments import movement
 from distreg.design.formulas.expression import Expression
+from distreg.design.formulas.knots import Margin
 from distreg.design.formulas.parser import FormulaFactor
-from distreg.design.formulas.smooths import Margin
 from distreg.design.formulas.syntax import tree_of
 from distreg.design.formulas.values import Columns, SmoothColumns, as_rows
 from distreg.design.layout import Argument, Effects, TermKind
@@ -151,7 +151,7 @@ def _own_frame(
             "Leave out cyclic=, or the constraint."
         )
     size = slot.margin.size
-    return Frame({slot: np.eye(size)}, _points(np.arange(size, dtype=float), argument))
+    return Frame({slot: np.eye(size)}, _points(slot.margin.positions[:size], argument))
 
 
 def _knots(encoder: FormulaEncoder, slot: Slot) -> tuple[Floats, int]:

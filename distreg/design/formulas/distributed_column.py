@@ -43,13 +43,17 @@ class DistributedColumn:
         ends = np.array(self.map(lambda values, _: (values.min(), values.max())))
         return float(ends.min()), float(ends.max())
 
-    def n_distinct(self, most: int) -> int:
-        """Count the distinct values, up to `most`."""
-        return min(len(np.unique(np.concatenate(self.map(_first_distinct, most)))), most)
+    def distinct(self, most: int) -> Floats:
+        """Give the distinct values in order, or `most` of them if there are more."""
+        return np.unique(np.concatenate(self.map(_first_distinct, most)))[:most]
+
+    def mapped(self, change: Callable[..., Floats], *settings: Any) -> "DistributedColumn":
+        """Give the column ``change(values, *settings)``."""
+        return replace(self, map=partial(self.map, _changed, change, settings))
 
     def select(self, axis: int) -> "DistributedColumn":
         """Give one of several columns that lie side by side."""
-        return replace(self, map=partial(self.map, _on_axis, axis))
+        return self.mapped(np.take, axis, 1)
 
     def spread(self, shares: Floats, lower: float, upper: float) -> Floats:
         """Give quantiles that differ from each other and from the bounds, however many are tied.
@@ -120,10 +124,15 @@ def _distinct_within(values: Floats, _: Floats, lower: float, upper: float) -> F
     return np.unique(values[(values >= lower) & (values <= upper)])[:_FEW_DISTINCT]
 
 
-def _on_axis(
-    values: Floats, counts: Floats, axis: int, function: Callable[..., Any], *args: Any
+def _changed(
+    values: Floats,
+    counts: Floats,
+    change: Callable[..., Floats],
+    settings: tuple[Any, ...],
+    function: Callable[..., Any],
+    *args: Any,
 ) -> Any:
-    return function(values[:, axis], counts, *args)
+    return function(change(values, *settings), counts, *args)
 
 
 def _without(

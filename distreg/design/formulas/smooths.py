@@ -1,4 +1,4 @@
-"""``s()`` and ``te()``: B-splines on even knots, with a penalty on second differences.
+"""``s()`` and ``te()``: B-splines with a penalty on second differences.
 
 These are the P-splines of Eilers and Marx (1996). The coefficients are not the control points
 themselves, but their components along the eigenvectors of the penalty, without the constant one.
@@ -13,74 +13,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.interpolate import BSpline
 
 from distreg.arrays import Floats
 from distreg.design.formulas.distributed_column import DistributedColumn
+from distreg.design.formulas.knots import Margin, fit_margin
 from distreg.design.matrices.blocks import Block, Indicators, SparseDesign, cross_sparse
-from distreg.errors import warn
 
 # Values are kept as codes if at most this many are distinct, and each has several rows.
 _FEW_VALUES, _ROWS_A_VALUE = 512, 8
-_MOST_FUNCTIONS, _CROWDED = 2000, 0.975
-
-
-@dataclass(frozen=True)
-class Margin:
-    """The `size` B-splines of one variable. A cyclic margin joins `upper` to `lower`."""
-
-    lower: float
-    upper: float
-    size: int
-    cyclic: bool = False
-
-    @property
-    def degree(self) -> int:
-        """Three, unless there are too few functions for that."""
-        return min(3, self.size - 1)
-
-    @property
-    def _n_intervals(self) -> int:
-        return self.size if self.cyclic else self.size - self.degree
-
-    @property
-    def _unit_knots(self) -> Floats:
-        return np.arange(-self.degree, self._n_intervals + self.degree + 1.0)
-
-    @property
-    def knots(self) -> Floats:
-        """The knots, which go on evenly beyond the range."""
-        return self.lower + self._unit_knots * (self.upper - self.lower) / self._n_intervals
-
-    def basis(self, values: Floats, *, extend: bool) -> sparse.csr_array:
-        """Evaluate the functions. Outside the range they `extend` in a line, or else stay level."""
-        knots, degree, end = self._unit_knots, self.degree, self._n_intervals
-        places = (values - self.lower) / (self.upper - self.lower) * end
-        inside = places % end if self.cyclic else np.clip(places, 0, end)
-        if len(values) == 0:
-            return sparse.csr_array((0, self.size))
-        rows = BSpline.design_matrix(inside, knots, degree, extrapolate=True)
-        if self.cyclic:
-            entries = (rows.data, rows.indices % self.size, rows.indptr)
-            return sparse.csr_array(entries, shape=(len(values), self.size))
-        if extend and (beyond := places - inside).any():
-            slopes = BSpline(knots, np.eye(self.size), degree)([0, end], nu=1)
-            sides = sparse.csr_array(np.column_stack([beyond.clip(max=0), beyond.clip(min=0)]))
-            rows = rows + sides @ sparse.csr_array(slopes)
-        return sparse.csr_array(rows)
-
-    def components(self) -> tuple[Floats, Floats]:
-        """Give the penalty's eigenvectors and eigenvalues, the constant one first."""
-        identity, places = np.eye(self.size), np.linspace(-1, 1, self.size)
-        wrapped = np.vstack([identity, identity[:2]]) if self.cyclic else identity
-        free = np.vander(places, 1 if self.cyclic else 2, increasing=True)
-        n_rough = self.size - free.shape[1]
-        _, values, vectors = np.linalg.svd(np.diff(wrapped, 2, axis=0))
-        rough = vectors[:n_rough][::-1].T
-        return (
-            np.hstack([free / np.linalg.norm(free, axis=0), rough * np.copysign(1, rough[-1])]),
-            np.r_[np.zeros(free.shape[1]), values[:n_rough][::-1] ** 2],
-        )
+_MOST_FUNCTIONS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +87,8 @@ class SmoothTransform:
 
     def fit(self, column: DistributedColumn) -> dict[str, Any]:
         margins = tuple(
-            self._margin(column.select(axis), size) for axis, size in enumerate(self.sizes)
+            fit_margin(column.select(axis), size, self.period, penalised=weight != 0)
+            for axis, (size, weight) in enumerate(zip(self.sizes, self.weights, strict=True))
         )
         vectors, values = zip(*(margin.components() for margin in margins[::-1]), strict=True)
         rotation = reduce(np.kron, vectors)[:, 1:]
@@ -157,31 +99,6 @@ class SmoothTransform:
 
     def apply(self, values: Floats, state: dict[str, Any]) -> SmoothInput:
         return SmoothInput(values, state["smooth"])
-
-    def _margin(self, column: DistributedColumn, size: int) -> Margin:
-        lower, upper = column.range()
-        if upper - lower <= 4 * np.spacing(abs(upper)):
-            raise ValueError(f"a variable in it is constant at {lower:g}. Remove the term")
-        # The two ends of a cycle are one value.
-        size = min(size, column.n_distinct(size + 1) - (self.period is True))
-        if not isinstance(self.period, bool):
-            upper = lower + self.period
-        if self.period and size < 3:
-            raise ValueError("a cyclic curve needs df and distinct values of 3 or more. Use C()")
-        counts = np.cumsum(np.r_[0, column.sum(_histogram, lower, upper)])
-        if size >= 10 and np.max(counts[4:] - counts[:-4]) > _CROWDED * counts[-1]:
-            warn(
-                f"A smoothed variable runs from {lower:g} to {upper:g}, but nearly all rows lie in "
-                "an eighth of that range. The knots are even, so the curve can hardly bend there. "
-                "Check for outliers, or smooth a transform, as in s(np.log(x))."
-            )
-        return Margin(lower, upper, size, bool(self.period))
-
-
-def _histogram(values: Floats, counts: Floats, lower: float, upper: float) -> Floats:
-    return np.bincount(
-        np.minimum((values - lower) / (upper - lower) * 32, 31).astype(int), counts, 32
-    )
 
 
 def _totals(values: Floats, counts: Floats, margins: tuple[Margin, ...]) -> Floats:

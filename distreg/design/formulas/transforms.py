@@ -111,7 +111,7 @@ class Poly:
     def fit(self, column: DistributedColumn) -> State:
         if self.raw:
             return {}
-        if column.n_distinct(self.degree + 1) <= self.degree:
+        if len(column.distinct(self.degree + 1)) <= self.degree:
             raise ValueError(f"degree {self.degree} needs {self.degree + 1} distinct values")
         means: list[float] = []
         norms: list[float] = []
