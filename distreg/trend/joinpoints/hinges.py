@@ -13,7 +13,7 @@ _MOST_PLACES, _STARTS = 300, 24
 _CHAINS, _BURN_IN, _SWEEPS = 192, 4, 8
 # The odds of one more join, before the data, with the cost of its slope. Higher odds cover weak
 # joins more often and lengthen every interval; examples/joinpoint_simulation.py measures both.
-_ODDS = 0.4
+_ODDS = 0.25
 
 
 def whitened(values: Floats, correlation: Floats | float, weights: Floats) -> Floats:
