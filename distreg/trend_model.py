@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from distreg.constraints.base import flag, number, whole_number
+from distreg.constraints.base import flag, whole_number
 from distreg.design.tables.table import Table
 from distreg.errors import DistregError, DistregWarning, warn
 from distreg.fitting.building import caller_variables
@@ -15,7 +15,12 @@ from distreg.model import GLM
 from distreg.report.notes import Alert, alerts
 from distreg.report.trend.notes import doubts
 from distreg.results.trend import TrendResults
-from distreg.trend.arguments import covariate_terms, name_columns, read_autocorrelation
+from distreg.trend.arguments import (
+    covariate_terms,
+    name_columns,
+    read_autocorrelation,
+    read_quoting,
+)
 from distreg.trend.asked import Asked
 from distreg.trend.errors import fit_of
 from distreg.trend.request import Request
@@ -128,10 +133,7 @@ def isotonic_trend(
         raise DistregError(f"scale must be a number, not {scale!r}. Leave it out to estimate it.")
     if is_categorical(family):
         raise DistregError("Classes have no one mean to rise. Fit one class by Binomial instead.")
-    if label is not None and not (isinstance(label, str) and label.strip()):
-        raise DistregError(f"label must be text such as 'cases', not {label!r}.")
-    if per is not None and (isinstance(per, str | bool) or number(per, "per") <= 0):
-        raise DistregError(f"per must be a positive number such as 100_000, not {per!r}.")
+    label, per = read_quoting(label, per)
     data, response, time = name_columns(data, response, time)
     table = Table(data)
     _ = table[time]
@@ -142,7 +144,7 @@ def isotonic_trend(
     strata = Standard.of(standardize, standard, data, response, arguments)
     asked = Asked(
         label,
-        None if per is None else float(per),
+        per,
         two_sided,
         standardized=strata.columns if strata else (),
         relative=flag(relative, "relative"),

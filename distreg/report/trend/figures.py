@@ -18,7 +18,7 @@ from distreg.trend.noise import lagged_products
 _MOST_POINTS = 2500
 _BINS = 500
 _MOST_CORNERS = 3000
-_INK, _TINT, _DATA, _ALERT = "#0b5394", "#cfe0f3", "#555555", "#b45309"
+INK, TINT, _DATA, _ALERT = "#0b5394", "#cfe0f3", "#555555", "#b45309"
 
 
 def _bins(places: Floats, most: int = _MOST_POINTS) -> Indices:
@@ -30,7 +30,8 @@ def _bins(places: Floats, most: int = _MOST_POINTS) -> Indices:
     return run_starts(np.diff(bins) != 0)
 
 
-def _dots(ax: Any, places: Floats, values: Floats, label: str | None = None) -> None:
+def draw_dots(ax: Any, places: Floats, values: Floats, label: str | None = None) -> None:
+    """Draw data as dots, the smaller the more there are."""
     size = float(np.clip(45 / np.sqrt(max(len(values), 1)), 2.0, 5.0))
     ax.plot(places, values, "o", color=_DATA, markersize=size, mew=0, alpha=0.65, label=label)
 
@@ -103,10 +104,10 @@ def _draw(view: View, alpha: float, ax: Any) -> None:
         label = f"data, adjusted for {others}" if len(view.covariates) else "data"
         if drawn.pooled > 1:
             label += f" (means of about {drawn.pooled:,.0f} times)"
-        _dots(ax, drawn.places, drawn.values, label)
+        draw_dots(ax, drawn.places, drawn.values, label)
     style, step = ("default", None) if findings.smooth and not turn else ("steps-post", "post")
     label = "fit that turns" if turn else "trend"
-    ax.plot(drawn.edges, drawn.level, drawstyle=style, color=_INK, linewidth=1.8, label=label)
+    ax.plot(drawn.edges, drawn.level, drawstyle=style, color=INK, linewidth=1.8, label=label)
     if turn:
         shown = _bins(places, _MOST_CORNERS)
         monotone = view.subject.per * np.repeat(findings.means, findings.sizes)[shown]
@@ -118,7 +119,7 @@ def _draw(view: View, alpha: float, ax: Any) -> None:
         ax.plot(drawn.places[-count:], drawn.values[-count:], "o", **look)
     if np.isfinite(drawn.lower).any():
         label = f"{100 * (1 - alpha):g}% pointwise band"
-        look = {"color": _TINT, "lw": 0, "zorder": 0, "label": label}
+        look = {"color": TINT, "lw": 0, "zorder": 0, "label": label}
         ax.fill_between(drawn.edges, drawn.lower, drawn.upper, step=step, **look)
 
 
@@ -163,24 +164,24 @@ def diagnostics(fit: TrendFit, times: pd.Index, figure: Any) -> None:
     ax = unboxed(grid["time"])
     places = time_axis(ax, times)[fit.scatter.positions]
     bins = _bins(places)
-    ax.axhline(0, color=_INK, linewidth=0.8)
+    ax.axhline(0, color=INK, linewidth=0.8)
     if len(bins) == len(places):
-        _dots(ax, places, residuals)
+        draw_dots(ax, places, residuals)
         ax.set_title("Standardised residuals", loc="left", fontsize="medium")
     else:
         least, most = (ends.reduceat(residuals, bins) for ends in (np.minimum, np.maximum))
         ax.vlines(places[bins], least, most, color="0.82", linewidth=0.9, zorder=0)
         sizes = np.diff(bins, append=len(places))
-        _dots(ax, places[bins], np.add.reduceat(residuals, bins) / sizes)
+        draw_dots(ax, places[bins], np.add.reduceat(residuals, bins) / sizes)
         title = "Standardised residuals: mean and range of each stretch"
         ax.set_title(title, loc="left", fontsize="medium")
 
     ax, found = unboxed(grid["lags"]), residual_correlations(fit)
     lags, margin = np.arange(1, len(found)), 1.96 / np.sqrt(len(residuals))
-    ax.axhspan(-margin, margin, color=_TINT, lw=0, label="independence")
+    ax.axhspan(-margin, margin, color=TINT, lw=0, label="independence")
     ax.vlines(lags, 0, found[1:], color=_DATA, linewidth=1.5)
     assumed = fit.noise.autocorrelations(len(found))[1:]
-    ax.plot(lags, assumed, ".-", color=_INK, lw=1, ms=3, label="assumed")
+    ax.plot(lags, assumed, ".-", color=INK, lw=1, ms=3, label="assumed")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.set_xlabel("lag, in times")
     ax.set_title("Autocorrelation", loc="left", fontsize="medium")
@@ -192,7 +193,7 @@ def diagnostics(fit: TrendFit, times: pd.Index, figure: Any) -> None:
     if size > _MOST_POINTS:
         reach = special.ndtri(1 - 0.5 / size)
         ranks = np.unique((special.ndtr(np.linspace(-reach, reach, 300)) * size).astype(np.intp))
-    ax.axline((0, 0), slope=1, color=_INK, linewidth=0.8)
-    _dots(ax, special.ndtri((ranks + 0.5) / size), np.sort(residuals)[ranks])
+    ax.axline((0, 0), slope=1, color=INK, linewidth=0.8)
+    draw_dots(ax, special.ndtri((ranks + 0.5) / size), np.sort(residuals)[ranks])
     ax.set_xlabel("normal quantile")
     ax.set_title("Quantiles", loc="left", fontsize="medium")

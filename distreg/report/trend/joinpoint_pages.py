@@ -10,7 +10,7 @@ import numpy as np
 from distreg.arrays import Floats
 from distreg.report.curve_drawing import time_axis
 from distreg.report.plots import axes, panels, plain, ratio_axis, unboxed
-from distreg.report.trend.figures import _INK, _TINT, Drawing, _dots
+from distreg.report.trend.figures import INK, TINT, Drawing, draw_dots
 from distreg.report.trend.groups_page import Entry, assemble, named
 from distreg.report.trend.joinpoints import Account, direction
 from distreg.report.trend.markup import document, folded, paragraph
@@ -34,11 +34,11 @@ def _drawing(account: Account, places: Floats, alpha: float) -> Drawing:
 def _draw(account: Account, alpha: float, ax: Any) -> None:
     drawn, fit = _drawing(account, time_axis(ax, account.times), alpha), account.fit
     places, joins, level = drawn.places, fit.line.joins, f"{100 * (1 - alpha):g}%"
-    _dots(
+    draw_dots(
         ax, places, drawn.values, "data, adjusted for seasons" if account.method.cycles else "data"
     )
-    ax.plot(places, drawn.level, color=_INK, linewidth=1.8, label="trend")
-    look = {"color": _TINT, "lw": 0, "zorder": 0, "label": f"{level} pointwise band"}
+    ax.plot(places, drawn.level, color=INK, linewidth=1.8, label="trend")
+    look = {"color": TINT, "lw": 0, "zorder": 0, "label": f"{level} pointwise band"}
     ax.fill_between(places, drawn.lower, drawn.upper, **look)
     if len(joins):
         reach = abs(places[fit.join_limits(alpha)] - places[joins])
