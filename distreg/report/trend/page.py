@@ -1,9 +1,7 @@
 """The HTML report of a trend: one file, with no script and nothing to fetch."""
 
 import base64
-import io
 import re
-import warnings
 from collections.abc import Callable
 from functools import partial
 from html import escape
@@ -42,15 +40,10 @@ def _table(table: Table) -> str:
 
 def _svg(draw: Callable[[Any], Any], size: tuple[float, float]) -> str:
     """Draw on a figure of its own, and give it as an image, in which no markup can act."""
-    style = import_extra("matplotlib.style", "plot")
-    # The browser draws the text, so any script that it has a font for comes out right.
-    settings = {"svg.fonttype": "none", "svg.hashsalt": "distreg", "font.size": 9.5}
-    with style.context(["default", settings]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = import_extra("matplotlib.figure", "plot").Figure(size, layout="constrained")
-        draw(figure)
-        figure.savefig(buffer := io.BytesIO(), format="svg", metadata={"Date": None})
-    return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    import_extra("matplotlib", "plot")
+    from distreg.report.trend.svg import drawn
+
+    return f"data:image/svg+xml;base64,{base64.b64encode(drawn(draw, size).encode()).decode()}"
 
 
 def _image(
