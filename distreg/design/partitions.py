@@ -2,6 +2,8 @@
 
 import shutil
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any, TypeVar
@@ -31,6 +33,10 @@ T = TypeVar("T")
 _CACHE_SHARE, _DISK_SHARE = 0.25, 0.5
 
 
+class _Lost(DistregError):
+    """The workers no longer have something that a task starts from."""
+
+
 @dataclass(frozen=True, eq=False)
 class _Job:
     """A function with its later arguments, in a form that Dask does not look into."""
@@ -55,7 +61,14 @@ def _each(items: Sequence[Any], function: Callable[..., Any], *args: Any) -> lis
 
 
 def _compute(items: Sequence[Any], function: Callable[..., T], *args: Any) -> list[T]:
-    return list(_dask().compute(*_each(items, function, *args)))
+    # A restart of the cluster cancels what is running, and all that it held.
+    for _ in range(2):
+        with suppress(CancelledError):
+            return list(_dask().compute(*_each(items, function, *args)))
+    raise _Lost(
+        "The cluster no longer has the rows of the Dask frame, as when it restarts after "
+        "persist(). Read the frame again, and make the model from that."
+    )
 
 
 def _client() -> Any:
@@ -87,8 +100,9 @@ class PartitionedRows(Rows):
         largest = self._frames[counts.index(max(counts))]
         size = _compute([largest], _on_frame, self._recipe, self._fitted, size_of)[0]
         size, client = size * sum(counts) / max(counts), _client()
-        memory, disk = memory_limit(), _free_disk()
-        if client is not None:
+        if client is None:
+            memory, disk = memory_limit(), _free_disk()
+        else:
             memory = sum(client.run(_worker_memory, on_error="ignore").values())
             disk = min(client.run(_free_disk, on_error="ignore").values(), default=0)
         # Dask's own switch for writing data to disk is respected.
@@ -113,8 +127,17 @@ class PartitionedRows(Rows):
     def _on_samples(self, function: Callable[..., T], *args: Any) -> list[T]:
         if self._keeper is not None and self._keeper is not _client():
             self._kept = self._keeper = None  # they went with the cluster
-        if self._kept:
-            return _compute(self._kept, _on_kept, function, *args)
+        # Samples that are lost are kept anew; if that fails too, they are read for each pass.
+        for last in (False, True):
+            if not self._kept:
+                break
+            with suppress(_Lost):
+                answers = _compute(self._kept, _on_kept, function, *args)
+                if all(answers):
+                    return [answer for (answer,) in answers]
+            self._kept = None
+            if not last:
+                self.keep()
         # Encoding and using a sample in one task means that no worker ever has to store it.
         return _compute(self._frames, _on_frame, self._recipe, self._fitted, function, *args)
 
@@ -123,12 +146,16 @@ def _worker_memory(dask_worker: Any) -> float:
     return dask_worker.memory_manager.memory_limit or 0
 
 
-def _free_disk() -> int:
-    return shutil.disk_usage(scratch_folder()).free
+def _free_disk(dask_worker: Any = None) -> int:
+    try:
+        return shutil.disk_usage(scratch_folder(dask_worker)).free
+    except OSError:
+        return 0
 
 
-def _on_kept(kept: InMemory | OnDisk, function: Callable[..., T], *args: Any) -> T:
-    return function(kept.sample, *args)
+def _on_kept(kept: InMemory | OnDisk, function: Callable[..., T], *args: Any) -> list[T]:
+    """Give the one answer, or none for a lost sample, since a worker would log an error."""
+    return [] if (sample := kept.sample) is None else [function(sample, *args)]
 
 
 def _on_frame(

@@ -1,7 +1,9 @@
 """Hold a partition's sample between passes: in memory, or in a scratch file that is mapped."""
 
 import mmap
+import os
 import pickle
+import sys
 import tempfile
 import weakref
 from contextlib import suppress
@@ -10,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from distreg.design.sample import Sample
+from distreg.errors import import_extra
 
 _ALIGNMENT = 64
 
@@ -26,13 +29,21 @@ def size_of(sample: Sample) -> int:
     return sum(each.nbytes for each in _parts(sample))
 
 
-def scratch_folder() -> str:
-    """Give the folder in which this Dask worker spills data, or else the temporary one."""
-    with suppress(ImportError, ValueError):
-        from distributed import get_worker
-
-        return str(get_worker().local_directory)
-    return tempfile.gettempdir()
+def scratch_folder(worker: Any = None) -> str:
+    """Give the folder in which Dask spills data: a worker's own, or its temporary directory."""
+    if worker is None and (distributed := sys.modules.get("distributed")):
+        try:
+            worker = distributed.get_worker()
+        except ValueError:
+            # Rows arrive from another worker outside any task.
+            workers = distributed.Worker._instances
+            worker = next((w for w in workers if w.status.name in ("running", "paused")), None)
+    if worker is not None:
+        folder = worker.local_directory
+    else:
+        folder = import_extra("dask", "dask").config.get("temporary-directory", None)
+    os.makedirs(folder := str(folder or tempfile.gettempdir()), exist_ok=True)
+    return folder
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,24 +59,38 @@ class InMemory:
 class OnDisk:
     """A sample in a file that only its owner can read, and that goes when this object does."""
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: Sample | None) -> None:
+        self._path: Path | None = None
         self._spans: list[tuple[int, int]] = []
-        with tempfile.NamedTemporaryFile(
-            prefix="distreg-", dir=scratch_folder(), delete=False
-        ) as file:
-            self._path = Path(file.name)
-            weakref.finalize(self, _remove, self._path)
-            for part in _parts(sample):
-                file.write(bytes(-file.tell() % _ALIGNMENT))
-                self._spans.append((file.tell(), file.tell() + part.nbytes))
-                file.write(part)
+        if sample is not None:
+            with suppress(OSError):
+                self._path = self._written(sample)
+
+    def _written(self, sample: Sample) -> Path:
+        descriptor, name = tempfile.mkstemp(prefix="distreg-", dir=scratch_folder())
+        remove = weakref.finalize(self, _remove, Path(name))
+        try:
+            with open(descriptor, "wb") as file:
+                for part in _parts(sample):
+                    file.write(bytes(-file.tell() % _ALIGNMENT))
+                    self._spans.append((file.tell(), file.tell() + part.nbytes))
+                    file.write(part)
+        except OSError:
+            remove()
+            raise
+        return Path(name)
 
     @property
-    def sample(self) -> Sample:
-        """The sample, whose arrays are read from the file as they are used."""
-        with self._path.open("rb") as file:
-            whole = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
-        rest, *arrays = (whole[start:stop] for start, stop in self._spans)
+    def sample(self) -> Sample | None:
+        """The sample, whose arrays are read as they are used; None if the file is not whole."""
+        if self._path is None:
+            return None
+        try:
+            with self._path.open("rb") as file:
+                mapped = mmap.mmap(file.fileno(), self._spans[-1][1], access=mmap.ACCESS_COPY)
+        except (OSError, ValueError):
+            return None
+        rest, *arrays = (memoryview(mapped)[start:stop] for start, stop in self._spans)
         return pickle.loads(rest, buffers=arrays)
 
     def __reduce__(self) -> tuple[Any, ...]:
