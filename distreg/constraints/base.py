@@ -177,11 +177,13 @@ def number(value: Any, name: str) -> float:
     return float(array.item())
 
 
-def whole_number(value: Any, name: str, minimum: int = 0) -> int:
+def whole_number(value: Any, name: str, minimum: int = 0, limit: float = np.inf) -> int:
     """Check that an argument is a count."""
     is_number = isinstance(value, int | float | np.integer | np.floating)
     if isinstance(value, bool) or not is_number or not minimum <= value < np.inf or value % 1:
         raise DistregError(f"{name} must be a whole number, {minimum} or more, not {value!r}.")
+    if value > limit:
+        raise DistregError(f"{name} is over the limit of {limit:,}. Lower it.")
     return int(value)
 
 

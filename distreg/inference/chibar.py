@@ -19,6 +19,8 @@ from distreg.linalg.square_root import unit_rows
 _ZERO = 1e-8
 # Each draw solves a least-squares problem whose cost grows with the cube of this.
 _MOST_SIMULATED = 300
+# The most draws that a user may ask of any simulation.
+MOST_DRAWS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from distreg.arrays import Floats, Indices
 from distreg.constraints.base import flag, whole_number
 from distreg.constraints.selection import select
 from distreg.errors import DistregError, suggest, warn
+from distreg.inference.chibar import MOST_DRAWS
 from distreg.inference.contrasts import Hypothesis
 from distreg.inference.fitted import Fitted
 from distreg.inference.intervals import (
@@ -231,7 +232,7 @@ class Hypotheses(Estimates):
         DistregError
             For a constraint that is not linear, or a ridge.
         """
-        n_draws = None if n_draws is None else whole_number(n_draws, "n_draws", 100)
+        n_draws = None if n_draws is None else whole_number(n_draws, "n_draws", 100, MOST_DRAWS)
         parts = compare_parts(self._fit, n_draws, whole_number(seed, "seed"))
         for caution in (each for part in parts.values() for each in part.cautions):
             warn(words(caution))

@@ -21,7 +21,7 @@ from distreg.arrays import Floats, to_dense
 from distreg.constraints.base import whole_number
 from distreg.errors import DistregError
 from distreg.inference import statistics
-from distreg.inference.chibar import mixture, projected_variance
+from distreg.inference.chibar import MOST_DRAWS, mixture, projected_variance
 from distreg.inference.fit import Fit, estimate
 from distreg.inference.inequalities import System
 from distreg.inference.intervals import known_covariance
@@ -74,7 +74,7 @@ def goric(
     [2.5, 3.0]
     """
     fits = _checked(hypotheses, against)
-    n_draws = None if n_draws is None else whole_number(n_draws, "n_draws", 100)
+    n_draws = None if n_draws is None else whole_number(n_draws, "n_draws", 100, MOST_DRAWS)
     seed, first = whole_number(seed, "seed"), next(iter(fits.values()))
     free, by_likelihood = without_constraints(first), _has_likelihood(first)
     if free.geometry.boundary[0]:

@@ -12,6 +12,7 @@ from distreg.design.memory import require_memory
 from distreg.errors import DistregError, warn
 from distreg.fitting.options import Options
 from distreg.fitting.specification import Specification
+from distreg.inference.chibar import MOST_DRAWS
 from distreg.inference.fit import Fit, estimate
 from distreg.inference.intervals import critical_value
 from distreg.parallel import parallel_map
@@ -158,7 +159,7 @@ class _Refit:
 
 def bootstrap(fit: Fit, n: int, kind: str, seed: int | None, n_jobs: int | None) -> Bootstrap:
     """Refit a model to `n` resampled or simulated data sets (Efron and Tibshirani 1993)."""
-    n = whole_number(n, "n", 2)
+    n = whole_number(n, "n", 2, MOST_DRAWS)
     sequence = np.random.SeedSequence(0 if seed is None else whole_number(seed, "seed"))
     specification, options = fit.specification, fit.options
     sample = specification.dataset.rows.in_memory("The bootstrap").counted

@@ -1,5 +1,6 @@
 """Split the rows of a model into training and held-out parts."""
 
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
@@ -9,12 +10,15 @@ import pandas as pd
 from distreg.arrays import Floats, Indices, Mask
 from distreg.constraints.base import whole_number
 from distreg.design.dataset import Dataset
+from distreg.design.memory import require_memory
 from distreg.design.sample import Sample
 from distreg.errors import DistregError
 from distreg.inference.cov_options import on_kept_rows, require_whole_groups
 from distreg.likelihood.base import Likelihood
 
 Fold = tuple[Indices, Indices]
+
+_MOST_FOLDS = 10_000
 
 
 def split(dataset: Dataset, likelihood: Likelihood, cv: Any, groups: Any, seed: int) -> list[Fold]:
@@ -41,6 +45,24 @@ def split(dataset: Dataset, likelihood: Likelihood, cv: Any, groups: Any, seed: 
     return folds
 
 
+def _require_few(n_folds: int, n_rows: int) -> None:
+    if n_folds > _MOST_FOLDS:
+        raise DistregError(f"cv makes over {_MOST_FOLDS:,} folds, the limit. Use fewer, as cv=10.")
+    require_memory(8 * n_folds * n_rows, f"A split into {n_folds:,} folds", "Use fewer folds.")
+
+
+def _pairs(cv: Any, *data: Any) -> Iterator[Any]:
+    """Run a scikit-learn splitter, unless it says beforehand that it makes too many folds."""
+    try:
+        if hasattr(cv, "get_n_splits"):
+            _require_few(cv.get_n_splits(*data), len(data[0]))
+        yield from cv.split(*data)
+    except DistregError:
+        raise
+    except ValueError as error:
+        raise DistregError(f"The splitter {cv!r} cannot split these rows: {error}") from None
+
+
 def _given_folds(dataset: Dataset, sample: Sample, cv: Any, labels: Indices | None) -> list[Fold]:
     """Read a scikit-learn splitter, or pairs of positions."""
     assert dataset.source is not None
@@ -48,13 +70,13 @@ def _given_folds(dataset: Dataset, sample: Sample, cv: Any, labels: Indices | No
     if hasattr(cv, "split"):
         response = _widened(sample.response, complete)
         labels = None if labels is None else _widened(labels, complete)
-        try:
-            pairs = list(cv.split(np.zeros((len(complete), 1)), response, labels))
-        except ValueError as error:
-            raise DistregError(f"The splitter {cv!r} cannot split these rows: {error}") from None
+        pairs = _pairs(cv, np.zeros((len(complete), 1)), response, labels)
     positions = np.full(len(complete), -1)
     positions[complete] = np.where(sample.weights > 0, np.arange(len(sample.weights)), -1)
-    folds = [_own_rows(pair, positions) for pair in pairs]
+    folds: list[Fold] = []
+    for pair in pairs:
+        folds.append(_own_rows(pair, positions))
+        _require_few(len(folds), sum(map(len, folds[0])))
     folds = [fold for fold in folds if len(fold[1])]
     if not folds or any(len(training) == 0 for training, _ in folds):
         raise DistregError(
@@ -100,6 +122,7 @@ def _random_folds(sample: Sample, n_folds: int, groups: Indices | None, seed: in
             f"cv={n_folds} asks for more folds than the {n_units:,} "
             f"{'row' if groups is None else 'group'}(s). Lower it."
         )
+    _require_few(n_folds, len(rows))
     order = np.random.default_rng(seed).permutation(n_units)
     response = sample.response[rows]
     if groups is None and len(np.unique(response)) <= 10:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from distreg.solvers.problem import Start
 Variant = tuple[Specification, Options]
 
 _OPTIONS = {each.name: each for each in TUNABLE_OPTIONS}
-_GRID_SIZE = 30
+_GRID_SIZE, _MOST_VALUES = 30, 10_000
 # How far the default grid reaches on either side of the v that halves a distance.
 _GRID_REACH = 1e3
 
@@ -75,7 +76,10 @@ def tunable(specification: Specification, name: str) -> Tunable:
 
 def values_of(name: str, given: Any) -> list[Any]:
     """Accept one value of a setting, or several."""
-    values = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    several = np.iterable(given) and not isinstance(given, str)
+    values = list(islice(given, _MOST_VALUES + 1)) if several else [given]
+    if len(values) > _MOST_VALUES:
+        raise DistregError(f"{name} has over {_MOST_VALUES:,} values, the limit. Give fewer.")
     values = [each.item() if isinstance(each, np.generic) else each for each in values]
     if not values:
         raise DistregError(f"{name} is empty. Give at least one value.")

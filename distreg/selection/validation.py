@@ -1,5 +1,6 @@
 """Choose settings by the deviance of rows that a fit has not seen."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -35,6 +36,7 @@ from distreg.selection.tuning import (
 R = TypeVar("R")
 
 _MOST_LEGEND_LINES = 10
+_MOST_SETTINGS = 100_000
 
 
 class CrossValidation(Generic[R]):
@@ -193,6 +195,11 @@ def cross_validate(
     folds = split(model[0].dataset, model[0].likelihood, cv, groups, model[1].settings.seed)
     given = {name: given[name] for name in sorted(given, key=precedence)}
     grid = {name: values_of(name, each) for name, each in given.items() if np.iterable(each)}
+    if (size := math.prod(map(len, grid.values()))) > _MOST_SETTINGS:
+        raise DistregError(
+            f"The values of {' and '.join(grid)} make {size:,} settings, and the limit is "
+            f"{_MOST_SETTINGS:,}. Give fewer values."
+        )
     for name in given.keys() - grid.keys():
         model = vary(*model, name, given[name])
     if not grid:
