@@ -42,7 +42,7 @@ from distreg.selection.path import Path
 from distreg.selection.validation import CrossValidation
 from distreg.trend_model import isotonic_trend
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GLM",
