@@ -129,7 +129,7 @@ def test_a_group_that_turns_is_marked(tmp_path):
     assert "turns" in groups.table.note["back"]
     groups.report(tmp_path / "groups.html")
     page = (tmp_path / "groups.html").read_text("utf-8")
-    assert "turned in 1 and fell in 1 of 2 groups" in page
+    assert "changed direction in 1 and fell in 1 of 2 groups" in page
     assert page.count("<mark>turned up near 201") == 1
 
 

@@ -148,7 +148,7 @@ def _finding(stories: list[Story], n_failed: int) -> str:
     directions = [None if story.legs else story.direction for story in stories]
     moves = [
         f"{verb} in {directions.count(way):,}"
-        for way, verb in ((None, "turned"), (1, "rose"), (-1, "fell"))
+        for way, verb in ((None, "changed direction"), (1, "rose"), (-1, "fell"))
         if way in directions
     ]
     subject, total = str(stories[0].subject), count(len(stories), "group")
