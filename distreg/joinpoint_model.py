@@ -18,13 +18,14 @@ from distreg.report.notes import Alert
 from distreg.report.trend.joinpoints import Account, Method, clock_of
 from distreg.report.trend.subject import Subject
 from distreg.results.joinpoints import JoinpointGroups, JoinpointResults
-from distreg.trend.arguments import name_columns, read_autocorrelation, read_quoting
+from distreg.trend.arguments import check_times, name_columns, read_autocorrelation, read_quoting
 from distreg.trend.asked import Asked
 from distreg.trend.joinpoints.choice import Choice, diverges, residuals_of
 from distreg.trend.joinpoints.fit import JoinFit
 from distreg.trend.joinpoints.series import Series, takes_counts
-from distreg.trend.seasons import Cycle, Timeline, candidates, clearest, read_season, told_apart
+from distreg.trend.seasons import Cycle, candidates, clearest, read_season, told_apart
 from distreg.trend.standardising import Standard
+from distreg.trend.timeline import Timeline
 from distreg.trend_grouping import fit_groups
 
 # The p-values at which season="auto" takes a cycle, and at which one left out is warned of.
@@ -98,7 +99,8 @@ def joinpoint_trend(
         raise DistregError(f"joinpoints={fixed} is above max_joinpoints={most}. Pass only one.")
     data, response, time = name_columns(data, response, time)
     table, context = Table(data), caller_variables()
-    _ = table[time], isinstance(se, str) and table[se]
+    check_times(table, time, season)
+    _ = isinstance(se, str) and table[se]
     name = quote(response) if response in table else response
     dataset = from_formula(f"{name} ~ 1", data, context=context)
     values, exposed = dataset.rows.in_memory("A trend").response, exposure is not None

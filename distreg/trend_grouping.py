@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Indices
-from distreg.design.tables.table import Table
+from distreg.design.tables.levels import Labels
+from distreg.design.tables.table import Table, as_numbers
+from distreg.design.tables.text import warn_of_near_twins
 from distreg.design.tables.times import read_times
 from distreg.errors import DistregError, collected_warnings, list_names, warn
 from distreg.parallel import parallel_map
@@ -42,6 +44,8 @@ def fit_groups(
         raise DistregError(f"by={by!r} leaves no series. Name the column that tells them apart.")
     if n_lost := int(np.sum(codes < 0)):
         warn(f"{n_lost:,} row(s) have no value of {list_names(list(labels))}, and are left out.")
+    for name in labels:
+        warn_of_near_twins(name, Labels.of(table[name], name).distinct)
     # Dates are read once, since those of one group might fit more than one spelling.
     table.add(request.time, read_times(table[request.time], request.time)[0])
     arrays = {
@@ -64,6 +68,10 @@ def fit_groups(
     fit = partial(_fit_group, fit_one, request, table, columns, arrays)
     members, told = zip(*parallel_map(fit, parts, 1, "groups"), strict=True)
     if all(isinstance(each, str) for each in members):
+        # The stray text that spoils a column may lie in any group.
+        for name in columns:
+            if members[0].startswith((f"{name!r} looks like numbers", f"{name!r} must hold numb")):
+                as_numbers(table[name], name)
         raise DistregError(f"No group could be fitted. For {keys[0]!r}: {members[0]}")
     levels = {name: keys.get_level_values(at) for at, name in enumerate(labels)}
     groups = kind._of(levels, list(members))

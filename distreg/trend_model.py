@@ -16,6 +16,7 @@ from distreg.report.notes import Alert, alerts
 from distreg.report.trend.notes import doubts
 from distreg.results.trend import TrendResults
 from distreg.trend.arguments import (
+    check_times,
     covariate_terms,
     name_columns,
     read_autocorrelation,
@@ -136,7 +137,7 @@ def isotonic_trend(
     label, per = read_quoting(label, per)
     data, response, time = name_columns(data, response, time)
     table = Table(data)
-    _ = table[time]
+    check_times(table, time, season)
     extras = {"offset": offset, "exposure": exposure}
     extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
     context = caller_variables() if context is None else context

@@ -21,6 +21,7 @@ from distreg.design.formulas.grouping import with_groups
 from distreg.design.formulas.parser import as_dummies, parse
 from distreg.design.formulas.rowwise import is_lag
 from distreg.design.formulas.syntax import adds_comparisons, has_caret_power
+from distreg.design.formulas.time_columns import warn_of_packed
 from distreg.design.layout import Layout
 from distreg.design.partitions import empty_table, encode_partitions
 from distreg.design.sample import Rows
@@ -87,6 +88,7 @@ def from_formula(
 def _warn_of_misreadings(recipe: Recipe, table: Table) -> None:
     for doubt in recipe.formula.doubts:
         warn(doubt)
+    warn_of_packed(recipe.formula.predictors, table)
     for role, source in recipe.options.extras.items():
         name = getattr(source, "name", None)
         if isinstance(name, str) and name in recipe.formula.from_dot:

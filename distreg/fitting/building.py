@@ -9,6 +9,7 @@ from distreg.constraints.text import as_constraints
 from distreg.design.build import from_formula
 from distreg.design.dataset import Dataset
 from distreg.design.sample import Sample
+from distreg.design.tables.numerals import doubt_about_thousands
 from distreg.errors import DistregError, warn
 from distreg.fitting.absorbed import with_absorbed
 from distreg.fitting.specification import Specification
@@ -16,8 +17,18 @@ from distreg.likelihood.base import Likelihood
 from distreg.likelihood.choice import is_categorical, pair
 
 
-def _check_response(sample: Sample, likelihood: Likelihood, name: str) -> None:
+def _check_response(sample: Sample, likelihood: Likelihood, name: str, exposure: str) -> str | None:
+    """Refuse a response that the likelihood cannot have, and give any doubt about its digits."""
     likelihood.check_response(sample, name)
+    if sample.trials is not None:
+        sides = (sample.response, 1 - sample.response)
+        columns = [(name, side * sample.trials, True) for side in sides]
+    else:
+        bare = sample.var_weights is None and sample.freq_weights is None
+        columns = [(name, sample.response, bare and likelihood.response_kind == "count")]
+    columns += [] if sample.exposure is None else [(exposure, sample.exposure, False)]
+    doubts = (doubt_about_thousands(label, own, counts=counts) for label, own, counts in columns)
+    return next(filter(None, doubts), None)
 
 
 def specify(
@@ -38,7 +49,10 @@ def specify(
             f"An exposure multiplies the mean, so it needs the log link, not {likelihood.link_name}"
             ". Use the log link, or pass offset= instead."
         )
-    dataset.rows.map(_check_response, likelihood, dataset.response_name)
+    exposure = dataset.encoder.shifts.get("exposure") or "exposure"
+    doubts = dataset.rows.map(_check_response, likelihood, dataset.response_name, exposure)
+    if misread := next(filter(None, doubts), None):
+        warn(misread)
     specification = Specification(dataset, likelihood, as_constraints(constraints), formula)
     specification = with_absorbed(specification)
     for doubt in specification.doubts():

@@ -21,11 +21,11 @@ from distreg.design.encoders.variables import (
     partners,
     variables_of,
 )
-from distreg.design.formulas.calendar import clock, holds_times
+from distreg.design.formulas.calendar import clock, holds_times, read_dates
 from distreg.design.layout import Term
 from distreg.design.matrices.base import DenseDesign
 from distreg.design.matrices.blocks import SparseDesign
-from distreg.design.tables.times import format_times, read_times
+from distreg.design.tables.times import format_times
 from distreg.errors import DistregError, list_names, suggest
 from distreg.fitting.geometry import place
 from distreg.inference.covariance import AbsorbedCovariance, changes_along
@@ -140,7 +140,7 @@ def read_values(variable: Variable, given: Any, count: int) -> pd.Index:
             return values
         if variable.time_kind == "m" and values.dtype.kind == "O":
             values = pd.to_timedelta(values)
-        times = read_times(values, variable.name)[0]
+        times = read_dates(values, variable.name, variable.spelling)
         return times if holds_times(times) else variable.values_at(clock(times))
     if variable.levels is not None:
         return variable.levels

@@ -1,13 +1,17 @@
 """Read the arguments that all kinds of trend share."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from distreg.constraints.base import number
+from distreg.design.tables.packed import doubt_about
 from distreg.design.tables.table import Table, is_dask, quote
-from distreg.errors import DistregError
+from distreg.design.tables.times import MIXED, read_times
+from distreg.design.tables.zones import NO_ONE_ZONE
+from distreg.errors import DistregError, warn
 
 
 def read_autocorrelation(autocorrelation: Any) -> float | None:
@@ -54,6 +58,18 @@ def name_columns(data: Any, response: Any, time: Any) -> tuple[Any, str, str]:
                 time += "_"
             data = data.rename_axis(time)
     return data, str(response), str(time)
+
+
+def check_times(table: Table, time: str, season: Any) -> None:
+    """Warn of times that may be misread."""
+    column = table[time]
+    # Text that cannot be read may be in rows that are dropped, and is refused later if not.
+    with suppress(DistregError):
+        times, spelling = read_times(column, time)
+        if doubt := doubt_about(times.rename(time)):
+            warn(doubt)
+        if spelling == MIXED and season is not None and season is not False:
+            warn(NO_ONE_ZONE.format(time))
 
 
 def covariate_terms(covariates: Any, table: Table) -> list[str]:

@@ -17,7 +17,8 @@ from distreg.likelihood.mean import MeanModel
 from distreg.trend.band import mean_limits
 from distreg.trend.blocks import BlockMeans
 from distreg.trend.plateaus import Plateaus
-from distreg.trend.seasons import Cycle, Timeline
+from distreg.trend.seasons import Cycle
+from distreg.trend.timeline import Timeline
 
 ROWS, COLUMNS = ("start", "end", "difference", "ratio"), ("estimate", "lower", "upper")
 WINDOW, _LARGEST_LOG = 0.1, 100

@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import linalg, special
 
 from distreg.arrays import Floats, Indices
-from distreg.design.formulas.calendar import YEAR, places_of, seasons, waves_of
+from distreg.design.formulas.calendar import YEAR, seasons, waves_of
+from distreg.design.tables.packed import days_in
 from distreg.errors import DistregError
+from distreg.trend.timeline import Timeline
 
 _DAYS = {"year": YEAR, "week": 7.0, "day": 1.0}
 _USUAL_PERIODS = (4, 7, 12, 24, 52, 365)
@@ -21,37 +21,6 @@ _MOST_PARTS, _TURNS_FOR_LEVELS = 31, 3.9
 _MOST_WAVES, _MOST_TESTED = 4, 3000
 # Months differ in length, so what two cycles share is not always exactly the same.
 _ALIKE = 0.98
-
-
-@dataclass(frozen=True, eq=False)
-class Timeline:
-    """The distinct times of a series, with how the formula reads their column."""
-
-    times: pd.Index
-    column: str = "t"
-    spelling: str | None = None
-
-    @cached_property
-    def places(self) -> Floats:
-        """The times as numbers; dates are counted in days."""
-        return places_of(self.times)
-
-    @property
-    def dated(self) -> bool:
-        """Whether the times are dates."""
-        return isinstance(self.times, pd.DatetimeIndex | pd.PeriodIndex)
-
-    @cached_property
-    def step(self) -> float:
-        """The usual gap between times. Months, quarters and years have their mean length."""
-        gap = float(np.median(np.diff(self.places))) or 1.0
-        lengths = (YEAR / 12, YEAR / 4, YEAR) if self.dated else ()
-        return next((each for each in lengths if abs(gap - each) < 2.5), gap)
-
-    def call(self, function: str, *arguments: str) -> str:
-        """Write a function of the times for a formula."""
-        spelling = [] if self.spelling in (None, "ISO8601") else [f"spelling={self.spelling!r}"]
-        return f"{function}({', '.join([self.column, *arguments, *spelling])})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,17 +39,17 @@ class Cycle:
     def of(cls, name: Any, line: Timeline) -> "Cycle":
         """Read one item of ``season=``."""
         if not isinstance(name, str):
-            cycle = cls(name, name * line.step, line)
-        elif line.dated or isinstance(line.times, pd.TimedeltaIndex):
+            cycle = cls(name, line.length_of(name), line)
+        elif line.in_days or (name != "day" and line.may_be_days):
             cycle = cls(name, _DAYS[name], line)
-        elif name == "year" and line.step < 0.6 and 1000 < line.places[0] < 3000:
+        elif name == "year" and line.year == 1 and line.short_gap < 0.6:
             cycle = cls(name, 1.0, line)
         else:
             raise DistregError(
                 f"season={name!r} needs dates, and the times are numbers. Give the number of times "
-                "in a cycle, such as season=12."
+                "in a cycle, such as season=12, or convert them with pd.to_datetime."
             )
-        if cycle.n_parts < 1.95:
+        if cycle.length < 1.95 * min(line.finest, line.short_gap):
             raise DistregError(
                 f"season={name!r} needs at least two times in each cycle, and the times are "
                 "further apart. Leave it out."
@@ -94,8 +63,8 @@ class Cycle:
 
     @property
     def n_parts(self) -> float:
-        """The number of times in one cycle."""
-        return self.length / self.line.step
+        """The number of times in one cycle, where they are closest."""
+        return max(self.length / self.line.finest, 2.0)
 
     @property
     def n_turns(self) -> float:
@@ -106,17 +75,21 @@ class Cycle:
     def _coding(self) -> tuple[str | float, dict[str, Any]]:
         """The arguments of `seasons`: levels where each is seen often enough, and else waves."""
         line, parts = self.line, round(self.n_parts)
-        whole = abs(self.n_parts - parts) < 1e-3 * parts
+        whole = abs(self.length / line.finest - parts) < 1e-3 * parts
         if self.waves is None and (self.n_turns >= _TURNS_FOR_LEVELS or parts < 5):
-            names = {("year", 12): "month", ("year", 4): "quarter"} if whole else {}
-            part = names.get((self.name, parts)) or {"week": "weekday", "day": "hour"}.get(
-                self.name
-            )
-            if part and line.dated:
-                return part, {}
-            if whole and parts <= _MOST_PARTS:
-                step = {"step": line.step} if line.step != 1 else {}
+            if line.dated and self.name in ("week", "day"):
+                return {"week": "weekday", "day": "hour"}[self.name], {}
+            yearly = line.year is not None and abs(self.length / line.year - 1) < 1e-3
+            if line.dated and self.name == "year" and whole and parts == 12:
+                return "month", {}
+            if line.dated and self.name == "year" and line.by_quarter:
+                return "quarter", {}
+            if whole and parts <= _MOST_PARTS and (not yearly or line.keeps_to(line.finest)):
+                step = {"step": line.finest} if line.finest != 1 else {}
                 return parts, {"origin": line.places[0]} | step
+            if yearly and parts < 12 and line.by_month:
+                by_number = 12, {"origin": line.places[0], "step": self.length / 12}
+                return ("month", {}) if line.dated else by_number
         count = max(min(_MOST_WAVES, (parts - 1) // 2, len(line.times) // 12), 1)
         return self.length, {"waves": self.waves or count}
 
@@ -124,13 +97,19 @@ class Cycle:
     def term(self) -> str:
         """Its term in the formula."""
         cycle, options = self._coding
-        first = repr(cycle) if isinstance(cycle, str) else f"{cycle:.15g}"
-        return self.line.call("seasons", first, *(f"{k}={v:.15g}" for k, v in options.items()))
+        if isinstance(cycle, str):
+            return self.line.call("seasons", repr(cycle))
+        if days_in(self.line.numbering) != 1:
+            options = options | {"step": options.get("step", 1)}
+        settings = (f"{key}={value:.15g}" for key, value in options.items())
+        return self.line.call("seasons", f"{cycle:.15g}", *settings)
 
     def columns(self, rows: Indices) -> Floats:
         """Give the columns of its term at some of the times."""
-        cycle, options = self._coding
-        coded = seasons(self.line.times[rows], cycle, **options)
+        (cycle, options), line = self._coding, self.line
+        coded = seasons(
+            (line.dates if isinstance(cycle, str) else line.places)[rows], cycle, **options
+        )
         if isinstance(coded, dict):
             return np.column_stack([*coded.values()])
         return np.eye(coded.codes.max() + 1)[coded.codes]
@@ -188,7 +167,7 @@ def candidates(line: Timeline, *, any_period: bool) -> list[Cycle]:
     """List the cycles that the series could show: the calendar's, or for numbers some periods."""
     periods = sorted({*_USUAL_PERIODS, *(range(2, _MOST_PARTS + 1) if any_period else ())})
     found = []
-    for name in periods if line.times.dtype.kind in "iuf" else _DAYS:
+    for name in _DAYS if line.in_days else periods:
         with suppress(DistregError):
             found.append(Cycle.of(name, line))
     return found

@@ -9,7 +9,8 @@ import pandas as pd
 
 from distreg.arrays import Mask
 from distreg.design.formulas.calendar import local
-from distreg.design.tables.times import format_times, read_times, undo_rounding
+from distreg.design.tables import packed
+from distreg.design.tables.times import format_times, read_period, read_times, undo_rounding
 from distreg.errors import DistregError
 
 
@@ -21,7 +22,8 @@ def read_span(period: Any, times: pd.Index, name: str) -> range:
     first, last = period if listed else (period, period)
     known = " to ".join(format_times(times[[0, -1]]))
     try:
-        (values, low, _), (_, _, high) = (_limits(each, times) for each in (first, last))
+        (values, low, _), (others, _, high) = (_limits(each, times) for each in (first, last))
+        reversed_ = values.dtype == others.dtype and low > high
     except DistregError:
         raise
     except (TypeError, ValueError, OverflowError):
@@ -29,9 +31,9 @@ def read_span(period: Any, times: pd.Index, name: str) -> range:
             f"{name}={period!r} cannot be read as times like those of the series, which run from "
             f"{known}. Write it as those are."
         ) from None
-    if low > high:
+    if reversed_:
         raise DistregError(f"{name}={period!r} ends before it begins. Put the earlier time first.")
-    inside: Mask = (values >= low) & (values <= high)
+    inside: Mask = (values >= low) & (others <= high)
     if not inside.any():
         raise DistregError(
             f"{name}={period!r} holds no time of the series, which runs from {known}. Name a "
@@ -48,6 +50,29 @@ def _limits(value: Any, times: pd.Index) -> tuple[pd.Index, Any, Any]:
         if not isinstance(value, str | timedelta | np.timedelta64):
             raise TypeError(value)
         return times, pd.Timedelta(value), pd.Timedelta(value)
+    if (spelling := packed.spelling_of(times)) is not None:
+        return _limits_of_numbered(value, times, spelling)
+    return _limits_of(value, times)
+
+
+def _limits_of_numbered(value: Any, times: pd.Index, spelling: str) -> tuple[pd.Index, Any, Any]:
+    """Read a number as the times are written, and all else by the dates that they stand for."""
+    dates, text = packed.as_dates(times), str(value).strip()
+    if not re.fullmatch(r"\d+(\.\d*)?", text):
+        if dates.dtype == "period[Y]" and re.fullmatch(r"\d{4}\D\d\d(\d\d)?", text):
+            value = text[:4]
+        return _limits_of(value, dates)
+    number = float(text)
+    if len(str(int(number))) == len(str(int(times[0]))):
+        if spelling in packed.PACKED and number < 1e4 and number % 1 == 0:
+            value = str(int(number))
+        return _limits_of(value, times)
+    # 201503 among days is all of that month.
+    digits = str(int(number))
+    return _limits_of("-".join(filter(None, (digits[:4], digits[4:6], digits[6:]))), dates)
+
+
+def _limits_of(value: Any, times: pd.Index) -> tuple[pd.Index, Any, Any]:
     if times.dtype.kind in "iuf":
         named = isinstance(value, str | pd.Period)
         if named and re.fullmatch(r"\d{4}", year := str(value).strip()):
@@ -63,7 +88,10 @@ def _limits(value: Any, times: pd.Index) -> tuple[pd.Index, Any, Any]:
     if isinstance(value, str):
         value = _dated(value.strip(), times)
     if isinstance(value, pd.Period):
-        return local(times), value.start_time, value.end_time
+        end = (value + 1).start_time - pd.Timedelta(1, "ns") if value.freq.n > 1 else value.end_time
+        # A week belongs to the month or the year of its middle day.
+        by_middle = packed.are_weeks(times) and (end - value.start_time).days > 7
+        return packed.middles(times) if by_middle else local(times), value.start_time, end
     if not isinstance(value, datetime):
         raise TypeError(value)
     moment = pd.Timestamp(value)
@@ -74,6 +102,9 @@ def _limits(value: Any, times: pd.Index) -> tuple[pd.Index, Any, Any]:
 
 def _dated(text: str, times: pd.Index) -> pd.Period | pd.Timestamp:
     """Read text as the whole year, quarter, month, day or minute that it names."""
+    numbered = read_period(text, cdc=times.dtype == "period[W-SAT]")
+    if numbered is not None and numbered.freqstr[0] != "Q":
+        return numbered
     if re.match(r"\d\d?[-/.]\d\d?[-/.]\d", text):
         try:
             text = format_times(read_times([text], "period")[0])[0]

@@ -29,9 +29,9 @@ from distreg.trend.noise import Noise
 from distreg.trend.plateaus import Plateaus
 from distreg.trend.reversal import TurningFit
 from distreg.trend.scatter import SLOPING_COST, Scatter
-from distreg.trend.seasons import Timeline
 from distreg.trend.series import Assumed, Series
 from distreg.trend.slopes import limits_of, slope_bounds
+from distreg.trend.timeline import Timeline
 
 # The share of a step that covariates must imitate to upset the test and their own errors.
 DRIFT = 0.03

@@ -14,7 +14,7 @@ from distreg.design.encoders.absorbed import AbsorbedTerm
 from distreg.design.encoders.formula import FormulaEncoder, TimeRange, opened
 from distreg.design.formulas.arguments import argument_of, reads_as_clock
 from distreg.design.formulas.assembly import Coder
-from distreg.design.formulas.calendar import holds_times, local, places_of
+from distreg.design.formulas.calendar import holds_times, local, places_of, read_dates
 from distreg.design.formulas.distributed_column import DistributedColumn
 from distreg.design.formulas.expression import Expression, Scope
 from distreg.design.formulas.parser import FormulaFactor, Parsed, factors_of
@@ -25,8 +25,8 @@ from distreg.design.packing import Unstorable, zone_name
 from distreg.design.sample import Sample
 from distreg.design.tables.levels import Labels, Levels
 from distreg.design.tables.outcomes import Options, Outcomes, no_rows, refuse_infinite
-from distreg.design.tables.table import Table, as_numbers, is_numeric, unusable_rows
-from distreg.design.tables.times import read_times
+from distreg.design.tables.packed import PACKED
+from distreg.design.tables.table import Table, as_numbers, is_numeric, missing_rows, unusable_rows
 from distreg.errors import DistregError, warn
 
 
@@ -149,6 +149,12 @@ class Part:
             self._times(counted) if counted.any() else {},
         )
 
+    def column_gaps(self) -> tuple[int, Counter[str]]:
+        """Count the rows, and the gaps in each column that the model reads."""
+        names = sorted({*self.recipe.scope.columns, *self.recipe.options.columns})
+        gaps = {name: int(missing_rows(self.table[name]).sum()) for name in names}
+        return len(self.table), Counter(gaps)
+
     def pooling(self, states: Mapping[str, State]) -> list[Expression]:
         """List the factors whose value in one row depends on the other rows."""
         expressions = (self.predictors | self.responses).values()
@@ -212,6 +218,9 @@ class Part:
                 outcomes.gaps[outcomes.name] |= input_gaps(expression, self.table)
         return outcomes
 
+    def _is_quantity(self, name: str, column: Any) -> bool:
+        return is_numeric(column) and self.recipe.scope.spellings.get(name) not in PACKED
+
     def _ranges(self, counted: Mask) -> tuple[dict[str, tuple[float, float]], set[str]]:
         """Give the range of each numeric column and computed number, and those of only 0 and 1."""
         ranges, binary, rows = {}, set(), slice(None) if counted.all() else counted
@@ -221,7 +230,7 @@ class Part:
             factor.text: self._values[factor].numbers for factor in numeric if factor.is_code
         }
         for name, column in columns.items():
-            if column.ndim == 1 and is_numeric(column):
+            if column.ndim == 1 and self._is_quantity(name, column):
                 values: Floats = as_numbers(column, name)[rows]
                 ranges[name] = (float(np.fmin.reduce(values)), float(np.fmax.reduce(values)))
                 if {*ranges[name]} <= {0, 1} and not np.any((values > 0) & (values < 1)):
@@ -232,13 +241,17 @@ class Part:
         """Give the range in days of each column of times that is read as a number, and its kind."""
         numeric = [e for f, e in self.predictors.items() if self._values[f].labels is None]
         others = [
-            (e, name) for e in numeric for name in e.columns if not is_numeric(self.table[name])
+            (e, name)
+            for e in numeric
+            for name in e.columns
+            if not self._is_quantity(name, self.table[name])
         ]
         found = {}
         for name in dict.fromkeys(name for e, name in others if reads_as_clock(e, name)):
             # Text may be readable only in a spelling that the formula gives.
             with suppress(DistregError):
-                times, zone = read_times(self.table[name][counted], name)[0], None
+                spelling, zone = self.recipe.scope.spellings.get(name), None
+                times = read_dates(self.table[name][counted], name, spelling)
                 if getattr(times, "tz", None) is not None:
                     with suppress(Unstorable):
                         zone = zone_name(times)
@@ -333,6 +346,9 @@ def _fit_transform_state(
 
     transforms: list[Transform] = on_parts(None)
     if not transforms:
+        sizes, gaps = zip(*parts.call(Part.column_gaps), strict=True)
+        if lacking := sum(gaps, Counter()):
+            raise no_rows(sum(sizes), lacking)
         raise DistregError(
             f"No rows are left to fit {key}: each has a missing value or zero weight."
         )

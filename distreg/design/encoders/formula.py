@@ -35,6 +35,7 @@ from distreg.design.matrices.blocks import Indicators
 from distreg.design.packing import Unstorable, in_zone, n_values, pack
 from distreg.design.tables.levels import Levels
 from distreg.design.tables.outcomes import refuse, refuse_infinite
+from distreg.design.tables.packed import PACKED
 from distreg.design.tables.table import Table, as_column, as_numbers, is_dask
 from distreg.design.tables.times import read_times
 from distreg.errors import DistregError, warn
@@ -184,6 +185,8 @@ class FormulaEncoder(Encoder):
             state["absorbed"] = pack(self.absorbed, RECORDS)
         if self.times:
             state["times"] = self.times
+        if self.scope.spellings:
+            state["spellings"] = self.scope.spellings
         return state
 
     def _warn_of_rows(self, stored: Mapping[str, Any]) -> None:
@@ -211,8 +214,9 @@ class FormulaEncoder(Encoder):
                 table.add(name, like_fitted(table[name], kind))
         for name, (_, _, kind, zone) in self.times.items():
             if name in table and table[name].dtype.kind in "OU" and not holds_times(table[name]):
-                table.add(name, _times_from_text(table[name], name, kind))
-            elif name in table and zone is not None and getattr(table[name].dtype, "tz", None):
+                spelling = self.scope.spellings.get(name)
+                table.add(name, _times_from_text(table[name], name, kind, spelling, zone))
+            if name in table and zone is not None and getattr(table[name].dtype, "tz", None):
                 # Times count on the local clock, so the same instant must show the same time.
                 utc = pd.DatetimeIndex(table[name]).tz_convert(None)
                 table.add(name, as_column(in_zone(utc, zone), name))
@@ -313,13 +317,14 @@ def _encode_factor(
     return value.numbers, value.gaps | value.infinite
 
 
-def _times_from_text(column: Any, name: str, kind: str) -> Any:
+def _times_from_text(column: Any, name: str, kind: str, spelling: str | None, zone: Any) -> Any:
     """Read text in a column that held dates ("M") or durations ("m") in the fit."""
     if pd.isna(column).all():
         return column
-    times = read_times(column, name)[0] if kind == "M" else None
-    # Text with a zone is read into UTC, which would move the hour on the clock.
-    if isinstance(times, pd.DatetimeIndex) and times.tz is None:
+    times = read_times(column, name, spelling)[0] if kind == "M" else None
+    # An offset says nothing of the clock on which times without a zone were fitted.
+    placed = zone is not None or getattr(times, "tz", None) is None
+    if times is not None and placed and (holds_times(times) or spelling in PACKED):
         return as_column(times, name)
     what, remedy = ("dates", "to_datetime") if kind == "M" else ("durations", "to_timedelta")
     raise DistregError(

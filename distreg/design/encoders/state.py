@@ -52,7 +52,8 @@ def encoder_from_state(state: dict[str, Any], context: Mapping[str, Any] | None 
     stored |= {"keys": list(kept), "values": list(kept.values())}
     encoder, kinds = unpack(packed, RECORDS), state.get("kinds")
     former = FORMER if kinds is None else {}
-    scope = replace(encoder.scope, context=former | encoder.scope.context | given)
+    context, spellings = former | encoder.scope.context | given, state.get("spellings", {})
+    scope = replace(encoder.scope, context=context, spellings=spellings)
     coders = {f: opened(coder, scope.compile(f)) for f, coder in encoder.coders.items()}
     binary = tuple(state.get("binary", ()))
     absorbed = unpack(state["absorbed"], RECORDS) if "absorbed" in state else ()

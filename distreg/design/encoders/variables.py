@@ -17,6 +17,7 @@ from distreg.design.formulas.syntax import new_tree, tree_of
 from distreg.design.formulas.values import Value, read_value
 from distreg.design.matrices.base import Design
 from distreg.design.tables.levels import Levels
+from distreg.design.tables.packed import PACKED
 from distreg.design.tables.table import Table, as_numbers
 from distreg.errors import DistregError
 
@@ -39,6 +40,8 @@ class Variable:
         Whether it is the argument of that factor, as ``date.dt.dayofyear`` is of a smooth.
     time_kind
         "M" for dates and "m" for durations that the terms read as days. The `span` is in days.
+    spelling
+        How its column spells dates, as "YYYYMM" does.
     """
 
     name: str
@@ -49,6 +52,7 @@ class Variable:
     factor: FormulaFactor | None = None
     is_argument: bool = False
     time_kind: str | None = None
+    spelling: str | None = None
 
     def values_at(self, places: Floats) -> pd.Index:
         """Give numbers as values of the variable."""
@@ -137,7 +141,8 @@ def column_itself(encoder: FormulaEncoder, name: str) -> Variable | None:
     factors = _readers(encoder).get(name, [])
     if clocked := _clocked(encoder, name):
         low, high, kind, _ = encoder.times[name]
-        return Variable(name, _terms_of(encoder, clocked), span=(low, high), time_kind=kind)
+        terms, spelling = _terms_of(encoder, clocked), encoder.scope.spellings.get(name)
+        return Variable(name, terms, span=(low, high), time_kind=kind, spelling=spelling)
     if all(computed(encoder, factor) for factor in factors):
         return None
     return Variable(name, _terms_of(encoder, factors))
@@ -211,7 +216,9 @@ def own_values(encoder: FormulaEncoder, variable: Variable, table: Table) -> Flo
     """Give a numeric variable's values in the rows of a table, with times in days."""
     if variable.factor is None:
         column = table[variable.name]
-        return clock(column) if variable.time_kind else as_numbers(column, variable.name)
+        if variable.time_kind:
+            return clock(column, variable.spelling)
+        return as_numbers(column, variable.name)
     expression = encoder.scope.compile(variable.factor)
     if variable.is_argument:
         key = expression.calls[0][0]
@@ -257,7 +264,9 @@ def design_at(
     size = len(next(iter(settings.values()))) if base is None else len(base)
     known = () if base is None else (name for name in encoder.scope.columns if name in base)
     columns = {"": np.zeros(size)} | {name: base[name] for name in known if base is not None}
-    days = {v.name: clock(values) for v, values in settings.items() if v.time_kind}
+    days: dict[str, Any] = {v.name: clock(values) for v, values in settings.items() if v.time_kind}
+    # Bare days would be read in the column's spelling.
+    days |= {v.name: times_at(days[v.name], "M") for v in settings if v.spelling in PACKED}
     columns |= {v.name: own for v, own in settings.items() if not (v.factor or v.time_kind)}
     table, on_clock = Table(columns), Table(columns | days)
     table.index = on_clock.index = table.index if base is None else base.index

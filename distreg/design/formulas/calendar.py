@@ -1,13 +1,16 @@
 """The formula functions that read times: their place on a line, and in a cycle."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats
+from distreg.design.tables import packed
 from distreg.design.tables.levels import Labels
-from distreg.design.tables.times import read_times
+from distreg.design.tables.times import ISO, read_times
+from distreg.errors import DistregError, list_names
 
 # Not from the standard library's calendar, whose names follow the locale.
 MONTHS = (
@@ -15,7 +18,7 @@ MONTHS = (
     *("October", "November", "December"),
 )
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-YEAR = 365.2425
+YEAR = packed.YEAR
 _PARTS = {
     "month": ("month", 1, MONTHS),
     "quarter": ("quarter", 1, ("Q1", "Q2", "Q3", "Q4")),
@@ -38,7 +41,22 @@ def local(times: pd.Index) -> pd.Index:
 
 def clock(times: Any, spelling: str | None = None) -> Floats:
     """Give dates as days since 1970, durations in days, and numbers as they are."""
-    return places_of(read_times(times, "the times", spelling)[0])
+    return places_of(read_dates(times, "the times", spelling))
+
+
+def read_dates(
+    values: Any, name: str, spelling: str | None, among: tuple[str, ...] = packed.PACKED
+) -> pd.Index:
+    """Read times, and give as dates the numbers whose `spelling` is one `among` some."""
+    times, found = read_times(values, name, spelling)
+    if spelling is None and found and found.startswith((ISO, packed.SPLIT)):
+        # What only a whole column shows must not be guessed from some of its rows.
+        with suppress(DistregError):
+            times, found = read_times(values, name, ISO)
+    spelling = found if found == packed.SPLIT else spelling
+    if spelling and spelling in among and times.dtype.kind in "iuf":
+        return packed.dates_of(times, spelling, name)
+    return times
 
 
 def places_of(times: pd.Index) -> Floats:
@@ -70,20 +88,27 @@ def seasons(
     *,
     waves: int = 0,
     origin: float = 0.0,
-    step: float = 1.0,
+    step: float | None = None,
     spelling: str | None = None,
 ) -> Any:
     """Give each time's part of a cycle as a factor, or some `waves` of that cycle.
 
-    The cycle is a part of the calendar by name, or so many times `step` on the `clock`.
+    The cycle is a part of the calendar by name, or so many times `step` on the `clock`. By default
+    that is 1, or the month or week that numbers such as 201203 count.
     """
     if isinstance(cycle, str):
+        if cycle not in _PARTS:
+            raise ValueError(f"the cycle must be a number or one of {list_names(list(_PARTS))}")
         field, first, names = _PARTS[cycle]
-        parts = (
-            np.asarray(getattr(local(read_times(times, "the times", spelling)[0]), field)) - first
-        )
+        dates = local(read_dates(times, "the times", spelling, packed.SPELLINGS))
+        if not isinstance(dates, pd.DatetimeIndex):
+            raise ValueError(
+                f"a {cycle} needs dates. Convert the times with pd.to_datetime, or say how "
+                "numbers spell them, as in spelling='YYYYMM'"
+            )
+        parts = np.asarray(getattr(dates, field)) - first
     else:
-        places = (clock(times, spelling) - origin) / step
+        places = (clock(times, spelling) - origin) / (step or packed.days_in(spelling))
         if waves:
             return waves_of(places / cycle, waves)
         parts, names = np.rint(places) % cycle, tuple(f"{k + 1}" for k in range(int(cycle)))

@@ -5,10 +5,10 @@ import builtins
 import sys
 from collections.abc import Callable, Container, Iterable, Mapping
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from types import CodeType, ModuleType
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from distreg.design.formulas.syntax import (
     new_tree,
     tree_of,
 )
+from distreg.design.formulas.time_columns import spellings_in, with_spellings
 from distreg.design.formulas.transforms import STATEFUL, Basis, Foreign, Scale, State, Transform
 from distreg.design.tables import levels
 from distreg.design.tables.table import (
@@ -56,17 +57,21 @@ class Scope:
     """What the names in a formula stand for: columns, or the caller's variables.
 
     A dotted key in `context` is a submodule, kept only so that it is imported again on loading.
+    `spellings` say how ``clock`` and ``seasons`` read some of the columns.
     """
+
+    NOT_SAVED: ClassVar = ("spellings",)
 
     columns: frozenset[str]
     context: dict[str, Any]
+    spellings: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def resolve(
         cls, factors: Iterable[FormulaFactor], table: Table, context: Mapping[str, Any]
     ) -> "Scope":
         """Look up every name. A variable with one value for each row joins the table."""
-        columns, kept = set(), {}
+        columns, kept, factors = set(), {}, list(factors)
         for factor in factors:
             for name, role in _names(factor, table):
                 value = context.get(name)
@@ -86,14 +91,15 @@ class Scope:
                     if not is_built_in(name, value):
                         kept[name] = copy(value) if isinstance(value, _MUTABLE) else value
                 elif not _is_provided(name, role):
-                    known = [*BUILT_IN, *STATEFUL, *context] if role == "function" else table.names
+                    known = [*BUILT_IN, *STATEFUL, *context]
+                    advice = suggest(name, known) if role == "function" else table.advice(name)
                     kind = "function" if role == "function" else "column or variable"
                     raise DistregError(
                         f"There is no {kind} {name!r}, which {factor.text} uses. "
-                        f"{_FROM_R.get(name) or suggest(name, known)}"
+                        f"{_FROM_R.get(name) or advice}"
                     )
             kept |= _submodules(factor, kept)
-        return cls(frozenset(columns), kept)
+        return cls(frozenset(columns), kept, spellings_in(factors, table))
 
     def compile(self, factor: FormulaFactor) -> "Expression":
         """Prepare a factor for evaluation."""
@@ -108,7 +114,7 @@ class Scope:
         """Keep only what some factors use."""
         used = {name for factor in factors for name, _ in _names(factor, self.columns)}
         context = {k: v for k, v in self.context.items() if k.partition(".")[0] in used}
-        return Scope(self.columns & used, context)
+        return Scope(self.columns & used, context, self.spellings)
 
     def stateful(self, name: str) -> Callable[..., Transform] | None:
         """Give the transform that a function's name stands for, if that is stateful."""
@@ -121,7 +127,7 @@ class Scope:
         # Modules cannot be pickled, but they can be imported again.
         modules = {k: v.__name__ for k, v in self.context.items() if isinstance(v, ModuleType)}
         others = {k: v for k, v in self.context.items() if k not in modules}
-        return _restore_scope, (self.columns, others, modules)
+        return _restore_scope, (self.columns, others, modules, self.spellings)
 
 
 def _is_provided(name: str, role: str) -> bool:
@@ -143,9 +149,11 @@ def _submodules(factor: FormulaFactor, context: Mapping[str, Any]) -> dict[str, 
     return found
 
 
-def _restore_scope(columns: frozenset[str], others: dict, modules: dict[str, str]) -> Scope:
+def _restore_scope(
+    columns: frozenset[str], others: dict, modules: dict[str, str], spellings: dict[str, str]
+) -> Scope:
     imported = {name: __import__(path, fromlist=["_"]) for name, path in modules.items()}
-    return Scope(columns, others | imported)
+    return Scope(columns, others | imported, spellings)
 
 
 @dataclass(frozen=True)
@@ -244,6 +252,8 @@ class Expression:
                 names[f"__column{k}"] = operand(
                     table, name, integers, fill_gaps=self.passes_gaps_on
                 )
+            own = enumerate(map(scope.spellings.get, self.columns))
+            with_spellings(names, {f"__column{k}": spelling for k, spelling in own if spelling})
             with np.errstate(all="ignore"):
                 return eval(code, names)
 

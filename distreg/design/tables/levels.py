@@ -12,10 +12,11 @@ from scipy import sparse
 from distreg.arrays import Floats, Indices, Mask
 from distreg.design.layout import Effects
 from distreg.design.memory import require_memory
-from distreg.design.tables import text
+from distreg.design.tables import packed, text
 from distreg.design.tables.contrasts import Sum, position_of
 from distreg.design.tables.table import as_column, quote
 from distreg.design.tables.times import (
+    ISO,
     elapsed,
     format_times,
     last_known,
@@ -175,12 +176,13 @@ class Levels:
         if used.empty:
             return np.full(len(labels.codes), -1)
         if self.is_steps:
-            times = read_times(used, variable or self.name, self.spelling)[0]
+            spelling = self.spelling or (ISO if self.levels.dtype.kind == "M" else None)
+            times = read_times(used, variable or self.name, spelling)[0]
             positions = last_known(self.levels, times, self.name)
         else:
             if used.dtype == object and isinstance(self.levels, pd.DatetimeIndex):
                 # pandas would guess at day and month.
-                used = read_times(used, variable or self.name)[0]
+                used = read_times(used, variable or self.name, ISO)[0]
             positions = _match(self.levels, used)
             positions[(positions < 0) & self.open] = len(self.levels)
         return np.append(positions, -1).take(labels.codes)
@@ -230,7 +232,8 @@ class Levels:
         if not self.declared and not labels.is_monotonic_increasing:
             order = labels.argsort()
             matrix, labels = matrix[order], labels[order]
-        places = elapsed(labels.mid if isinstance(labels, pd.IntervalIndex) else labels)
+        times = packed.as_dates(labels, packed.PACKED) if self.is_steps else labels
+        places = elapsed(times.mid if isinstance(times, pd.IntervalIndex) else times)
         for signed in (places, -places):
             if np.isfinite(signed).all() and (np.diff(signed) > 0).all():
                 return Effects(matrix, labels, signed, True)

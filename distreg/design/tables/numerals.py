@@ -4,7 +4,10 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+from distreg.arrays import Floats
 
 _NUMBER_LIKE = re.compile(
     r"[(<>~]?\s*[-+\u2212]?[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s*[%$€£¥)]?"
@@ -34,6 +37,28 @@ def look_like_numbers(words: Sequence[str]) -> bool:
             return False
     count = len(single) + len(bands) * bool(single)
     return bool(single) and 2 * count >= len(words) and 2 * len(single) >= len(bands)
+
+
+def doubt_about_thousands(name: str, values: Floats, *, counts: bool) -> str | None:
+    """Warn of numbers such as 1.058 beside 987, or among `counts`, whose point marks thousands."""
+    distinct = np.unique(values[:: len(values) // 5000 + 1])
+    distinct = distinct[distinct > 0]
+    if len(distinct) < 3 or distinct[0] < 1 or distinct[-1] >= 1000:
+        return None
+    units = np.rint(1000 * distinct)
+    whole = units % 1000 == 0
+    if whole.all() or np.abs(1000 * distinct - units).max() > 1e-6:
+        return None
+    # Of measurements to three decimals, only one in a thousand is whole.
+    large = whole[distinct >= 100]
+    mixed = large.sum() >= (1 if counts else 2) and large.mean() > 0.05
+    if np.mean(units[~whole] % 10 > 0) < 0.5 or not (mixed or counts):
+        return None
+    beside = f" beside {distinct[whole][-1]:g}" if mixed else " as a count"
+    return (
+        f"{name!r} has {distinct[~whole][0]:.3f}{beside}, and nothing above 999. If its points "
+        "mark thousands, the fit is wrong: read the file with thousands='.' and decimal=','."
+    )
 
 
 def how_to_convert(name: str, values: Sequence[Any]) -> str:

@@ -103,6 +103,11 @@ def no_rows(n_rows: int, gaps: Mapping[str, int]) -> DistregError:
         return DistregError("The data have no rows.")
     if not worst:
         return DistregError("No rows are left to fit: every row has zero weight or zero trials.")
+    if empty := [name for name in worst if gaps[name] == n_rows]:
+        return DistregError(
+            f"No rows are left to fit: {empty[0]!r} lacks {n_rows:,} values of {n_rows:,}, so "
+            "it is empty. Check how it was read, or leave it out of the model."
+        )
     return DistregError(
         f"No rows are left to fit: each of the {n_rows:,} has a missing value or zero weight. "
         f"Values are missing in {list_names(worst)}; {worst[0]!r} lacks {gaps[worst[0]]:,}."

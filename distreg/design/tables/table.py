@@ -2,6 +2,7 @@
 
 import keyword
 from collections.abc import Iterable, Mapping
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import sparse
 
 from distreg.arrays import Floats, Indices, Mask
 from distreg.design.tables.numerals import how_to_convert
+from distreg.design.tables.zones import zone_of
 from distreg.errors import DistregError, suggest
 
 Column: TypeAlias = Any  # a NumPy array whose first axis is the row, or a pandas extension array
@@ -109,11 +111,30 @@ class Table:
             )
         return as_column(values, name)
 
+    def advice(self, name: str) -> str:
+        """Say what may have become of a column that is not there."""
+        for joined, mark in product(self.names, (";", "\t", "|", ",", "  ")):
+            pieces = [piece.strip(" \"'\ufeff") for piece in joined.split(mark)]
+            if len(pieces) > 1 and (name in pieces or len(self.names) == 1):
+                separator = r"r'\s\s+'" if mark == "  " else repr(mark)
+                return (
+                    f"The column {joined[:60]!r} looks like a whole line of a file that has "
+                    f"another separator. Read it with pd.read_csv(path, sep={separator})"
+                    + (", and decimal=',' if its numbers are so written." if mark == ";" else ".")
+                )
+        nameless = sum(each.startswith("Unnamed: ") for each in self.names)
+        if nameless >= max(2, len(self.names) - 1):
+            return (
+                "The columns have no names, as if a title stood above the header. Read the file "
+                "with skiprows= set to the number of lines before the header."
+            )
+        return suggest(name, self.names)
+
     def _find(self, name: str) -> Any:
         if name not in self._keys:
             if name in self.index.names:
                 return self.index.get_level_values(name)
-            raise DistregError(f"The data have no column {name!r}. {suggest(name, self.names)}")
+            raise DistregError(f"The data have no column {name!r}. {self.advice(name)}")
         if len(self._keys) < len(self.names) and self.names.count(name) > 1:
             raise DistregError(f"The data have several columns named {name!r}. Rename them.")
         return self._data[self._keys[name]]
@@ -255,7 +276,11 @@ def _from_objects(values: Column, name: str) -> Column:
         zones = {getattr(value, "tzinfo", None) for value in values[present]}
         if len(zones) > 1 and None in zones:
             raise DistregError(f"{name!r} mixes times with and without a zone. Give all a zone.")
-        return pd.to_datetime(values, utc=len(zones) > 1).array
+        times = pd.to_datetime(values, utc=len(zones) > 1)
+        if len(zones) > 1:
+            clocks = pd.to_datetime([value.replace(tzinfo=None) for value in values[present]])
+            times = times.tz_convert(zone_of(times[present], clocks) or "UTC")
+        return times.array
     if isinstance(values[0], list | np.ndarray):
         try:
             return np.array([_from_nested(value) for value in values], dtype=float)

@@ -14,6 +14,7 @@ from distreg.report.plots import axes, panels, plain, unboxed
 from distreg.report.trend.view import View, shared_subject
 from distreg.trend.fit import TrendFit
 from distreg.trend.noise import lagged_products
+from distreg.trend.timeline import Timeline
 
 _MOST_POINTS = 2500
 _BINS = 500
@@ -97,7 +98,11 @@ class Drawing:
 
 
 def _draw(view: View, alpha: float, ax: Any) -> None:
-    places, findings, turn = time_axis(ax, view.times), view.findings, view.findings.turn
+    places, findings, turn = (
+        time_axis(ax, Timeline(view.times).dates),
+        view.findings,
+        view.findings.turn,
+    )
     drawn = Drawing.of(view, places, alpha, _MOST_POINTS, _MOST_CORNERS)
     if view.with_rows is not None:
         others = "seasons" if view.only_seasons else "covariates"
@@ -162,7 +167,7 @@ def diagnostics(fit: TrendFit, times: pd.Index, figure: Any) -> None:
     residuals = fit.scatter.scaled / np.sqrt(fit.noise.dispersion)
 
     ax = unboxed(grid["time"])
-    places = time_axis(ax, times)[fit.scatter.positions]
+    places = time_axis(ax, Timeline(times).dates)[fit.scatter.positions]
     bins = _bins(places)
     ax.axhline(0, color=INK, linewidth=0.8)
     if len(bins) == len(places):

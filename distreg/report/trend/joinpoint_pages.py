@@ -16,6 +16,7 @@ from distreg.report.trend.joinpoints import Account, direction
 from distreg.report.trend.markup import document, folded, paragraph
 from distreg.report.trend.page import _image, _table
 from distreg.report.trend.wording import count, listed
+from distreg.trend.timeline import Timeline
 
 # Positive data that span more than this factor are drawn on the log scale.
 _WIDE = 20
@@ -32,7 +33,7 @@ def _drawing(account: Account, places: Floats, alpha: float) -> Drawing:
 
 
 def _draw(account: Account, alpha: float, ax: Any) -> None:
-    drawn, fit = _drawing(account, time_axis(ax, account.times), alpha), account.fit
+    drawn, fit = _drawing(account, time_axis(ax, Timeline(account.times).dates), alpha), account.fit
     places, joins, level = drawn.places, fit.line.joins, f"{100 * (1 - alpha):g}%"
     draw_dots(
         ax, places, drawn.values, "data, adjusted for seasons" if account.method.cycles else "data"

@@ -8,6 +8,7 @@ import pandas as pd
 
 from distreg.arrays import Floats
 from distreg.design.formulas.calendar import YEAR, local, places_of
+from distreg.design.tables.packed import as_dates
 from distreg.report.summary import overview_table
 from distreg.report.tables import Report, Table
 from distreg.report.trend.notes import cycle_words, doubts
@@ -28,6 +29,7 @@ def clock_of(times: pd.Index) -> tuple[Floats, str, float]:
 
     A series of under two years is quoted by its own step, as a year's change would be a forecast.
     """
+    times = as_dates(times)
     places = places_of(times)
     if times.dtype.kind in "iuf":
         return (
@@ -36,7 +38,7 @@ def clock_of(times: pd.Index) -> tuple[Floats, str, float]:
             1,
         )
     years = places / YEAR
-    if Periods(times).unit in ("year", "quarter", "month"):
+    if Periods(times).unit in ("year", "half-year", "quarter", "month"):
         years = local(times).to_numpy().astype("M8[M]").astype(float) / 12
     elif not np.all(np.diff(years) > 0):
         # The local clock goes back when summer time ends.

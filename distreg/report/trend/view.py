@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats, Indices
-from distreg.design.formulas.calendar import places_of
 from distreg.errors import DistregError
 from distreg.inference.intervals import critical_value
 from distreg.report.coefficients import Coefficients
@@ -21,6 +20,7 @@ from distreg.report.trend.subject import Subject
 from distreg.report.trend.wording import number
 from distreg.trend.fitted import FittedTrend
 from distreg.trend.notes import ShownAt
+from distreg.trend.timeline import Timeline
 
 
 class View:
@@ -68,7 +68,7 @@ class View:
     @cached_property
     def places(self) -> Floats:
         """The times as numbers; dates are counted in days."""
-        return self.with_rows.timeline.places if self.with_rows else places_of(self.times)
+        return (self.with_rows.timeline if self.with_rows else Timeline(self.times)).places
 
     @cached_property
     def covariates(self) -> Indices:
