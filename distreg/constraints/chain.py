@@ -18,16 +18,30 @@ from distreg.constraints.sets import Chain, Set
 from distreg.design.layout import Effects
 from distreg.errors import DistregError
 
+# A difference of effects below this share of their size is rounding.
+_CANCELLED = 1e-12
 
-def _neighbours(effects: sparse.csr_array, sign: Floats | float, tied: Mask | None) -> Polyhedron:
-    signs = np.broadcast_to(sign, effects.shape[0] - 1)
+
+def cone_of(conditions: Polyhedron, effects: sparse.csr_array) -> Set:
+    """Give the set of the coefficients whose effects meet some conditions with limits of zero.
+
+    What cancels but for rounding is dropped, such as a natural spline's bend at its ends. A row
+    means the same at any scale, so no check of an answer could tell it from a real condition.
+    """
+    rows, sizes = sparse.csr_array(conditions.rows @ effects), abs(effects).max(axis=0).toarray()
+    rows.data[np.abs(rows.data) <= _CANCELLED * sizes.ravel()[rows.indices]] = 0.0
+    rows.eliminate_zeros()
+    kept = np.flatnonzero(np.diff(rows.indptr))
+    return linear_set(rows[kept], conditions.lower[kept], conditions.upper[kept])
+
+
+def _neighbours(size: int, sign: Floats | float, tied: Mask | None) -> Polyhedron:
+    signs = np.broadcast_to(sign, size - 1)
     kept = np.flatnonzero(signs)
     values, ends = np.outer(signs[kept], [-1.0, 1.0]).ravel(), np.add.outer(kept, [0, 1]).ravel()
-    steps = sparse.csr_array(
-        (values, ends, 2 * np.arange(len(kept) + 1)), (len(kept), effects.shape[0])
-    )
+    steps = sparse.csr_array((values, ends, 2 * np.arange(len(kept) + 1)), (len(kept), size))
     upper = np.full(len(kept), np.inf) if tied is None else np.where(tied[kept], 0.0, np.inf)
-    return Polyhedron(steps @ effects, np.zeros(len(kept)), upper)
+    return Polyhedron(steps, np.zeros(len(kept)), upper)
 
 
 def _monotone(values: Floats, weights: Floats, sign: float) -> Floats:
@@ -126,15 +140,15 @@ class ChainSet(LevelCone, Chain):
 
     @cached_property
     def polyhedron(self) -> Polyhedron:
-        return _neighbours(self.effects, self.sign, self.tied)
+        steps = _neighbours(self.effects.shape[0], self.sign, self.tied)
+        return Polyhedron(steps.rows @ self.effects, steps.lower, steps.upper)
 
 
 def chain_set(effects: sparse.csr_array, sign: Floats | float, tied: Mask | None = None) -> Set:
     """Give the set that a `ChainSet` describes, for effects under any coding."""
     if is_one_each(effects):
         return ChainSet(effects, sign, tied)
-    polyhedron = _neighbours(effects, sign, tied)
-    return linear_set(polyhedron.rows, polyhedron.lower, polyhedron.upper)
+    return cone_of(_neighbours(effects.shape[0], sign, tied), effects)
 
 
 def shaped_effects(selection: Selection, *, named: bool) -> Effects:

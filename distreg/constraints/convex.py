@@ -9,9 +9,8 @@ from scipy import sparse
 
 from distreg.arrays import EPS, Floats, Indices
 from distreg.constraints.base import numbers
-from distreg.constraints.chain import ChainSet, shaped_effects
+from distreg.constraints.chain import ChainSet, cone_of, shaped_effects
 from distreg.constraints.level_cone import FEW_EFFECTS, LevelCone, is_one_each
-from distreg.constraints.linear import linear_set
 from distreg.constraints.polyhedron import Face, Polyhedron
 from distreg.constraints.selection import Selection
 from distreg.constraints.sets import Joined, Set
@@ -169,8 +168,9 @@ class _Bent(Shape):
                 f"It has {size:,} effects, and under this coding at most {_MOST_DENSE_EFFECTS:,} "
                 "can be bent one by one. Use steps(x) or treatment coding, or a curve such as s(x)."
             )
-        rows = _bends(positions, self._sign) @ effects.matrix
-        return linear_set(rows, np.zeros(rows.shape[0]), np.full(rows.shape[0], np.inf))
+        rows = _bends(positions, self._sign)
+        bends = Polyhedron(rows, np.zeros(rows.shape[0]), np.full(rows.shape[0], np.inf))
+        return cone_of(bends, effects.matrix)
 
 
 class Convex(_Bent):

@@ -27,7 +27,7 @@ from scipy.optimize import brentq
 from distreg.arrays import Floats, Indices
 from distreg.inference.normal_model import NormalModel
 from distreg.inference.signed_root import mean_roots
-from distreg.linalg.quadratic import Quadratic, QuadraticProgram
+from distreg.linalg.quadratic import EmptyPolyhedronError, Quadratic, QuadraticProgram
 from distreg.linalg.square_root import unit_rows
 from distreg.parallel import parallel_map
 
@@ -201,8 +201,15 @@ class ConditionalTests:
     def _project(self, point: Floats) -> tuple[Floats, Indices]:
         if np.all(self._normals @ point <= self._slack):
             return point, np.empty(0, dtype=np.intp)
-        found = self._program.minimize(Quadratic(np.eye(len(point)), 0 * point, point))
-        return found.point, found.active
+        distance, room = Quadratic(np.eye(len(point)), 0 * point, point), _ZERO
+        while True:
+            try:
+                found = self._program.minimize(distance)
+                return found.point, found.active
+            except EmptyPolyhedronError:
+                # The fit is feasible, so rounding has closed a thin polyhedron. Widen it.
+                limits, room = self._slack + room, 10 * room
+                self._program = QuadraticProgram(self._normals, limits, self._program.equality)
 
     def violation(self) -> float:
         """Give the p-value of the inequalities themselves, by the test of Cox and Shi (2023)."""
@@ -246,6 +253,7 @@ class ConditionalTests:
         active = np.zeros(len(slack), dtype=bool)
         active[self._active] = True
         knots, values, u, n_stuck = [0.0], [float(direction @ self._nearest)], 0.0, 0
+        stride = 1e-3
         while True:
             # The active rows' multipliers, and the others' slack, are linear in u.
             held = np.flatnonzero(active)
@@ -260,9 +268,9 @@ class ConditionalTests:
             size = 1 + np.abs(multipliers[:, 1]).max(initial=0.0)
             slope = slope if slope > 1e-13 * size else 0.0
             closing = np.flatnonzero(margins[:, 1] < -1e-11 * size)
-            if n_stuck > 2 * len(slack):
+            if n_stuck > 2 * len(slack) and u <= 1e9:
                 # Redundant rows have led round in a circle, so step past them and project afresh.
-                u, n_stuck = u + 1e-3 * (1 + u), 0
+                u, n_stuck, stride = u + stride * (1 + u), 0, min(1.2 * stride, 1.0)
                 point, held = self._project(u * direction)
                 active = np.isin(np.arange(len(slack)), held)
                 value = float(direction @ point)

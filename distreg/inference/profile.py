@@ -14,7 +14,7 @@ from distreg.arrays import Floats
 from distreg.constraints.box import BoxSet
 from distreg.penalties.distance import Distance
 from distreg.solvers.dispatch import solve
-from distreg.solvers.problem import Problem, Settings, Solution, Start
+from distreg.solvers.problem import ConflictError, Problem, Settings, Solution, Start
 
 # The penalty has this many times the curvature of a quadratic profile that ends at the trial value.
 _WEIGHT_RATIO = 1e6
@@ -46,19 +46,26 @@ class Profile:
         """Give a coefficient's least and greatest value, about `guess` away; NaN on failure."""
         return np.array([self._limit(column, side, guess) for side in (-1.0, 1.0)])
 
-    def _fit_near(self, column: int, target: float, weight: float, last: Solution) -> Solution:
+    def _fit_near(
+        self, column: int, target: float, weight: float, last: Solution
+    ) -> Solution | None:
         point = np.array([target])
         penalty = Distance(np.array([column]), BoxSet(point, point), weight)
         problem = replace(self.problem, penalties=(*self.problem.penalties, penalty))
-        return solve(problem, _SETTINGS, Start(last.params, last.root))
+        try:
+            found = solve(problem, _SETTINGS, Start(last.params, last.root))
+        except ConflictError:
+            # The sets are those of the fit, so only rounding or a search can have failed.
+            return None
+        return found if found.converged else None
 
-    def _limit(self, column: int, side: float, guess: float) -> float:
+    def _limit(self, column: int, side: float, guess: float, retries: int = 2) -> float:
         estimate, allowance, last = self.optimum.params[column], self.allowance, self.optimum
         inside, reach, outside = 0.0, guess * _OVERSHOOT, np.inf
         for _ in range(_MAX_TRIALS):
             weight = _WEIGHT_RATIO * 2 * allowance / reach**2
             trial = self._fit_near(column, estimate + side * reach, weight, last)
-            if not trial.converged:
+            if trial is None:
                 outside, reach = reach, (inside + reach) / 2
                 continue
             value = trial.params[column]
@@ -69,6 +76,10 @@ class Profile:
                 # A convex profile lies above its tangent, which bounds the way that is left.
                 stuck = blocked or abs(value - last.params[column]) <= 1e-9 * reach
                 if stuck and allowance - rise <= _TOLERANCE * reach * slope:
+                    # No bound, but a steep profile: a constraint ties it to a far larger column.
+                    if retries and rise > slope * moved / 10 > 1e-14 * allowance:
+                        nearer = moved + (allowance - rise) / slope
+                        return self._limit(column, side, nearer, retries - 1)
                     return value
                 inside, last = reach, trial
             elif rise - allowance <= 10 * _TOLERANCE * allowance and slope > 0:

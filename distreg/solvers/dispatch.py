@@ -91,12 +91,30 @@ def _descend(chosen: Plan, problem: Problem, settings: Settings, start: Start | 
             # Once more from there, with a fresh Hessian and weights, and on centred columns.
             rest, again = replace(settings, maxiter=spare), Start(found.params)
             found = _attempt(route, chosen, problem, rest, again, centred=True).after(found)
+        if found.converged and Route.DENSE in chosen.routes[: len(failed)]:
+            found = _cross_checked(chosen, problem, settings, found)
         if found.converged:
             return found
         failed.append(found)
         if found.status is Status.ITERATION_LIMIT and settings.maxiter is not None:
             break
     return min(failed, key=lambda each: (each.status is Status.UNMET, each.history[-1]))
+
+
+def _cross_checked(chosen: Plan, problem: Problem, settings: Settings, found: Solution) -> Solution:
+    """Look for a better point by a few steps on the whole Hessian.
+
+    What stalls the dense route is a valley along collinear columns. Conjugate gradients cannot see
+    down it, nor can the residual, which goes by the Hessian's diagonal.
+    """
+    with suppress(ConflictError):
+        other = _attempt(
+            Route.DENSE, chosen, problem, replace(settings, maxiter=3), Start(found.params)
+        )
+        if verdict.meets(problem.only(problem.hard).penalties, other.params, 0.0):
+            lowest = min(found.lowest, other.history[-1])
+            return verdict.check(problem, replace(found, lowest=lowest), settings.tol)
+    return found
 
 
 def _attempt(

@@ -1,6 +1,7 @@
 """The nearest point that meets every constraint, or the conflict that rules one out."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -71,6 +72,16 @@ def nearest_point(penalties: Sequence[Penalty], params: Floats) -> Floats:
         except ConflictError as error:
             raise error.among(group) from None
     return nearest
+
+
+def starting_point(problem: Problem, params: Floats) -> Floats:
+    """Project onto all the sets, or onto the hard ones if those of finite v lie apart."""
+    with suppress(ConflictError):
+        return nearest_point(problem.penalties, params)
+    try:
+        return nearest_point(problem.only(problem.hard).penalties, params)
+    except ConflictError as error:
+        raise error.among(problem.hard) from None
 
 
 def valid_point(

@@ -17,7 +17,7 @@ from distreg.linalg.descent import Precision, Step, descend
 from distreg.linalg.square_root import SquareRoot
 from distreg.linalg.status import Status
 from distreg.solvers import plan
-from distreg.solvers.feasibility import nearest_point, valid_point
+from distreg.solvers.feasibility import starting_point, valid_point
 from distreg.solvers.problem import (
     ConflictError,
     Iterate,
@@ -223,11 +223,11 @@ def _cold_iterate(problem: Problem, subproblem: Subproblem) -> tuple[Iterate, Sq
                 raise
             continue
         if not subproblem.settled:
-            params = valid_point(problem, nearest_point(problem.penalties, params), MARGINS)
+            params = valid_point(problem, starting_point(problem, params), MARGINS)
         break
     first = problem.at(params)
     if not np.isfinite(first.objective):
-        first = problem.at(valid_point(problem, nearest_point(problem.penalties, origin), MARGINS))
+        first = problem.at(valid_point(problem, starting_point(problem, origin), MARGINS))
     if not np.isfinite(first.objective):
         raise DistregError(
             "The loss overflows wherever the fit can start. Check the units of the offset and of "

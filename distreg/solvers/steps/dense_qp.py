@@ -58,7 +58,7 @@ class Subproblem:
         self.penalties, self.n_params = penalties, n_params
         # With nothing to move them, flat directions are held firmly, or rounding would drift.
         self._flat_damping = _FLAT_DAMPING if penalties or usual is not None else 1.0
-        self.usual = usual
+        self.usual, self._least_damping, self._eased = usual, _LEAST_FLAT_DAMPING, False
         self.settled, self.damped = True, False
         self._terms: dict[int, Term] = {}
         self._slacks: dict[int, slice] = {}
@@ -110,11 +110,15 @@ class Subproblem:
             images = (self._lift(root)[: self.n_params, : self.n_params] @ (target - params)) ** 2
             flat = images[len(root.rows) :].sum()
             self.damped = bool(flat > max(images.sum() / 10, 100 * accuracy))
-            # The augmented Lagrangian cannot settle where rounding moves the point.
-            least = _LEAST_FLAT_DAMPING * (100 if self._terms else 1)
-            if not (self.damped and least < self._flat_damping < 1):
+            # At the least damping, rounding may keep the augmented Lagrangian from settling.
+            if self._eased and not self.settled:
+                self._least_damping = self._flat_damping = 40 * self._flat_damping
+                self._terms, self._lifted, self._eased = {}, None, False
+            elif self.damped and self._least_damping < self._flat_damping < 1:
+                self._flat_damping, self._lifted = self._flat_damping / 40, None
+                self._eased = self.settled and self._flat_damping < _LEAST_FLAT_DAMPING
+            else:
                 return target
-            self._flat_damping, self._lifted = self._flat_damping / 40, None
 
     def _minimize(
         self, root: SquareRoot, gradient: Floats, params: Floats, accuracy: float

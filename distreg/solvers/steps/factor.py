@@ -20,7 +20,7 @@ from distreg.likelihood.mean import NEARLY
 from distreg.linalg.descent import Descent, Precision, Step, descend
 from distreg.linalg.status import Status
 from distreg.penalties.distance import Distance
-from distreg.solvers.feasibility import nearest_point
+from distreg.solvers.feasibility import starting_point
 from distreg.solvers.problem import Problem, Settings, Solution, Start
 from distreg.solvers.start import interior
 from distreg.solvers.steps.dense_qp import Subproblem
@@ -139,7 +139,7 @@ class _Steps:
         origins = [problem.constant] if start is None else [start.params, problem.constant]
         candidates = []
         for origin in origins:
-            params = nearest_point(problem.penalties, origin)
+            params = starting_point(problem, origin)
             if not self.penalty.hard:
                 params[factor.columns] = origin[factor.columns]
             levels, slopes = factor.split(params)
