@@ -52,19 +52,36 @@ def optimize(
 def _at_fixed_family(
     specification: Specification, options: Options, start: Start | None, dependence: Dependence
 ) -> Optimum:
-    if not specification.layout.curves or options.cov_type not in ("cluster", "HAC"):
+    if not specification.layout.curves:
         return _solved(specification, options, start, options.scale)
+    if options.cov_type not in ("cluster", "HAC"):
+        fit = _solved(specification, options, start, options.scale)
+        for _ in range(2 if _miscounts(fit) else 0):
+            if (dispersion := dependence(fit)[0]) > 0:
+                fit = _solved(specification, options, start, dispersion)
+        return fit
     # REML would fit the noise that rows share, unless its dispersion counts that in. Once fitted it
     # cannot be seen, so the first measure is about straight lines, as an infinite dispersion gives.
     fit, inflation = _solved(specification, options, start, np.inf), np.inf
     for _ in range(_DEPENDENCE_ROUNDS):
         before, (dispersion, inflation, shortfall) = inflation, dependence(fit)
-        scale = options.scale if inflation == 1 else dispersion * inflation
+        scale = (
+            options.scale
+            if inflation == 1 and not (dispersion > 0 and _miscounts(fit))
+            else dispersion * inflation
+        )
         fit = _solved(specification, options, start, scale)
         if abs(inflation / before - 1) < 0.05:
             break
     assert fit.smoothing is not None
     return replace(fit, smoothing=replace(fit.smoothing, inflation=inflation, shortfall=shortfall))
+
+
+def _miscounts(fit: Optimum) -> bool:
+    """Tell whether REML's own dispersion would be spread over rows that cannot vary."""
+    loss = fit.problem.loss
+    estimated = loss.likelihood.separable and loss.likelihood.estimates_scale(fit.options.scale)
+    return estimated and loss.n_certain(fit.params)[0] > 0
 
 
 def _solved(

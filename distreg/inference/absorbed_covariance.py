@@ -88,6 +88,7 @@ class AbsorbedSensitivity(Sensitivity):
             n_effective -= np.trace(shrinkage) + split.ridge @ (own_part * own_part).sum(axis=1)
             spread = _whitened_spread(rest.bread, unit.root) - shrinkage / n_obs
             root = _root_of_gram(own, own.weights / n_obs, rest.bread, spread)
+        spent = 0
         if identification.closeness is not None:
             # Directions that took a mean to the edge of its range were fitted too.
             crossed = Split.of(split.geometry, split.geometry.basis)
@@ -95,14 +96,15 @@ class AbsorbedSensitivity(Sensitivity):
                 crossed if crossed and (crossed.single or crossed.crossed.rank_is_exact) else split
             )
             prior = Absorption.of(quick, split.weights("prior"))
-            n_effective += _rank(prior, _along_moves(prior, identification)) - _rank(own, rest)
+            spent = _rank(prior, _along_moves(prior, identification)) - _rank(own, rest)
         return cls(
             split.geometry,
             _joined(split, unit, root),
-            float(n_effective),
+            float(n_effective + spent),
             bread,
+            n_at_edge=spent,
             absorption=own,
-            rest=replace(rest, n_effective=n_effective),
+            rest=replace(rest, n_effective=n_effective + spent, n_at_edge=spent),
             identification=identification,
         )
 
@@ -181,7 +183,7 @@ def _clustered(sandwich: Sandwich, own: Absorption) -> Covariance:
     sums = sparse.csr_array(split.dummies.sums(groups, n_clusters, scores).T)
     rest = sandwich.inverse @ sandwich.rows.sums(split.sample, groups).T
     root = sparse.vstack([own.factorisation.blocks.solve(sums), sparse.csr_array(rest)])
-    small = n_clusters / (n_clusters - 1) if sandwich.corrected else 1.0
+    small = sandwich.cluster_correction(groups)
     return _joined(split, found, root * np.sqrt(sandwich.correction * small))
 
 

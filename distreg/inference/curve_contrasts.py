@@ -87,10 +87,12 @@ class Contrasts:
         counts, moments = [], []
         for codes in sandwich.settings.get("groups", ()):
             squares = data.sum(rows.sums, codes) ** 2
-            counts.append(len(squares))
+            counts.append(sandwich.count_clusters(codes))
             moments.append(np.array([squares.sum(axis=0), (squares**2).sum(axis=0)]))
         span = _span(sandwich.settings)
-        count = min(counts, default=(rows.n_obs - rows.likelihood.n_absorbed) / span)
+        count = min(
+            counts, default=(rows.n_obs - sandwich.n_certain - rows.likelihood.n_absorbed) / span
+        )
         if (left := count - sandwich.n_effective - 1) < 1:
             return None
         # For normal terms, a third of the sum of fourth powers estimates that of squared variances.

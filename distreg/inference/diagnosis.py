@@ -10,11 +10,13 @@ from distreg.constraints.chosen import Chosen
 from distreg.design.layout import Layout
 from distreg.fitting.optimum import Optimum
 from distreg.fitting.specification import Specification
+from distreg.inference.incidental import WARNED_TRIALS, incidental_levels
 from distreg.inference.notes import (
     AbsorbedColumns,
     AbsorbedCurve,
     CentredGroups,
     Collinearity,
+    IncidentalLevels,
     MeansOnBoundary,
     Note,
     Obstacle,
@@ -56,10 +58,21 @@ class Diagnosis:
     sampling: Sampling
 
     @cached_property
+    def _n_perfect(self) -> int:
+        """The number of separated rows, less those that are still left several classes."""
+        loss, n_separated = self.optimum.problem.loss, self.sampling.identification.n_separated
+        narrowed = n_separated and loss.likelihood.n_predictors > 1
+        return loss.n_certain(self.optimum.params)[0] if narrowed else n_separated
+
+    @cached_property
+    def _incidental(self) -> IncidentalLevels | None:
+        return incidental_levels(self.optimum)
+
+    @cached_property
     def failure(self) -> Note | None:
         """Why the fit did not converge; None if it did."""
         optimum = self.optimum
-        if self.sampling.identification.n_separated == optimum.specification.totals.n_rows:
+        if self._n_perfect == optimum.specification.totals.n_rows:
             return Remark.COMPLETE_SEPARATION
         if not optimum.solution.converged:
             return Unconverged(optimum.solution.advice, optimum.options.settings.method != "auto")
@@ -93,7 +106,10 @@ class Diagnosis:
         layout, found = self.optimum.specification.layout, self.sampling.identification
         cautions = size_warnings(self.optimum.problem, self.optimum.params)
         if found.diverging.any():
-            cautions.append(Separation(layout, found.diverging, found.n_separated))
+            n_narrowed = found.n_separated - self._n_perfect
+            cautions.append(Separation(layout, found.diverging, self._n_perfect, n_narrowed))
+        if self._incidental and self._incidental.trials <= WARNED_TRIALS:
+            cautions.append(self._incidental)
         aliased, explained = found.aliased.copy(), np.zeros_like(found.aliased)
         if aliased.any() and self.optimum.specification.dataset.encoder.absorbed:
             explained = self.optimum.geometry.squared_lengths() == 0
@@ -126,6 +142,8 @@ class Diagnosis:
                 notes.append(Remark.OVERLAPS_UNCOUNTED)
         if terms := self._terms_in_one_cluster():
             notes.append(WithinOneCluster(terms))
+        if self._incidental and self._incidental.trials > WARNED_TRIALS:
+            notes.append(self._incidental)
         notes += _smoothing_notes(specification.layout)
         if is_at_end(specification.likelihood):
             value = specification.likelihood.parameter

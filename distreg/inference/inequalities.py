@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
 
 from distreg.arrays import Floats, Indices, Mask, Matrix
 from distreg.constraints.linear import PolyhedralSet
@@ -23,7 +25,13 @@ from distreg.inference.sensitivity import sensitivity
 from distreg.inference.statistics import deviance, statistics
 from distreg.likelihood.base import Curvature
 from distreg.linalg.elimination import CANCELLATION, null_basis
-from distreg.linalg.square_root import NULL_TOLERANCE, SquareRoot
+from distreg.linalg.square_root import (
+    NULL_TOLERANCE,
+    SquareRoot,
+    cholesky_root,
+    positive,
+    unit_rows,
+)
 from distreg.penalties.base import Penalty
 from distreg.penalties.distance import Distance
 from distreg.solvers.dispatch import solve
@@ -73,6 +81,7 @@ class System:
             rows[:, penalty.columns] = own
             parts.append((rows, limits, equality))
         rows, limits, equality = map(np.concatenate, zip(*parts, strict=True))
+        equality |= _implied(rows, limits, equality, geometry.solution.params)
         return cls(rows, limits, equality, geometry.column_sizes)
 
     @cached_property
@@ -123,6 +132,28 @@ class System:
         columns = np.flatnonzero(self.rows[held].any(axis=0))
         flat = Polyhedron(self.rows[np.ix_(held, columns)], self.limits[held], self.limits[held])
         return Distance(columns, PolyhedralSet(flat), np.inf)
+
+
+def _implied(rows: Floats, limits: Floats, equality: Mask, point: Floats) -> Mask:
+    """Mark the inequalities that no feasible point leaves, as in ``a <= b <= a``.
+
+    They are those of a vanishing sum of tight rows with positive weights (Freund, Roundy and Todd
+    1985). One linear program finds the sum with the most.
+    """
+    rounding = CANCELLATION * (np.abs(rows) @ np.abs(point))
+    tight = np.flatnonzero(equality | (limits - rows @ point <= rounding))
+    marks, size = np.zeros(len(rows), dtype=bool), len(tight)
+    if equality[tight].all():
+        return marks
+    normals = unit_rows(rows[tight] / positive(np.abs(rows[tight]).max(axis=0)))
+    if size <= len(point) and cholesky_root(normals @ normals.T):
+        return marks
+    # Each weight is a part up to one, which counts, and any more that it needs.
+    columns, bounds = sparse.csr_array(normals.T), [(0, 1)] * size + [(0, 1e4)] * size
+    costs, sums = np.repeat([-1.0, 0.0], size), sparse.hstack([columns, columns])
+    found = linprog(costs, A_eq=sums, b_eq=np.zeros(len(point)), bounds=bounds)
+    marks[tight] = found.success and found.x[:size] > 0.5
+    return marks
 
 
 def walk_to_a_corner(normals: Floats, slack: Floats) -> tuple[Indices, Floats]:
@@ -201,9 +232,12 @@ class Reference:
 
 def _reference(free: Geometry, rank: int, scale: str | float | None) -> Reference:
     loss, params = free.problem.loss, free.solution.params
-    used = sensitivity(free, identify(free)).n_effective if free.smoothed else rank
+    used, n_idle = float(rank), 0.0
+    if free.smoothed or loss.n_certain(params)[0]:
+        response = sensitivity(free, identify(free))
+        used, n_idle = response.n_effective, response.n_idle
     used += loss.likelihood.n_absorbed
-    found = statistics(loss, params, deviance(loss, params), used, scale)
+    found = statistics(loss, params, deviance(loss, params), used, scale, n_idle)
     if not loss.likelihood.estimates_scale(scale):
         return Reference(found.scale, np.inf, gaussian=False)
     if not found.scale > 0:

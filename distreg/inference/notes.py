@@ -27,6 +27,7 @@ class Remark(Fact, Enum):
     NO_OVERDISPERSION = auto()
     CLUSTERS_FITTED_EXACTLY = auto()
     NEGATIVE_EIGENVALUES = auto()
+    STRAIGHT_LOSS = auto()
     LEVELS_WITHOUT_ERRORS = auto()
     OVERLAPS_UNCOUNTED = auto()
     VIOLATION_ON_BOUNDARY = auto()
@@ -73,11 +74,23 @@ class Unconverged(Fact):
 
 @dataclass(frozen=True, eq=False)
 class Separation(Fact):
-    """The `diverging` coefficients grow without bound, and fit `n_rows` rows perfectly."""
+    """The `diverging` coefficients grow without bound, and fit `n_rows` rows perfectly.
+
+    In `n_narrowed` others they rule out some of the classes.
+    """
 
     layout: Layout
     diverging: Mask
     n_rows: int
+    n_narrowed: int = 0
+
+
+@dataclass(frozen=True)
+class IncidentalLevels(Fact):
+    """Some `terms` spend a free parameter on every so many `trials` of a categorical response."""
+
+    terms: tuple[str, ...]
+    trials: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -87,9 +87,14 @@ class Sampling:
         """Degrees of freedom, dispersion and log-likelihood."""
         n_absorbed = self.optimum.problem.loss.likelihood.n_absorbed
         scale = self.optimum.options.scale
-        n_effective = self.sensitivity.n_effective + n_absorbed
+        n_effective, n_idle = self.sensitivity.n_effective + n_absorbed, self.sensitivity.n_idle
         return measures.statistics(
-            self.optimum.problem.loss, self.optimum.params, self.deviance, n_effective, scale
+            self.optimum.problem.loss,
+            self.optimum.params,
+            self.deviance,
+            n_effective,
+            scale,
+            n_idle,
         )
 
     @cached_property
@@ -189,10 +194,14 @@ class Sampling:
         """Measure how far dependent rows raise the variance of the curves; see `Smoothing`."""
         response, scale = self.error_sensitivity, self.statistics.scale
         robust, plain = self.sampling_covariance, response.covariance(scale, "nonrobust", {})
-        in_smooths = self.optimum.specification.layout.in_smooths & ~self.held
-        if robust is None or plain is None or not (scale > 0 and in_smooths.any()):
+        counted = self.optimum.specification.layout.in_smooths & ~self.held
+        if robust is None or plain is None or not (scale > 0 and counted.any()):
             return 1.0, 1.0
-        sizes = self.optimum.geometry.column_sizes * in_smooths
+        # A curve's slope costs no penalty, so its variance has no bearing on the weight.
+        assert self.optimum.smoothing is not None
+        if (rough := counted & (self.optimum.smoothing.penalty > 0)).any():
+            counted = rough
+        sizes = self.optimum.geometry.column_sizes * counted
         edfs = effective_df(self.sensitivity, self.optimum.specification.layout.curves)
         return dependence(robust, plain, sizes, 1 + float(np.nansum(edfs)))
 

@@ -138,7 +138,9 @@ def _usual_spread(sample: Sample, rows: _Rows) -> float:
     return float(squares * rows.n_obs / information)
 
 
-def _clustered_spread(sample: Sample, rows: _Rows, groups: Indices, corrected: bool) -> Floats:
+def _clustered_spread(
+    sample: Sample, rows: _Rows, groups: Indices, correction: Callable[[Indices], float]
+) -> Floats:
     """Give M for clusters; in two ways, the sum for each less that for their intersections."""
     ways = [(1.0, codes) for codes in groups]
     for first, second in combinations(groups, 2):
@@ -146,9 +148,9 @@ def _clustered_spread(sample: Sample, rows: _Rows, groups: Indices, corrected: b
     spread = np.zeros((rows.bread.shape[1],) * 2)
     for sign, codes in ways:
         # Beside absorbed factors every way is corrected by the fewest clusters, as in fixest.
-        n_clusters = 1 + (groups.max(axis=1).min() if sample.absorbed else codes.max())
+        factor = max(map(correction, groups)) if sample.absorbed else correction(codes)
         sums = rows.sums(sample, codes)
-        spread += sign * (n_clusters / (n_clusters - 1) if corrected else 1.0) * (sums.T @ sums)
+        spread += sign * factor * (sums.T @ sums)
     return spread
 
 
@@ -178,7 +180,7 @@ def _also_unknown(
     directions = covariance.basis @ directions
     scaled = np.abs(directions) * sizes[:, None]
     directions[scaled <= 1e-8 * scaled.max(axis=0)] = 0.0
-    directions /= scaled.max(axis=0)
+    directions /= positive(scaled.max(axis=0))
     return covariance.with_unknown(directions, note)
 
 
@@ -190,6 +192,9 @@ class Sandwich:
     ----------
     leverages
         Those of the fit that left the residuals, where it has other directions than these.
+    n_certain
+        The observations whose variance vanishes. The corrections leave them out, and `n_effective`
+        lacks the parameters that fit them.
     observed
         Whether the bread is that of the observed Hessian already.
     """
@@ -201,6 +206,7 @@ class Sandwich:
     kind: str
     settings: Mapping[str, Any]
     leverages: Leverages | None = None
+    n_certain: float = 0.0
     observed: bool = False
 
     @cached_property
@@ -211,12 +217,37 @@ class Sandwich:
         return _Rows(loss.likelihood, params, basis, self.bread, loss.totals.n_obs)
 
     @cached_property
+    def _inverted(self) -> tuple[Floats, Floats]:
+        """The `inverse`, and the moves along which the loss is straight, so that there is none."""
+        if self.observed:
+            return self.bread, self.bread[:, :0]
+        surplus = self.geometry.problem.loss.rows.sum(_surplus_curvature, self.rows)
+        if not surplus.any():
+            return self.bread, self.bread[:, :0]
+        values, vectors = np.linalg.eigh(np.eye(len(surplus)) + surplus)
+        curved, moves = np.abs(values) > _NEGLIGIBLE, self.bread @ vectors
+        return moves[:, curved] / values[curved] @ vectors[:, curved].T, moves[:, ~curved]
+
+    @property
     def inverse(self) -> Floats:
         """The map from a whitened sum of scores to the move that it causes."""
-        if self.observed:
-            return self.bread
-        surplus = self.geometry.problem.loss.rows.sum(_surplus_curvature, self.rows)
-        return self.bread @ np.linalg.inv(np.eye(len(surplus)) + surplus)
+        return self._inverted[0]
+
+    @cached_property
+    def _varying(self) -> Mask | slice:
+        if not self.n_certain:
+            return slice(None)
+        loss = self.geometry.problem.loss
+        sample = loss.rows.in_memory("Correlated errors").counted
+        return ~loss.likelihood.certain(sample, self.rows.params, loss.closeness)
+
+    def count_clusters(self, codes: Indices) -> int:
+        """Count the clusters in which some row can vary."""
+        return int(np.count_nonzero(np.bincount(codes[self._varying])))
+
+    def cluster_correction(self, codes: Indices) -> float:
+        """Give the factor for the number of clusters."""
+        return 1 + self.corrected / max(self.count_clusters(codes) - 1, 1)
 
     @property
     def corrected(self) -> bool:
@@ -226,7 +257,7 @@ class Sandwich:
     @property
     def correction(self) -> float:
         """The factor for the degrees of freedom."""
-        n_obs, likelihood = self.rows.n_obs, self.rows.likelihood
+        n_obs, likelihood = self.rows.n_obs - self.n_certain, self.rows.likelihood
         used = self.n_effective + likelihood.n_absorbed_for_correction(
             self.settings.get("groups", ())
         )
@@ -238,9 +269,9 @@ class Sandwich:
     def dispersion(self) -> float:
         """The rows' squared scores over their information, for the degrees of freedom left."""
         n_obs, data = self.rows.n_obs, self.geometry.problem.loss.rows
-        left = max(n_obs - self.n_effective - self.rows.likelihood.n_absorbed, 1.0)
+        left = max(n_obs - self.n_certain - self.n_effective - self.rows.likelihood.n_absorbed, 1.0)
         squares, information = data.sum(_squares_and_information, self.rows)
-        return float(squares / information * n_obs**3 / left)
+        return float(squares / information * n_obs**2 * (n_obs - self.n_certain) / left)
 
     @property
     def inflation(self) -> tuple[int, Leverages]:
@@ -250,7 +281,7 @@ class Sandwich:
     def covariance(self) -> Covariance:
         """Give the covariance."""
         data, unit = self.geometry.problem.loss.rows, self.unit_covariance
-        counts = tuple(int(codes.max()) + 1 for codes in self.settings.get("groups", ()))
+        counts = tuple(map(self.count_clusters, self.settings.get("groups", ())))
         n_lags = len(self.settings.get("lag_weights", [1])) - 1
         covariance = replace(unit, notes=(RobustErrors(self.kind, counts, n_lags),))
         unknown = self.inverse[:, :0]
@@ -259,7 +290,7 @@ class Sandwich:
             spread = data.sum(_serial_spread, self.rows, self.settings["lag_weights"])
         elif self.kind == "cluster":
             groups = self.settings["groups"]
-            spread = data.sum(_clustered_spread, self.rows, groups, self.corrected)
+            spread = data.sum(_clustered_spread, self.rows, groups, self.cluster_correction)
             covariance = replace(covariance, n_clusters=min(counts))
             usual = len(spread) * data.sum(_usual_spread, self.rows)
             if np.abs(spread).max(initial=0.0) <= _NEGLIGIBLE * usual:
@@ -268,8 +299,9 @@ class Sandwich:
             spread, pinned = data.sum(_independent_spread, self.rows, *self.inflation)
             values, vectors = np.linalg.eigh(pinned)
             unknown = self.inverse @ vectors[:, values > _NEGLIGIBLE]
-        if unknown.size:
-            covariance = _also_unknown(covariance, unknown, self.geometry.column_sizes, note)
+        for moves, cause in (unknown, note), (self._inverted[1], Remark.STRAIGHT_LOSS):
+            if moves.size:
+                covariance = _also_unknown(covariance, moves, self.geometry.column_sizes, cause)
 
         spread, notes = spread * self.correction, covariance.notes
         values, vectors = np.linalg.eigh(spread)

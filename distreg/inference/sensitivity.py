@@ -52,6 +52,8 @@ class Sensitivity:
         information H; None where the face has more dimensions than there are rows.
     given_leverages
         For HC2 and HC3, those of the fit that left the residuals, if that is another.
+    n_at_edge
+        How many of the effective parameters only took means to the edge of their range.
     """
 
     geometry: Geometry
@@ -59,6 +61,18 @@ class Sensitivity:
     n_effective: float
     bread: Matrix | None = None
     given_leverages: Leverages | None = None
+    n_at_edge: float = 0.0
+
+    @cached_property
+    def n_certain(self) -> float:
+        """The number of observations at that edge, whose variance vanishes."""
+        loss = self.geometry.problem.loss
+        return loss.n_certain(self.geometry.solution.params)[1] if self.n_at_edge else 0.0
+
+    @property
+    def n_idle(self) -> float:
+        """The residual degrees of freedom in those observations."""
+        return max(self.n_certain - self.n_at_edge, 0.0)
 
     @cached_property
     def inverse_root(self) -> Matrix:
@@ -70,7 +84,8 @@ class Sensitivity:
     def saturated(self) -> bool:
         """Whether the fit leaves no residual degrees of freedom."""
         loss = self.geometry.problem.loss
-        return loss.totals.n_obs - self.n_effective - loss.likelihood.n_absorbed <= 1e-8
+        used = self.n_effective + loss.likelihood.n_absorbed + self.n_idle
+        return loss.totals.n_obs - used <= 1e-8
 
     def free_shares(self) -> Floats:
         """Give each coefficient's share of the directions that the fit determines."""
@@ -81,8 +96,10 @@ class Sensitivity:
         """Prepare a robust covariance along the same directions."""
         assert self.unit_covariance is not None and self.bread is not None
         unit, bread = self.unit_covariance, self.bread
-        leverages = self.given_leverages
-        return Sandwich(self.geometry, unit, bread, self.n_effective, kind, settings, leverages)
+        used = self.n_effective + self.n_idle - self.n_certain
+        return Sandwich(
+            self.geometry, unit, bread, used, kind, settings, self.given_leverages, self.n_certain
+        )
 
     @property
     def leverages(self) -> Leverages | None:
@@ -120,7 +137,7 @@ def sensitivity(geometry: Geometry, identification: Identification) -> Sensitivi
         nothing = np.empty((0, 0))
         spent = _spent_at_the_edge(geometry, 0) if geometry.boundary[0] else 0
         covariance = Covariance(basis, nothing, identification.directions)
-        return Sensitivity(geometry, covariance, float(spent), nothing)
+        return Sensitivity(geometry, covariance, float(spent), nothing, n_at_edge=spent)
     wide = n_directions > n_rows and not geometry.dense and sparse.issparse(basis)
     # A low-rank face mixes every coefficient, but has few enough directions for the dense way.
     few = n_directions <= plan.MAX_DIRECTIONS
@@ -129,9 +146,8 @@ def sensitivity(geometry: Geometry, identification: Identification) -> Sensitivi
         return _wide(geometry, identification)
     unexamined = identification.undetermined.any() and identification.directions is None
     if not few or unexamined:
-        return Sensitivity(
-            geometry, None, np.nan if geometry.penalty_hessians else min(n_directions, n_rows)
-        )
+        used = np.nan if geometry.penalty_hessians else min(n_directions, n_rows)
+        return Sensitivity(geometry, None, used, n_at_edge=float(identification.diverging.sum()))
 
     information = geometry.information(basis, closeness=identification.closeness)
     found = sensitivity_along(
@@ -141,7 +157,7 @@ def sensitivity(geometry: Geometry, identification: Identification) -> Sensitivi
         return found
     assert found.bread is not None
     spent = _spent_at_the_edge(geometry, found.bread.shape[1])
-    return replace(found, n_effective=found.n_effective + spent)
+    return replace(found, n_effective=found.n_effective + spent, n_at_edge=spent)
 
 
 def sensitivity_along(

@@ -34,11 +34,19 @@ def deviance(loss: Loss, params: Floats) -> float:
 
 
 def statistics(
-    loss: Loss, params: Floats, fit_deviance: float, n_effective: float, scale: str | float | None
+    loss: Loss,
+    params: Floats,
+    fit_deviance: float,
+    n_effective: float,
+    scale: str | float | None,
+    n_idle: float = 0.0,
 ) -> Statistics:
-    """Estimate the dispersion, and evaluate the log-likelihood."""
+    """Estimate the dispersion, and evaluate the log-likelihood.
+
+    `n_idle` of the residual degrees of freedom lie in rows that cannot vary, and do not count.
+    """
     likelihood, n_obs = loss.likelihood, loss.totals.n_obs
-    df_resid = n_obs - n_effective
+    df_resid = n_obs - n_effective - n_idle
     pearson = loss.rows.sum(likelihood.pearson_chi2, params)
     if likelihood.estimates_scale(scale):
         spread = fit_deviance if scale == "dev" else pearson

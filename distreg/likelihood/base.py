@@ -218,6 +218,10 @@ class Likelihood(ABC):
         """Mark the rows that only an infinite linear predictor would fit better."""
         return np.zeros(len(sample.response), dtype=bool)
 
+    def certain(self, sample: Sample, params: Floats, closeness: float) -> Mask:
+        """Mark the rows whose fitted variance vanishes, so that they say nothing of the noise."""
+        return self.separated(sample, params, closeness)
+
     # Means and residuals.
 
     def linear(self, design: Design, params: Floats) -> Floats:

@@ -146,6 +146,13 @@ class GLMLikelihood(Likelihood):
         eta = self.predictor(sample, params)
         return self.unit.separated(sample.response, eta, closeness / sample.weights)
 
+    def certain(self, sample: Sample, params: Floats, closeness: float) -> Mask:
+        y, eta = sample.response, self.predictor(sample, params)
+        marks = self.unit.separated(y, eta, closeness / sample.weights)
+        if self.unit.bounded:
+            marks |= self.unit.on_boundary(sample, params)
+        return marks & np.isin(y, self.unit.responses)
+
     def mean(self, eta: Floats) -> Floats:
         return self.unit.mean(eta)
 

@@ -57,6 +57,13 @@ def _count_separated(sample: Sample, likelihood: Likelihood, params: Floats, clo
     return int(np.count_nonzero(likelihood.separated(sample, params, close)))
 
 
+def _count_certain(
+    sample: Sample, likelihood: Likelihood, params: Floats, close: float
+) -> tuple[int, float]:
+    marks = likelihood.certain(sample, params, close)
+    return int(marks.sum()), float(sample.repeats @ marks)
+
+
 @np.errstate(over="ignore", invalid="ignore")
 def _gram(sample: Sample, weigh: Weigh) -> tuple[Floats, int]:
     design, weights = weigh(sample)
@@ -216,6 +223,10 @@ class Loss:
     def n_separated(self, params: Floats) -> int:
         """Count the rows whose mean is within `closeness` of such an end."""
         return self.rows.sum(_count_separated, self.likelihood, params, self.closeness)
+
+    def n_certain(self, params: Floats) -> tuple[int, float]:
+        """Count the rows whose fitted variance vanishes, and their observations."""
+        return self.rows.sum(_count_certain, self.likelihood, params, self.closeness)
 
     def negligible(self, value: float, tol: float) -> float:
         """Give the fall in the objective that a step of `tol` standard errors is worth."""

@@ -173,6 +173,12 @@ class MultinomialLikelihood(Likelihood):
         shares = self.mean(self.predictor(sample, params))
         return np.asarray(self._ruled_out(sample, shares, closeness).any(axis=1))
 
+    def certain(self, sample: Sample, params: Floats, closeness: float) -> Mask:
+        shares = self.mean(self.predictor(sample, params))
+        return np.asarray(
+            self._ruled_out(sample, shares, closeness).sum(axis=1) == self.n_predictors
+        )
+
     def divergences(self, sample: Sample, params: Floats) -> Floats:
         log_shares = _log_shares(self.predictor(sample, params))
         return -np.sum(log_shares * self._observed(sample), axis=1)

@@ -37,6 +37,8 @@ _SENTENCES: dict[Note, str] = {
     Remark.CLUSTERS_FITTED_EXACTLY: "The model fits each cluster's total exactly, so the clusters "
     "show no error.",
     Remark.NEGATIVE_EIGENVALUES: "That estimate had negative eigenvalues, which were set to zero.",
+    Remark.STRAIGHT_LOSS: "The likelihood has no curvature along some coefficients, as for zero "
+    "counts under the identity link, so they have no robust error. Try the default link.",
     Remark.LEVELS_WITHOUT_ERRORS: "The levels of the large factors have no standard errors.",
     Remark.OVERLAPS_UNCOUNTED: "Only simple overlaps between the large factors are counted. If "
     "three overlap as age, period and cohort do, Df Model is too high.",
@@ -85,8 +87,15 @@ def words(note: Note) -> str:
             return trend_notes.words(note)
         case notes.Unconverged(advice, by_mm):
             return f"{advice} MM slows as v grows; method='auto' does not." if by_mm else advice
-        case notes.Separation(layout, diverging, n_rows):
-            return _separation(layout, diverging, n_rows)
+        case notes.Separation():
+            return _separation(note)
+        case notes.IncidentalLevels(terms, trials):
+            return (
+                f"There are only {trials:.3g} observations to each level of {list_names(terms)}, "
+                "so the other coefficients are biased away from zero, however many levels there "
+                "are: in matched pairs an odds ratio is squared. For matched sets or short panels "
+                "use conditional logistic regression, such as statsmodels' ConditionalLogit."
+            )
         case notes.Collinearity(layout, aliased):
             return _collinearity(layout, aliased)
         case notes.AbsorbedColumns(layout, aliased):
@@ -191,15 +200,23 @@ def _beside_large_factors(layout: Layout, marks: Mask) -> tuple[list[str], Mask]
     return [term.name for term in terms], others
 
 
-def _separation(layout: Layout, diverging: Mask, n_rows: int) -> str:
+def _separation(note: notes.Separation) -> str:
+    layout, diverging = note.layout, note.diverging
+    gain = f"fits {note.n_rows:,} row(s) perfectly, as happens for a level with only zero counts"
+    if note.n_narrowed:
+        perfect = f"fits {note.n_rows:,} row(s) perfectly and " if note.n_rows else ""
+        gain = (
+            f"{perfect}gives some class no probability in {note.n_narrowed:,} row(s), as happens "
+            "where a level never has that class"
+        )
     factors, others = _beside_large_factors(layout, diverging)
     remedy = "Use ridge= or a tight bound, or merge levels."
-    if factors and not others.any():
+    if factors and not (others.any() or note.n_narrowed):
         remedy = "The other coefficients are as if those rows had been left out."
     return (
         f"Separation: the fit keeps improving as {layout.listed(diverging)} grow(s) in size, "
-        f"which fits {n_rows:,} row(s) perfectly, as happens for a level with only zero counts. "
-        f"These estimates are arbitrary large numbers and have no standard error. {remedy}"
+        f"which {gain}. These estimates are arbitrary large numbers and have no standard error. "
+        f"{remedy}"
     )
 
 

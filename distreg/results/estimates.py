@@ -239,7 +239,10 @@ class Estimates:
 
     @property
     def df_resid(self) -> float:
-        """The sum of the frequency weights, less the effective number of parameters."""
+        """The sum of the frequency weights, less the effective number of parameters.
+
+        Rows that cannot vary, as in a level with only zero counts, are left out of both.
+        """
         return self._fit.statistics.df_resid
 
     @property
@@ -249,5 +252,9 @@ class Estimates:
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, from the log-likelihood and counting effective parameters."""
+        """Schwarz's criterion, from the log-likelihood and counting effective parameters.
+
+        Each change under `Fused`, or jump under ``jumps=``, also costs the log of the number of
+        levels, for its place.
+        """
         return self._fit.bic

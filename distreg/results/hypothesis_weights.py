@@ -219,4 +219,5 @@ def _boundary_llf(system: System, free: Fit) -> float:
         value = ParameterProfile(loss, params).maximum()[0]
         loss = replace(loss, likelihood=loss.likelihood.with_parameter(value))
     deviance, used = statistics.deviance(loss, params), free.statistics.n_effective - 1
-    return statistics.statistics(loss, params, deviance, used, free.options.scale).llf
+    n_idle = loss.totals.n_obs - free.statistics.n_effective - free.statistics.df_resid
+    return statistics.statistics(loss, params, deviance, used, free.options.scale, n_idle).llf
