@@ -11,6 +11,7 @@ from distreg.constraints.base import numbers
 from distreg.constraints.parser import parse
 from distreg.design.layout import Layout
 from distreg.design.matrices.base import DenseDesign
+from distreg.design.matrices.blocks import as_design
 from distreg.errors import DistregError, suggest
 from distreg.inference.covariance import Covariance
 from distreg.linalg.elimination import CANCELLATION, eliminate
@@ -19,7 +20,7 @@ from distreg.linalg.square_root import positive, unit_rows
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """The statement that ``rows @ params == values``."""
+    """The statement that ``rows @ params == values``. For `errors` the rows may be sparse."""
 
     rows: Floats
     values: Floats
@@ -42,8 +43,8 @@ class Hypothesis:
 
     def errors(self, covariance: Covariance) -> Floats:
         """Give the standard error of each row; NaN for one that is held or not identified."""
-        variances = covariance.of_rows(DenseDesign(self.rows))
-        return np.where(self._along(covariance).any(axis=1), np.sqrt(variances), np.nan)
+        variances = covariance.of_rows(as_design(self.rows))
+        return np.where(abs(self._along(covariance)).sum(axis=1) > 0, np.sqrt(variances), np.nan)
 
     def wald(self, params: Floats, covariance: Covariance) -> tuple[float, int]:
         """Give the statistic for all rows together, and how many of them are independent."""
@@ -79,9 +80,9 @@ class Hypothesis:
 
     def _along(self, covariance: Covariance) -> Floats:
         """Give the rows in the coordinates of the active face, with rounding set to zero."""
-        along = np.asarray(self.rows @ covariance.basis)
-        size = np.abs(self.rows) @ abs(covariance.basis)
-        return np.where(np.abs(along) > 100 * CANCELLATION * size, along, 0.0)
+        along = self.rows @ covariance.basis
+        size = abs(self.rows) @ abs(covariance.basis)
+        return along * (abs(along) > 100 * CANCELLATION * size)
 
 
 def _from_text(text: str, layout: Layout) -> tuple[Floats, Floats]:

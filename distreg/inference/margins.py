@@ -1,7 +1,7 @@
 """Marginal effects on the mean, with errors by the delta method."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,19 +9,21 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from distreg.arrays import Floats, Indices, Mask
+from distreg.arrays import Floats, Mask
 from distreg.design.encoders.formula import FormulaEncoder
 from distreg.design.encoders.variables import Variable, computed, design_at, own_values
 from distreg.design.matrices.base import DenseDesign, Design
-from distreg.design.matrices.blocks import SparseDesign
+from distreg.design.matrices.blocks import SparseDesign, scale_rows, with_columns
 from distreg.design.tables.table import Table
 from distreg.errors import DistregError, suggest
 from distreg.fitting.geometry import place
 from distreg.inference.contrasts import Hypothesis
+from distreg.inference.covariance import runs
 from distreg.inference.curves import all_variables, columns_of, main_effect
 from distreg.inference.effects import warn_of_left_out
 from distreg.inference.fitted import Fitted
 from distreg.inference.intervals import Contrasts, Method, known_covariance, reference_df
+from distreg.likelihood.mean import MeanModel
 
 _PLACES = ("overall", "mean", "median", "zero")
 _KINDS = ("dydx", "eyex", "dyex", "eydx")
@@ -29,59 +31,82 @@ _KINDS = ("dydx", "eyex", "dyex", "eydx")
 
 @dataclass(frozen=True, eq=False)
 class _Averager:
-    """Averages effects over the rows, or takes them at one typical row."""
+    """Averages effects over the rows, or takes them at one typical row.
+
+    A separated row's mean counts as at the end of its range while it is within `closeness` of it.
+    That is negative for the other rows.
+    """
 
     fit: Fitted
     at: str
     kind: str
     weights: Floats
     offset: Floats
-    separated: Mask
-
-    def of_columns(self, columns: Indices) -> "_Averager":
-        """Give the averager for a change in some columns.
-
-        Unless their own coefficients diverge, the mean of a separated row stays at the end of its
-        range, and adds nothing to the effect or its gradient.
-        """
-        settled = not self.fit.identification.undetermined[columns].any()
-        if settled and self.at == "overall" and self.kind.startswith("dy"):
-            return replace(self, weights=np.where(self.separated, 0.0, self.weights))
-        return self
+    closeness: Floats
 
     def rows(self, design: Design) -> Design:
         """Give the rows at which effects are taken. Away from "overall", that is their mean."""
         return design if self.at == "overall" else DenseDesign(design.rmatvec(self.weights)[None])
 
-    def _response(self, rows: Design, shift: float = 0.0) -> tuple[Floats, Floats, Floats, Floats]:
-        """Give the rows' weights, and the mean or its logarithm with two derivatives."""
-        overall = self.at == "overall"
-        link = self.fit.specification.likelihood.require_mean_model("a marginal effect").link
-        eta = (
-            shift
-            + rows.matvec(self.fit.params)
-            + (self.offset if overall else self.weights @ self.offset)
-        )
-        mean, (first, second) = link.mean(eta), link.derivatives(eta)
-        weights = self.weights if overall else np.ones(1)
-        if self.kind.startswith("dy"):
-            return weights, mean, first, second
-        with np.errstate(all="ignore"):
-            return weights, np.log(mean), first / mean, second / mean - (first / mean) ** 2
+    @property
+    def _model(self) -> MeanModel:
+        return self.fit.specification.likelihood.require_mean_model("a marginal effect")
 
-    def slope(self, rows: Design, change: Design, values: Floats) -> tuple[float, Floats]:
-        """Give a derivative and its gradient, from that of the rows and the variable's values."""
-        weights, _, first, second = self._response(rows)
+    def _predictor(self, rows: Design) -> tuple[Floats, Floats]:
+        """Give the rows' weights and their linear predictor."""
+        eta = rows.matvec(self.fit.params)
+        if self.at == "overall":
+            return self.weights, eta + self.offset
+        return np.ones(1), eta + self.weights @ self.offset
+
+    def _at_end(self, mean: Floats) -> Mask:
+        if self.at != "overall" or self.closeness.max() < 0:
+            return np.zeros(mean.shape, dtype=bool)
+        low, high = self._model.means
+        return np.minimum(mean - low, high - mean) <= self.closeness
+
+    def _response(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
+        """Give the mean or its logarithm, with two derivatives. The rows are the last axis."""
+        link = self._model.link
+        parts = link.mean(eta.ravel()), *link.derivatives(eta.ravel())
+        value, first, second = (each.reshape(eta.shape) for each in parts)
+        at_end = self._at_end(value)
+        if self.kind.startswith("ey"):
+            with np.errstate(all="ignore"):
+                value, first, second = np.log(value), first / value, second / value
+                second -= first**2
+        if at_end.any():
+            # There the slope has a limit, which owes nothing to the coefficients that diverge.
+            limit = np.round(first) * self.kind.startswith("ey")
+            at_end &= (np.abs(first - limit) < 1e-3) | self.kind.startswith("dy")
+            first, second = np.where(at_end, limit, first), np.where(at_end, 0.0, second)
+        return value, first, second
+
+    def slope(self, rows: Design, change: Design, values: Floats) -> sparse.csr_array:
+        """Give a derivative and then its gradient, from the rows' `change` and the `values`."""
+        weights, eta = self._predictor(rows)
+        _, first, second = self._response(eta)
         weights = weights * (values if self.kind.endswith("ex") else 1.0)
         rate = change.matvec(self.fit.params)
         gradient = rows.rmatvec(weights * second * rate) + change.rmatvec(weights * first)
-        return float(weights @ (first * rate)), gradient
+        return sparse.csr_array(np.r_[weights @ (first * rate), gradient][None])
 
-    def level(self, rows: Design, move: Floats | None = None) -> Floats:
-        """Give the average response and then its gradient, with any `move` added to every row."""
-        move = np.zeros(rows.shape[1]) if move is None else move
-        weights, value, first, _ = self._response(rows, float(move @ self.fit.params))
-        return np.r_[weights @ value, rows.rmatvec(weights * first) + (weights @ first) * move]
+    def levels(self, rows: Design, moves: sparse.csr_array | None = None) -> sparse.csr_array:
+        """Give the average response and then its gradient, with each move added to every row."""
+        moves = sparse.csr_array((1, rows.shape[1])) if moves is None else moves
+        (weights, eta), shifts, parts = self._predictor(rows), moves @ self.fit.params, []
+        # Under the log link a move only scales the means.
+        scales = self.fit.specification.likelihood.logarithmic and self.kind.startswith("dy")
+        scales = scales and not self._at_end(self._model.link.mean(eta)).any()
+        taken = np.zeros(1) if scales else shifts
+        for run in runs(len(taken), 8 * max(rows.shape)):
+            value, first, _ = self._response(eta + taken[run, None])
+            gradients = rows.rmatvec((weights * first).T).T
+            parts.append(sparse.csr_array(np.c_[first @ weights, value @ weights, gradients]))
+        found = sparse.vstack(parts, format="csr")
+        found = sparse.csr_array(np.exp(shifts)[:, None]) @ found if scales else found
+        own = found[:, 2:] + scale_rows(moves, found[:, [0]].toarray().ravel())
+        return sparse.hstack([found[:, [1]], own], format="csr")
 
     def typical(self, values: Floats) -> Floats:
         """Put one typical value in the place of a column's own, unless effects are "overall"."""
@@ -98,56 +123,64 @@ class _Averager:
         return np.where(known, middle, np.nan)
 
 
-_Effect = tuple[str, float, Floats]
+# Names, and for each a row of the effect and then its gradient.
+_Effects = tuple[list[str], sparse.csr_array]
 
 
-def _by_column(averager: _Averager, design: Design, dummy: bool) -> Iterator[_Effect]:
-    layout, original = averager.fit.specification.layout, design.toarray()
-    values = original.copy()
+def _by_column(averager: _Averager, design: Design, dummy: bool) -> Iterator[_Effects]:
+    layout, rows = averager.fit.specification.layout, averager.rows(design)
+
+    def column_of(whole: Design, at: int) -> Floats:
+        return whole.matvec(np.eye(1, layout.size, at)[0])
+
+    if averager.at != "overall":
+        typical = rows.toarray().copy()
+        for column in layout.slopes:
+            typical[0, column] = averager.typical(column_of(design, column))[0]
+        rows = DenseDesign(typical)
+    ones = SparseDesign(np.ones((rows.shape[0], 1)))
     for column in layout.slopes:
-        values[:, column] = averager.typical(original[:, column])
-    values = averager.rows(DenseDesign(values)).toarray()
-    for column in layout.slopes:
-        name, own = str(layout.names[column]), values[:, column].copy()
-        mean = averager.of_columns(np.array([column]))
-        if dummy and np.isin(original[:, column], (0, 1)).all():
-            ends = []
-            for end in (0.0, 1.0):
-                values[:, column] = end
-                ends.append(mean.level(DenseDesign(values)))
-            values[:, column], difference = own, ends[1] - ends[0]
-            yield name, difference[0], difference[1:]
+        names = [str(layout.names[column])]
+        if dummy and np.isin(column_of(design, column), (0, 1)).all():
+            ends = (np.full((rows.shape[0], 1), end) for end in (0.0, 1.0))
+            low, high = (averager.levels(with_columns(rows, np.r_[column], e)) for e in ends)
+            yield names, high - low
         else:
-            unit = np.broadcast_to(np.eye(1, layout.size, column), values.shape)
-            yield name, *mean.slope(DenseDesign(values), DenseDesign(unit), own)
+            unit = ones.combine(sparse.eye_array(1, layout.size, k=column, format="csr"))
+            yield names, averager.slope(rows, unit, column_of(rows, column))
 
 
 def _derivative(
     design: Callable[[Floats], Design], values: Floats, span: tuple[float, float]
-) -> Floats:
+) -> sparse.csr_array:
     """Differentiate each row of a design, leaving out jumps.
 
     The slopes on the two sides are averaged. One that changes with the length of the step has met a
     jump, and one that leaves the fitted range may find a curve cut off; neither counts.
     """
-    (low, high), centre = span, design(values).toarray()
+    (low, high), centre = span, design(values).tosparse()
     step = 1e-5 * np.minimum(high - low, np.abs(values) + 1e-3 * (high - low))
     step = np.nan_to_num(step + 1e-9 * np.abs(values), nan=1.0)
-    total, count = np.zeros((2, *centre.shape))
+    slopes = []
     for side in (-step, step):
         leaves = (
             (low <= values) & (values <= high) & ((values + side < low) | (values + side > high))
         )
         far, near = (
-            (design(np.where(leaves, values, values + own)).toarray() - centre) / own[:, None]
+            scale_rows(design(np.where(leaves, values, values + own)).tosparse() - centre, 1 / own)
             for own in (side, side / 4)
         )
-        steady = np.isclose(far, near, rtol=0.1, atol=0) & ~leaves[:, None]
-        total, count = total + np.where(steady, near, 0.0), count + steady
-    return total / np.maximum(count, 1)
+        unsteady = abs(far - near) > 0.1 * abs(near)
+        slopes.append((near - near * unsteady, unsteady, 1.0 * leaves))
+    # Where one side does not count, the other stands for both.
+    total = sum(
+        own + own * unsteady + scale_rows(own, leaves)
+        for (own, _, _), (_, unsteady, leaves) in (slopes, slopes[::-1])
+    )
+    return sparse.csr_array(total / 2)
 
 
-def _by_variable(averager: _Averager, encoder: FormulaEncoder, table: Table) -> Iterator[_Effect]:
+def _by_variable(averager: _Averager, encoder: FormulaEncoder, table: Table) -> Iterator[_Effects]:
     variables = list(all_variables(averager.fit).values())
     warn_of_left_out([each.name for each in variables if each.levels is None and not each.span])
     numeric = {
@@ -161,40 +194,42 @@ def _by_variable(averager: _Averager, encoder: FormulaEncoder, table: Table) -> 
     def design(variable: Variable, values: Any, terms: Any = encoder.terms) -> Design:
         return design_at(encoder, numeric | {variable: values}, terms, table)
 
-    def at_levels(variable: Variable, levels: pd.Index) -> Iterator[Floats]:
-        columns = columns_of(fit, variable)
-        mean, term = averager.of_columns(columns), main_effect(fit, variable)
-        rows = (mean.rows(design(variable, pd.Index([at]).repeat(len(table)))) for at in levels)
+    def at_levels(variable: Variable, levels: pd.Index) -> sparse.csr_array:
+        term = main_effect(fit, variable)
+        each = (design(variable, pd.Index([at]).repeat(len(table))) for at in levels)
+        rows = map(averager.rows, each)
         if not (term and term.effects and len(variable.terms) == 1):
-            return map(mean.level, rows)
+            return sparse.vstack(list(map(averager.levels, rows)), format="csr")
         # Another level moves every row alike, so one design serves for all.
-        base, coding = next(rows), place(term.effects.matrix, columns, size)
-        moves = ((coding[[at]] - coding[[0]]).toarray()[0] for at in range(len(levels)))
-        return (mean.level(base, move) for move in moves)
+        coding = place(term.effects.matrix, columns_of(fit, variable), size)
+        return averager.levels(next(rows), coding - coding[np.zeros(len(levels), dtype=int)])
 
-    def differences(variable: Variable) -> Iterator[_Effect]:
-        assert variable.levels is not None
-        means = dict(zip(variable.levels, at_levels(variable, variable.levels), strict=True))
-        for level in variable.levels.drop(variable.reference):
-            difference = means[level] - means[variable.reference]
-            name = variable.name if variable.span else f"{variable.name}[T.{level}]"
-            yield name, difference[0], difference[1:]
+    def differences(variable: Variable) -> _Effects:
+        levels = variable.levels
+        assert levels is not None
+        means, base = at_levels(variable, levels), levels.get_loc(variable.reference)
+        others = np.delete(np.arange(len(levels)), base)
+        names = [
+            variable.name if variable.span else f"{variable.name}[T.{each}]"
+            for each in levels[others]
+        ]
+        return names, means[others] - means[np.full(len(others), base)]
 
     jumps: set[str] = set()
     for variable in variables:
         if variable.levels is not None:
-            yield from differences(variable)
+            yield differences(variable)
         elif variable.span:
             values = numeric[variable]
             columns = columns_of(fit, variable)
             change = _derivative(
                 partial(design, variable, terms=variable.terms), values, variable.span
             )
-            if change.any():
+            if change.count_nonzero():
                 rows, own = averager.rows(design(variable, values)), np.nan_to_num(values)
                 own = own if averager.at == "overall" else averager.weights @ own[:, None]
                 rates = averager.rows(SparseDesign(place(change, columns, size)))
-                yield variable.name, *averager.of_columns(columns).slope(rows, rates, own)
+                yield [variable.name], averager.slope(rows, rates, own)
             # What jumps with a number, such as I(age > 50), has a difference of its own.
             for factor in dict.fromkeys(f for term in variable.terms for f in term.factors):
                 step, reads = computed(encoder, factor), encoder.scope.compile(factor).columns
@@ -205,7 +240,7 @@ def _by_variable(averager: _Averager, encoder: FormulaEncoder, table: Table) -> 
                     and step.name not in jumps
                 ):
                     jumps.add(step.name)
-                    yield from differences(step)
+                    yield differences(step)
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,10 +292,14 @@ def marginal_effects(
     whole = fit.live().rows.in_memory("Marginal effects")
     sample, encoder = whole.counted, dataset.encoder
     offset = np.zeros(len(sample.response)) if sample.offset is None else sample.offset
-    separated = np.zeros(len(offset), dtype=bool)
+    likelihood, near = fit.specification.likelihood, np.full(len(offset), -1.0)
     if (closeness := fit.identification.closeness) is not None:
-        separated = fit.specification.likelihood.separated(sample, fit.params, closeness)
-    averager = _Averager(fit, at, kind, sample.repeats / sample.repeats.sum(), offset, separated)
+        separated = likelihood.separated(sample, fit.params, closeness)
+        near[separated] = 100 * closeness / sample.weights[separated]
+    # A share stands for its trials, whether they came as a second column or as var_weights.
+    shares = likelihood.require_mean_model("a marginal effect").responses == (0, 1)
+    counts = sample.weights if shares else sample.repeats
+    averager = _Averager(fit, at, kind, counts / counts.sum(), offset, near)
     terms = [term for term in layout.terms if term.kind != "intercept"]
     used = [name for term in terms for name in term.variables]
     simple = len(set(used)) == len(used) == len(terms) == len(layout.slopes)
@@ -275,8 +314,10 @@ def marginal_effects(
         )
     if not found:
         raise DistregError("The model has no factor and no number, so it has no marginal effects.")
-    names, values, gradients = (np.array(each) for each in zip(*found, strict=True))
+    names = [name for own, _ in found for name in own]
+    stacked = sparse.vstack([rows for _, rows in found], format="csr")
+    values, gradients = stacked[:, [0]].toarray().ravel(), stacked[:, 1:]
     errors = Hypothesis(gradients, 0 * values).errors(known_covariance(fit))
     signed = np.isin(names, _signed_effects(fit) if method.needs_rows and kind == "dydx" else [])
     contrasts = _Signed(fit, method, values, errors, gradients, reference_df(fit), signed)
-    return names.tolist(), contrasts
+    return names, contrasts

@@ -166,7 +166,7 @@ class Interpretation(Uncertainty):
         Where each variable is one column, these are statsmodels' derivatives by column. Otherwise
         they are by variable, through splines and interactions: a derivative for a number, and the
         difference from the reference level for a factor or a 0/1 variable. The rows keep their
-        offsets and exposures, and count by their frequency weights.
+        offsets and exposures, and count by their frequency weights and binomial trials.
 
         Parameters
         ----------
