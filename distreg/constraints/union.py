@@ -24,6 +24,12 @@ T = TypeVar("T")
 _PROJECTION_NODES = 2000
 
 
+def rises(effects: sparse.csr_array, point: Floats) -> Floats:
+    """Give each effect less the one before, and zero where that is only rounding."""
+    steps, sizes = np.diff(effects @ point), abs(effects) @ np.abs(point)
+    return np.where(np.abs(steps) <= CANCELLATION / 10 * (sizes[1:] + sizes[:-1]), 0.0, steps)
+
+
 @dataclass(frozen=True, eq=False)
 class UnionSet(Set, Pieces):
     """A set that offers `Pieces`, and is projected onto by searching them."""
@@ -36,10 +42,8 @@ class UnionSet(Set, Pieces):
         return self
 
     def rises(self, point: Floats) -> Floats:
-        """Give each effect less the one before, and zero where that is only rounding."""
-        values, sizes = self.effects @ point, abs(self.effects) @ np.abs(point)
-        rises = np.diff(values)
-        return np.where(np.abs(rises) <= CANCELLATION / 10 * (sizes[1:] + sizes[:-1]), 0.0, rises)
+        """Give the `rises` of its effects."""
+        return rises(self.effects, point)
 
     def piece(self, point: Floats) -> Set:
         """Give a convex part of the set that is nearest to a point."""

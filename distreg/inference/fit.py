@@ -28,6 +28,7 @@ from distreg.inference.identification import Identification
 from distreg.inference.normal_model import IrregularError, NormalModel
 from distreg.inference.notes import Note, Obstacle
 from distreg.inference.optimality import gap_of
+from distreg.inference.places import cost_of_places
 from distreg.inference.relaxation import relaxed_model
 from distreg.inference.sampling import Sampling
 from distreg.inference.statistics import Statistics, null_deviance
@@ -144,6 +145,10 @@ class Fit(Fitted):
     @cached_property
     def constrained(self) -> list[Indices]:
         return [each.columns for each in self.penalties]
+
+    @cached_property
+    def cost_of_places(self) -> float:
+        return cost_of_places(self.optimum)
 
     @cached_property
     def split(self) -> bool:

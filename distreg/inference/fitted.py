@@ -80,6 +80,8 @@ class Fitted(ABC):
         The levels of the factors after a formula's ``|``; None if it has none.
     parameter_limits
         The 95% interval of the family's own parameter, if that was estimated.
+    cost_of_places
+        What BIC charges for the places of changes and jumps.
     cautions, notes
         What the user is warned of at once, and how the fit is to be read.
     """
@@ -115,6 +117,7 @@ class Fitted(ABC):
     relaxed: NormalModel | None
     absorbed: AbsorbedLevels | None
     parameter_limits: tuple[float, float] | None
+    cost_of_places: float
     cautions: Sequence[Note]
     notes: Sequence[Note]
 
@@ -142,5 +145,10 @@ class Fitted(ABC):
     @property
     def bic(self) -> float:
         """Schwarz's information criterion."""
+        return -2 * self.statistics.llf + self.bic_penalty
+
+    @property
+    def bic_penalty(self) -> float:
+        """What that criterion adds to minus twice the log-likelihood."""
         n_obs = self.specification.totals.n_obs
-        return -2 * self.statistics.llf + float(np.log(n_obs)) * self.n_estimated
+        return float(np.log(n_obs)) * self.n_estimated + self.cost_of_places

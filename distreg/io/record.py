@@ -221,6 +221,7 @@ class SavedFit(Fitted):
     )
     optimality_gap: float = _key("inference", "optimality_gap", older=np.nan)
     parameter_limits: tuple[float, float] | None = _key("inference", "parameter_limits", older=None)
+    cost_of_places: float = _key("inference", "cost_of_places", older=0.0)
     split: bool = _key("inference", "split", older=_was_split)
     support: Support = _key("inference", "support", older=Support())
     relaxed_parts: dict[str, Floats] | None = _key(

@@ -85,14 +85,15 @@ class Path(Generic[R]):
         """For each value: the objective, the distance from the sets, and the fit statistics.
 
         ``distance`` is the root of the sum of the squared distances, and ``df`` the effective
-        number of parameters. ``ebic`` is the extended BIC: ``bic + 2 log(comb(p, k))`` where k of p
+        number of parameters. ``bic`` also charges for the places of changes and jumps.
+        ``ebic`` is the extended BIC: ``bic + 2 log(comb(p, k))`` where k of p
         coefficients or groups were chosen, and otherwise ``bic``. ``llf`` and the criteria use one
         `scale` for all fits, so they may differ from those of each fit alone.
         """
         rows = []
         for fit in self._fits:
             llf, df = self._llf(fit), fit.n_estimated
-            bic = -2 * llf + float(np.log(fit.specification.totals.n_obs)) * df
+            bic = -2 * llf + fit.bic_penalty
             rows.append(
                 {
                     "objective": float(fit.solution.history[-1]),
