@@ -14,7 +14,7 @@ from distreg.constraints.text import as_constraints
 from distreg.design.build import from_arrays
 from distreg.design.encoders.arrays import ArrayEncoder, with_ones
 from distreg.design.layout import Layout, Term
-from distreg.errors import DistregError, import_extra
+from distreg.errors import DistregError, import_extra, warn
 from distreg.families import Binomial, Multinomial
 from distreg.fitting.building import specify
 from distreg.likelihood.choice import is_categorical, likelihood_for
@@ -45,6 +45,8 @@ def _responses(family: Any) -> tuple[float, float]:
 
 
 class _DistanceEstimator(BaseEstimator):
+    _misleads = False
+
     def __init__(
         self,
         family: Any = None,
@@ -143,6 +145,7 @@ class _DistanceEstimator(BaseEstimator):
                 sample_weight = np.full(len(y), sample_weight)
             if not sample_weight.any():
                 raise DistregError("Every sample_weight is zero. At least one must be positive.")
+        self._misleads = False
         if self.formula is not None:
             return self._fit_formula(X, y, sample_weight, family)
         X = with_ones(X) if self.fit_intercept else X
@@ -176,9 +179,31 @@ class _DistanceEstimator(BaseEstimator):
         self.results_ = model.fit(self.v, ridge=self.ridge)
         fit = self.results_._fit
         params = fit.params.reshape(fit.specification.likelihood.n_predictors, -1)
-        # A formula puts its intercept first.
-        has_one = len(fit.specification.layout.intercepts)
-        return np.roll(params, -1, axis=1) if has_one else np.pad(params, ((0, 0), (0, 1)))
+        layout, names = fit.specification.layout.predictors, self._feature_names
+        terms = [term for term in layout.terms if term.kind != "intercept"]
+        read = [term.variables for term in terms for _ in term.columns]
+        # scikit-learn takes the i-th coefficient for that of the i-th column of X.
+        aligned = all(len(own) == 1 for own in read) and len(set(read)) == len(read)
+        places = [names.index(own[0]) for own in read] if aligned else range(len(read))
+        self._misleads = not aligned and len(read) == len(names)
+        found = np.zeros((len(params), len(names if aligned else read) + 1))
+        found[:, list(places)] = params[:, layout.slopes]
+        found[:, -1] = params[:, layout.intercepts].sum(axis=1)
+        return found
+
+    @property
+    def coef_(self) -> Floats:
+        """The coefficients but for the intercept."""
+        if self._misleads:
+            warn(
+                "coef_ is in the order of the formula's terms, which are not one for each column "
+                "of X, so it cannot rank those columns. Read results_.params, which has names."
+            )
+        return self._coef
+
+    @coef_.setter
+    def coef_(self, values: Floats) -> None:
+        self._coef = values
 
     def _checked(self, X: Any, y: Any = "no_validation", **options: Any) -> Any:
         """Validate X, or X and y. For a formula X becomes a frame, whose columns may be text."""
@@ -201,11 +226,11 @@ class _DistanceEstimator(BaseEstimator):
         eta = self.results_.predict(X, which="linear").to_numpy()
         if np.isnan(eta).any():
             raise DistregError("X has a missing value. Impute it, or drop the row.")
-        if self.coef_.ndim == 1:
+        if self._coef.ndim == 1:
             return eta
         # As in `coef_`, the reference class has zeros if there are several others.
         eta = eta.reshape(len(eta), -1)
-        return np.pad(eta, ((0, 0), (len(self.coef_) - eta.shape[1], 0)))
+        return np.pad(eta, ((0, 0), (len(self._coef) - eta.shape[1], 0)))
 
     def _mean(self, eta: Floats) -> Floats:
         return valid_mean(self.results_._fit, eta, np.abs(self.intercept_))
@@ -229,7 +254,7 @@ class DistanceRegressor(RegressorMixin, _DistanceEstimator):
         Whether to add an intercept.
     formula : str, optional
         Terms in the columns, such as ``"s(age) + region"``, in place of a slope for each. `coef_`
-        then holds their coefficients.
+        follows the columns of X if each has at most one coefficient, and else the terms.
 
     Attributes
     ----------
@@ -288,7 +313,7 @@ class DistanceClassifier(ClassifierMixin, _DistanceEstimator):
         Whether to add an intercept.
     formula : str, optional
         Terms in the columns, such as ``"s(age) + region"``, in place of a slope for each. `coef_`
-        then holds their coefficients.
+        follows the columns of X if each has at most one coefficient, and else the terms.
 
     Attributes
     ----------

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from distreg.arrays import Floats, to_dense
 from distreg.constraints.bregman import BregmanSet
+from distreg.constraints.references import BY_HAND, new_reference
 from distreg.constraints.selection import Selection, select
 from distreg.constraints.sets import Set
 from distreg.constraints.tunable import Tunable
@@ -61,7 +62,14 @@ class Constraint(ABC):
 
     def _doubts(self, selection: Selection) -> list[str]:
         """Give warnings that the constraint may hold for something other than what was meant."""
-        return []
+        given = (getattr(self, item.name) for item in fields(self))
+        labels = [each for each in given if isinstance(each, pd.Series)]
+        found = (
+            new_reference(each, term, selection.layout)
+            for each in labels
+            for term in selection.layout.terms
+        )
+        return [f"In {self!r}: {each}" for each in dict.fromkeys(found) if each]
 
     @property
     def _shapes(self) -> bool:
@@ -162,10 +170,10 @@ def numbers(values: Any, name: str, *, infinite: bool = False) -> Floats:
 def labelled(values: Any, name: str, *, infinite: bool = False) -> Any:
     """Copy an argument as `numbers` does, but keep the names on a Series or a dict."""
     if isinstance(values, dict):
-        values = pd.Series(values)
+        values = pd.Series(values, name=BY_HAND)
     array = numbers(values, name, infinite=infinite)
     if isinstance(values, pd.Series) and values.index.inferred_type == "string":
-        return pd.Series(array, index=values.index)
+        return pd.Series(array, index=values.index, name=values.name)
     return array
 
 

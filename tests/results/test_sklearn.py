@@ -107,3 +107,22 @@ def test_a_grid_varies_an_argument_of_a_constraint(data):
     assert estimator.constraints[0].k == 1
     with pytest.raises(d.DistregError, match="exactly one constraint with the argument 'on'"):
         estimator.set_params(constraints__on=0)
+
+
+@pytest.mark.parametrize("formula", ["c + a + b", "c + b", "I(c**3) + a", "0 + c + a"])
+def test_a_formulas_coefficients_follow_the_columns(formula):
+    from sklearn.feature_selection import SelectFromModel
+
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 3)), columns=list("abc"))
+    classes = np.digitize(X.c + np.random.default_rng(1).normal(size=300), [-1, 1])
+    for kind, y in (DistanceRegressor, 3 * X.c), (DistanceClassifier, classes):
+        selector = SelectFromModel(kind(formula=formula)).fit(X, y)
+        assert selector.get_feature_names_out().tolist() == ["c"]
+
+
+def test_coefficients_that_only_seem_to_follow_the_columns_are_warned_of():
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 3)), columns=list("abc"))
+    fitted = DistanceRegressor(formula="c * a").fit(X, X.a * X.c)
+    assert_allclose(fitted.predict(X), X.a * X.c, atol=1e-9)
+    with pytest.warns(UserWarning, match="order of the formula's terms"):
+        assert_allclose(fitted.coef_, [0, 0, 1], atol=1e-9)
