@@ -10,6 +10,7 @@ import pandas as pd
 
 from distreg.arrays import Indices
 from distreg.design.tables.levels import Labels
+from distreg.design.tables.outcomes import no_rows
 from distreg.design.tables.table import Table, as_numbers
 from distreg.design.tables.text import warn_of_near_twins
 from distreg.design.tables.times import read_times
@@ -38,9 +39,11 @@ def fit_groups(
     if not names or not all(isinstance(name, str | int) for name in names):
         raise DistregError("by must be the name of a column, or a list of names.")
     labels = pd.DataFrame({str(name): table[str(name)] for name in names})
+    if labels.dropna().empty:
+        raise no_rows(len(table), labels.isna().sum().to_dict())
     grouped = labels.groupby(list(labels), observed=True, sort=True)
     codes, keys = grouped.ngroup().fillna(-1).to_numpy(int), grouped.size().index
-    if len(keys) == 0 or request.time in labels:
+    if request.time in labels:
         raise DistregError(f"by={by!r} leaves no series. Name the column that tells them apart.")
     if n_lost := int(np.sum(codes < 0)):
         warn(f"{n_lost:,} row(s) have no value of {list_names(list(labels))}, and are left out.")

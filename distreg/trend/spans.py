@@ -59,7 +59,7 @@ def _limits_of_numbered(value: Any, times: pd.Index, spelling: str) -> tuple[pd.
     """Read a number as the times are written, and all else by the dates that they stand for."""
     dates, text = packed.as_dates(times), str(value).strip()
     if not re.fullmatch(r"\d+(\.\d*)?", text):
-        if dates.dtype == "period[Y]" and re.fullmatch(r"\d{4}\D\d\d(\d\d)?", text):
+        if dates.dtype == "period[Y-DEC]" and re.fullmatch(r"\d{4}\D\d\d(\d\d)?", text):
             value = text[:4]
         return _limits_of(value, dates)
     number = float(text)

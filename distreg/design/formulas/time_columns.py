@@ -18,6 +18,8 @@ from distreg.design.tables.times import ISO, MIXED, read_times
 from distreg.design.tables.zones import NO_ONE_ZONE
 from distreg.errors import DistregError, warn
 
+# The spelling of a column that stands in for times with their days, whatever the formula says.
+IN_DAYS = "days"
 _ON_A_LINE = ("s", "te", "bs", "cr", "poly", "center", "scale", "clock", "seasons")
 
 
@@ -64,10 +66,11 @@ def with_spellings(names: dict[str, Any], spelt: Mapping[str, str]) -> None:
     columns = [(names[key], spelling) for key, spelling in spelt.items()]
 
     def call(function: Callable[..., Any], times: Any, /, *args: Any, **options: Any) -> Any:
-        if function is seasons or not args:
-            for column, spelling in columns:
-                if column is times:
-                    options.setdefault("spelling", spelling)
+        spelling = next((each for column, each in columns if column is times), None)
+        if spelling == IN_DAYS and function is clock:
+            return clock(times)
+        if spelling and (function is seasons or not args):
+            options.setdefault("spelling", spelling)
         return function(times, *args, **options)
 
     if columns:
@@ -96,6 +99,19 @@ def warn_of_packed(factors: Iterable[FormulaFactor], table: Table) -> None:
                     "takes for plain numbers, so that some neighbours lie far apart. In its place "
                     f"write clock({quote(name)}) to count days, or I({quote(name)}) to keep this."
                 )
+
+
+def warn_of_packed_ranges(
+    factors: Iterable[FormulaFactor], table: Table, ranges: Mapping[str, tuple[float, float]]
+) -> None:
+    """Warn where the `ranges` of partitions, whose rows are not at hand, look like dates."""
+    for function, name, _ in (call for each in factors for call in _calls(each, table)):
+        spelling = packed.spelling_of(pd.Index(ranges.get(name, ())))
+        if function in ("clock", "seasons") and spelling in packed.PACKED:
+            warn(
+                f"{name!r} is taken as plain numbers, though it may hold dates. For a Dask frame "
+                f"say how they are spelt, as in {function}(..., spelling={spelling!r})."
+            )
 
 
 def _skips(numbers: pd.Index) -> bool:

@@ -26,10 +26,10 @@ _PERIODS = {
     "YYYY.MM": (100, 100, "M"),
     "YYYY.WW": (100, 100, "W-SUN"),
 }
-_STAMPS = {"YYYYDDD": "%Y%j", "YYYYMMDD": "%Y%m%d", "YYYYMMDDhh": "%Y%m%d%H"}
+_STAMPS = {"YYMMDD": "%y%m%d", "YYYYDDD": "%Y%j", "YYYYMMDD": "%Y%m%d", "YYYYMMDDhh": "%Y%m%d%H"}
 _STAMPS |= {"YYYYMMDDhhmm": "%Y%m%d%H%M", "YYYYMMDDhhmmss": "%Y%m%d%H%M%S"}
 # These count the digits of a calendar, so that their differences are no lengths of time.
-PACKED = (*_PERIODS, *_STAMPS)
+PACKED = (*_STAMPS, *_PERIODS)
 DECIMAL = {"decimal quarters": (4, "Q"), "decimal months": (12, "M")}
 SPELLINGS = (*PACKED, SPREADSHEET, *DECIMAL)
 _DAYS = {"Y": YEAR, "Q": YEAR / 4, "M": YEAR / 12, "W": 7.0}
@@ -122,6 +122,11 @@ def _parts(values: Floats, spelling: str) -> tuple[Indices, Indices, Mask]:
 
 def _is_likely(values: Floats, spelling: str) -> bool:
     """Tell whether sorted numbers are better read in this spelling than in a later one, or none."""
+    if spelling == "YYMMDD":
+        if not 1e5 < values[0] < values[-1] < 1e6 or len(values) < 13:
+            return False
+        # As years these would leap from 1912 to 2001, or have no week beyond the 31st.
+        return bool(np.ptp(values // 10_000) or (np.ptp(values // 100) and max(values % 100) >= 28))
     if spelling in _STAMPS:
         return bool(_FIRST_YEAR <= values[0] / 10 ** (len(spelling) - 4) <= _LAST_YEAR)
     scale, base, unit = _PERIODS[spelling]

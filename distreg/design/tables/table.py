@@ -115,17 +115,17 @@ class Table:
         """Say what may have become of a column that is not there."""
         for joined, mark in product(self.names, (";", "\t", "|", ",", "  ")):
             pieces = [piece.strip(" \"'\ufeff") for piece in joined.split(mark)]
-            if len(pieces) > 1 and (name in pieces or len(self.names) == 1):
+            if len(pieces) > 1 and (len(self.names) == 1 or (name in pieces and mark in ";\t")):
                 separator = r"r'\s\s+'" if mark == "  " else repr(mark)
                 return (
                     f"The column {joined[:60]!r} looks like a whole line of a file that has "
                     f"another separator. Read it with pd.read_csv(path, sep={separator})"
                     + (", and decimal=',' if its numbers are so written." if mark == ";" else ".")
                 )
-        nameless = sum(each.startswith("Unnamed: ") for each in self.names)
-        if nameless >= max(2, len(self.names) - 1):
+        nameless = sum(each.startswith("Unnamed: ") for each in self.names[1:])
+        if nameless >= max(1, len(self.names) / 2):
             return (
-                "The columns have no names, as if a title stood above the header. Read the file "
+                "Some columns have no names, as if a line stood above the header. Read the file "
                 "with skiprows= set to the number of lines before the header."
             )
         return suggest(name, self.names)

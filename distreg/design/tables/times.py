@@ -255,6 +255,10 @@ def _only_reading(text: pd.Index, name: str) -> tuple[pd.Index, str]:
         return years, packed.SPLIT
     candidates = _candidates(text[0])
     readings = [(times, form) for form in candidates if (times := _read(text, form)) is not None]
+    if text[0].isdigit() and len(text) > 12 and (numbers := _read(text, "number")) is not None:
+        # So long a run of months or days is no accident of another order.
+        plain = {"YYYYMM": "%Y%m", "YYYYMMDD": "%Y%m%d"}.get(packed.spelling_of(numbers) or "")
+        readings = [each for each in readings if each[1] == plain] or readings
     convert = f"Convert it with pd.to_datetime(data[{name!r}], format="
     remedy = f"Correct that value, or write all dates alike. {convert}...)."
     if not readings:

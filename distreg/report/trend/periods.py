@@ -34,7 +34,7 @@ class Periods:
     @property
     def _split(self) -> bool:
         """Whether the times are runs of years, such as 200001 for 2000/01."""
-        return self.times.dtype.kind in "iuf" and self._dates.dtype == "period[Y]"
+        return self.times.dtype.kind in "iuf" and self._dates.dtype == "period[Y-DEC]"
 
     @cached_property
     def unit(self) -> str:
