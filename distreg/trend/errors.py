@@ -18,6 +18,7 @@ from distreg.trend.fit import TrendFit
 
 # The share of a step that covariates must imitate to be warned of.
 _MUCH_DRIFT = 0.1
+_SURELY_STRATA = 1e-5
 
 
 def fit_of(steps: TrendFit) -> Fit:
@@ -67,11 +68,14 @@ class StepInference:
     @cached_property
     def cautions(self) -> Sequence[Note]:
         steps, plateaus, factor = self.steps, self.steps.plateaus, self.steps.factor
+        cautions: list[Note] = []
+        rows = np.bincount(factor.codes)
+        if rows.min() < rows.max() and steps.own_scatter.strata_pvalue < _SURELY_STRATA:
+            cautions.append(notes.UnevenStrata(int(rows.min()), int(rows.max())))
         if len(factor.others) == 0:
-            return []
+            return cautions
         names = steps.specification.layout.names_of(factor.others)
         undetermined = np.asarray(plateaus.open_directions.any(axis=1))
-        cautions: list[Note] = []
         if undetermined.any() and not plateaus.at_end.all():
             causes = bool(plateaus.confounded.any()), plateaus.separated, factor.mean_model.bounded
             cautions.append(notes.Undetermined(names[undetermined], *causes))

@@ -36,6 +36,14 @@ class Drifting(TrendFact):
 
 
 @dataclass(frozen=True)
+class UnevenStrata(TrendFact):
+    """The rows of a time seem to be strata, of which times have from `fewest` to `most`."""
+
+    fewest: int
+    most: int
+
+
+@dataclass(frozen=True)
 class ShownAt(TrendFact):
     """The trend is shown at some values of its covariates, its exposure and its offset."""
 

@@ -53,9 +53,13 @@ def _has_logs(series: Series) -> bool:
 def _stands_out(series: Series, at: int, usual: float, sides: list[Indices], near: Indices) -> bool:
     """Judge a time by the times on its `sides`, nearest first, and by the scatter `near` it."""
     values, assumed = series.values, series.assumed
-    # A lone neighbour is as noisy as the time itself.
-    chance, inflation = (_CHANCE, 2.0) if len(sides) == 1 else (_CHANCE / len(series), 1.0)
-    needed = -special.stdtrit(0.6 * len(near), chance / 2) * np.sqrt(inflation)
+    at_end = len(sides) == 1
+    needed = -special.stdtrit(0.6 * len(near), _CHANCE / (2 if at_end else 2 * len(series)))
+    # A low end is so often unfinished that it needs less proof, and skew cannot explain it.
+    unfinished = at_end and _has_logs(series) and values[at] < usual
+    if at_end and not unfinished:
+        # A lone neighbour is as noisy as the time itself.
+        needed *= np.sqrt(2)
     if not (distance := _distance(series.places, values, at, sides)) > 0:
         return False
     means = np.convolve(np.pad(values[near], 1, "edge"), [1, 1, 1], "valid") / 3
@@ -63,9 +67,13 @@ def _stands_out(series: Series, at: int, usual: float, sides: list[Indices], nea
     variances = series.mean_model.variance(means) / weights
     if not distance > needed * _spread(values[near], variances, assumed.scale or assumed.least):
         return False
-    return not _has_logs(series) or bool(
-        _distance(series.places, series.logs, at, sides)
-        > needed * _spread(series.logs[near], np.ones(len(means)), 0.0)
+    return (
+        bool(unfinished)
+        or not _has_logs(series)
+        or bool(
+            _distance(series.places, series.logs, at, sides)
+            > needed * _spread(series.logs[near], np.ones(len(means)), 0.0)
+        )
     )
 
 

@@ -119,20 +119,26 @@ class Scatter:
             series, *own, series.weights[inner], residuals / np.sqrt(2), *rows, none, size / 2
         )
 
+    @property
+    def _df_within(self) -> float:
+        return float(self.counts.sum()) - len(self.counts)
+
+    @cached_property
+    def strata_pvalue(self) -> float:
+        """The chance that rows of one time, if alike, scatter so much more than the totals do."""
+        if self._df_within < 1 or not self.within.any() or (rough := self._rough) is None:
+            return 1.0
+        df, within = rough._df(0.0), self.within.sum() / self._df_within
+        between = rough.residuals @ rough.residuals / df
+        return float(special.fdtr(df, self._df_within, between / within))
+
     @cached_property
     def by_totals(self) -> bool:
-        """Whether times have several rows, whose scatter is unlike that of the times' totals.
-
-        Rows of different strata scatter far more. Rows that share a shock scatter less.
-        """
-        size, rough = len(self.residuals), self._rough
-        df_within = float(self.counts.sum()) - size
-        if df_within < 1 or rough is None:
-            return False
-        within, df = self.within.sum() / df_within, rough._df(0.0)
-        between = rough.residuals @ rough.residuals / df
-        if within > 0 and special.fdtr(df, df_within, between / within) < _UNLIKE:
-            return True
+        """Whether the noise is the totals' alone: of strata, or of rows that share a shock."""
+        size, df_within = len(self.residuals), self._df_within
+        if df_within < 1 or self.strata_pvalue < _UNLIKE:
+            return df_within >= 1
+        within = self.within.sum() / df_within
         between, df = self.residuals @ self.residuals, self._df(FLAT_COST, size)
         if size < FEWEST_FOR_AUTOCORRELATION or df < _FEW_DF or not between > 0:
             return False
@@ -141,7 +147,7 @@ class Scatter:
     @property
     def by_rows(self) -> bool:
         """Whether times have several rows, whose scatter tells of the noise."""
-        return bool(self.counts.sum() > len(self.counts)) and not self.by_totals
+        return self._df_within > 0 and not self.by_totals
 
     @property
     def is_steep(self) -> bool:
@@ -228,8 +234,7 @@ class Scatter:
         even = replace(own, residuals=own.residuals / np.sqrt(factors), within=own.within / factors)
         noise = even._constant_noise(cost, autocorrelation or assumed.autocorrelation)
         if self.by_totals and assumed.scale is None:
-            df_within = self.counts.sum() - len(self.counts)
-            by_row = max(self.within.sum() / df_within, assumed.least)
+            by_row = max(self.within.sum() / self._df_within, assumed.least)
             noise = replace(noise, row_dispersion=by_row)
         return replace(noise, growth=growth, usual_factor=usual)
 

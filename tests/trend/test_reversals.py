@@ -214,6 +214,29 @@ def test_rows_by_stratum_give_the_trend_of_their_totals(n_times, binomial):
     assert "standardize=" in str(rows.summary())
 
 
+def test_a_stratum_that_drops_out_is_warned_of():
+    data = pd.DataFrame({"t": np.repeat(np.arange(30), 3), "place": list("abc") * 30})
+    data["y"] = np.random.default_rng(0).poisson(np.tile([100, 20, 5], 30))
+    data = data.query("place != 'a' or t < 20")
+    with pytest.warns(distreg.DistregWarning, match="from 2 to 3 of them"):
+        isotonic_trend(data, "y", "t", Poisson(), "auto")
+    adjusted = isotonic_trend(data, "y", "t", Poisson(), "auto", covariates="place")
+    assert "no clear evidence" in adjusted.headline
+
+
+def test_a_last_period_that_is_half_reported_after_a_steep_rise_is_named():
+    means = np.r_[np.linspace(1.5, 18, 36) ** 2, 300, 140]
+    assert auto(counts(means, range(38)), Poisson()).outliers.time.tolist() == [37]
+
+
+def test_a_band_that_is_too_wide_to_draw_runs_off_the_axes():
+    trend = auto(counts(np.r_[np.full(11, 2.0), 4], range(12)), Poisson(), scale=9)
+    ax = trend.plot().axes[0]
+    drawn = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert ax.get_ylim()[1] == pytest.approx(drawn) and drawn < trend.band().upper.max()
+    plt.close("all")
+
+
 def any_series(rng):
     n = int(rng.choice([3, 6, 12, 25, 60, 150]))
     t = np.linspace(0, 1, n)

@@ -42,7 +42,8 @@ class Drawing:
     """What a figure of a trend shows, in the quoted units.
 
     The data are `values` at `places`, each the mean of about `pooled` times. The trend and its band
-    change at `edges`, and `span` is the range of heights that is worth showing.
+    change at `edges`, and `span` is the range of heights that is worth showing. The band may
+    have been `cut` off at its bottom or its top.
     """
 
     places: Floats
@@ -53,6 +54,7 @@ class Drawing:
     lower: Floats
     upper: Floats
     span: tuple[float, float]
+    cut: tuple[bool, bool] = (False, False)
 
     @classmethod
     def of(
@@ -91,10 +93,11 @@ class Drawing:
         low, high = np.min(np.r_[level, means]), np.max(np.r_[level, means])
         # The band of a short plateau at an end can be wide enough to flatten all the rest.
         room = 0.5 * (high - low) or max(abs(high), 1.0)
+        cut = bool(np.any(lower < low - room)), bool(np.any(upper > high + room))
         lower, upper = (np.clip(each, low - room, high + room) for each in (lower, upper))
         low, high = np.fmin.reduce(lower, initial=low), np.fmax.reduce(upper, initial=high)
         span = (low, high) if low < high else (low - room, high + room)
-        return cls(dots, means, pooled, edges, level, lower, upper, span)
+        return cls(dots, means, pooled, edges, level, lower, upper, span, cut)
 
 
 def _draw(view: View, alpha: float, ax: Any) -> None:
@@ -126,6 +129,9 @@ def _draw(view: View, alpha: float, ax: Any) -> None:
         label = f"{100 * (1 - alpha):g}% pointwise band"
         look = {"color": TINT, "lw": 0, "zorder": 0, "label": label}
         ax.fill_between(drawn.edges, drawn.lower, drawn.upper, step=step, **look)
+    if any(drawn.cut):
+        # A band that was cut runs off the axes, so that the cut does not look like a limit.
+        ax.set_ylim(*np.where(drawn.cut, drawn.span, ax.get_ylim()))
 
 
 def trend(view: View, alpha: float, ax: Any) -> Any:

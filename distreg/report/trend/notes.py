@@ -53,6 +53,12 @@ def words(note: notes.TrendFact) -> str:
                 "for each other, so their estimates may be biased. The intervals, the p-values and "
                 "the trend test allow for it."
             )
+        case notes.UnevenStrata(fewest, most):
+            return (
+                f"The rows of one time differ as strata do, and a time has from {fewest:,} to "
+                f"{most:,} of them. A stratum that comes or goes can pass for a trend. Add the "
+                "missing rows, or pass the strata's column in covariates=."
+            )
         case notes.ShownAt():
             return _shown_at(note)
         case notes.AtEnd(findings, plateau):
