@@ -154,6 +154,8 @@ class _Bent(Shape):
         positions = effects.positions if self.positions is None else self.positions
         if self.positions is not None and selection.term and selection.term.kind == "spline":
             raise DistregError("The knots of a spline fix its positions. Leave out positions=.")
+        if effects.seen is not None and len(positions) == len(effects.seen):
+            positions = positions[effects.seen]
         if len(positions) != size:
             raise DistregError(
                 f"positions has {len(positions)} value(s) for {size} effect(s). Give one each, "

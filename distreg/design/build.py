@@ -1,6 +1,6 @@
 """Make a Dataset from a formula and a table, or from arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -45,8 +45,12 @@ def from_formula(
     context: Mapping[str, Any] | None = None,
     categorical_response: bool = False,
     subset: Any = None,
+    written: Sequence[str] = (),
 ) -> Dataset:
-    """Encode a table by a formula. Of `context`, only what the formula names is kept."""
+    """Encode a table by a formula. Of `context`, only what the formula names is kept.
+
+    `written` lists the calls that distreg put there, whose functions `context` cannot replace.
+    """
     extras = {"offset": offset, "exposure": exposure}
     extras |= {"freq_weights": freq_weights, "var_weights": var_weights}
     if subset is not None:
@@ -57,8 +61,11 @@ def from_formula(
     table = empty_table(data) if is_dask(data) else Table(data)
     free = [name for name in table.names if name not in options.columns]
     known = {*table.names, *table.index.names, *(context or {})} if "." in str(formula) else set()
-    parsed = with_groups(parse(formula, free, known), table, context or {})
-    recipe = Recipe(parsed, Scope.resolve(parsed.factors, table, context or {}), options)
+    given = parse(formula, free, known)
+    parsed = with_groups(given, table, context or {})
+    added = [factor.text for factor in {*parsed.predictors} - {*given.predictors} if factor.is_code]
+    scope = Scope.resolve(parsed.factors, table, context or {}, [*written, *added])
+    recipe = Recipe(parsed, scope, options)
     rows: Rows
     source = None
     if is_dask(data):

@@ -51,20 +51,23 @@ class Effects:
         The level of each row.
     positions
         Where each row lies on a number line: a numeric level, a date's elapsed time, a control
-        point's Greville abscissa; 0, 1, 2, ... for text.
+        point's Greville abscissa; for text, its place among the declared levels.
     ordered
         False for text whose order nobody declared.
     argument
         What that order is an order of, if not of the variable itself.
+    seen
+        Marks the rows among a factor's declared levels, if some of those have none.
     """
 
-    NOT_SAVED: ClassVar = ("argument",)
+    NOT_SAVED: ClassVar = ("argument", "seen")
 
     matrix: sparse.csr_array
     labels: pd.Index
     positions: Floats
     ordered: bool
     argument: Argument | None = None
+    seen: Mask | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -86,6 +86,10 @@ class Scores:
         # At the k-th of these weights, a smoother keeps half of the k-th smoothest bend.
         weights = np.linalg.svd(rough, compute_uv=False) ** 2
         weights = np.r_[30 * weights.max(initial=0.0), weights]
+        # Past the bends that the data tell of, it runs through their means.
+        told = values > 1e-9 * values.max()
+        n_bends = max(np.sum(told) - np.sum(roughness == 0), 0)
+        weights[n_bends + 1 :] = weights[n_bends] / 1000
         places = np.unique(np.linspace(0, len(self.normals) - 1, _N_PLACES).round().astype(int))
         dfs = [df for df in _DIP_DFS if df <= len(weights)]
         # The smooth curve that breaks a condition most is the smoother's response to it.
@@ -93,8 +97,8 @@ class Scores:
         dips = np.vstack([np.linalg.solve(each, self.normals[places].T).T for each in systems])
         rows = _onto_span(unit_rows(dips @ root), unit_rows(self.normals @ inverse.T))
         # What lies where the data say nothing would be judged by the floor above, and not by them.
-        told = np.linalg.norm(rows[:, values > 1e-9 * values.max()], axis=1)
-        left = told > np.maximum(0.01, 0.5 * np.linalg.norm(rows, axis=1))
+        seen = np.linalg.norm(rows[:, told], axis=1)
+        left = seen > np.maximum(0.01, 0.5 * np.linalg.norm(rows, axis=1))
         return unit_rows(rows[left]) @ inverse, np.repeat(np.log(dfs), len(places))[left]
 
 

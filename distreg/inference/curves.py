@@ -22,6 +22,7 @@ from distreg.design.encoders.variables import (
     variables_of,
 )
 from distreg.design.formulas.calendar import clock, holds_times, read_dates
+from distreg.design.formulas.values import SmoothColumns
 from distreg.design.layout import Term
 from distreg.design.matrices.base import DenseDesign
 from distreg.design.matrices.blocks import SparseDesign
@@ -71,6 +72,8 @@ def find_variable(fit: Fitted, name: Any) -> Variable:
         )
         if found := found or column_itself(encoder, name.strip("`")):
             return found
+    if len(smoothed := smooth_variables(fit, name)) == 1:
+        return smoothed[0]
     try:
         columns = select(name, layout).columns
     except DistregError:
@@ -78,8 +81,6 @@ def find_variable(fit: Fitted, name: Any) -> Variable:
             f"The model has no variable {name!r}. {suggest(name, variables)}"
         ) from None
     term = next((each for each in layout.terms if np.array_equal(each.columns, columns)), None)
-    if term is not None and len(smoothed := smooth_variables(fit, name)) == 1:
-        return smoothed[0]
     if term is not None and term.kind != "interaction":
         names = [key for key in (term.name, *term.variables) if key in variables]
         # A column must not be taken for a number that is computed from it.
@@ -95,13 +96,27 @@ def find_variable(fit: Fitted, name: Any) -> Variable:
 def smooth_variables(fit: Fitted, name: Any) -> list[Variable]:
     """List what a smooth is a function of, if `name` is that of its term."""
     layout, encoder = fit.specification.layout, fit.specification.dataset.encoder
-    smooths = (term for term in layout.terms if term.kind == "smooth")
-    term = next((each for each in smooths if compact(each.name) == compact(str(name))), None)
-    if term is None or not isinstance(encoder, FormulaEncoder):
+    if not isinstance(encoder, FormulaEncoder):
+        return []
+    smooths, text = (
+        {each.name for each in layout.terms if each.kind == "smooth"},
+        compact(str(name)),
+    )
+    terms = [each for each in encoder.terms if each.name in smooths]
+    named = [each for each in terms if compact(each.name) == text]
+    # The smooth of s(x) * g has no term to itself.
+    named += [
+        t
+        for t in terms
+        if any(
+            compact(f.text) == text and isinstance(encoder.coders[f], SmoothColumns)
+            for f in t.factors
+        )
+    ]
+    if (term := next(iter(named), None)) is None:
         return []
     variables = all_variables(fit)
-    factors = next(each.factors for each in encoder.terms if each.name == term.name)
-    smoothed = [f for f in factors if encoder.scope.compile(f).outer == "s"]
+    smoothed = [f for f in term.factors if encoder.scope.compile(f).outer == "s"]
     if found := [v for v in variables.values() if v.is_argument and v.factor in smoothed]:
         return found
     return [variables[key] for key in smoothed_variables(encoder, term.name) if key in variables]

@@ -67,12 +67,15 @@ class Request:
         fit.check_means()
         if not self.smooth:
             return Trend(fit)
-        return Trend(fit, fit_curve(fit, self._model(data, f"s({line.call('clock')})", cycles)))
+        clock = line.call("clock")
+        return Trend(fit, fit_curve(fit, self._model(data, f"s({clock})", cycles, clock)))
 
-    def _model(self, data: Any, trend: str, cycles: list[Cycle]) -> Specification:
+    def _model(self, data: Any, trend: str, cycles: list[Cycle], *inner: str) -> Specification:
+        """Give the model of a `trend`, which is a call that may hold some `inner` ones."""
         response = quote(self.response) if self.response in Table(data) else self.response
-        terms = [trend, *self.covariates, *(cycle.term for cycle in cycles)]
-        return specify_formula(f"{response} ~ {' + '.join(terms)}", data, **self.arguments)
+        seasons = [cycle.term for cycle in cycles]
+        formula = f"{response} ~ {' + '.join([trend, *self.covariates, *seasons])}"
+        return specify_formula(formula, data, written=[trend, *inner, *seasons], **self.arguments)
 
     def _specify(self, data: Any, cycles: list[Cycle]) -> Specification:
         """Give the model with a level for each time, in no order yet."""

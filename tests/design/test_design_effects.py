@@ -38,8 +38,8 @@ RANKED = ["low", "mid", "unused", "high"]
     [
         ("g", WORDS, ["high", "low", "mid"], [0, 1, 2], False),
         ("g", pd.Categorical(WORDS, RANKED), ["low", "mid", "high"], [0, 1, 2], False),
-        ("g", pd.Categorical(WORDS, RANKED, True), ["low", "mid", "high"], [0, 1, 2], True),
-        (f"C(g, levels={RANKED})", WORDS, ["low", "mid", "high"], [0, 1, 2], True),
+        ("g", pd.Categorical(WORDS, RANKED, True), ["low", "mid", "high"], [0, 1, 3], True),
+        (f"C(g, levels={RANKED})", WORDS, ["low", "mid", "high"], [0, 1, 3], True),
         ("C(g, levels=[9, 3, 1])", [1, 3, 9], [9, 3, 1], [-9, -3, -1], True),
         ("C(g, levels=[3, 9, 1])", [1, 3, 9], [3, 9, 1], [0, 1, 2], True),
         ("C(g)", [True, False], [False, True], [0, 1], True),

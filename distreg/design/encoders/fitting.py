@@ -13,7 +13,7 @@ from distreg.arrays import Floats, Mask
 from distreg.design.encoders.absorbed import AbsorbedTerm
 from distreg.design.encoders.formula import FormulaEncoder, TimeRange, opened
 from distreg.design.formulas.arguments import argument_of, reads_as_clock
-from distreg.design.formulas.assembly import Coder
+from distreg.design.formulas.assembly import Coder, with_levels_alike
 from distreg.design.formulas.calendar import holds_times, local, places_of, read_dates
 from distreg.design.formulas.distributed_column import DistributedColumn
 from distreg.design.formulas.expression import Expression, Scope
@@ -305,7 +305,7 @@ def fit_encoder(recipe: Recipe, parts: Parts) -> FittedEncoder:
     absorbed = parts.call(Part.absorbed, coders, states)[0] if formula.absorbed else ()
     coders = {factor: coders[factor] for factor in factors_of(formula.terms)}
     encoder = FormulaEncoder(
-        formula.terms,
+        with_levels_alike(formula.terms, coders),
         kept,
         states,
         coders,

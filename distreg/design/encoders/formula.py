@@ -179,7 +179,7 @@ class FormulaEncoder(Encoder):
                 if value is not FORMER.get(name):
                     lacking.append(name)
         self._warn_of_rows(stored)
-        encoder = pack(replace(self, scope=Scope(self.scope.columns, stored)), RECORDS)
+        encoder = pack(replace(self, scope=replace(self.scope, context=stored)), RECORDS)
         state = {"encoder": encoder, "needs": lacking, "kinds": self.kinds, "binary": self.binary}
         if self.absorbed:
             state["absorbed"] = pack(self.absorbed, RECORDS)
@@ -196,7 +196,7 @@ class FormulaEncoder(Encoder):
         kept = {name: stored[name] for name, role in uses if role == "value" and name in stored}
         for factor in self.coders:
             for key, _ in self.scope.compile(factor).calls:
-                if key.partition("(")[0] in self.scope.context:
+                if key.partition("(")[0] in self.scope.seen_by(factor.text).context:
                     kept[key] = self.states[key]
         for name, value in kept.items():
             if (size := n_values(value)) > _FEW_VALUES:

@@ -136,11 +136,12 @@ def _own_frame(
     if slot.margin is None and slot.factor.text not in encoder.ranges:
         return None
     argument = None
-    if shaped and not slot.code.is_column:
-        if name not in encoder.ranges:
+    if shaped and not slot.code.is_column and slot.code.text != name:
+        if name in encoder.ranges:
+            grid = np.linspace(*encoder.ranges[name], _GRID)
+            argument = movement(slot.code.text, grid, _inner(encoder, slot, Table({name: grid})))
+        elif (argument := encoder.arguments.get(slot.factor)) is None:
             return None
-        grid = np.linspace(*encoder.ranges[name], _GRID)
-        argument = movement(slot.code.text, grid, _inner(encoder, slot, Table({name: grid})))
     if slot.margin is None:
         ends = np.array(encoder.ranges[slot.factor.text])
         turns = argument is not None and not argument.direction

@@ -20,6 +20,7 @@ from distreg.design.encoders.formula import FormulaEncoder
 from distreg.design.encoders.frames import Frame, Slot, frame_at, frame_of, slots_of
 from distreg.design.formulas.arguments import reads_as_clock
 from distreg.design.formulas.assembly import Run, assemble, side_by_side
+from distreg.design.formulas.calendar import clock
 from distreg.design.formulas.values import Columns, SmoothColumns
 from distreg.design.layout import Effects, TermKind
 from distreg.design.matrices.blocks import cross_sparse
@@ -48,6 +49,23 @@ def smoothed_variables(encoder: FormulaEncoder, term_name: str) -> list[str]:
     return [name for slot in slots for name in slot.code.columns]
 
 
+def smoothed_arguments(encoder: FormulaEncoder) -> dict[str, list[Slot]]:
+    """Give the margins of smooths that no one number or clock stands behind, by their code.
+
+    Such are ``a / b`` and ``date.dt.dayofyear``.
+    """
+    found: dict[str, list[Slot]] = {}
+    for factor in encoder.coders:
+        for slot in (each for each in slots_of(encoder, factor) if each.margin):
+            name, *others = slot.code.columns or ("",)
+            timed = name in encoder.times and (
+                slot.code.is_column or reads_as_clock(slot.code, name)
+            )
+            if others or not (timed or name in encoder.ranges):
+                found.setdefault(slot.code.text, []).append(slot)
+    return found
+
+
 def _by_variable(encoder: FormulaEncoder, name: str, runs: list[Run]) -> dict[str, list[Slot]]:
     """Sort the slots of some runs by the variable that they are functions of, `name` first."""
     found: dict[str, dict[Slot, None]] = {name: {}}
@@ -55,7 +73,7 @@ def _by_variable(encoder: FormulaEncoder, name: str, runs: list[Run]) -> dict[st
         seen = set()
         for slot in (slot for factor, _ in run.piece for slot in slots_of(encoder, factor)):
             columns = slot.code.columns
-            key = columns[0] if len(columns) == 1 else slot.code.text
+            key = columns[0] if len(columns) == 1 and slot.code.text != name else slot.code.text
             if key in seen or (key != name and name in columns):
                 raise DistregError(
                     f"No shape in {name!r} can be guaranteed through {run.term.name}. Write a "
@@ -70,13 +88,14 @@ def _by_variable(encoder: FormulaEncoder, name: str, runs: list[Run]) -> dict[st
 def slices_along(
     encoder: FormulaEncoder, name: str, where: Mapping[str, Any], *, bends: bool
 ) -> Slices:
-    """Give the slices along a column, with some of the other variables limited to some values."""
+    """Give the slices along a column or one of the `smoothed_arguments`, limited by `where`."""
     uses = {factor for factor in encoder.coders if name in encoder.scope.compile(factor).columns}
     codes = {factor: encoder.scope.compile(factor) for factor in uses}
     if name in encoder.times and not any(each.gives_own_levels for each in codes.values()):
         # The shape is that of the curve in time, whatever the calendar adds.
         uses = {factor for factor, each in codes.items() if reads_as_clock(each, name)}
         encoder = replace(encoder, ranges=encoder.ranges | {name: encoder.times[name][:2]})
+    uses = uses or {slot.factor for slot in smoothed_arguments(encoder)[name]}
     runs = [run for run in encoder.runs if uses & {factor for factor, _ in run.piece}]
     (_, own), *others = _by_variable(encoder, name, runs).items()
     if unknown := [key for key in where if key not in dict(others)]:
@@ -86,7 +105,7 @@ def slices_along(
         )
     along = frame_of(encoder, name, own, shaped=True, bends=bends)
     frames = [
-        frame_at(encoder, key, slots, pd.Index(where[key]))
+        frame_at(encoder, key, slots, _chosen(encoder, key, slots, where[key]))
         if key in where
         else frame_of(encoder, key, slots, shaped=False)
         for key, slots in others
@@ -105,6 +124,13 @@ def slices_along(
     ]
     columns = np.concatenate([np.arange(run.start, run.stop) for run in runs])
     return Slices(columns[varies], groups, along.kind)
+
+
+def _chosen(encoder: FormulaEncoder, name: str, slots: list[Slot], values: Any) -> pd.Index:
+    """Read the values in ``where=``, with times in days where the terms read them so."""
+    codes = (encoder.scope.compile(slot.factor) for slot in slots)
+    timed = name in encoder.times and all(reads_as_clock(each, name) for each in codes)
+    return pd.Index(clock(values) if timed else values)
 
 
 def _design(encoder: FormulaEncoder, runs: list[Run], frames: list[Frame]) -> sparse.csr_array:

@@ -2,10 +2,12 @@
 
 import ast
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 
 from distreg.arrays import Floats
+from distreg.design.formulas.calendar import clock, holds_times
 from distreg.design.formulas.expression import Expression, Scope
 from distreg.design.formulas.parser import FormulaFactor
 from distreg.design.formulas.rowwise import PROBE_ROWS
@@ -15,20 +17,28 @@ from distreg.design.formulas.values import as_rows
 from distreg.design.layout import Argument
 from distreg.design.tables.levels import Labels
 from distreg.design.tables.table import Table, as_numbers, is_numeric
+from distreg.errors import DistregError
 
 
 def argument_of(
     expression: Expression, table: Table, scope: Scope, states: Mapping[str, State]
 ) -> Argument | None:
-    """Describe a computed first argument of ``bs``, ``C`` or ``steps``, for a shape."""
-    if expression.direct or expression.outer not in ("bs", "C", "steps"):
+    """Describe a computed first argument of ``s``, ``bs``, ``C`` or ``steps``, for a shape."""
+    if expression.direct or expression.outer not in ("s", "bs", "C", "steps"):
         return None
-    call, curve = tree_of(expression.text), expression.outer == "bs"
+    call, curve = tree_of(expression.text), expression.outer in ("s", "bs")
     assert isinstance(call, ast.Call)
+    if expression.outer == "s" and "s" in scope.context:
+        return None
     inner = scope.compile(FormulaFactor(ast.unparse(call.args[0]), is_code=True))
     if len(inner.columns) != 1:
         return Argument(inner.text, 0, bent=True) if curve else None
     variable = table[inner.columns[0]]
+    if expression.outer == "s" and is_numeric(variable):
+        return None  # its range is known, and is searched when a shape needs it
+    if holds_times(variable) or (not is_numeric(variable) and "clock" in inner.functions):
+        with suppress(DistregError):
+            variable = clock(variable)
     values = as_rows(inner.evaluate(table, scope, states), inner, table)
     if isinstance(values, Labels) or not all(
         is_numeric(c) and c.ndim == 1 for c in (variable, values)

@@ -35,12 +35,69 @@ _BYTES_PER_NAME = 200
 
 @dataclass(frozen=True)
 class Run:
-    """Consecutive columns that are the product of some factors."""
+    """Consecutive columns that are the product of some factors: those `kept`, or else all."""
 
     term: Product
     piece: Piece
     start: int
     stop: int
+    kept: tuple[int, ...] | None = None
+
+    @property
+    def taken(self) -> Any:
+        """Picks its columns from the whole product."""
+        return slice(None) if self.kept is None else list(self.kept)
+
+
+def _split(
+    term: Product, coders: Mapping[FormulaFactor, Coder]
+) -> tuple[frozenset[FormulaFactor], frozenset[FormulaFactor]]:
+    """Give the factors that sort a term's smooth into groups, and the rest."""
+    smooth = any(isinstance(coders[factor], SmoothColumns) for factor in term.factors)
+    groups = frozenset(
+        factor
+        for factor in term.factors
+        if smooth and isinstance(own := coders[factor], Levels)
+        if own.spans_intercept and not own.always_contrast
+    )
+    return groups, frozenset(term.factors) - groups
+
+
+def with_levels_alike(
+    terms: Sequence[Product], coders: Mapping[FormulaFactor, Coder]
+) -> tuple[Product, ...]:
+    """Give every level a curve of its own, where a contrast would leave the reference none.
+
+    A penalty on differences from one level would make the fit depend on which that is. So
+    ``s(x) * g`` loses the common curve, and in ``s(x):g + s(x):h`` both terms have every level.
+    """
+    if not any(isinstance(coder, SmoothColumns) for coder in coders.values()):
+        return tuple(terms)
+    parts = {term: _split(term, coders) for term in terms}
+    grouped = [(groups, rest) for groups, rest in parts.values() if groups]
+    kept, seen = [], set()
+    for term, (groups, rest) in parts.items():
+        if (groups, rest) in seen or any(rest == r and groups < g for g, r in grouped):
+            continue
+        crossed = groups and any(rest == r and not (groups <= g or g <= groups) for g, r in grouped)
+        kept.append(replace(term, every_level=bool(crossed)))
+        seen |= {(groups, rest)} if groups else set()
+    return tuple(kept)
+
+
+def _not_spanned(
+    term: Product, earlier: Sequence[Product], coders: Mapping[FormulaFactor, Coder]
+) -> tuple[int, ...]:
+    """List a term's columns in full coding, but for the unpenalised ones that `earlier` span."""
+    groups, rest = _split(term, coders)
+    grid = np.indices([coders[factor].width(False) for factor in term.factors[::-1]])
+    places = dict(zip(term.factors[::-1], grid.reshape(len(grid), -1), strict=True))
+    own, smooth = next((f, c.smooth) for f in rest if isinstance(c := coders[f], SmoothColumns))
+    free = (np.not_equal(smooth.weights, 0) @ smooth.roughness == 0)[places[own]]
+    spanned = np.zeros(len(free), dtype=bool)
+    for others in (g for g, r in (_split(each, coders) for each in earlier) if r == rest):
+        spanned |= free & np.all([places[factor] == 0 for factor in groups - others], axis=0)
+    return tuple(np.flatnonzero(~spanned).tolist())
 
 
 def plan_runs(
@@ -58,6 +115,11 @@ def plan_runs(
         by_degree.insert(0, Product("Intercept", ()))
     pieces = dict(zip(by_degree, full_rank_pieces(by_degree, spanning), strict=True))
     for term in terms:
+        if term.every_level:
+            kept = _not_spanned(term, by_degree[: by_degree.index(term)], coders)
+            whole = tuple((factor, False) for factor in term.factors)
+            runs.append(Run(term, whole, start, start := start + len(kept), kept))
+            continue
         for piece in pieces[term]:
             width = prod(coders[factor].width(reduced) for factor, reduced in piece)
             runs.append(Run(term, piece, start, start + width))
@@ -74,7 +136,7 @@ def side_by_side(runs: Iterable[Run]) -> list[Run]:
     """Close the gaps between some runs, for a design of them alone."""
     start, moved = 0, []
     for run in runs:
-        moved.append(Run(run.term, run.piece, start, start := start + run.stop - run.start))
+        moved.append(replace(run, start=start, stop=(start := start + run.stop - run.start)))
     return moved
 
 
@@ -109,7 +171,8 @@ def _names(runs: Sequence[Run], coders: Mapping[FormulaFactor, Coder]) -> list[s
     names: list[str] = []
     for run in runs:
         parts = [coders[factor].column_names(reduced) for factor, reduced in run.piece]
-        names += reduce(_cross_names, parts) if parts else ["Intercept"]
+        own = reduce(_cross_names, parts) if parts else ["Intercept"]
+        names += own if run.kept is None else [own[at] for at in run.kept]
     return names
 
 
@@ -153,11 +216,14 @@ def _curves(run: Run, start: int, coders: Mapping[FormulaFactor, Coder]) -> list
     ((axis, own),) = smooths
     names = [[own.name] if each is own else each.column_names(reduced) for each, reduced in parts]
     widths = [each.width(reduced) for each, reduced in parts]
-    places = np.arange(run.start - start, run.stop - start).reshape(widths, order="F")
+    places = np.full(prod(widths), -1)
+    places[run.taken] = np.arange(run.start - start, run.stop - start)
+    places = places.reshape(widths, order="F")
     places = np.moveaxis(places, axis, 0).reshape(widths[axis], -1, order="F")
     return [
-        Curve(name, columns, own.smooth.roughness, np.array(own.smooth.weights))
+        Curve(name, columns[kept], own.smooth.roughness[:, kept], np.array(own.smooth.weights))
         for name, columns in zip(reduce(_cross_names, names), places.T, strict=True)
+        if (kept := columns >= 0).any()
     ]
 
 
@@ -183,6 +249,7 @@ def assemble(
             dense.append(run)
             continue
         block, coding = _block(run.piece, coders, encoded)
+        coding = coding if run.kept is None else coding[:, run.taken]
         blocks.append(block)
         codings.append(_shifted(sparse.csr_array(coding), run, width))
     if not blocks:
@@ -243,7 +310,9 @@ def _dense(
     values, start = np.empty((n_rows, sum(widths)), order=order), 0
     for run, width in zip(runs, widths, strict=True):
         parts = [_columns(coders[f], encoded[f], reduced, True) for f, reduced in run.piece]
-        values[:, start : start + width] = reduce(_cross_dense, parts) if parts else 1.0
+        values[:, start : start + width] = (
+            reduce(_cross_dense, parts)[:, run.taken] if parts else 1.0
+        )
         if run.term.scale != 1:
             values[:, start : start + width] *= run.term.scale
         start += width

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from distreg.arrays import Floats
+from distreg.design.formulas.limits import require_few_functions
 from distreg.design.tables import packed
 from distreg.design.tables.levels import Labels
 from distreg.design.tables.times import ISO, read_times
@@ -108,6 +109,7 @@ def seasons(
             )
         parts = np.asarray(getattr(dates, field)) - first
     else:
+        require_few_functions(2 * waves or cycle, "Ask for a few waves, as in waves=4")
         places = (clock(times, spelling) - origin) / (step or packed.days_in(spelling))
         if waves:
             return waves_of(places / cycle, waves)

@@ -5,7 +5,7 @@ import builtins
 import sys
 from collections.abc import Callable, Container, Iterable, Mapping
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from types import CodeType, ModuleType
 from typing import Any, ClassVar
@@ -16,10 +16,12 @@ import pandas as pd
 from distreg.arrays import Floats
 from distreg.design.formulas.calendar import clock, holds_times
 from distreg.design.formulas.functions import BUILT_IN, MAKES_LEVELS, is_built_in
+from distreg.design.formulas.habits import FOR_NAMES, refuse_habits
 from distreg.design.formulas.operands import Integers, exactly, operand
 from distreg.design.formulas.parser import FormulaFactor
 from distreg.design.formulas.smooths import N_MARGINS
 from distreg.design.formulas.syntax import (
+    calls_in,
     column_name,
     dotted_names,
     has_caret_power,
@@ -43,12 +45,6 @@ from distreg.errors import DistregError, suggest
 _MUTABLE = (list, dict, set, np.ndarray, pd.Series)
 _FILLS_GAPS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "isfinite", "nan_to_num"}
 _FILLS_GAPS |= {"ffill", "bfill", "interpolate", "lag", "shift"}
-_FROM_R = {
-    "offset": "Pass offset= or exposure= beside the formula.",
-    "factor": "Write C(...) for a factor.",
-    "cbind": "Write 'successes + failures ~ ...'.",
-    "ns": "Write cr(...) for a natural cubic spline.",
-}
 CARET = "Python reads ^ as exclusive or. For a power, write **."
 
 
@@ -57,7 +53,8 @@ class Scope:
     """What the names in a formula stand for: columns, or the caller's variables.
 
     A dotted key in `context` is a submodule, kept only so that it is imported again on loading.
-    `spellings` say how ``clock`` and ``seasons`` read some of the columns.
+    `spellings` say how ``clock`` and ``seasons`` read some of the columns. `written` has the calls
+    that distreg wrote itself, and whose function the caller has one of the same name for.
     """
 
     NOT_SAVED: ClassVar = ("spellings",)
@@ -65,14 +62,22 @@ class Scope:
     columns: frozenset[str]
     context: dict[str, Any]
     spellings: dict[str, str] = field(default_factory=dict)
+    written: frozenset[str] = frozenset()
 
     @classmethod
     def resolve(
-        cls, factors: Iterable[FormulaFactor], table: Table, context: Mapping[str, Any]
+        cls,
+        factors: Iterable[FormulaFactor],
+        table: Table,
+        context: Mapping[str, Any],
+        written: Iterable[str] = (),
     ) -> "Scope":
         """Look up every name. A variable with one value for each row joins the table."""
         columns, kept, factors = set(), {}, list(factors)
+        calls = (calls_in(text)[0] for text in written)
+        ours = frozenset(call for name, call in calls if callable(context.get(name)))
         for factor in factors:
+            hidden = _hidden(factor.text, context, ours) if factor.is_code else ()
             for name, role in _names(factor, table):
                 value = context.get(name)
                 if role != "function" and name in table:
@@ -87,7 +92,7 @@ class Scope:
                     columns.add(name)
                 elif role == "column":
                     table[name]
-                elif name in context and (role != "function" or callable(value)):
+                elif name in context and (role != "function" or name not in hidden):
                     if not is_built_in(name, value):
                         kept[name] = copy(value) if isinstance(value, _MUTABLE) else value
                 elif not _is_provided(name, role):
@@ -96,25 +101,35 @@ class Scope:
                     kind = "function" if role == "function" else "column or variable"
                     raise DistregError(
                         f"There is no {kind} {name!r}, which {factor.text} uses. "
-                        f"{_FROM_R.get(name) or advice}"
+                        f"{FOR_NAMES.get(name) or advice}"
                     )
             kept |= _submodules(factor, kept)
-        return cls(frozenset(columns), kept, spellings_in(factors, table))
+            refuse_habits(factor, columns, kept.keys() - hidden)
+        return cls(frozenset(columns), kept, spellings_in(factors, table), ours)
+
+    def seen_by(self, text: str) -> "Scope":
+        """Leave out those of the caller's names that some code means as distreg's functions."""
+        if not (self.context and (hidden := _hidden(text, self.context, self.written))):
+            return self
+        return replace(self, context={k: v for k, v in self.context.items() if k not in hidden})
 
     def compile(self, factor: FormulaFactor) -> "Expression":
         """Prepare a factor for evaluation."""
         if not factor.is_code:
             return Expression(factor.text, (factor.text,))
-        names = _names(factor, self.columns)
+        names, own = _names(factor, self.columns), self.seen_by(factor.text)
         columns = tuple(n for n, role in names if role != "function" and n in self.columns)
-        stateful = frozenset(n for n, role in names if role == "function" and self.stateful(n))
+        stateful = frozenset(n for n, role in names if role == "function" and own.stateful(n))
         return _compile(factor.text, tuple(dict.fromkeys(columns)), stateful)
 
     def narrowed(self, factors: Iterable[FormulaFactor]) -> "Scope":
         """Keep only what some factors use."""
-        used = {name for factor in factors for name, _ in _names(factor, self.columns)}
-        context = {k: v for k, v in self.context.items() if k.partition(".")[0] in used}
-        return Scope(self.columns & used, context, self.spellings)
+        used, seen = set(), set()
+        for factor in factors:
+            used |= (names := {name for name, _ in _names(factor, self.columns)})
+            seen |= names & self.seen_by(factor.text).context.keys() if factor.is_code else set()
+        context = {k: v for k, v in self.context.items() if k.partition(".")[0] in seen}
+        return replace(self, columns=self.columns & used, context=context)
 
     def stateful(self, name: str) -> Callable[..., Transform] | None:
         """Give the transform that a function's name stands for, if that is stateful."""
@@ -127,7 +142,13 @@ class Scope:
         # Modules cannot be pickled, but they can be imported again.
         modules = {k: v.__name__ for k, v in self.context.items() if isinstance(v, ModuleType)}
         others = {k: v for k, v in self.context.items() if k not in modules}
-        return _restore_scope, (self.columns, others, modules, self.spellings)
+        return _restore_scope, (vars(self) | {"context": others}, modules)
+
+
+def _hidden(text: str, context: Mapping[str, Any], written: Container[str]) -> set[str]:
+    """Name the functions in some code that are not the caller's, though `context` has the name."""
+    calls = ((name, call) for name, call in calls_in(text) if name in context)
+    return {name for name, call in calls if call in written or not callable(context[name])}
 
 
 def _is_provided(name: str, role: str) -> bool:
@@ -149,11 +170,9 @@ def _submodules(factor: FormulaFactor, context: Mapping[str, Any]) -> dict[str, 
     return found
 
 
-def _restore_scope(
-    columns: frozenset[str], others: dict, modules: dict[str, str], spellings: dict[str, str]
-) -> Scope:
+def _restore_scope(parts: dict[str, Any], modules: dict[str, str]) -> Scope:
     imported = {name: __import__(path, fromlist=["_"]) for name, path in modules.items()}
-    return Scope(columns, others | imported, spellings)
+    return Scope(**parts | {"context": parts["context"] | imported})
 
 
 @dataclass(frozen=True)
@@ -225,6 +244,8 @@ class Expression:
         return DistregError(f"{self.text} cannot be evaluated: {str(error).rstrip('.')}.{hint}")
 
     def _run(self, code: CodeType, table: Table, scope: Scope, states: Mapping[str, State]) -> Any:
+        scope = scope.seen_by(self.text)
+
         def bind(name: str, values: Any, /, *args: Any, **kwargs: Any) -> tuple[Transform, Floats]:
             label = self.columns[0] if len(self.columns) == 1 else self.text
             make: Any = scope.stateful(name)
@@ -287,7 +308,7 @@ def _side_by_side(name: str, variables: list[Any], label: str) -> Floats:
         if isinstance(column, levels.Labels) or not is_numeric(column) or column.ndim != 1:
             raise ValueError(
                 "it smooths columns of numbers. For a curve at each level of a factor, write "
-                "g + s(x, by=g)"
+                "g + s(x, by=g), and for dates that are text, s(clock(date))"
             )
     return np.column_stack([as_numbers(column, label) for column in columns])
 

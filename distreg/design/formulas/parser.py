@@ -3,7 +3,6 @@
 import keyword
 import re
 from collections.abc import Collection, Container, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product, takewhile
@@ -13,6 +12,7 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos import tokenize
 
+from distreg.design.formulas import limits
 from distreg.design.formulas.misreadings import misreadings
 from distreg.design.formulas.syntax import QUOTED, names_in
 from distreg.errors import DistregError
@@ -36,11 +36,15 @@ class FormulaFactor:
 
 @dataclass(frozen=True)
 class Product:
-    """A term of a formula. The intercept has no factors."""
+    """A term of a formula. The intercept has no factors.
+
+    With `every_level`, its smooth has a curve for each level, though earlier terms span some.
+    """
 
     name: str
     factors: tuple[FormulaFactor, ...]
     scale: float = 1.0
+    every_level: bool = False
 
 
 @dataclass(frozen=True)
@@ -92,6 +96,11 @@ def parse(formula: str, columns: Sequence[str], known: Container[str]) -> Parsed
             f"The formula must be text such as 'y ~ x', not {type(formula).__name__}. "
             "For arrays, use GLM(endog, exog)."
         )
+    if len(formula) > limits.MOST_CHARACTERS:
+        raise DistregError(
+            f"The formula has {len(formula):,} characters, and may have "
+            f"{limits.MOST_CHARACTERS:,}. For many columns, write 'y ~ .', or pass arrays to GLM."
+        )
     bars = _outside_brackets(formula, "|")
     if bars and "~" in formula[: bars[0]]:
         return _with_absorbed(formula[: bars[0]], formula[bars[0] + 1 :], columns, known)
@@ -134,8 +143,11 @@ def _with_absorbed(
     crossed = "".join(":" if at in carets else sign for at, sign in enumerate(after))
     terms: tuple[Product, ...] = ()
     if "." not in after.split() and not _outside_brackets(after, "|~-"):
-        with suppress(DistregError):
+        try:
             terms = parse(f"`the response` ~ {crossed}", (), known).terms
+        except DistregError as error:
+            if isinstance(error, limits.TooLargeError):
+                raise
     if not any(term.factors for term in terms) or any(term.scale != 1 for term in terms):
         hint = " There are no instrumental variables." if _outside_brackets(after, "~") else ""
         raise DistregError(
@@ -197,9 +209,15 @@ def _parse(formula: str, columns: tuple[str, ...]) -> Parsed:
     text = stand_ins.hide(formula)
 
     def sides(text: str, columns: Sequence[str]) -> tuple[Any, Any]:
+        context = {"__formulaic_variables_available__": columns}
         try:
-            found = Formula.from_spec(text, context={"__formulaic_variables_available__": columns})
-        except (FormulaicError, SyntaxError, ValueError, KeyError, RecursionError) as error:
+            limits.require_few_terms(limits.PARSER.get_ast(text, context=context), len(columns))
+            found = Formula.from_spec(text, parser=limits.PARSER, context=context)
+        except limits.TooLargeError:
+            raise
+        except (RecursionError, MemoryError):
+            raise limits.TooLargeError(limits.TOO_DEEP) from None
+        except (FormulaicError, SyntaxError, ValueError, KeyError, StopIteration) as error:
             # formulaic marks the place with terminal colours, which a notebook or log would garble.
             reason = stand_ins.show(str(error).replace("\x1b[1;31m", "").replace("\x1b[0m", ""))
             if isinstance(error, SyntaxError) or "Numeric literals" in reason:
@@ -256,12 +274,14 @@ def full_rank_pieces(
     """
     covered: set[frozenset[tuple[FormulaFactor, bool]]] = set()
     for term in terms:
+        limits.require_few_crossed(term.name, sum(factor in spanning for factor in term.factors))
         choices = [
             ((factor, True), None) if factor in spanning else ((factor, False),)
             for factor in term.factors
         ]
         pieces = [tuple(filter(None, choice)) for choice in product(*choices)]
         fresh = [piece for piece in pieces if frozenset(piece) not in covered]
+        limits.require_few_crossed(term.name, (len(fresh) - 1).bit_length(), alone=True)
         covered.update(map(frozenset, fresh))
         yield _rejoin(fresh)
 

@@ -8,6 +8,7 @@ serves a surface too, whose two penalties share their eigenvectors.
 
 from dataclasses import dataclass
 from functools import reduce
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,11 @@ from scipy import sparse
 from distreg.arrays import Floats
 from distreg.design.formulas.distributed_column import DistributedColumn
 from distreg.design.formulas.knots import Margin, fit_margin
+from distreg.design.formulas.limits import GREATEST_WEIGHT, require_few_functions
 from distreg.design.matrices.blocks import Block, Indicators, SparseDesign, cross_sparse
 
 # Values are kept as codes if at most this many are distinct, and each has several rows.
 _FEW_VALUES, _ROWS_A_VALUE = 512, 8
-_MOST_FUNCTIONS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,12 +122,11 @@ def _checked(df: Any, weight: Any, count: int) -> tuple[tuple[int, ...], tuple[f
     sizes, weights = _each(df, count, "df"), _each(weight, count, "weight")
     if not all(_is_number(each) and each >= 2 and each % 1 == 0 for each in sizes):
         raise ValueError(f"df must be a whole number, 2 or more, not {df!r}")
-    if np.prod(sizes, dtype=float) > _MOST_FUNCTIONS:
-        raise ValueError(f"it may have at most {_MOST_FUNCTIONS:,} basis functions. Lower df")
-    if not all(each is None or (_is_number(each) and 0 <= each < np.inf) for each in weights):
+    require_few_functions(prod(map(int, sizes)))
+    if not all(w is None or (_is_number(w) and 0 <= w <= GREATEST_WEIGHT) for w in weights):
         raise ValueError(
-            f"weight must be a finite number, 0 or more, not {weight!r}. Leave it out to let the "
-            "data choose"
+            f"weight must be a number, 0 or more and at most {GREATEST_WEIGHT:g}, not {weight!r}. "
+            "Leave it out to let the data choose"
         )
     return tuple(map(int, sizes)), tuple(np.nan if w is None else float(w) for w in weights)
 
@@ -136,7 +136,25 @@ def _refuse_by(by: Any) -> None:
         raise ValueError("by= must name a factor of the data")
 
 
-def s(df: Any = 20, by: Any = None, cyclic: Any = False, weight: Any = None) -> SmoothTransform:
+def _size(df: Any, k: Any, bs: Any, default: int) -> Any:
+    """Read ``df``, or mgcv's ``k`` and ``bs``."""
+    if any(each != "ps" for each in np.ravel(bs)):
+        raise ValueError(f"there is no bs={bs!r}. Leave it out: every smooth is a P-spline")
+    if df is not None and k is not None:
+        raise ValueError("k is another name for df. Give only one")
+    given = k if df is None else df
+    return default if given is None else given
+
+
+def s(
+    df: Any = None,
+    by: Any = None,
+    cyclic: Any = False,
+    weight: Any = None,
+    *,
+    k: Any = None,
+    bs: Any = "ps",
+) -> SmoothTransform:
     """Read the arguments of ``s(x, ...)``. The parser has turned ``by=`` into an interaction."""
     _refuse_by(by)
     if isinstance(df, pd.Series | np.ndarray) and df.size > 1:
@@ -144,15 +162,17 @@ def s(df: Any = 20, by: Any = None, cyclic: Any = False, weight: Any = None) -> 
     if not (isinstance(cyclic, bool | np.bool_) or (_is_number(cyclic) and 0 < cyclic < np.inf)):
         raise ValueError(f"cyclic must be True, False or the length of a period, not {cyclic!r}")
     period = float(cyclic) if _is_number(cyclic) else bool(cyclic)
-    return SmoothTransform(*_checked(df, weight, 1), period)
+    return SmoothTransform(*_checked(_size(df, k, bs, 20), weight, 1), period)
 
 
-def te(df: Any = (6, 6), weight: Any = None, by: Any = None) -> SmoothTransform:
+def te(
+    df: Any = None, weight: Any = None, by: Any = None, *, k: Any = None, bs: Any = "ps"
+) -> SmoothTransform:
     """Read the arguments of ``te(x, z, ...)``."""
     _refuse_by(by)
     if isinstance(df, pd.Series | np.ndarray) and df.size > 2:
         raise ValueError("te takes two variables. Give the third a term of its own")
-    return SmoothTransform(*_checked(df, weight, 2))
+    return SmoothTransform(*_checked(_size(df, k, bs, 6), weight, 2))
 
 
 # The number of variables that each function smooths.

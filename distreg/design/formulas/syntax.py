@@ -66,6 +66,13 @@ def names_in(text: str, columns: Container[str]) -> list[tuple[str, str]]:
     return [(name, role) for name, role in found if name not in local or role == "column"]
 
 
+@lru_cache(maxsize=256)
+def calls_in(text: str) -> tuple[tuple[str, str], ...]:
+    """List the plain functions that some code calls, outermost first, each with its call."""
+    calls = (node for node in ast.walk(tree_of(text)) if isinstance(node, ast.Call))
+    return tuple((n.func.id, ast.unparse(n)) for n in calls if isinstance(n.func, ast.Name))
+
+
 def dotted_names(text: str) -> list[str]:
     """List the chains of attributes in some code, such as ``a.b`` and ``a.b.c``."""
     chains = (ast.unparse(n) for n in ast.walk(tree_of(text)) if isinstance(n, ast.Attribute))

@@ -16,6 +16,7 @@ from scipy.interpolate import BSpline
 from distreg.arrays import Floats
 from distreg.design.formulas import smooths
 from distreg.design.formulas.distributed_column import DistributedColumn
+from distreg.design.formulas.limits import require_few_functions, require_low_degree
 from distreg.errors import DistregError
 
 State: TypeAlias = dict[str, Any]
@@ -109,6 +110,7 @@ class Poly:
     raw: bool = False
 
     def fit(self, column: DistributedColumn) -> State:
+        require_low_degree(self.degree)
         if self.raw:
             return {}
         if len(column.distinct(self.degree + 1)) <= self.degree:
@@ -161,6 +163,8 @@ class BasisSpline:
     def fit(self, column: DistributedColumn) -> State:
         if self.df is not None and self.knots is not None:
             raise ValueError("give df or knots, not both")
+        require_low_degree(self.degree)
+        _require_few(self.df, self.knots)
         if self.extrapolation not in _EXTRAPOLATIONS:
             raise ValueError(f"extrapolation must be one of {_EXTRAPOLATIONS[1:]}")
         lower, upper = _bounds(column, self.lower_bound, self.upper_bound)
@@ -217,6 +221,7 @@ class CubicSpline:
     def fit(self, column: DistributedColumn) -> State:
         if (self.df is None) == (self.knots is None):
             raise ValueError("give either df or knots")
+        _require_few(self.df, self.knots)
         lower, upper = _bounds(column, self.lower_bound, self.upper_bound)
         centered = isinstance(self.constraints, str) and self.constraints == "center"
         constraints = None if centered or self.constraints is None else self.constraints
@@ -265,6 +270,13 @@ class Foreign:
 
     def apply(self, values: Floats, state: State) -> Any:
         return self._call(values, dict(state))
+
+
+def _require_few(df: int | None, knots: Any) -> None:
+    if df is None:
+        require_few_functions(np.size(knots), "Give fewer knots")
+    else:
+        require_few_functions(df)
 
 
 def _bounds(

@@ -132,6 +132,8 @@ class Levels:
         How text dates were read.
     open
         Whether a new level is allowed, as a bucket of ``hashed`` is. It has no effect.
+    seen
+        Marks the `levels` among those that were declared in order, if some had no rows.
     """
 
     NOT_SAVED: ClassVar = ("open",)
@@ -147,6 +149,7 @@ class Levels:
     always_contrast: bool = False
     spelling: str | None = None
     open: bool = False
+    seen: Mask | None = None
 
     @classmethod
     def fit(cls, name: str, variable: str, parts: Sequence[Labels]) -> "Levels":
@@ -168,6 +171,9 @@ class Levels:
         levels = found.sort_values() if listed is None else _in_listed_order(name, found, listed)
         text.warn_of_near_twins(name, levels)
         fitted = cls(name, levels, declared=first.ordered, spans_intercept=first.spans_intercept)
+        if first.ordered and listed is not None and len(levels) < len(listed):
+            seen = np.isin(np.arange(len(listed)), _match(listed, found))
+            fitted = replace(fitted, seen=seen)
         return fitted if first.contrasts is None else fitted._with(first.contrasts, listed)
 
     def locate(self, labels: Labels, variable: str = "") -> Indices:
@@ -226,9 +232,9 @@ class Levels:
     def effects(self, reduced: bool) -> Effects:
         """Give the level effects in their natural order."""
         matrix, labels = replace(self, open=False).coding(reduced), self.levels
-        positions = np.arange(len(labels), dtype=float)
+        positions = 1.0 * (np.arange(len(labels)) if self.seen is None else self.seen.nonzero()[0])
         if labels.dtype == object:
-            return Effects(matrix, labels, positions, self.declared)
+            return Effects(matrix, labels, positions, self.declared, seen=self.seen)
         if not self.declared and not labels.is_monotonic_increasing:
             order = labels.argsort()
             matrix, labels = matrix[order], labels[order]
@@ -236,8 +242,8 @@ class Levels:
         places = elapsed(times.mid if isinstance(times, pd.IntervalIndex) else times)
         for signed in (places, -places):
             if np.isfinite(signed).all() and (np.diff(signed) > 0).all():
-                return Effects(matrix, labels, signed, True)
-        return Effects(matrix, labels, positions, True)
+                return Effects(matrix, labels, signed, True, seen=self.seen)
+        return Effects(matrix, labels, positions, True, seen=self.seen)
 
     def _position(self, level: Any) -> int:
         found = int(_match(self.levels, _plain(as_column([level], self.name)))[0])
