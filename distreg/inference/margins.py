@@ -1,9 +1,10 @@
 """Marginal effects on the mean, with errors by the delta method."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from numbers import Integral, Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from scipy import sparse
 from distreg.arrays import Floats, Mask
 from distreg.design.encoders.formula import FormulaEncoder
 from distreg.design.encoders.variables import Variable, computed, design_at, own_values
+from distreg.design.formulas.calendar import clock
 from distreg.design.matrices.base import DenseDesign, Design
 from distreg.design.matrices.blocks import SparseDesign, scale_rows, with_columns
 from distreg.design.tables.table import Table
@@ -127,7 +129,44 @@ class _Averager:
 _Effects = tuple[list[str], sparse.csr_array]
 
 
-def _by_column(averager: _Averager, design: Design, dummy: bool) -> Iterator[_Effects]:
+class Choices(NamedTuple):
+    """The arguments of ``get_margeff`` that say where and how a variable is changed."""
+
+    atexog: Any
+    dummy: bool
+    count: bool
+
+    def held(self, columns: pd.Index, known: list[str]) -> dict[str, Any]:
+        """Read `atexog` as one value for some `known` names. A position is one of the `columns`."""
+        given = self.atexog
+        if isinstance(given, Mapping | pd.Series):
+            given = dict(given)
+        elif np.shape(given) in ((len(columns),), (1, len(columns))):
+            given = {k: v for k, v in zip(columns, np.ravel(given), strict=True) if k in known}
+        elif given is not None:
+            raise DistregError("atexog must be a dict such as {'age': 40}, or one row of exog.")
+        found = {}
+        for key, value in (given or {}).items():
+            placed = isinstance(key, Integral) and -len(columns) <= int(key) < len(columns)
+            if (name := columns[key] if placed else key) not in known:
+                raise DistregError(f"atexog cannot set {name!r}. {suggest(name, known)}")
+            if np.ndim(value) or pd.isna(value):
+                raise DistregError(f"atexog takes one value for {name!r}. Call it once for each.")
+            found[name] = value
+        return found
+
+    def counts(self, values: Floats) -> bool:
+        """Tell whether a number moves by whole steps: one of 0, 1, 2, ..., and not just 0 or 1."""
+        return self.count and bool(np.all((values >= 0) & (values % 1 == 0)) and values.max() > 1)
+
+
+def _number(name: str, value: Any) -> float:
+    if not (isinstance(value, Real | np.bool_) and np.isfinite(float(value))):
+        raise DistregError(f"atexog must give a finite number for {name!r}, not {value!r}.")
+    return float(value)
+
+
+def _by_column(averager: _Averager, design: Design, choices: Choices) -> Iterator[_Effects]:
     layout, rows = averager.fit.specification.layout, averager.rows(design)
 
     def column_of(whole: Design, at: int) -> Floats:
@@ -138,10 +177,16 @@ def _by_column(averager: _Averager, design: Design, dummy: bool) -> Iterator[_Ef
         for column in layout.slopes:
             typical[0, column] = averager.typical(column_of(design, column))[0]
         rows = DenseDesign(typical)
+    for name, value in choices.held(layout.names, layout.names[layout.slopes].tolist()).items():
+        values = np.full((rows.shape[0], 1), _number(name, value))
+        rows = with_columns(rows, layout.names.get_indexer([name]), values)
     ones = SparseDesign(np.ones((rows.shape[0], 1)))
     for column in layout.slopes:
         names = [str(layout.names[column])]
-        if dummy and np.isin(column_of(design, column), (0, 1)).all():
+        if choices.count and choices.counts(column_of(design, column)):
+            moves = sparse.eye_array(1, layout.size, k=column, format="csr")
+            yield names, (averager.levels(rows, moves) - averager.levels(rows, -moves)) / 2
+        elif choices.dummy and np.isin(column_of(design, column), (0, 1)).all():
             ends = (np.full((rows.shape[0], 1), end) for end in (0.0, 1.0))
             low, high = (averager.levels(with_columns(rows, np.r_[column], e)) for e in ends)
             yield names, high - low
@@ -180,7 +225,9 @@ def _derivative(
     return sparse.csr_array(total / 2)
 
 
-def _by_variable(averager: _Averager, encoder: FormulaEncoder, table: Table) -> Iterator[_Effects]:
+def _by_variable(
+    averager: _Averager, encoder: FormulaEncoder, table: Table, choices: Choices
+) -> Iterator[_Effects]:
     variables = list(all_variables(averager.fit).values())
     warn_of_left_out([each.name for each in variables if each.levels is None and not each.span])
     numeric = {
@@ -190,9 +237,17 @@ def _by_variable(averager: _Averager, encoder: FormulaEncoder, table: Table) -> 
     }
 
     fit, size = averager.fit, len(averager.fit.params)
+    named = {each.name: each for each in variables if each.span or each.levels is not None}
+    settings: dict[Variable, Any] = dict(numeric)
+    for name, value in choices.held(fit.specification.layout.names, list(named)).items():
+        if (each := named[name]).span:
+            value = clock([value])[0] if each.time_kind else _number(name, value)
+            settings[each] = np.full(len(table), value)
+        else:
+            settings[each] = pd.Index([value]).repeat(len(table))
 
     def design(variable: Variable, values: Any, terms: Any = encoder.terms) -> Design:
-        return design_at(encoder, numeric | {variable: values}, terms, table)
+        return design_at(encoder, settings | {variable: values}, terms, table)
 
     def at_levels(variable: Variable, levels: pd.Index) -> sparse.csr_array:
         term = main_effect(fit, variable)
@@ -220,12 +275,15 @@ def _by_variable(averager: _Averager, encoder: FormulaEncoder, table: Table) -> 
         if variable.levels is not None:
             yield differences(variable)
         elif variable.span:
-            values = numeric[variable]
+            values = settings[variable]
             columns = columns_of(fit, variable)
             change = _derivative(
                 partial(design, variable, terms=variable.terms), values, variable.span
             )
-            if change.count_nonzero():
+            if not variable.time_kind and choices.counts(own_values(encoder, variable, table)):
+                low, high = (averager.rows(design(variable, values + step)) for step in (-1, 1))
+                yield [variable.name], (averager.levels(high) - averager.levels(low)) / 2
+            elif change.count_nonzero():
                 rows, own = averager.rows(design(variable, values)), np.nan_to_num(values)
                 own = own if averager.at == "overall" else averager.weights @ own[:, None]
                 rates = averager.rows(SparseDesign(place(change, columns, size)))
@@ -280,7 +338,7 @@ def _signed_effects(fit: Fitted) -> list[str]:
 
 
 def marginal_effects(
-    fit: Fitted, at: Any, kind: Any, dummy: bool, method: Method
+    fit: Fitted, at: Any, kind: Any, choices: Choices, method: Method
 ) -> tuple[list[str], Contrasts]:
     """Name and find the effects: by column where each variable is one, and else by variable."""
     for name, value, known in (("at", at, _PLACES), ("method", kind, _KINDS)):
@@ -304,14 +362,13 @@ def marginal_effects(
     used = [name for term in terms for name in term.variables]
     simple = len(set(used)) == len(used) == len(terms) == len(layout.slopes)
     if simple or not isinstance(encoder, FormulaEncoder):
-        found = list(_by_column(averager, sample.design, dummy))
+        found = list(_by_column(averager, sample.design, choices))
     elif dataset.source is None or dataset.source.table is None:
         raise DistregError("A model that was pickled no longer has its variables. Fit it again.")
     else:
         rows = np.flatnonzero(dataset.source.complete)[whole.weights > 0]
-        found = list(
-            _by_variable(averager, encoder, dataset.source.table.take(rows, encoder.scope.columns))
-        )
+        table = dataset.source.table.take(rows, encoder.scope.columns)
+        found = list(_by_variable(averager, encoder, table, choices))
     if not found:
         raise DistregError("The model has no factor and no number, so it has no marginal effects.")
     names = [name for own, _ in found for name in own]

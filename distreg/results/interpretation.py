@@ -11,7 +11,7 @@ from distreg.errors import DistregError, suggest
 from distreg.inference import effects
 from distreg.inference.fitted import Fitted
 from distreg.inference.inverse import inverse_predict
-from distreg.inference.margins import marginal_effects
+from distreg.inference.margins import Choices, marginal_effects
 from distreg.inference.matrix_terms import find_matrix, matrices, names_matrix
 from distreg.inference.turning import turning_point
 from distreg.report import plots
@@ -157,8 +157,10 @@ class Interpretation(Uncertainty):
         self,
         at: str = "overall",
         method: str = "dydx",
-        *,
+        atexog: Any = None,
         dummy: bool = False,
+        count: bool = False,
+        *,
         conf_method: str | None = None,
     ) -> MarginalEffects:
         """Give marginal effects on the mean.
@@ -174,8 +176,14 @@ class Interpretation(Uncertainty):
             The average of the rows' effects, or the effect with each number at that value.
         method : {"dydx", "eyex", "dyex", "eydx"}, default "dydx"
             A derivative, or with an "e" that of or by the logarithm: an elasticity.
+        atexog : dict or array_like, optional
+            Values at which some variables are held, whatever `at` says, as in ``{"age": 40}``. The
+            keys are names, or positions in ``params``. An array is one row of the design.
         dummy : bool, default False
             Whether a 0/1 column gives the difference between 1 and 0 in place of a derivative.
+        count : bool, default False
+            Whether a number that holds only 0, 1, 2, ... gives half the difference between one
+            more and one less, in place of a derivative.
         conf_method : {"clr", "wald"}, optional
             As for `effects`. "clr" is applied to the effects' linear approximation. A "dydx"
             that involves one term keeps any sign that the constraints give it.
@@ -185,7 +193,8 @@ class Interpretation(Uncertainty):
         MarginalEffects
         """
         chosen = for_contrasts(self._fit, conf_method, automatic=True)
-        found = marginal_effects(self._fit, at, method, flag(dummy, "dummy"), chosen)
+        choices = Choices(atexog, flag(dummy, "dummy"), flag(count, "count"))
+        found = marginal_effects(self._fit, at, method, choices, chosen)
         return MarginalEffects(*found, at, method)
 
     def plot(
