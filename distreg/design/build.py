@@ -21,7 +21,7 @@ from distreg.design.formulas.grouping import with_groups
 from distreg.design.formulas.parser import as_dummies, parse
 from distreg.design.formulas.rowwise import is_lag
 from distreg.design.formulas.syntax import adds_comparisons, has_caret_power
-from distreg.design.formulas.time_columns import warn_of_packed
+from distreg.design.formulas.time_columns import warn_of_packed, warn_of_packed_ranges
 from distreg.design.layout import Layout
 from distreg.design.partitions import empty_table, encode_partitions
 from distreg.design.sample import Rows
@@ -76,6 +76,7 @@ def from_formula(
                 "predictors, in place of the part after the '|'."
             )
         fitted, layout, rows = encode_partitions(recipe, data)
+        warn_of_packed_ranges(parsed.predictors, table, fitted.encoder.ranges)
     else:
         fitted, layout, rows, source = _encode_table(recipe, table)
         source = replace(source, subset=subset)

@@ -21,9 +21,11 @@ from distreg.design.encoders.frames import Frame, Slot, frame_at, frame_of, slot
 from distreg.design.formulas.arguments import reads_as_clock
 from distreg.design.formulas.assembly import Run, assemble, side_by_side
 from distreg.design.formulas.calendar import clock
+from distreg.design.formulas.time_columns import IN_DAYS
 from distreg.design.formulas.values import Columns, SmoothColumns
 from distreg.design.layout import Effects, TermKind
 from distreg.design.matrices.blocks import cross_sparse
+from distreg.design.tables.packed import PACKED
 from distreg.errors import DistregError, list_names
 
 _MOST_POINTS = 20_000
@@ -91,6 +93,7 @@ def slices_along(
     """Give the slices along a column or one of the `smoothed_arguments`, limited by `where`."""
     uses = {factor for factor in encoder.coders if name in encoder.scope.compile(factor).columns}
     codes = {factor: encoder.scope.compile(factor) for factor in uses}
+    encoder, where = _in_days(encoder, where)
     if name in encoder.times and not any(each.gives_own_levels for each in codes.values()):
         # The shape is that of the curve in time, whatever the calendar adds.
         uses = {factor for factor, each in codes.items() if reads_as_clock(each, name)}
@@ -124,6 +127,19 @@ def slices_along(
     ]
     columns = np.concatenate([np.arange(run.start, run.stop) for run in runs])
     return Slices(columns[varies], groups, along.kind)
+
+
+def _in_days(
+    encoder: FormulaEncoder, where: Mapping[str, Any]
+) -> tuple[FormulaEncoder, Mapping[str, Any]]:
+    """Let the columns that spell times as 201203 does take days, in which their curves are cut."""
+    scope, codes = encoder.scope, [*map(encoder.scope.compile, encoder.coders)]
+    labelled = {name for each in codes if each.gives_own_levels for name in each.columns}
+    spelt = {name: scope.spellings.get(name) for name in encoder.times.keys() - labelled}
+    spelt = {name: spelling for name, spelling in spelt.items() if spelling in PACKED}
+    scope = replace(scope, spellings=scope.spellings | dict.fromkeys(spelt, IN_DAYS))
+    days = {k: clock(np.atleast_1d(v), spelt[k]) for k, v in where.items() if k in spelt}
+    return replace(encoder, scope=scope), {**where, **days}
 
 
 def _chosen(encoder: FormulaEncoder, name: str, slots: list[Slot], values: Any) -> pd.Index:
