@@ -180,8 +180,8 @@ class _DistanceEstimator(BaseEstimator):
         fit = self.results_._fit
         params = fit.params.reshape(fit.specification.likelihood.n_predictors, -1)
         layout, names = fit.specification.layout.predictors, self._feature_names
-        terms = [term for term in layout.terms if term.kind != "intercept"]
-        read = [term.variables for term in terms for _ in term.columns]
+        slopes = (term for term in layout.terms if term.kind != "intercept")
+        read = [term.variables for term in slopes for _ in term.columns]
         # scikit-learn takes the i-th coefficient for that of the i-th column of X.
         aligned = all(len(own) == 1 for own in read) and len(set(read)) == len(read)
         places = [names.index(own[0]) for own in read] if aligned else range(len(read))

@@ -292,3 +292,12 @@ def test_a_wide_legend_hides_no_interval():
     (caps,) = (each for each in ax.lines if each.get_marker() == "_")
     box = ax.get_legend().get_window_extent()
     assert not box.count_contains(ax.transData.transform(caps.get_xydata()))
+
+
+@pytest.mark.parametrize("name", ["C(dose)", "dose"])
+@pytest.mark.parametrize("terms", ["C(dose) * h", "C(dose) * C(k)", "C(dose) * x"])
+def test_a_factor_of_numbers_in_an_interaction(terms, name):
+    data = sample().assign(dose=np.arange(300) % 4 * 2.5, k=np.arange(300) % 3)
+    figure = d.glm(f"z ~ {terms}", data).fit().plot(name)
+    assert figure.axes[0].has_data()
+    plt.close(figure)
