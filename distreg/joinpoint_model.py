@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from distreg.constraints.base import whole_number
+from distreg.constraints.base import flag, whole_number
 from distreg.design.build import from_formula
 from distreg.design.tables.table import Table, quote
 from distreg.errors import DistregError, DistregWarning, warn
@@ -20,9 +20,10 @@ from distreg.report.trend.subject import Subject
 from distreg.results.joinpoints import JoinpointGroups, JoinpointResults
 from distreg.trend.arguments import check_times, name_columns, read_autocorrelation, read_quoting
 from distreg.trend.asked import Asked
-from distreg.trend.joinpoints.choice import Choice, diverges, residuals_of
+from distreg.trend.joinpoints.choice import Choice, diverges, residuals_of, seasons_of
 from distreg.trend.joinpoints.fit import JoinFit
 from distreg.trend.joinpoints.series import Series, takes_counts
+from distreg.trend.outliers import Outlier
 from distreg.trend.seasons import Cycle, candidates, clearest, read_season, told_apart
 from distreg.trend.standardising import Standard
 from distreg.trend.timeline import Timeline
@@ -52,6 +53,7 @@ def joinpoint_trend(
     by: Any = None,
     standardize: Any = None,
     standard: Any = None,
+    keep_outliers: bool = False,
 ) -> Any:
     """Fit straight segments on the log scale that join at observed times (Kim et al. 2000).
 
@@ -81,6 +83,9 @@ def joinpoint_trend(
         The exposure for which figures quote a rate. Given rates are taken to be per that already.
     season, label, by, standardize, standard
         As for `isotonic_trend`.
+    keep_outliers : bool, default False
+        Whether to fit a single time that lies far off the rest, such as an unfinished last one. By
+        default it is named and left out; with `joinpoints` it is named and kept.
 
     Returns
     -------
@@ -119,7 +124,11 @@ def joinpoint_trend(
         raise DistregError("standardize= needs counts, with their populations in exposure=.")
     label, per = read_quoting(label, per)
     if per is not None and counts and not exposed:
-        raise DistregError("per= quotes a rate, which needs exposure=. Pass that, or drop per=.")
+        raise DistregError(
+            "per= quotes a rate, and the response is taken as counts. Pass their exposure=, or "
+            "drop per=. If these are rates already, pass family=distreg.Gaussian()."
+        )
+    keep = flag(keep_outliers, "keep_outliers")
     arguments = {"family": family, "missing": "drop", "context": context, "exposure": exposure}
     arguments |= dict.fromkeys(("offset", "freq_weights", "var_weights"))
     strata = Standard.of(standardize, standard, data, response, arguments)
@@ -133,7 +142,7 @@ def joinpoint_trend(
         whole_number(min_gap, "min_gap", 1),
         read_autocorrelation(autocorrelation),
         None if season is None else read_season(season),
-        Asked(label, per, standardized=strata.columns if strata else ()),
+        Asked(label, per, standardized=strata.columns if strata else (), keep_outliers=keep),
         strata,
     )
     if by is not None:
@@ -164,10 +173,12 @@ class _Request:
     def fit(self, data: Any) -> tuple[JoinpointResults, list[Alert]]:
         """Fit one series, and give what the user must be told at once."""
         response, arguments = self.response, dict(self.arguments)
-        se = arguments.pop("se")
+        se, rates = arguments.pop("se"), None
+        kind = "counts" if self.counts else "rates" if se is None else "errors"
         if self.standard is not None:
             rows = self.standard.apply(data, response, self.time, arguments)
             data, response, arguments = rows.data, rows.response, dict(rows.arguments)
+            rates = rows.rates
         series = Series.of(data, response, self.time, arguments | {"se": se}, counts=self.counts)
         line, named, missed = Timeline(series.times), self.season or [], None
         cycles = told_apart([Cycle.of(name, line) for name in named if name != "auto"])
@@ -182,6 +193,15 @@ class _Request:
                 break
             cycles = told_apart([*cycles, cycle])
             lines, choice = self._start(series, cycles)
+        all_times, seasons = series.times, seasons_of(choice.lines, choice.best)
+        outliers: tuple[Outlier, ...] = ()
+        if not self.asked.keep_outliers:
+            seasons -= np.log(np.mean(np.exp(seasons))) if self.counts else 0.0
+            outliers = series.outliers(lines.x, seasons, kind, self.autocorrelation)
+        rest = series.without(outliers)
+        enough = len(rest.y) >= 3 + len(lines.others) and (rest.y.any() or not self.counts)
+        if outliers and self.fixed is None and enough:
+            lines, choice = self._start(series := rest, cycles)
         least = float(self.counts or se is not None)
         fit = JoinFit.of(lines, choice, least, self.autocorrelation)
         if lines.y is series.y and diverges(lines, fit.line):
@@ -190,7 +210,7 @@ class _Request:
         method = Method(
             series.specification.dataset.response_name,
             self.time,
-            "counts" if self.counts else "rates" if se is None else "errors",
+            kind,
             series.n_rows,
             series.n_dropped,
             None if self.fixed is not None else len(choice.fits) - 1,
@@ -199,15 +219,17 @@ class _Request:
             missed,
             padded=lines.y is not series.y,
             evened=choice.lines is not lines,
-            dependent=bool(choice.noise and choice.noise.order),
+            dependent=choice.settled is not None,
+            uneven=series.uneven,
         )
         asked = replace(self.asked, cycles=method.cycles)
         subject = Subject.of_levels(series.specification, asked, np.exp(fit.logs))
         if not self.counts and (se is not None or asked.per or subject.name.lower() == "rate"):
             amount = f" per {asked.per:,.10g}" if asked.per and " per " not in subject.name else ""
             subject = replace(subject, kind="rate", name=subject.name + amount)
-        account = Account(fit, series.times, subject, method)
-        return JoinpointResults(account), [(each, DistregWarning) for each in account.warnings()]
+        account = Account(fit, all_times, series.positions, outliers, subject, method)
+        told: list[Alert] = [(each, DistregWarning) for each in account.warnings()]
+        return JoinpointResults(account, rates), told
 
     def _start(
         self, series: Series, cycles: list[Cycle], *, padded: bool = False
@@ -218,9 +240,10 @@ class _Request:
         if padded:
             lines = replace(lines, y=np.where(lines.y > 0, lines.y, _FOR_ZERO / lines.weights))
         numbers = self._numbers(len(x), len(seasons))
-        choice = Choice.start(lines, numbers, self.autocorrelation)
-        if self.counts and self.fixed is None:
-            choice = choice.evened(numbers, self.autocorrelation)
+        choice = Choice.start(lines, numbers)
+        if self.fixed is None:
+            choice = choice.evened(numbers) if self.counts else choice
+            choice = choice.with_dependence(self.autocorrelation)
         if not padded and diverges(lines, choice.best):
             return self._start(series, cycles, padded=True)
         return lines, choice

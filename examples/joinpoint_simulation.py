@@ -27,6 +27,7 @@ SERIES = {
     "small counts": ({15: -0.08}, "small"),
     "overdispersed": ({12: -0.2}, "overdispersed"),
     "autocorrelated": ({15: -0.04}, "autocorrelated"),
+    "rising from zeros": ({12: -0.5}, "zeros"),
 }
 
 
@@ -37,7 +38,8 @@ def draw(logs, noise, rng):
         covariance = 0.03**2 * correlation ** abs(YEARS - YEARS[:, None])
         rates = np.exp(rng.multivariate_normal(logs, covariance, method="cholesky"))
         return rates, {"se": 0.03 * np.exp(logs)}, covariance
-    means, spread = (10 * np.exp(logs), 0.0) if noise == "small" else (2000 * np.exp(logs), 0.2)
+    spread = 0.2 * (noise == "overdispersed")
+    means = {"small": 10, "zeros": 0.05, "overdispersed": 2000}[noise] * np.exp(logs)
     counts = rng.poisson(means * rng.lognormal(-(spread**2) / 2, spread, len(logs)))
     return counts, {}, np.diag(1 / means + spread**2)
 
@@ -45,7 +47,7 @@ def draw(logs, noise, rng):
 def measure(joins, noise, count, rng):
     """Give the shares of series with the right number of joins or a covered truth, and lengths."""
     design = np.column_stack([YEARS**0, YEARS, *(np.maximum(YEARS - at, 0) for at in joins)])
-    logs = design @ [0.0, 0.01, *joins.values()]
+    logs = design @ [0.0, 0.55 if noise == "zeros" else 0.01, *joins.values()]
     contrasts = np.array([design[-1] - design[-2], (design[-1] - design[0]) / YEARS[-1]])
     slopes = np.diff(logs)
     rows, others, placed = [], [], []
@@ -55,7 +57,9 @@ def measure(joins, noise, count, rng):
         segments, found = trend.segments, trend.joinpoints
         limits = np.log1p(segments[["lower", "upper"]].to_numpy() / 100)
         low, high = np.array([limits[-1], np.log1p(trend.average_change().iloc[1:] / 100)]).T
-        truth = np.array([slopes[-1], slopes.mean()])
+        # A first or last year may have been left out as an outlier.
+        first, final = trend.trend.index[[0, -1]]
+        truth = np.array([slopes[final - 1], slopes[first:final].mean()])
         known = np.linalg.inv(design.T @ np.linalg.solve(covariance, design))
         lengths = (high - low) / (2 * 1.96 * np.sqrt(np.diag(contrasts @ known @ contrasts.T)))
         rows.append([len(found) == len(joins), *((low <= truth) & (truth <= high)), *lengths])

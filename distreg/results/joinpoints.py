@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from distreg.design.packing import Unstorable, pack, unpack
-from distreg.errors import DistregError
+from distreg.errors import DistregError, warn
 from distreg.inference.intervals import critical_value
 from distreg.io import archive
 from distreg.linalg.broken_lines import BrokenLines, Line
@@ -18,9 +18,10 @@ from distreg.report.trend.markup import write
 from distreg.report.trend.subject import Subject
 from distreg.results.trend_groups import Groups
 from distreg.trend.joinpoints.fit import JoinFit
+from distreg.trend.outliers import Outlier
 from distreg.trend.spans import read_span
 
-_RECORDS = (Account, JoinFit, BrokenLines, Line, Subject, Method)
+_RECORDS = (Account, JoinFit, BrokenLines, Line, Subject, Method, Outlier)
 _COLUMNS = [
     *("n_times", "n_joinpoints", "average", "average_lower", "average_upper"),
     *("last_start", "last_apc", "last_lower", "last_upper", "note"),
@@ -66,7 +67,8 @@ class JoinpointResults(_Refusals):
 
     _kind = "joinpoints"
 
-    def __init__(self, account: Account) -> None:
+    def __init__(self, account: Account, rates: pd.DataFrame | None = None) -> None:
+        self._rates = rates
         self._account, self._fit, self._times = account, account.fit, account.times
 
     @property
@@ -107,22 +109,63 @@ class JoinpointResults(_Refusals):
         ----------
         start, end : time, optional
             Times of the series; by default its first and its last. A period such as "1983" means
-            its first time as `start`, and its last as `end`.
+            its first time as `start`, and its last as `end`. Outliers that were left out are
+            passed over.
         alpha : float, default 0.05
             One less the confidence level.
 
         Returns
         -------
         pandas.Series
-            With ``estimate``, ``lower`` and ``upper``.
+            With ``estimate``, ``lower`` and ``upper``. Where the fitted line's own change lies
+            outside those limits and misses the data, the estimate is the median over all likely
+            lines, with a warning.
         """
-        first = 0 if start is None else read_span(start, self._times, "start")[0]
-        last = len(self._times) - 1 if end is None else read_span(end, self._times, "end")[-1]
+        first = 0 if start is None else self._span(start, "start")[0]
+        last = len(self._times) - 1 if end is None else self._span(end, "end")[-1]
+        names = [self._account.periods.name(at) for at in (first, last)]
         if first >= last:
-            names = [self._account.periods.name(at) for at in (first, last)]
             raise DistregError(f"The start ({names[0]}) must come before the end ({names[1]}).")
-        change = as_percents(self._account.average(alpha, first, last))
-        return pd.Series(change, ["estimate", "lower", "upper"], name="average_change")
+        change, own = self._account.average(alpha, first, last), self._fit.own_slopes(first, last)
+        if not np.isclose(change[0], own, atol=0):
+            warn(
+                f"The segments do not describe {names[0]} to {names[1]}: their change of "
+                f"{as_percents(own):+.3g}% is outside the interval. The estimate given is the "
+                "median over all lines that fit the data well."
+            )
+        return pd.Series(as_percents(change), ["estimate", "lower", "upper"], name="average_change")
+
+    def _span(self, period: Any, name: str) -> list[int]:
+        """Give the positions of the fitted times in a period."""
+        span = read_span(period, self._account.all_times, name)
+        if not len(own := np.flatnonzero(np.isin(self._account.positions, span))):
+            raise DistregError(
+                f"{name}={period!r} was left out of the fit as an outlier. Name a time beside it, "
+                "or fit with keep_outliers=True."
+            )
+        return own.tolist()
+
+    @property
+    def outliers(self) -> pd.DataFrame:
+        """A row for each single time that lies far off the rest, such as an unfinished last one.
+
+        The columns are its ``time``, its ``value`` and the ``usual`` one beside it, in the units of
+        `trend`. Unless ``joinpoints=`` was given, the fit and `trend` leave these times out.
+        """
+        found = self._account.outliers
+        columns = {name: [getattr(each, name) for each in found] for name in ("value", "usual")}
+        times = self._account.all_times[[each.position for each in found]]
+        return pd.DataFrame({"time": times} | columns).astype(dict.fromkeys(columns, float))
+
+    @property
+    def rates(self) -> pd.DataFrame:
+        """Under ``standardize=``, the rates by time, as in `TrendResults.rates`."""
+        if self._rates is None:
+            raise DistregError(
+                "Only a standardised trend has rates, and a file does not keep them. Fit it with "
+                "standardize=."
+            )
+        return self._rates.copy()
 
     @property
     def trend(self) -> pd.Series:
@@ -210,7 +253,7 @@ class JoinpointResults(_Refusals):
     @classmethod
     def _restored(cls, content: dict[str, Any]) -> "JoinpointResults":
         account = unpack(content["account"], _RECORDS)
-        return cls(replace(account, times=account.times.rename(account.method.time)))
+        return cls(replace(account, all_times=account.all_times.rename(account.method.time)))
 
     def __repr__(self) -> str:
         return f"<JoinpointResults: {self.headline}>"
@@ -233,7 +276,7 @@ class JoinpointGroups(Groups[JoinpointResults], _Refusals):
 
         The columns are ``n_times`` and ``n_joinpoints``; the ``average`` change; the last segment's
         ``last_start`` and ``last_apc``; 95% limits, as in ``average_lower`` and ``last_upper``; and
-        ``note``, with a group's warnings or why it failed.
+        ``note``, with a group's warnings and outliers, or why it failed.
         """
         return pd.DataFrame([*map(self._row, self._index)], self._index.copy(), _COLUMNS)
 
@@ -242,8 +285,10 @@ class JoinpointGroups(Groups[JoinpointResults], _Refusals):
             return [*[np.nan] * (len(_COLUMNS) - 1), self.failed[group]]
         own, segments = self[group], self[group].segments
         last = [segments[name].iloc[-1] for name in ("start", "apc", "lower", "upper")]
-        note = " ".join(own._account.warnings())
-        return [len(own._times), len(segments) - 1, *own.average_change(), *last, note]
+        account = own._account
+        note = " ".join([*account.warnings(), account.outlier_note]).strip()
+        average = as_percents(account.average(0.05))
+        return [len(own._times), len(segments) - 1, *average, *last, note]
 
     def plot(self, groups: Any = None) -> Any:
         """Draw a small panel for each group.

@@ -221,6 +221,7 @@ def test_zero_counts_are_fitted_and_a_run_of_them_is_warned_of():
     np.testing.assert_allclose(trend.trend, glm.mu, rtol=1e-5)
     with pytest.warns(distreg.DistregWarning, match="no finite slope"):
         trend = joinpoint_trend({"t": YEARS, "y": (YEARS > 2001) * (20 + counts)}, "y", "t")
+    assert trend.average_change().lower > 0
     assert np.isfinite(trend.segments[["apc", "lower", "upper"]]).all(axis=None)
 
 

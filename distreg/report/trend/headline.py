@@ -17,6 +17,22 @@ _MOVE, _MOVED = {1: "rise", -1: "fall"}, {1: "rose", -1: "fell"}
 _ENDED = {1: "higher", -1: "lower"}
 
 
+def outlier_words(
+    outliers: Sequence[Outlier], periods: Periods, per: float, *, relative: bool = True
+) -> str:
+    """Name the times that lie far off a series, each with its value and the usual one."""
+    found = []
+    for each in outliers:
+        values, low = per * np.array([each.value, each.usual]), each.value < each.usual
+        value, usual = (number(own, digits_for(values)) for own in values)
+        end = {0: "first", len(periods.times) - 1: "last"}.get(each.position)
+        text = f"the {end} {periods.unit}, " if end else "time " * periods.bare
+        text += f"{periods.name(each.position)}, which at {value} is far "
+        text += f"{'below' if low else 'above'} the {usual} beside it"
+        found.append(f"{text} and may be incomplete" if end and low and relative else text)
+    return "; and ".join(found)
+
+
 def _side(table: Floats) -> int:
     """Give 1 or -1 if the interval of a change lies all above zero or all below, and else 0."""
     return int(np.all(table[2] > 0)) - int(np.all(table[2] < 0))
@@ -143,19 +159,11 @@ class Story:
 
     @property
     def _outliers(self) -> str:
-        found = [self._outlier(each) for each in self.findings.outliers]
-        return f" That leaves out {'; and '.join(found)}." if found else ""
-
-    def _outlier(self, outlier: Outlier) -> str:
-        at, low = outlier.position, outlier.value < outlier.usual
-        value, usual = self._levels(np.array([outlier.value, outlier.usual]))
-        unit = self.periods.unit
-        name = f"{'time ' if self.periods.bare else ''}{self.periods.name(at)}"
-        end = {0: "first", self.findings.n_times - 1: "last"}.get(at)
-        text = f"the {end} {unit}, {self.periods.name(at)}," if end else f"{name},"
-        text += f" which at {value} is far {'below' if low else 'above'} the {usual} beside it"
-        unfinished = end and low and is_relative(self.findings)
-        return f"{text} and may be incomplete" if unfinished else text
+        findings = self.findings
+        found = outlier_words(
+            findings.outliers, self.periods, self.subject.per, relative=is_relative(findings)
+        )
+        return f" That leaves out {found}." if found else ""
 
     @property
     def support(self) -> str:

@@ -19,7 +19,7 @@ from distreg.report.trend.wording import count, listed
 from distreg.trend.timeline import Timeline
 
 # Positive data that span more than this factor are drawn on the log scale.
-_WIDE = 20
+_WIDE, _MARK = 20, "#b45309"
 
 
 def _drawing(account: Account, places: Floats, alpha: float) -> Drawing:
@@ -33,7 +33,8 @@ def _drawing(account: Account, places: Floats, alpha: float) -> Drawing:
 
 
 def _draw(account: Account, alpha: float, ax: Any) -> None:
-    drawn, fit = _drawing(account, time_axis(ax, Timeline(account.times).dates), alpha), account.fit
+    every, fit = time_axis(ax, Timeline(account.all_times).dates), account.fit
+    drawn = _drawing(account, every[account.positions], alpha)
     places, joins, level = drawn.places, fit.line.joins, f"{100 * (1 - alpha):g}%"
     draw_dots(
         ax, places, drawn.values, "data, adjusted for seasons" if account.method.cycles else "data"
@@ -43,10 +44,15 @@ def _draw(account: Account, alpha: float, ax: Any) -> None:
     ax.fill_between(places, drawn.lower, drawn.upper, **look)
     if len(joins):
         reach = abs(places[fit.join_limits(alpha)] - places[joins])
-        look = {"color": "#b45309", "mfc": "white", "ms": 5, "lw": 1.2, "zorder": 3}
+        look = {"color": _MARK, "mfc": "white", "ms": 5, "lw": 1.2, "zorder": 3}
         label = f"join, with {level} interval"
         ax.errorbar(places[joins], drawn.level[joins], xerr=reach, fmt="o", label=label, **look)
-    if drawn.values.max() > _WIDE * drawn.values.min() > 0:
+    wild = [account.subject.per * each.value for each in account.outliers]
+    if wild:
+        label = "left out of the fit" if account.left_out else "far off the rest"
+        at = every[[each.position for each in account.outliers]]
+        ax.plot(at, wild, "x", color=_MARK, ms=7, mew=1.5, label=label)
+    if (values := np.r_[drawn.values, wild]).max() > _WIDE * values.min() > 0:
         ax.set_yscale("log")
         ratio_axis(ax.yaxis)
 
@@ -58,7 +64,12 @@ def figure(account: Account, alpha: float, ax: Any) -> Any:
     ax.set_ylabel("\n".join([*map(plain, account.subject.lines), *scale]))
     look = {"frameon": False, "fontsize": "small", "columnspacing": 1.2}
     wide = ax.figure.bbox.width > 6 * ax.figure.dpi
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4 if wide else 1, **look)
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=(3 if account.outliers else 4) if wide else 1,
+        **look,
+    )
     return ax.figure
 
 

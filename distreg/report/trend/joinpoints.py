@@ -6,16 +6,18 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from distreg.arrays import Floats
+from distreg.arrays import Floats, Indices
 from distreg.design.formulas.calendar import YEAR, local, places_of
 from distreg.design.tables.packed import as_dates
 from distreg.report.summary import overview_table
 from distreg.report.tables import Report, Table
+from distreg.report.trend.headline import outlier_words
 from distreg.report.trend.notes import cycle_words, doubts
 from distreg.report.trend.periods import Periods
 from distreg.report.trend.subject import Subject, percents
 from distreg.report.trend.wording import count, limit_names, listed, number
 from distreg.trend.joinpoints.fit import JoinFit
+from distreg.trend.outliers import Outlier
 
 _FITS = {
     "counts": "Poisson likelihood",
@@ -68,7 +70,7 @@ class Method:
 
     `most` is the most joins that were tried, and None if their number was given. `missed` names a
     cycle left out. Zeros may have been `padded`, counts `evened` by their overdispersion, and the
-    joins chosen as for `dependent` times.
+    joins chosen as for `dependent` times. `uneven` is as in `Series`.
     """
 
     response: str
@@ -83,16 +85,38 @@ class Method:
     padded: bool
     evened: bool
     dependent: bool
+    uneven: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Account:
-    """A fit with its labels: all that results, reports and a saved file hold."""
+    """A fit with its labels: all that results, reports and a saved file hold.
+
+    The fit is to some `positions` among `all_times`, by which the `outliers` are numbered too.
+    """
 
     fit: JoinFit
-    times: pd.Index
+    all_times: pd.Index
+    positions: Indices
+    outliers: tuple[Outlier, ...]
     subject: Subject
     method: Method
+
+    @cached_property
+    def times(self) -> pd.Index:
+        """The times that were fitted."""
+        return self.all_times[self.positions] if self.left_out else self.all_times
+
+    @property
+    def left_out(self) -> bool:
+        """Whether the `outliers` were left out of the fit."""
+        return len(self.positions) < len(self.all_times)
+
+    @property
+    def outlier_note(self) -> str:
+        """The sentence that names any `outliers`."""
+        found = outlier_words(self.outliers, Periods(self.all_times), self.subject.per)
+        return found and f"The fit {'leaves out' if self.left_out else 'includes'} {found}."
 
     @cached_property
     def periods(self) -> Periods:
@@ -109,12 +133,9 @@ class Account:
         return self.fit.slopes(np.array([first]), np.array([last]), alpha)[:, 0]
 
     def figures(self, change: Floats, *, signed: bool = True) -> list[str]:
-        """Write a slope and its limits in percent. No limit is rounded to 0."""
+        """Write a slope and its limits in percent."""
         ratios = np.exp(np.minimum(change * self.unit[1], 30))
         texts = percents(ratios, signed=signed)
-        for at, percent in enumerate(100 * (ratios - 1)):
-            if percent and not texts[at].strip("+-0.%"):
-                texts[at] = f"{percent:+.1g}%" if signed else f"{abs(percent):.1g}%"
         return ["over +1,000,000%" if r > 10_001 else t for r, t in zip(ratios, texts, strict=True)]
 
     def _interval(self, change: Floats, alpha: float, *, signed: bool) -> str:
@@ -155,24 +176,38 @@ class Account:
         One whose pace is in doubt at some time can still have moved clearly from end to end.
         """
         edges, parts = self.fit.edges, []
-        paces, means = self.fit.segments(alpha).T, self.fit.slopes(edges[:-1], edges[1:], alpha).T
-        if len(paces) == 1 or not any(map(direction, means)):
+        if len(edges) == 2:
             return []
+        paces, means = self.fit.segments(alpha).T, self.fit.slopes(edges[:-1], edges[1:], alpha).T
+        clear = any(map(direction, means))
         for pace, mean, first, last in zip(paces, means, edges, edges[1:], strict=False):
-            level = alpha if last == edges[-1] else None
-            if direction(pace) == direction(mean):
+            level, end = (alpha if last == edges[-1] else None), last
+            if level and not direction(mean):
+                mean, end = self._before_the_end(mean, first, alpha)
+                clear |= bool(direction(mean))
+            if direction(pace) == direction(mean) and np.isclose(pace[0], mean[0], atol=0):
                 parts.append(self._move(pace, first, last, level))
-            else:
-                doubt = (
-                    ", though it is not clear that it was still doing so at the end"
-                    if level
-                    else ""
-                )
-                parts.append(self._move(mean, first, last, level, "by an average of") + doubt)
-        return parts
+                continue
+            parts.append(self._move(mean, first, end, level, "by an average of"))
+            if level and direction(pace) != direction(mean):
+                when = "at the end" if end == last else f"up to {self.periods.name(last)}"
+                parts[-1] += f", though it is not clear that it was still doing so {when}"
+        return parts if clear else []
+
+    def _before_the_end(self, mean: Floats, first: int, alpha: float) -> tuple[Floats, int]:
+        """Give the last segment's move without its last few times, if only those are in doubt."""
+        last = len(self.times) - 1
+        for end in range(last - 1, max(last - 1 - self.fit.lines.gap, (first + last) // 2), -1):
+            # Each look is one more chance of a false finding, so it must be twice as clear.
+            if direction(self.average(alpha / 2, first, end)) * mean[0] > 0:
+                return self.average(alpha, first, end), end
+        return mean, last
 
     def headline(self, alpha: float) -> str:
-        """Tell the segments in order, or else the average change."""
+        """Tell the segments in order, or else the average change; and name any outlier."""
+        return f"{self._finding(alpha)} {self.outlier_note}".strip()
+
+    def _finding(self, alpha: float) -> str:
         subject = f"T{str(self.subject)[1:]}"
         if parts := self._segments(alpha):
             return f"{subject} {', '.join(parts[:-1])}, and then {parts[-1]}."
@@ -184,7 +219,7 @@ class Account:
         """Say what the headline does not: the average change, and whether a join was found."""
         if self._segments(alpha):
             return f"Overall it {self._overall(alpha)}."
-        if len(self.fit.line.joins) or not self.method.most:
+        if len(self.fit.line.joins) or len(self.fit.astray) or not self.method.most:
             return ""
         return (
             "No change of pace was found. A slight or a recent one could be hidden, and the "
@@ -193,7 +228,22 @@ class Account:
 
     def warnings(self) -> list[str]:
         """Say what a reader must know before trusting the trend."""
-        found = doubts(True, None, self.method.missed)
+        found, name = [], self.periods.name
+        if self.method.uneven:
+            at, fewest, most = self.method.uneven
+            found.append(
+                f"The rows were added up by time, but a time has from {fewest:,} to {most:,} "
+                f"complete rows; their number first changes at {Periods(self.all_times).name(at)}. "
+                "A stratum that comes or goes can pass for a rise or a fall. Add the missing "
+                "rows, keep only the strata seen at every time, or fit each with by=."
+            )
+        found += doubts(True, None, self.method.missed)
+        if spans := [f"{name(first)} to {name(last)}" for first, last in self.fit.astray]:
+            found.append(
+                f"The segments do not describe {listed(spans)}, where the data and nearly all "
+                "lines that fit them well run otherwise. For a change over those times quote "
+                "average_change(), which allows for that, or fit more joins."
+            )
         if self.method.padded:
             found.append(
                 "The counts are 0 for so long that the best fit has no finite slope, so each 0 was "
@@ -211,6 +261,12 @@ class Account:
         """Say how the joins were found, and what the intervals allow for."""
         fit, method, others = self.fit, self.method, [*map(str, self.fit.unsettled)]
         chosen = f"The weighted BIC chose their number, from 0 to {method.most}."
+        if method.dependent:
+            chosen += (
+                " The residuals are autocorrelated, so the number was held to the median of those "
+                "that are likely once that is allowed for."
+            )
+        n_times = len(self.all_times)
         notes = {
             f"The segments were fitted by {_FITS[method.kind]}, with joins at least "
             f"{count(fit.lines.gap, 'time')} apart.": True,
@@ -218,7 +274,6 @@ class Account:
             chosen: method.most,
             "The series is too short to look for a join.": method.most == 0 != method.most_asked,
             "It has no room for more.": 0 < (method.most or 0) < (method.most_asked or 0),
-            "That allowed for the residuals' autocorrelation.": method.most and method.dependent,
             "No other places for as many joins fit better.": fit.proved and len(fit.line.joins),
             f"The search reached its limit for {listed(others)} joins, so it is not proved "
             "that none of those would have been chosen.": others,
@@ -227,7 +282,8 @@ class Account:
             "The intervals allow for overdispersion and autocorrelation, and for the places "
             f"{'and the number ' if method.most else ''}of the joins being unknown.": True,
             f"The fit allows for {' and '.join(map(cycle_words, method.cycles))}.": method.cycles,
-            f"The {method.n_rows:,} rows were added up by time.": method.n_rows > len(self.times),
+            f"The {method.n_rows:,} rows were added up by time.": method.n_rows > n_times,
+            "To fit every time, pass keep_outliers=True.": self.left_out,
             f"{method.n_dropped:,} row(s) with a missing value were dropped.": method.n_dropped,
         }
         return [note for note, holds in notes.items() if holds]

@@ -127,6 +127,9 @@ def percents(ratios: Floats, *, signed: bool = True) -> list[str]:
     texts = []
     for ratio, change in zip(ratios, changes, strict=True):
         own = int(abs(change) < 9.95 or 0.0005 < ratio < 0.05) + int(abs(change) < 0.095)
+        if 1e-7 < abs(change) < 0.005:
+            # A limit that is rounded to 0 would hide on which side of it the interval lies.
+            own = int(np.ceil(-np.log10(abs(change))))
         style = f",.{max(own, least)}f"
         texts.append(f"{change:+{style}}%" if signed else f"{abs(change):{style}}%")
     return texts

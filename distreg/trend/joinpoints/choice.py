@@ -1,7 +1,8 @@
 """The best joins, their number by the weighted BIC of Kim et al. (2023), and the noise about them.
 
 For k joins and n times the criterion is ``n log(deviance / n) + (2 + R2) k log(n)``, where R2 is
-the greatest share that a join explains of what a straight line leaves of its two segments.
+the greatest share that a join explains of what a straight line leaves of its two segments. It
+takes the times as independent. Where they are not, the draws of `Hinges` may lower the number.
 """
 
 from dataclasses import dataclass, replace
@@ -13,13 +14,13 @@ from distreg.arrays import Floats
 from distreg.linalg.broken_lines import BrokenLines, Line
 from distreg.trend.growth import estimate_growth
 from distreg.trend.joinpoints.hinges import Hinges, misfit
-from distreg.trend.noise import FEWEST_FOR_AUTOCORRELATION, Noise, lagged_products
+from distreg.trend.noise import FEWEST_FOR_AUTOCORRELATION, lagged_products
 
 # The work allowed for the number that leads, and for each other number.
 _CELLS, _RIVAL_CELLS = 3e8, 4e7
 # Counts with this dispersion are weighted anew, if it differs between times by the second factor.
 _OVERDISPERSED, _UNEVEN = 2.0, 4.0
-_HIGHEST_CORRELATION, _LEAST_INFORMATION = 0.96, 1e-4
+_LEAST_INFORMATION = 1e-4
 
 
 def residuals_of(lines: BrokenLines, line: Line) -> Floats:
@@ -55,17 +56,16 @@ def overdispersion(lines: BrokenLines, line: Line) -> Floats:
     return 1 + weights * estimate_growth(residuals_of(lines, line), spare, weights, 1.0)
 
 
-def noise_of(lines: BrokenLines, line: Line, correlation: float | None) -> Noise:
-    """Estimate the dispersion, and an autocorrelation where it is two standard errors above 0."""
-    size, used = len(lines.x), 2 * len(line.joins) + 2 + len(lines.others)
-    total, neighbours = lagged_products(residuals_of(lines, line), 1)
-    if correlation is None:
-        correlation = 0.0
-        if size >= FEWEST_FOR_AUTOCORRELATION and neighbours > 2 * total / size**0.5:
-            found = neighbours / total
-            correlation = min(found + (1 + found) * used / size, _HIGHEST_CORRELATION)
-    dispersion = total / (df := max(size - used, 1))
-    return Noise(dispersion, dispersion, df, np.array([1.0, correlation][: 1 + bool(correlation)]))
+def dispersion_of(lines: BrokenLines, line: Line) -> float:
+    """Give the deviance for each degree of freedom. A join takes two."""
+    used = 2 * len(line.joins) + 2 + len(lines.others)
+    return float(np.sum(residuals_of(lines, line) ** 2) / max(len(lines.x) - used, 1))
+
+
+def _autocorrelated(lines: BrokenLines, line: Line) -> bool:
+    """Tell whether the residuals' autocorrelation is two standard errors above 0."""
+    size, (total, neighbours) = len(lines.x), lagged_products(residuals_of(lines, line), 1)
+    return bool(size >= FEWEST_FOR_AUTOCORRELATION and neighbours > 2 * total / size**0.5)
 
 
 def _rounding(lines: BrokenLines) -> float:
@@ -87,31 +87,27 @@ def _greatest_share(lines: BrokenLines, line: Line) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """The best line found for each number of joins, and the noise by which they are judged."""
+    """The best line found for each number of joins, and any number that the draws `settled`."""
 
     lines: BrokenLines
     fits: list[Line]
-    noise: Noise | None = None
+    settled: int | None = None
 
     @classmethod
-    def start(cls, lines: BrokenLines, numbers: range, correlation: float | None) -> "Choice":
+    def start(cls, lines: BrokenLines, numbers: range) -> "Choice":
         """Fit each number by local moves, which most often find the optimum."""
         level = np.log(lines.y + 0.5 / lines.weights) if lines.counts else lines.y
         none = np.empty((1, 0), dtype=int)
         fits = [lines.best_of(none, Line(none[0], np.inf, level))]
         for count in range(1, numbers[-1] + 1):
-            rows = Hinges(lines, fits[-1], count, np.zeros(1)).descents(fits[-1].joins)
+            rows = Hinges(lines, fits[-1], count, 0.0).descents(fits[-1].joins)
             fits.append(lines.polished(lines.best_of(rows, replace(fits[-1], deviance=np.inf))))
-        choice = cls(lines, fits[numbers[0] :])
-        # Joins that follow the noise hide some of its autocorrelation, so it is measured twice.
-        for _ in range(2):
-            choice = replace(choice, noise=noise_of(lines, choice.best, correlation))
-        return choice
+        return cls(lines, fits[numbers[0] :])
 
-    def evened(self, numbers: range, correlation: float | None) -> "Choice":
+    def evened(self, numbers: range) -> "Choice":
         """Weight counts by their overdispersion, if the large ones would otherwise take over."""
         lines, choice = self.lines, self
-        if noise_of(lines, self.best, 0.0).dispersion < _OVERDISPERSED:
+        if dispersion_of(lines, self.best) < _OVERDISPERSED:
             return self
         # A Poisson fit can miss the small counts so far that they look as noisy as the large, so
         # the first weights suppose a noise of about 30% in the rate.
@@ -119,17 +115,27 @@ class Choice:
         for _ in range(3):
             if factors.max() < _UNEVEN * factors.min():
                 return self
-            choice = self.start(
-                replace(lines, weights=lines.weights / factors), numbers, correlation
-            )
+            choice = self.start(replace(lines, weights=lines.weights / factors), numbers)
             factors = overdispersion(lines, choice.best)
         return choice
 
+    def with_dependence(self, correlation: float | None) -> "Choice":
+        """Take no more joins than the median draw has, if the times are dependent.
+
+        The draws weigh joins against autocorrelation. To judge the joins by the residuals of fewer
+        would confirm itself, since every join left out makes those more autocorrelated.
+        """
+        lines, best = self.lines, self.best
+        if not (_autocorrelated(lines, best) if correlation is None else correlation):
+            return self
+        hinges = Hinges(lines, best, len(self.fits) - 1, correlation)
+        least = lines.counts * (1 - (correlation or 0.0) ** 2)
+        drawn = np.sum(hinges.sample(best.joins, least, fixed=False)[:, 1:] < len(lines.x) - 1, 1)
+        return replace(self, settled=min(int(np.median(drawn)), len(best.joins)))
+
     def _misfit(self, deviance: float) -> float:
-        size, least = len(self.lines.x), 1.0 if self.lines.counts else _rounding(self.lines)
-        if self.noise is None or self.noise.order == 0:
-            return float(misfit(deviance, size, least))
-        return deviance / max(self.noise.long_run(size), least)
+        least = 1.0 if self.lines.counts else _rounding(self.lines)
+        return float(misfit(deviance, len(self.lines.x), least))
 
     def score(self, line: Line) -> float:
         """Give n times the weighted BIC, up to a constant."""
@@ -138,8 +144,8 @@ class Choice:
 
     @property
     def best(self) -> Line:
-        """The line of least score."""
-        return min(self.fits, key=self.score)
+        """The line of least score, or with the `settled` number of joins."""
+        return min(self.fits, key=self.score) if self.settled is None else self.fits[self.settled]
 
     def _ceiling(self, line: Line, score: float) -> float:
         """Give the deviance above which no line with as many joins can beat a score."""
@@ -155,7 +161,7 @@ class Choice:
         leader = self.best
         best, proved = self.lines.search(leader, np.inf, _CELLS)
         score, unsettled = self.score(best), []
-        for line in self.fits:
+        for line in self.fits if self.settled is None else ():
             if line is leader:
                 continue
             found, done = self.lines.search(line, self._ceiling(line, score), _RIVAL_CELLS)

@@ -14,6 +14,11 @@ _CHAINS, _BURN_IN, _SWEEPS = 192, 4, 8
 # The odds of one more join, before the data, with the cost of its slope. Higher odds cover weak
 # joins more often and lengthen every interval; examples/joinpoint_simulation.py measures both.
 _ODDS = 0.25
+# The autocorrelations that are averaged over, and their chances before the data.
+_CORRELATIONS = np.array([0.0, 0.15, 0.3, 0.45, 0.6, 0.72, 0.82, 0.9, 0.96])
+_PRIORS = np.array([0.6, 0.1, 0.09, 0.07, 0.05, 0.04, 0.025, 0.015, 0.01])
+# The distance in the log beyond which a parabola is no guide to the Poisson loss.
+_FAR, _NEWTON_STEPS = 1.0, 8
 
 
 def whitened(values: Floats, correlation: Floats | float, weights: Floats) -> Floats:
@@ -26,13 +31,38 @@ def whitened(values: Floats, correlation: Floats | float, weights: Floats) -> Fl
     return np.concatenate([first, rest], axis=-1) * np.sqrt(weights)
 
 
+def _raised(lines: BrokenLines, eta: Floats) -> Floats:
+    # Far beneath a count the loss is nothing like a parabola, so it is taken nearer to that count.
+    nearer = np.maximum(lines.y - 2 / lines.weights, lines.y / 4 + 1e-300) / 3
+    return np.maximum(eta, np.log(nearer))
+
+
 def linearised(lines: BrokenLines, line: Line) -> tuple[Floats, Floats]:
     """Give a response and weights for which least squares is like the loss near a line."""
-    if not lines.counts:
-        return lines.y, lines.weights
-    # Far beneath a count the loss is nothing like a parabola, so it is taken nearer to that count.
-    nearer = np.maximum(lines.y - 2 / lines.weights, 1e-300) / 3
-    return lines.working(np.maximum(line.eta, np.log(nearer)))
+    return lines.working(_raised(lines, line.eta) if lines.counts else line.eta)
+
+
+def linearised_by_row(lines: BrokenLines, line: Line, designs: Floats) -> tuple[Floats, Floats]:
+    """Give rows of `linearised`. A design that reaches far from the line has it at its own fit.
+
+    That fit has the adjustment of Firth (1993), which keeps a segment through zeros finite.
+    """
+    y, weights = (np.tile(each, (len(designs), 1)) for each in linearised(lines, line))
+    live = np.arange(len(designs))
+    for step in range(_NEWTON_STEPS if lines.counts else 0):
+        design, own = designs[live], weights[live]
+        solved = np.linalg.inv(regular(design * own[:, None] @ design.transpose(0, 2, 1))) @ design
+        fitted = ((solved @ (own * y[live])[:, :, None]) * design).sum(axis=1)
+        variances, before = abs(np.sum(design * solved, axis=1)), np.log(own / lines.weights)
+        eta = _raised(lines, np.clip(fitted, before - 2 * _FAR, before + 2 * _FAR))
+        far = abs(eta - before) > 0.02 if step else abs(eta - before) + np.sqrt(variances) > _FAR
+        target, working = lines.working(eta)
+        target += np.minimum(variances * own, 1) / 2 / working
+        going = far.any(axis=1)
+        if not len(live := live[going]):
+            break
+        y[live], weights[live] = target[going], working[going]
+    return y, weights
 
 
 def misfit(squares: Floats | float, df: float, least: float) -> Floats:
@@ -45,10 +75,16 @@ class Hinges:
     """The hinges at some `places`, less the straight line and the seasons, by autocorrelation.
 
     A set of joins is a row of `n_slots` numbers of places. An empty slot has a column of its own
-    after the places, which explains nothing.
+    after the places, which explains nothing. With no `correlation` given, several are tried.
     """
 
-    def __init__(self, lines: BrokenLines, line: Line, n_slots: int, correlations: Floats) -> None:
+    def __init__(
+        self, lines: BrokenLines, line: Line, n_slots: int, correlation: float | None
+    ) -> None:
+        self.priors = _PRIORS if correlation is None else np.ones(1)
+        self.correlations = correlations = (
+            _CORRELATIONS if correlation is None else np.array([correlation])
+        )
         stride = 1 + len(lines.allowed) // _MOST_PLACES
         self.places = np.union1d(lines.allowed[::stride], line.joins)
         self.lines, self.n_slots, size = lines, n_slots, len(self.places)
@@ -58,8 +94,8 @@ class Hinges:
         self.grams = np.tile(np.eye(size + n_slots), (len(correlations), 1, 1))
         self.targets = np.zeros(self.grams.shape[:2])
         self.totals, self.volumes = np.zeros((2, len(correlations)))
-        for at, correlation in enumerate(correlations):
-            own = whitened(rows, correlation, weights)
+        for at, tried in enumerate(correlations):
+            own = whitened(rows, tried, weights)
             basis, triangle = np.linalg.qr(own[: len(plain)].T)
             own = own[len(plain) :] - own[len(plain) :] @ basis @ basis.T
             hinges = own[:-1] / np.maximum(np.linalg.norm(own[:-1], axis=1), 1e-150)[:, None]
@@ -103,16 +139,16 @@ class Hinges:
             joins[:, slot] = np.argmin(np.where(free, squares, np.inf), axis=1)
         return np.unique(np.vstack([np.sort(self.places[joins]), starts[:1]]), axis=0)
 
-    def sample(self, start: Indices, priors: Floats, least: float, *, fixed: bool) -> Indices:
+    def sample(self, start: Indices, least: float, *, fixed: bool) -> Indices:
         """Draw rows of an autocorrelation's number and the joins, as many as `start` if `fixed`.
 
         Each is as likely as its restricted likelihood says. An empty slot has the last time.
         """
         rng, size = np.random.default_rng(0), len(self.places)
         n_slots, drawn = len(start) if fixed else self.n_slots, []
-        least = max(least, 1e-11 * self.totals.max() / self.df)
+        least = max(least, 1e-11 * self.totals.max() / self.df, 1e-300)
         first = np.r_[np.searchsorted(self.places, start), size + np.arange(len(start), n_slots)]
-        joins, every = np.tile(first, (_CHAINS, 1)), np.arange(len(priors))
+        joins, every = np.tile(first, (_CHAINS, 1)), np.arange(len(self.priors))
 
         # A slope's variance grows as the cube of its segment's shortness, so that joins at the very
         # ends would rule the tails if they were not made that much less likely.
@@ -126,7 +162,7 @@ class Hinges:
         for _ in range(_BURN_IN + _SWEEPS):
             squares = self._solved(np.repeat(joins, len(every), axis=0), np.tile(every, _CHAINS))[2]
             scores = misfit(squares.reshape(_CHAINS, -1), self.df, least)
-            kinds = choose(scores + self.volumes - 2 * np.log(priors))
+            kinds = choose(scores + self.volumes - 2 * np.log(self.priors))
             for slot in range(n_slots):
                 squares, free = self._refilled(joins, slot, kinds)
                 scores = misfit(squares, self.df, least) + costs

@@ -1,20 +1,24 @@
 """Turn the rows of a table into one count or one log rate for each time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, special
 
-from distreg.arrays import Floats, Mask
+from distreg.arrays import Floats, Indices, Mask
 from distreg.design.tables.table import Table, as_numbers, quote
 from distreg.design.tables.times import format_times, read_times
 from distreg.errors import DistregError
+from distreg.families import Gamma, Poisson
 from distreg.fitting.building import specify_formula
 from distreg.fitting.specification import Specification
 from distreg.likelihood.base import Likelihood
+from distreg.likelihood.choice import likelihood_for
+from distreg.trend import series
+from distreg.trend.outliers import Outlier, find_outliers
 from distreg.trend.seasons import Cycle
 
 _FEWEST_TIMES, _MOST_TIMES = 3, 5000
@@ -39,16 +43,28 @@ def takes_counts(likelihood: Likelihood) -> bool:
     )
 
 
+def _unlike(counts: Floats, expected: Floats, n_times: int) -> bool:
+    """Tell whether the rows of a time differ in their rates far more than Poisson counts do."""
+    deviance, df = 2 * special.kl_div(counts, expected).sum(), len(counts) - n_times
+    return bool(deviance > 3 * df and special.chdtrc(df, deviance) < 0.001)
+
+
 @dataclass(frozen=True, eq=False)
 class Series:
-    """The `y` and the `weights` of `BrokenLines` at each time, and the rows that they came from."""
+    """The `y` and the `weights` of `BrokenLines` at each time, and the rows that they came from.
+
+    The times lie at some `positions` among all that the rows have. Where a stratum may be absent,
+    `uneven` has the first position with another number of rows, and the fewest and most rows.
+    """
 
     times: pd.Index
+    positions: Indices
     y: Floats
     weights: Floats
     specification: Specification
     n_rows: int
     n_dropped: int
+    uneven: tuple[int, ...]
 
     @classmethod
     def of(
@@ -84,13 +100,16 @@ class Series:
 
         refuse(read[rows].isin([np.inf, -np.inf]), "The time is infinite", "Leave out those rows.")
         values, sizes = sample.response, np.bincount(codes)
+        uneven: tuple[int, ...] = ()
         if counts:
             if not values.any():
                 raise DistregError("Every count is 0, so there is no trend. Add up more rows.")
-            # A time that lacks some of its rows must not pass for a fall in their total.
+            # Rows that a time lacks are taken to be like its others.
             given = sample.exposure
             weights = sizes / sizes.max() if given is None else np.bincount(codes, given)
             y = np.bincount(codes, values) / weights
+            if np.ptp(sizes) and (given is None or _unlike(values, y[codes] * given, len(y))):
+                uneven = int(np.argmax(sizes != sizes[0])), int(sizes.min()), int(sizes.max())
         else:
             remedy = "Pass by= for a trend of each group, or counts, which are added up."
             refuse(sizes[codes] > 1, "There are several rates", remedy)
@@ -107,11 +126,32 @@ class Series:
                 refuse(np.isnan(errors), "se is missing", remedy)
                 refuse((errors <= 0) | np.isinf(errors), "se is zero, negative or infinite", remedy)
             y, weights = np.array([np.log(values), (values / errors) ** 2])[:, np.argsort(codes)]
-        return cls(times.rename(time), y, weights, specification, len(rows), len(table) - len(rows))
+        tally = len(rows), len(table) - len(rows), uneven
+        return cls(times.rename(time), np.arange(len(y)), y, weights, specification, *tally)
+
+    def outliers(
+        self, places: Floats, seasons: Floats, kind: str, autocorrelation: float | None
+    ) -> tuple[Outlier, ...]:
+        """Find the single times that lie far off, once the log factors `seasons` are taken out."""
+        values, weights = self.y / np.exp(seasons), self.weights * np.exp(seasons)
+        if kind != "counts":
+            values = np.exp(self.y - seasons)
+            # A rate with an error is like a count over the exposure that gives it that error.
+            weights = self.weights / values if kind == "errors" else self.weights
+        model = likelihood_for(Gamma() if kind == "rates" else Poisson()).mean_model
+        assert model is not None
+        assumed = series.Assumed(float(kind != "rates"), None, autocorrelation, True)
+        return find_outliers(series.Series(model, assumed, self.positions, places, values, weights))
+
+    def without(self, outliers: tuple[Outlier, ...]) -> "Series":
+        """Leave out some times."""
+        kept = ~np.isin(self.positions, [each.position for each in outliers])
+        names = "times", "positions", "y", "weights"
+        return replace(self, **{name: getattr(self, name)[kept] for name in names})
 
     def seasons(self, cycles: list[Cycle]) -> Floats:
         """Give rows that span some cycles, each with a mean of zero."""
         if not cycles:
             return np.empty((0, len(self.y)))
-        columns = np.hstack([cycle.columns(np.arange(len(self.y))) for cycle in cycles])
+        columns = np.hstack([cycle.columns(self.positions) for cycle in cycles])
         return np.ascontiguousarray(linalg.orth(columns - columns.mean(axis=0), rcond=1e-7).T)
