@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -129,7 +129,8 @@ class _Averager:
 _Effects = tuple[list[str], sparse.csr_array]
 
 
-class Choices(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Choices:
     """The arguments of ``get_margeff`` that say where and how a variable is changed."""
 
     atexog: Any

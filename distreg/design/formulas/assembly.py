@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from distreg.arrays import Floats, Matrix, to_dense
+from distreg.arrays import Floats, Indices, Matrix, to_dense
 from distreg.design.formulas.parser import FormulaFactor, Piece, Product, full_rank_pieces
 from distreg.design.formulas.values import Columns, SmoothColumns
 from distreg.design.layout import Argument, Curve, DeferredLayout, Layout, Term, TermKind
@@ -216,7 +216,7 @@ def _curves(run: Run, start: int, coders: Mapping[FormulaFactor, Coder]) -> list
     ((axis, own),) = smooths
     names = [[own.name] if each is own else each.column_names(reduced) for each, reduced in parts]
     widths = [each.width(reduced) for each, reduced in parts]
-    places = np.full(prod(widths), -1)
+    places: Indices = np.full(prod(widths), -1)
     places[run.taken] = np.arange(run.start - start, run.stop - start)
     places = places.reshape(widths, order="F")
     places = np.moveaxis(places, axis, 0).reshape(widths[axis], -1, order="F")

@@ -156,7 +156,7 @@ def _is_uneven(seen: Floats, size: int, cyclic: bool) -> bool:
     off = seen - np.linspace(0, 1, len(seen), endpoint=not cyclic)
     # The more values there are, the less one of them out of step matters.
     allowed = 0.02 if cyclic and len(seen) < size else min(len(seen) / 60, 0.3)
-    return len(seen) > 2 and (np.ptp(off) if cyclic else np.abs(off).max()) > allowed + 1e-7
+    return len(seen) > 2 and float(np.ptp(off) if cyclic else np.abs(off).max()) > allowed + 1e-7
 
 
 def _breaks(seen: Floats, size: int, cyclic: bool) -> tuple[float, ...]:

@@ -55,7 +55,8 @@ def require_few_crossed(name: str, count: int, *, alone: bool = False) -> None:
 def require_few_terms(tree: Any, n_columns: int) -> None:
     """Bound the terms of formulaic's syntax tree, in which ``.`` stands for so many columns."""
     # A long sum is a deep tree, so there is no recursion.
-    nodes, counts = [tree] if isinstance(tree, ASTNode) else [], {}
+    nodes = [tree] if isinstance(tree, ASTNode) else []
+    counts: dict[int, int] = {}
     for node in nodes:
         nodes += [each for each in node.args if isinstance(each, ASTNode)]
     for node in reversed(nodes):
