@@ -1,11 +1,16 @@
 """Open a saved model."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
+
+import numpy as np
 
 from distreg import families
 from distreg.design.packing import unpack
+from distreg.errors import DistregError, collected_warnings
 from distreg.io import archive
+from distreg.io.consistency import require_consistent
 from distreg.io.record import fit_from_state
 from distreg.io.trends import trend_from_extras
 from distreg.likelihood.state import family_from_state
@@ -38,7 +43,7 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
         With its estimates, `summary` and `predict`, but no training rows: it has no residuals and
         cannot refit.
     """
-    content, given = archive.read(path), context or {}
+    (content, sealed), given = archive.read(path), context or {}
 
     def make_family(state: dict[str, Any]) -> Any:
         return family_from_state(getattr(families, state["name"]), state, given)
@@ -48,11 +53,16 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
             return JoinpointResults._restored(own)
         fit = fit_from_state(own["fit"], make_family, given)
         model, extras = GLM._like(fit.specification), unpack(own["extras"])
-        if own["kind"] == TrendResults._kind:
-            return TrendResults(model, trend_from_extras(fit, extras))
-        if own["kind"] != Results._kind:
+        if own["kind"] not in (Results._kind, TrendResults._kind):
             raise ValueError(own["kind"])
-        return Results(model, fit)
+        trend = trend_from_extras(fit, extras) if own["kind"] == TrendResults._kind else None
+        results = Results(model, fit) if trend is None else TrendResults(model, trend)
+        if not sealed:
+            require_consistent(fit, trend)
+            # What an edit would break later breaks here, where it is put down to the file.
+            with collected_warnings(), np.errstate(all="ignore"), suppress(DistregError):
+                results.summary()
+        return results
 
     with archive.guarded(path):
         if (groups := _GROUPS.get(content["kind"])) is None:

@@ -1,11 +1,13 @@
 """The saved file: a ZIP of one JSON document and NumPy arrays, with no pickle."""
 
+import hashlib
 import json
 import math
 import os
+import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from tokenize import TokenError
 from typing import Any
@@ -17,7 +19,7 @@ from distreg.files import as_path, replacing
 
 FORMAT = 1
 _DOCUMENT = "distreg.json"
-_ARRAY, _SHAPE = "$array", "shape"
+_ARRAY, _SHAPE, _CHECKSUM = "$array", "shape", "sha256"
 # The contents may be this many bytes, plus so many times the size of the file.
 _FREE_BYTES, _MOST_INFLATION = 2**22, 200
 _BAD_BYTES = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, TokenError
@@ -32,7 +34,8 @@ def write(path: Any, content: dict[str, Any]) -> None:
         arrays.append(array)
         return {_ARRAY: len(arrays) - 1, _SHAPE: array.shape}
 
-    document = json.dumps({"format": FORMAT, "content": content}, default=refer, allow_nan=False)
+    text = json.dumps({"format": FORMAT, "content": content}, default=refer, allow_nan=False)
+    document = f'{text[:-1]}, "{_CHECKSUM}": "{_checksum(text, arrays)}"}}'
     # Text that repeats itself so much that `read` would refuse it is not compressed.
     suspect = len(document) > _FREE_BYTES and (
         len(document) > _MOST_INFLATION / 2 * len(zlib.compress(document.encode()))
@@ -45,8 +48,17 @@ def write(path: Any, content: dict[str, Any]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read(path: Any) -> dict[str, Any]:
-    """Read what `write` wrote, or say why the file is not that."""
+def _checksum(text: str, arrays: Iterable[np.ndarray]) -> str:
+    """Digest a document and its arrays. A ZIP's own checksums are renewed by whatever edits it."""
+    digest = hashlib.sha256(text.encode())
+    for array in arrays:
+        digest.update(array.dtype.str.encode())
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()
+
+
+def read(path: Any) -> tuple[dict[str, Any], bool]:
+    """Read what `write` wrote, and tell whether it has a checksum, which older files lack."""
     with as_path(path).open("rb") as file:
         if file.read(2) == b"PK":
             with guarded(path), zipfile.ZipFile(file) as archive:
@@ -72,8 +84,8 @@ def guarded(path: Any) -> Iterator[None]:
         ) from error
     except (*_BAD_BYTES, *_BAD_VALUES) as error:
         raise DistregError(
-            f"{str(path)!r} is truncated or damaged. Copy it again, or fit and save the model "
-            "again."
+            f"{str(path)!r} is truncated or damaged, or was edited after it was saved. Copy it "
+            "again, or fit and save the model again."
         ) from error
 
 
@@ -106,10 +118,12 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         return formats.read_array(member, allow_pickle=False)
 
 
-def _content(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
+def _content(archive: zipfile.ZipFile, path: Any) -> tuple[dict[str, Any], bool]:
     with archive.open(_DOCUMENT) as member:
         document = member.read(archive.getinfo(_DOCUMENT).file_size)
-    version = json.loads(document)["format"]
+    plain = json.loads(document)
+    if type(version := plain["format"]) is not int or version < 1:
+        raise ValueError(version)
     if version > FORMAT:
         raise DistregError(
             f"{str(path)!r} has format {version}, from a newer distreg; this one reads up to "
@@ -117,15 +131,25 @@ def _content(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
         )
     if archive.testzip() is not None:
         raise zipfile.BadZipFile
-    unread = set(archive.namelist())
+    arrays: dict[str, np.ndarray] = {}
 
     def fetch(item: dict[str, Any]) -> Any:
         if _ARRAY not in item:
             return item
-        unread.remove(name := f"{item[_ARRAY]}.npy")
-        array = _array(archive, name)
+        if (name := f"{item[_ARRAY]}.npy") in arrays:
+            raise ValueError(name)
+        array = arrays[name] = _array(archive, name)
         if list(array.shape) != item.get(_SHAPE, list(array.shape)):
             raise ValueError(name)
         return array
 
-    return json.loads(document, object_hook=fetch)["content"]
+    content = json.loads(document, object_hook=fetch)["content"]
+    if sealed := len(plain) > 2:
+        whole = plain.pop(_CHECKSUM) == _checksum(json.dumps(plain), arrays.values())
+    else:
+        whole = list(arrays) == [f"{number}.npy" for number in range(len(arrays))]
+    if not whole or any(
+        re.fullmatch(r"\d+\.npy", name) and name not in arrays for name in archive.namelist()
+    ):
+        raise ValueError("The file was edited.")
+    return content, sealed

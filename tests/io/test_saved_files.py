@@ -8,6 +8,7 @@ import subprocess
 import sys
 import zipfile
 from datetime import timedelta, timezone
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -182,6 +183,7 @@ def test_a_file_from_before_exp10_was_mended_keeps_its_predictions(tmp_path):
     def without_kinds(name, content):
         if name == "distreg.json":
             del (document := json.loads(content))["content"]["fit"]["encoder"]["kinds"]
+            del document["sha256"]
             return json.dumps(document)
         return content
 
@@ -214,6 +216,77 @@ def test_any_shortened_array(saved, damage):
         )
         with pytest.raises(d.DistregError, match="damaged"):
             d.load(bad)
+
+
+def edited(source, target, old, new):
+    def change(name, content):
+        if name != "distreg.json":
+            return content
+        before, found, after = content.decode().rpartition(old)
+        assert found
+        return before + new + after
+
+    return rewritten(source, target, change)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ('"Poisson"', '"Gamma"'),
+        ('"n_obs": 40.0', '"n_obs": 41.0'),
+        ('"format": 1', '"format": 0'),
+        ('"sha256": "', '"sha256": "0'),
+        ('"sha256"', '"other"'),
+    ],
+)
+def test_an_edited_file_is_refused(saved, old, new):
+    with pytest.raises(d.DistregError, match="edited"):
+        d.load(edited(saved, saved.with_name("bad"), old, new))
+
+
+def test_an_array_with_other_numbers_is_refused(saved):
+    numbers = d.load(saved).params.to_numpy()
+    bad = rewritten(
+        saved,
+        saved.with_name("bad"),
+        lambda _, content: content.replace(numbers.tobytes(), (2 * numbers).tobytes()),
+    )
+    with pytest.raises(d.DistregError, match="edited"):
+        d.load(bad)
+
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def test_a_file_that_was_only_packed_again_opens(saved):
+    def indented(name, content):
+        return json.dumps(json.loads(content), indent=2) if name == "distreg.json" else content
+
+    for source in (saved, FIXTURES / "format1b-by.distreg"):
+        again = rewritten(source, saved.with_name("again"), indented)
+        assert d.load(again).params.equals(d.load(source).params)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("factor", '"n_obs": 1000.0', '"n_obs": -1'),
+        ("factor", '"df_resid": 749.0', '"df_resid": "many"'),
+        ("factor", '"start": 1, "stop": 2', '"start": 0, "stop": 2'),
+        ("factor", '"kind": "factor"', '"kind": "other"'),
+        ("factor", '"C(firm)[T.7]"', "null"),
+        ("factor", '"reference": 0', '"reference": 250'),
+        ("factor", '"labels": ["x >= 0"]', '"labels": []'),
+        ("by", '["a", "b", "c"]', '["b", "a", "c"]'),
+        ("surface", '"size": 4', '"size": 5'),
+        ("seasonal", '"n_times", ', '"n_time", '),
+    ],
+)
+def test_an_edited_file_without_a_checksum_is_refused_where_it_can_be_told(
+    name, old, new, tmp_path
+):
+    with pytest.raises(d.DistregError, match="edited"):
+        d.load(edited(FIXTURES / f"format1b-{name}.distreg", tmp_path / "bad", old, new))
 
 
 def huge_header(shape):
