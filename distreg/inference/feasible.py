@@ -102,7 +102,8 @@ class FeasibleRegion:
     def _greatest(self, functions: sparse.csr_array, wanted: Floats, params: Floats) -> Floats:
         """Give the greatest feasible value of each function, or `wanted` if that is less."""
         (floor, ceiling), groups, used = self._bounds, self._groups, functions != 0
-        plain = functions.maximum(0) @ ceiling + functions.minimum(0) @ floor
+        # Older SciPy's maximum(0) stores zeros, which an infinite bound would turn to NaN.
+        plain = (functions * (functions > 0)) @ ceiling + (functions * (functions < 0)) @ floor
         found, free = np.minimum(wanted, plain), abs(self.rows).sum(axis=0) == 0
         linked = (used @ (np.bincount(groups)[groups] > 1)) & ~(used @ free)
         sought = np.flatnonzero(linked & np.isfinite(found) & (found > functions @ params))

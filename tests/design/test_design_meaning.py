@@ -125,7 +125,7 @@ def test_integers_are_neither_rounded_nor_wrapped(term, exact, dtype):
     data = pd.DataFrame({"k": np.arange(50), "big": 2**61 + np.arange(50)}, dtype=dtype)
     expected = [float(exact(k, 2**61 + k)) for k in range(50)]
     if dtype == "Int64":
-        data.loc[50] = pd.NA
+        data = data.reindex(range(51))
     assert_allclose(column(term, data.assign(y=1.0)), expected, rtol=1e-14)
 
 

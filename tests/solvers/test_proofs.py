@@ -91,7 +91,9 @@ def test_more_columns_than_rows_have_no_bound_but_can_be_enumerated():
     model = d.GLM(y, X, None, d.Sparse(2))
     assert np.isnan(model.fit(certify=3).optimality_gap)
     results = model.fit(certify=True)
-    losses = (np.linalg.lstsq(X[:, [0, *pair]], y)[1][0] for pair in combinations(range(1, 21), 2))
+    losses = (
+        np.linalg.lstsq(X[:, [0, *pair]], y, None)[1][0] for pair in combinations(range(1, 21), 2)
+    )
     assert results.optimality_gap == 0
     assert results.deviance == pytest.approx(min(losses))
 

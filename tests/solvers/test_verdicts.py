@@ -200,7 +200,7 @@ def test_nearly_parallel_hyperplanes_meet(size):
     rows, limits = np.array([np.ones(size), np.linspace(1990, 2010, size)]), np.array([1, 2003])
     sets = [d.Hyperplane(row, limit) for row, limit in zip(rows, limits, strict=True)]
     results = d.GLM(*noise(2 * size, size), constraints=sets).fit(v=1)
-    move = np.linalg.lstsq(rows, limits - rows @ results.params)[0]
+    move = np.linalg.lstsq(rows, limits - rows @ results.params, None)[0]
     assert results.converged
     assert_allclose(results.projected_params, results.params + move, atol=1e-9)
 

@@ -133,5 +133,5 @@ def test_cycles_that_overlap_span_what_their_levels_do(season, n_columns):
     trend = isotonic_trend({"t": times, "y": Y}, "y", "t", season=season, jumps=0)
     levels = [np.eye(n)[np.arange(72) % n] for n in season if n != "year"]
     assert len(trend.params.filter(like="seasons")) == n_columns
-    fitted = np.hstack(levels) @ np.linalg.lstsq(np.hstack(levels), Y)[0]
+    fitted = np.hstack(levels) @ np.linalg.lstsq(np.hstack(levels), Y, None)[0]
     assert_allclose(trend.fittedvalues, fitted)

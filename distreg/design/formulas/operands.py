@@ -57,7 +57,10 @@ def exactly(run: Callable[[Integers], Any], columns: Sequence[Column]) -> Any:
     except Exception:
         return run(Integers.AS_GIVEN)
     if getattr(getattr(rounded, "dtype", None), "kind", "f") in "OU":
-        return run(Integers.AS_GIVEN)
+        given = run(Integers.AS_GIVEN)
+        # NumPy 1 also makes objects of floats that meet a constant of more than 64 bits.
+        if pd.api.types.infer_dtype(rounded) != "floating" or _agree(rounded, given):
+            return given
     whole = [as_numbers(column, "") for column in columns if column.dtype.kind in "iu"]
     if not whole or _attempt(lambda _: rounded, Integers.FLOATS) is None:
         return rounded
