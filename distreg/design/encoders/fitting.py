@@ -347,7 +347,8 @@ def _fit_transform_state(
     transforms: list[Transform] = on_parts(None)
     if not transforms:
         sizes, gaps = zip(*parts.call(Part.column_gaps), strict=True)
-        if lacking := sum(gaps, Counter()):
+        lacking: Counter[str] = sum(gaps, Counter())
+        if lacking:
             raise no_rows(sum(sizes), lacking)
         raise DistregError(
             f"No rows are left to fit {key}: each has a missing value or zero weight."
