@@ -43,14 +43,17 @@ class Drift:
         Each stretch's mean of each combination, whose whole information is one.
     shares
         The share of a step, placed at random, that each combination can imitate; largest first.
-    loadings
-        The combinations, in terms of the standardised covariates.
+    moves
+        For each combination, the row that makes it from the covariates.
+    spread
+        The Gram matrix of the centred covariates.
     """
 
     weights: Floats
     means: Floats
     shares: Floats
-    loadings: Floats
+    moves: Floats
+    spread: Floats
 
     @classmethod
     def of(cls, weights: Floats, sums: Floats, gram: Floats) -> "Drift":
@@ -66,12 +69,22 @@ class Drift:
         steps = np.sum(before * (1 - before / weights.sum())) or 1.0
         shares, turn = np.linalg.eigh(running.T @ running / steps)
         shares, turn = shares[::-1][:_MOST_DIRECTIONS], turn[:, ::-1][:, :_MOST_DIRECTIONS]
-        return cls(weights, sums @ turn / weights[:, None], shares, whiten @ turn)
+        moves, spread = (whiten @ turn).T / scales, centred * scales * scales[:, None]
+        return cls(weights, sums @ turn / weights[:, None], shares, moves, spread)
 
-    def covariates_beyond(self, share: float) -> Mask:
-        """Mark the main parts of the combinations that imitate more than this share of a step."""
-        sizes = np.abs(self.loadings[:, self.shares > share])
-        return np.any(sizes >= sizes.max(axis=0, initial=0.0) / 2, axis=1)
+    @property
+    def readings(self) -> Floats:
+        """For each combination, the row that gives its slope from those of the covariates."""
+        return self.moves @ self.spread
+
+    def covariates_beyond(self, share: float, terms: Indices) -> Mask:
+        """Mark the main terms of the combinations that imitate more than this share of a step.
+
+        `terms` labels the covariates. A term is marked whole, so that its coding does not matter.
+        """
+        moves, together = self.moves[self.shares > share].T, terms == terms[:, None]
+        squares = together @ (moves * ((self.spread * together) @ moves))
+        return np.any(squares >= squares.max(axis=0, initial=0.0) / 4, axis=1)
 
     @cached_property
     def _within(self) -> tuple[Floats, Floats]:

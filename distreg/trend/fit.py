@@ -183,7 +183,7 @@ class TrendFit(StepFit):
     @property
     def level(self) -> tuple[float, float]:
         """The mean of the first plateau, and its relative variance."""
-        variances = self.plateaus.variances(self.fit_noise, self.slope_root)
+        variances = self.plateaus.variances(self.fit_noise, self.adjustment_root)
         return float(self.plateaus.means[0]), float(variances[0])
 
     @cached_property
@@ -210,7 +210,7 @@ class TrendFit(StepFit):
             n_times,
             plateaus.starts,
             plateaus.means,
-            plateaus.variances(noise, self.slope_root),
+            plateaus.variances(noise, self.adjustment_root),
             noise.df,
             order.jumps,
             ranges,

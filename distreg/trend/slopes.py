@@ -38,14 +38,16 @@ def _residual(sample: Sample, penalties: tuple[Penalty, ...] = ()) -> Floats:
     return sample.response - sample.design.matvec(params)
 
 
-def slope_bounds(plateaus: Plateaus, noise: Noise, slope: int) -> Floats:
-    """Give the lower bound of one slope and its standard error, and then those of the upper one.
+def slope_bounds(plateaus: Plateaus, noise: Noise, move: Floats, reading: Floats) -> Floats:
+    """Give the lower bound of a slope and its standard error, and then those of the upper one.
 
-    A bound is infinite where a trend could imitate the covariate.
+    It is ``reading @ slopes``, which `move` raises by one. A bound is infinite where a trend could
+    imitate the covariate.
     """
     factor, weights = plateaus.factor, plateaus.row_information
     covariates, n_times = to_dense(factor.covariates), factor.n_levels
-    x, others = covariates[:, slope], DenseDesign(np.delete(covariates, slope, axis=1))
+    x, spare = covariates @ move, int(np.argmax(move * reading))
+    others = DenseDesign(np.delete(covariates - np.outer(x, reading), spare, axis=1))
     blocks: list[Block] = [Indicators(factor.codes, n_times), others]
 
     def beside(times: Matrix, response: Floats) -> Sample:
@@ -59,7 +61,8 @@ def slope_bounds(plateaus: Plateaus, noise: Noise, slope: int) -> Floats:
     scatter = beside(levels, _residual(beside(spline, x)))
     (fitted, slopes), found = factor.split(plateaus.params), []
     # The working response less the fit's own part in the other covariates, which r does not see.
-    working = factor.by_row(fitted - fitted.mean()) + x * slopes[slope] + plateaus.working_residuals
+    working = factor.by_row(fitted - fitted.mean()) + plateaus.working_residuals
+    working += x * (reading @ slopes)
     spread = weights @ (x - np.average(x, weights=weights)) ** 2
     for side in (-1, 1):
         order = Distance(np.arange(n_times), ChainSet(levels, -side * plateaus.sign), np.inf)

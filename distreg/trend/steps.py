@@ -231,7 +231,9 @@ class StepFit:
         plateaus = self.plateaus
         if self.drift is None or order_of(self.specification).jumps == 0:
             return np.zeros(len(self.factor.others), dtype=bool)
-        marks = self.drift.covariates_beyond(share + plateaus.n_slopes / plateaus.n_obs)
+        starts = [term.start for term in self.specification.layout.terms]
+        terms = np.searchsorted(starts, self.factor.others, side="right")
+        marks = self.drift.covariates_beyond(share + plateaus.n_slopes / plateaus.n_obs, terms)
         return marks & ~plateaus.open_directions.any(axis=1)
 
     @cached_property
@@ -242,28 +244,48 @@ class StepFit:
     @cached_property
     def bounds(self) -> Floats:
         """A row of `slope_bounds` for each slope that drifts."""
-        free = self.unlimited or self
-        found = [slope_bounds(free.plateaus, free.fit_noise, slope) for slope in self.drifting]
+        return self._bounds(self._drifting_axes, self._drifting_axes)
+
+    @property
+    def _drifting_axes(self) -> Floats:
+        return 1.0 * np.equal.outer(self.drifting, np.arange(len(self.factor.others)))
+
+    def _bounds(self, moves: Floats, readings: Floats) -> Floats:
+        free, pairs = self.unlimited or self, zip(moves, readings, strict=True)
+        found = [slope_bounds(free.plateaus, free.fit_noise, *pair) for pair in pairs]
         return np.reshape(found, (-1, 4))
+
+    def _widened(self, moves: Floats, readings: Floats, bounds: Floats) -> Floats:
+        """Give a root of the slopes' covariance by which Wald's 95% limits take in some bounds."""
+        root = self.plateaus.slope_root(self.fit_noise)
+        estimates = readings @ self.optimum.params[self.factor.others]
+        reach = np.abs(limits_of(bounds, estimates, 0.05, self.fit_noise.df).T - estimates)
+        wanted = np.where(np.isinf(reach), np.nan, reach / 1.96).max(axis=0) ** 2
+        added = np.sqrt(np.maximum(wanted - np.sum((readings @ root) ** 2, axis=1), 0))
+        return np.hstack([root, np.where(moves.T == 0, 0.0, moves.T * added)])
 
     @cached_property
     def slope_root(self) -> Floats:
-        """A root of the slopes' covariance, by which Wald's 95% limits take in the `bounds`."""
-        root, slopes = self.plateaus.slope_root(self.fit_noise), self.drifting
-        estimates = self.optimum.params[self.factor.others[slopes]]
-        reach = np.abs(
-            limits_of(self.bounds, estimates, 0.05, self.fit_noise.df).T - estimates
-        ).max(axis=0)
-        wanted = np.where(np.isinf(reach), np.nan, reach / 1.96) ** 2
-        added = np.zeros((len(root), len(slopes)))
-        added[slopes] = np.diag(np.sqrt(np.maximum(wanted - np.sum(root[slopes] ** 2, axis=1), 0)))
-        return np.hstack([root, added])
+        """A root of the slopes' covariance, widened for each one that drifts."""
+        return self._widened(self._drifting_axes, self._drifting_axes, self.bounds)
+
+    @cached_property
+    def adjustment_root(self) -> Floats:
+        """The same for the levels' errors: widened along combinations, which no coding changes."""
+        drift, plateaus = self.drift, self.plateaus
+        if drift is None or len(self.factor.others) == 1 or order_of(self.specification).jumps == 0:
+            return self.slope_root
+        opened = plateaus.open_directions
+        unknown = np.abs(drift.readings @ opened) > 1e-6 * np.abs(drift.readings) @ np.abs(opened)
+        kept = (drift.shares > DRIFT + plateaus.n_slopes / plateaus.n_obs) & ~unknown.any(axis=1)
+        moves, readings = drift.moves[kept], drift.readings[kept]
+        return self._widened(moves, readings, self._bounds(moves, readings))
 
     @cached_property
     def blocks(self) -> BlockMeans:
         """The means of runs of times, which assume no limit on the jumps."""
         free = (self.unlimited or self).either_way
-        return BlockMeans(free.plateaus, free.noise, free.slope_root)
+        return BlockMeans(free.plateaus, free.noise, free.adjustment_root)
 
     def _jumps_by_bic(self) -> int:
         """Add jumps while each lowers the deviance by more than its level and its place cost."""
