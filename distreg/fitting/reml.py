@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from distreg.arrays import Floats, Indices
+from distreg.arrays import Floats, Indices, Mask
 from distreg.design.layout import Curve
 from distreg.design.matrices.blocks import BlockDesign
 from distreg.design.matrices.remembering import RememberingDesign
@@ -144,7 +144,7 @@ def choose_weights(
         # A round starts where the last one ended, and least squares has one Gram matrix for all.
         rows = replace(plain, design=RememberingDesign(plain.design))
         problem = replace(problem, loss=replace(problem.loss, rows=rows))
-    search = _Search(problem, given, scale, Settings(tol=_ROUGH, seed=settings.seed))
+    search = _Search(problem, given, penalised, scale, Settings(tol=_ROUGH, seed=settings.seed))
     with one_blas_thread() if search.n_dense <= plan.MOST_FOR_ONE_THREAD else nullcontext():
         return search.settle(problem, problem.only(others), start)
 
@@ -153,8 +153,14 @@ class _Search:
     """What stays the same from round to round: the free weights, their bounds and the groups."""
 
     def __init__(
-        self, problem: Problem, given: Smoothing, scale: str | float | None, settings: Settings
+        self,
+        problem: Problem,
+        given: Smoothing,
+        penalised: Mask,
+        scale: str | float | None,
+        settings: Settings,
     ) -> None:
+        self.penalised = penalised
         self.given, self.scale, self.settings, loss = given, scale, settings, problem.loss
         self.free = np.flatnonzero(np.isnan(given.weights))
         self.fixed = np.nan_to_num(given.weights) @ given.roughness
@@ -182,14 +188,14 @@ class _Search:
         if shaped and self.n_dense <= plan.MOST_FOR_FREE_START:
             # A curve that the constraints hold flat, or drop, says nothing of its weight.
             with suppress(ConflictError):
-                criterion, start = self._refit(unshaped, logs, start)
+                criterion, start, _ = self._refit(unshaped, logs, start)
                 if criterion.informative:
                     logs = self._minimum(Trial(criterion, logs), scan=True).logs
                 evidence, start = Trial(criterion, logs), Start(start.params)
         reach, last = np.full(len(logs), np.inf), np.zeros(len(logs))
         least_gain = max(_LEAST_GAIN, _LEAST_GAIN_EACH * len(logs))
         for turn in range(_MOST_ROUNDS):
-            criterion, start = self._refit(problem, logs, start)
+            criterion, start, pressed = self._refit(problem, logs, start)
             if settled := not criterion.informative:
                 break
             here = Trial(criterion, logs)
@@ -202,19 +208,25 @@ class _Search:
             if settled := bool(abs(gain) < least_gain or np.abs(last).max() < _LEAST_STEP):
                 settled = bool(np.isfinite(gain))
                 break
-        evidence = evidence or Trial(criterion, logs)
+        # Where no shape binds, the last fit is the one without them, and nearer its optimum.
+        if evidence is None or not pressed:
+            evidence = Trial(criterion, logs)
         informative = evidence if evidence.criterion.informative else None
         return replace(self.at(logs), settled=settled, evidence=informative, search=self), start
 
     def _refit(
         self, problem: Problem, logs: Floats, start: Start | None
-    ) -> tuple[Criterion, Start]:
-        """Fit at some weights, and model the criterion there."""
+    ) -> tuple[Criterion, Start, bool]:
+        """Fit at some weights, model the criterion there, and tell whether a curve is held."""
         solution = solve(self.at(logs).added_to(problem), self.settings, start)
         geometry = Geometry(problem, solution)
         criterion = Criterion(geometry, self.fixed, self.roughness, logs, self.scale, self.groups)
         active = solution.active if solution.converged and problem.convex else None
-        return criterion, Start(solution.params, active=active)
+        pressed = any(
+            np.any(multiplier) and self.penalised[penalty.columns].any()
+            for penalty, multiplier in zip(problem.penalties, solution.multipliers, strict=True)
+        )
+        return criterion, Start(solution.params, active=active), pressed
 
     def _minimum(self, start: Trial, *, scan: bool) -> Trial:
         """Descend from some log weights. Those that do not matter stay as they are.

@@ -1,0 +1,22 @@
+"""A shape that the free curve has changes neither the fit nor its errors."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import distreg
+
+
+@pytest.mark.parametrize("shape", [distreg.Isotonic, distreg.Unimodal])
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
+def test_a_shape_that_is_met_leaves_the_errors_alone(shape, cov_type):
+    rng = np.random.default_rng(1)
+    data = {"x": rng.uniform(1, 3, 200), "a": rng.normal(size=200)}
+    data["y"] = rng.gamma(4, data["x"] ** 2 / 4)
+    family = distreg.Gamma(distreg.links.Log())
+    free, shaped = (
+        distreg.glm("y ~ s(x) + a", data, family, sets).fit(cov_type=cov_type)
+        for sets in ([], shape("x"))
+    )
+    assert_allclose(shaped.fittedvalues, free.fittedvalues, rtol=1e-6)
+    assert_allclose(shaped.bse, free.bse, rtol=1e-5)
