@@ -1,6 +1,7 @@
 """Every script in examples/ runs to its end, at a small size."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -25,6 +26,7 @@ SCRIPTS = {
     "inference_simulation.py": ("--intervals 2 --tests 2", "beside many bounds"),
     "interval_simulation.py": ("--samples 1 --splits 1", "Coverage of the chosen slopes"),
     "joinpoint_simulation.py": ("1", "late and weak"),
+    "mixture_simulation.py": ("2", "0 of 2 draws have a fault"),
     "nile.py": ("", "nile.html"),
     "paper/cross.py": ("signal.csv --rows 100", "cross.png"),
     "paper/eeg.py": ("eeg.npz", "eeg.png"),
@@ -35,7 +37,6 @@ SCRIPTS = {
     "paper/temperature.py": ("temperature.csv", "temperature.png"),
     "proof_simulation.py": ("1", "0 disagreements"),
     "quickstart.py": ("", "Constrained GLM Results"),
-    "refusal_simulation.py": ("--models 2", "2 given"),
     "shape_test_simulation.py": ("--beside 1 --alone 1 --power 1", "narrow dip"),
     "smooth_simulation.py": ("--tests 1 --problems 3", "converged"),
     "standardised_simulation.py": ("2", "overdispersed, ageing"),
@@ -68,5 +69,10 @@ def test_script_runs(script, tmp_path):
         capture_output=True,
         text=True,
     )
+    # These peers have no release for some versions of Python and of the other libraries.
+    lacking = r"No (module named '|package metadata was found for )(abess|glum|skglm)\b"
+    if finished.returncode and (peer := re.search(lacking, finished.stderr)):
+        assert not os.environ.get("CI"), finished.stderr
+        pytest.skip(f"{peer[2]} is not installed")
     assert finished.returncode == 0, finished.stderr
     assert sign in finished.stdout or (tmp_path / sign).is_file()

@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 
+import mixtures
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +14,6 @@ from scipy import stats
 import distreg as d
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-RANDOM = runpy.run_path(str(EXAMPLES / "refusal_simulation.py"))
 RISING, CLUSTERED = d.Isotonic("x"), {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
 
 
@@ -41,7 +41,14 @@ def penalty_of(formula, data):
 @pytest.mark.filterwarnings("ignore::distreg.DistregWarning")
 @pytest.mark.parametrize("seed", range(12))
 def test_random_models_are_not_refused(seed):
-    assert set(RANDOM["outcomes"](RANDOM["random_fit"](seed, 200)).values()) == {"given"}
+    testable = mixtures.Row(
+        None, "", "model smooth", "search soft round bounded classes large slack"
+    )
+    cases = (mixtures.draw(each)[0] for each in range(1000 * seed, 1000 * seed + 1000))
+    results = next(case for case in cases if testable.suits(case.tags)).fit()
+    assert np.isfinite(results.test_constraints(n_draws=200).pvalue).all()
+    assert np.isfinite(d.goric({"H": results}, n_draws=200).weight).all()
+    assert np.isfinite(results.get_influence().cooks_distance[0]).all()
 
 
 def test_with_one_bend_linearity_is_the_t_test_of_a_square():
