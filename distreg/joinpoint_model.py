@@ -10,9 +10,9 @@ from distreg.constraints.base import flag, whole_number
 from distreg.design.build import from_formula
 from distreg.design.tables.table import Table, quote
 from distreg.errors import DistregError, DistregWarning, warn
-from distreg.families import Gaussian, Poisson
+from distreg.families import Gamma, Gaussian, Poisson
 from distreg.fitting.building import caller_variables
-from distreg.likelihood.choice import pair
+from distreg.likelihood.choice import likelihood_for, pair
 from distreg.linalg.broken_lines import BrokenLines, end_gap, most_joins
 from distreg.report.notes import Alert
 from distreg.report.trend.joinpoints import Account, Method, clock_of
@@ -197,7 +197,9 @@ class _Request:
         outliers: tuple[Outlier, ...] = ()
         if not self.asked.keep_outliers:
             seasons -= np.log(np.mean(np.exp(seasons))) if self.counts else 0.0
-            outliers = series.outliers(lines.x, seasons, kind, self.autocorrelation)
+            model = likelihood_for(Gamma() if kind == "rates" else Poisson()).mean_model
+            assert model is not None
+            outliers = series.outliers(lines.x, seasons, kind, model)
         rest = series.without(outliers)
         enough = len(rest.y) >= 3 + len(lines.others) and (rest.y.any() or not self.counts)
         if outliers and self.fixed is None and enough:

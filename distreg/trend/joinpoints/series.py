@@ -12,11 +12,10 @@ from distreg.arrays import Floats, Indices, Mask
 from distreg.design.tables.table import Table, as_numbers, quote
 from distreg.design.tables.times import format_times, read_times
 from distreg.errors import DistregError
-from distreg.families import Gamma, Poisson
 from distreg.fitting.building import specify_formula
 from distreg.fitting.specification import Specification
 from distreg.likelihood.base import Likelihood
-from distreg.likelihood.choice import likelihood_for
+from distreg.likelihood.mean import MeanModel
 from distreg.trend import series
 from distreg.trend.outliers import Outlier, find_outliers
 from distreg.trend.seasons import Cycle
@@ -130,17 +129,18 @@ class Series:
         return cls(times.rename(time), np.arange(len(y)), y, weights, specification, *tally)
 
     def outliers(
-        self, places: Floats, seasons: Floats, kind: str, autocorrelation: float | None
+        self, places: Floats, seasons: Floats, kind: str, model: MeanModel
     ) -> tuple[Outlier, ...]:
-        """Find the single times that lie far off, once the log factors `seasons` are taken out."""
+        """Find the single times that lie far off, once the log factors `seasons` are taken out.
+
+        The `model` has the variance of counts, or the square of the mean for rates with no errors.
+        """
         values, weights = self.y / np.exp(seasons), self.weights * np.exp(seasons)
         if kind != "counts":
             values = np.exp(self.y - seasons)
             # A rate with an error is like a count over the exposure that gives it that error.
             weights = self.weights / values if kind == "errors" else self.weights
-        model = likelihood_for(Gamma() if kind == "rates" else Poisson()).mean_model
-        assert model is not None
-        assumed = series.Assumed(float(kind != "rates"), None, autocorrelation, True)
+        assumed = series.Assumed(float(kind != "rates"), None, None, True)
         return find_outliers(series.Series(model, assumed, self.positions, places, values, weights))
 
     def without(self, outliers: tuple[Outlier, ...]) -> "Series":
