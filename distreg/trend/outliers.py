@@ -79,7 +79,8 @@ def _stands_out(series: Series, at: int, usual: float, sides: list[Indices], nea
 
 def _distance(places: Floats, values: Floats, at: int, sides: list[Indices]) -> float:
     """Give how far a value lies outside its neighbours and the lines that lead to it."""
-    expected = [values[side[0]] for side in sides]
+    # An end's only neighbour may be the one that is off.
+    expected = [values[near] for side in sides for near in side[: 3 - len(sides)]]
     for near, far in ((side[0], far) for side in sides for far in side[1:5:3]):
         slope = (values[near] - values[far]) / ((places[near] - places[far]) or np.inf)
         expected.append(values[near] + slope * (places[at] - places[near]))

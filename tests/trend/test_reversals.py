@@ -174,6 +174,11 @@ def test_a_step_a_kink_and_a_steep_end_are_no_outliers(means):
     assert auto(pd.Series(np.random.default_rng(0).normal(means))).outliers.empty
 
 
+def test_an_ordinary_end_beside_a_spike_is_no_outlier():
+    y = np.r_[np.random.default_rng(0).exponential(0.1, 22), 5, 0]
+    assert 23 not in isotonic_trend(pd.Series(y)).outliers.time.tolist()
+
+
 def test_noise_in_the_rate_is_measured_and_widens_each_level_in_proportion():
     rng, means = np.random.default_rng(0), np.repeat([20_000, 200], 300)
     trend = auto(counts(means * rng.lognormal(-0.045, 0.3, 600), range(600)), Poisson())
