@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from distreg.constraints.chosen import Chosen
-from distreg.design.layout import Layout
+from distreg.design.layout import Layout, Term
 from distreg.fitting.optimum import Optimum
 from distreg.fitting.specification import Specification
 from distreg.inference.incidental import WARNED_TRIALS, incidental_levels
@@ -154,8 +154,8 @@ class Diagnosis:
             notes.append(Remark.DECREASING_LINK)
         return notes
 
-    def _terms_in_one_cluster(self) -> tuple[str, ...]:
-        """Name the terms with a column whose score the fit makes zero in every cluster."""
+    def _terms_in_one_cluster(self) -> tuple[Term, ...]:
+        """Give the terms with a column whose score the fit makes zero in every cluster."""
         layout, options = self.optimum.specification.layout, self.optimum.options
         if options.cov_type != "cluster":
             return ()
@@ -166,7 +166,7 @@ class Diagnosis:
         # The predictors come first, once for each class.
         shape = max(len(layout.labels), 1), len(marks)
         marks &= np.resize(estimated, shape).any(axis=0)
-        return tuple(term.name for term in layout.predictors.terms if marks[term.columns].any())
+        return tuple(term for term in layout.predictors.terms if marks[term.columns].any())
 
 
 def _smoothing_notes(layout: Layout) -> Iterator[Note]:

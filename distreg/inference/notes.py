@@ -197,7 +197,7 @@ class RobustErrors(Fact):
 class WithinOneCluster(Fact):
     """These `terms` have columns that are zero outside one cluster."""
 
-    terms: tuple[str, ...]
+    terms: tuple[Term, ...]
 
 
 @dataclass(frozen=True)

@@ -152,8 +152,10 @@ def words(note: Note) -> str:
         case notes.RobustErrors():
             return f"Standard errors allow for {_allowed_for(note)}"
         case notes.WithinOneCluster(terms):
+            alone = len(terms) == 1 and terms[0].stop - terms[0].start > LARGE_FACTOR
+            names = "the large factor" if alone else list_names([term.name for term in terms])
             return (
-                f"Coefficients of {list_names(terms)} rest on one cluster each. Their errors leave "
+                f"Coefficients of {names} rest on one cluster each. Their errors leave "
                 "out that cluster's own noise and may be far too small, as may those of their "
                 "reference level, such as the intercept's. The other errors are not affected."
             )
