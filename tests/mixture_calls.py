@@ -95,11 +95,12 @@ def _turning_point(results, case):
 
 
 def _goric(results, case):
-    return {"weights": d.goric({"H": results}, n_draws=200).weight}
+    # The penalty is simulated, as are the p-values of `test_constraints`.
+    return {"fall": np.diff(d.goric({"H": results}, n_draws=200).llf)}
 
 
 def _influence(results, case):
-    return {"leverage": results.get_influence().hat_matrix_diag.sum()}
+    return {"leverage": results.get_influence().summary_frame().hat_diag.sum()}
 
 
 def _path(**setting):
@@ -237,6 +238,7 @@ SLACK = {
     "the slopes' own order": Row(_own_order, bars="classes"),
     "every slope": Row(lambda r, c: d.Sparse(4, SLOPES), bars="classes k", share=0.5),
     "every change": Row(lambda r, c: d.Fused(4, "dose"), needs="dose", bars="k", share=0.5),
-    "the curve's own shape": Row(_shape_of("x"), needs="curve", bars="classes", share=10),
+    # A surface's shape is put on its control points in both variables, which effects do not show.
+    "the curve's own shape": Row(_shape_of("x"), needs="curve", bars="classes surface", share=10),
     "the levels' own shape": Row(_shape_of("dose"), needs="dose", bars="classes", share=5),
 }

@@ -129,7 +129,7 @@ CURVES = {
     "smooth by group": Row("g + s(x, by=g, df=6)", "x curve smooth g crossed"),
     "smooth times group": Row("s(x, df=6) * g", "x curve smooth g crossed", share=0.5),
     "varying slope": Row("z + s(x, df=6) + z:s(x, df=6)", "x curve smooth crossed", share=0.5),
-    "surface": Row("te(x, z, df=4)", "x curve smooth crossed", share=0.7),
+    "surface": Row("te(x, z, df=4)", "x curve smooth crossed surface", share=0.7),
 }
 FACTORS = {
     "none": Row(""),
@@ -211,10 +211,16 @@ QUIRKS = {
         lambda data: data[(data.dose != 2) | (data.index % 6 == 0)], bars="crossed"
     ),
     "a level of zeros": Row(
-        lambda data: data.assign(y=data.y * (data.dose != 1)), needs="zeros dose", share=2
+        lambda data: data.assign(y=data.y * (data.dose != 1)),
+        has="separated",
+        needs="zeros dose",
+        share=2,
     ),
     "a group of zeros": Row(
-        lambda data: data.assign(y=data.y * (data.site != "s7")), needs="zeros levels", share=4
+        lambda data: data.assign(y=data.y * (data.site != "s7")),
+        has="separated",
+        needs="zeros levels",
+        share=4,
     ),
 }
 

@@ -149,7 +149,7 @@ def _padded(case, results, pick):
 
 
 def _further_constrained(case, results, pick):
-    """Add a constraint that the fit meets; half of the time, to the fit without the others."""
+    """Add a constraint that the fit meets."""
     while (met := pick(SLACK, pick.names)(results, case)) is None:
         pass
     return replace(case, constraints=(*case.constraints, lambda _: met))
@@ -220,7 +220,8 @@ def draw(seed):
     pick = Picker(seed)
     case = draw_series(pick) if pick.rng.random() < 0.05 else draw_model(pick)
     change = pick(CHANGES)
-    if "slack" in pick.tags and pick.rng.random() < 0.5:
+    # Under a shape that binds, the weights of smooths are not unique: see `fitting/reml.py`.
+    if "slack" in pick.tags and (pick.rng.random() < 0.5 or "smooth" in pick.tags):
         case = replace(case, constraints=(), options=case.options | {"v": np.inf})
         pick.tags -= {"k", "search"}
         pick.names.append("from the free fit")
