@@ -19,7 +19,9 @@ from distreg.solvers.dispatch import project, solve
 from distreg.solvers.problem import ConflictError, Problem, Solution, Start
 from distreg.solvers.verdict import meets
 
-_MOST_ROUNDS, _DEPENDENCE_ROUNDS = 50, 5
+_MOST_ROUNDS, _DEPENDENCE_ROUNDS = 50, 7
+# The dispersion that allows for dependent rows has settled once it moves by less than this share.
+_SETTLED = 2e-4
 
 
 # Gives a fit's dispersion, and the `inflation` and the `shortfall` of its `Smoothing`.
@@ -62,19 +64,28 @@ def _at_fixed_family(
         return fit
     # REML would fit the noise that rows share, unless its dispersion counts that in. Once fitted it
     # cannot be seen, so the first measure is about straight lines, as an infinite dispersion gives.
-    fit, inflation = _solved(specification, options, start, np.inf), np.inf
+    fit, used, was_plain = _solved(specification, options, start, np.inf), np.inf, False
+    tried: list[tuple[float, float]] = []
     for _ in range(_DEPENDENCE_ROUNDS):
-        before, (dispersion, inflation, shortfall) = inflation, dependence(fit)
-        scale = (
-            options.scale
-            if inflation == 1 and not (dispersion > 0 and _miscounts(fit))
-            else dispersion * inflation
+        dispersion, inflation, shortfall = dependence(fit)
+        plain, wanted = (
+            inflation == 1 and not (dispersion > 0 and _miscounts(fit)),
+            dispersion * inflation,
         )
-        fit = _solved(specification, options, start, scale)
-        if abs(inflation / before - 1) < 0.05:
+        if was_plain if plain else abs(wanted - used) <= _SETTLED * wanted:
             break
+        tried = [] if plain or was_plain or np.isinf(used) else [*tried[-1:], (used, wanted)]
+        used, was_plain = _fixed_point(tried) if len(tried) == 2 else wanted, plain
+        fit = _solved(specification, options, start, options.scale if plain else used)
     assert fit.smoothing is not None
     return replace(fit, smoothing=replace(fit.smoothing, inflation=inflation, shortfall=shortfall))
+
+
+def _fixed_point(tried: list[tuple[float, float]]) -> float:
+    """Take a secant step from two dispersions, each with the one that its fit asked for."""
+    (before, asked), (used, wanted) = tried
+    slope = np.clip((wanted - asked) / (used - before), -4.0, 0.5)
+    return float(used * (wanted / used) ** (1 / (1 - slope)))
 
 
 def _miscounts(fit: Optimum) -> bool:

@@ -20,3 +20,18 @@ def test_a_shape_that_is_met_leaves_the_errors_alone(shape, cov_type):
     )
     assert_allclose(shaped.fittedvalues, free.fittedvalues, rtol=1e-6)
     assert_allclose(shaped.bse, free.bse, rtol=1e-5)
+
+
+def test_under_clusters_a_bound_that_only_the_straight_fit_breaks_changes_nothing():
+    rng = np.random.default_rng(0)
+    x, site = np.sort(rng.uniform(size=300)), np.arange(300) // 10
+    data = {"x": x, "site": site, "a": np.sin(9 * x) + rng.normal(0, 0.5, 300)}
+    data["y"] = np.sin(9 * x) + rng.normal(0, 0.4, 30)[site] + rng.normal(0, 0.5, 300)
+    free, bounded = (
+        distreg.glm("y ~ s(x) + a", data, constraints=sets).fit(
+            cov_type="cluster", cov_kwds={"groups": "site"}
+        )
+        for sets in ([], "a <= 0.25")
+    )
+    assert free.params["a"] < 0.2 and distreg.glm("y ~ x + a", data).fit().params["a"] > 0.3
+    assert_allclose(bounded.fittedvalues, free.fittedvalues, atol=2e-4)
