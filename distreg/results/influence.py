@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults
 from statsmodels.stats.outliers_influence import GLMInfluence
 
@@ -51,8 +51,12 @@ class Influence(GLMInfluence):
             results, residuals, roots * model.endog, roots[:, None] * model.exog, leverages
         )
         self.k_vars = self.k_params = fit.statistics.n_effective
+        # A row with a coefficient to itself cannot be left out, and its residual is only rounding.
+        rest = np.where(leverages < 1 - 1e-8, 1 - leverages, np.nan)
+        studentized = residuals / np.sqrt(rest)
+        cooks = studentized**2 * leverages / rest / self.k_vars
         with np.errstate(divide="ignore", invalid="ignore"):
-            pulls = roots * residuals / (1 - leverages)
+            pulls = roots * residuals / rest
             changes = np.where(fit.identification.undetermined, np.nan, moves * pulls[:, None])
             standardized = changes / errors
         self._d_linpred = variances * pulls
@@ -61,6 +65,8 @@ class Influence(GLMInfluence):
             variances = _responses(fit, sample, expected)[0]
         slopes = 1 / model.family.link.deriv(results.mu)
         self._cache: dict[str, Any] = {
+            "resid_studentized": studentized,
+            "cooks_distance": (cooks, special.fdtrc(self.k_vars, results.df_resid, cooks)),
             "d_params": changes,
             "dfbetas": standardized,
             "d_fittedvalues": slopes * self._d_linpred,

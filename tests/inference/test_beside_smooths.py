@@ -42,13 +42,13 @@ def penalty_of(formula, data):
 @pytest.mark.parametrize("seed", range(12))
 def test_random_models_are_not_refused(seed):
     testable = mixtures.Row(
-        None, "", "model smooth", "search soft round bounded classes large slack"
+        None, "", "model smooth", "search soft round bounded classes large slack separated"
     )
     cases = (mixtures.draw(each)[0] for each in range(1000 * seed, 1000 * seed + 1000))
     results = next(case for case in cases if testable.suits(case.tags)).fit()
     assert np.isfinite(results.test_constraints(n_draws=200).pvalue).all()
     assert np.isfinite(d.goric({"H": results}, n_draws=200).weight).all()
-    assert np.isfinite(results.get_influence().cooks_distance[0]).all()
+    assert np.isfinite(results.get_influence(observed=False).cooks_distance[0]).all()
 
 
 def test_with_one_bend_linearity_is_the_t_test_of_a_square():
@@ -237,8 +237,8 @@ def test_leverage_under_a_shape_is_the_response_to_a_rows_own_count(options):
     assert results.deviance > 1 + results.model.fit(**options | {"v": 0}).deviance
     leverages = results.get_influence().hat_matrix_diag
     for row in range(3):
-        moved = fit(DATA.assign(counts=DATA.counts + 1e-3 * (DATA.index == row)))
-        assert (moved.mu - results.mu)[row] / 1e-3 == pytest.approx(leverages[row], rel=2e-3)
+        moved = fit(DATA.assign(counts=DATA.counts + 1e-4 * (DATA.index == row)))
+        assert (moved.mu - results.mu)[row] / 1e-4 == pytest.approx(leverages[row], rel=2e-3)
 
 
 def test_collinear_columns_spoil_only_their_own_influence():
@@ -271,3 +271,16 @@ def test_pvalues_are_uniform_under_the_least_favourable_nulls():
     script = runpy.run_path(str(EXAMPLES / "shape_test_simulation.py"))
     for _, pvalues in script["alone"]("Poisson", 40, seed=1).items():
         assert stats.kstest(pvalues, "uniform").pvalue > 0.01
+
+
+def test_a_row_with_a_level_to_itself_has_no_influence_to_measure():
+    data = sample(lambda f: f.x, 60).assign(g=["alone", *["a"] * 30, *["b"] * 29])
+    found = d.glm("y ~ x + g", data).fit().get_influence()
+    expected = smf.glm("y ~ x + g", data).fit().get_influence()
+    table = found.summary_frame()
+    assert table.hat_diag[0] == pytest.approx(1)
+    assert table.iloc[0].drop("hat_diag").isna().all()
+    with np.errstate(all="ignore"):
+        assert_allclose(
+            np.array(found.cooks_distance)[:, 1:], np.array(expected.cooks_distance)[:, 1:]
+        )
