@@ -223,8 +223,10 @@ class ConditionalTests:
     def profiles(self, rows: Floats, params: Floats) -> list[Conditional]:
         """Prepare the tests of ``rows @ params``, where `params` are those of the fit."""
         directions = unit_rows(rows @ self.model.root)
-        near = self._normals[self._slack - self._normals @ self._nearest < _NEAR]
-        shifts = _MeanRoots(near, directions)
+        near = np.flatnonzero(self._slack - self._normals @ self._nearest < _NEAR)
+        # Each row has its own draws, so their order must not follow the names of levels.
+        near = near[np.argsort(self._slack[near].round(5), kind="stable")]
+        shifts = _MeanRoots(self._normals[near], directions)
 
         def profile(at: int) -> Conditional:
             return self._profile(rows[at], rows[at] @ params, partial(shifts.of, at))

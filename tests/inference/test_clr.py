@@ -359,3 +359,17 @@ def test_robust_tests_are_near_the_likelihood_ratios_when_the_variance_is_right(
         model.fit(scale=1.0, cov_type=kind).test_constraints() for kind in ("HC0", "nonrobust")
     )
     pd.testing.assert_frame_equal(robust, plain, rtol=0.15, atol=0.01)
+
+
+def test_limits_do_not_depend_on_the_order_of_the_inequalities():
+    rng = np.random.default_rng(0)
+    data = {name: rng.normal(size=60) for name in "abcdy"}
+    data |= {name: data[name] + 2 * data["a"] for name in "bcd"}
+    first, second = (
+        d.glm("y ~ a + b + c + d", data, constraints=order).fit().conf_int(method="clr")
+        for order in (
+            ["a <= b", "b <= c", "c <= d", "a >= 0"],
+            ["c <= d", "a >= 0", "b <= c", "a <= b"],
+        )
+    )
+    assert_allclose(first, second, atol=1e-8)
