@@ -91,7 +91,7 @@ class Smoothing:
             return Averaged(typical, np.zeros(size), None)
         positions, means, roots = zip(*doubts, strict=True)
         columns = self.roughness[self.search.free[list(positions)]].sorted_indices().indices
-        spread = place(sparse.block_diag(roots).T, columns, size).T
+        spread = place(sparse.block_diag([*map(sparse.coo_array, roots)]).T, columns, size).T
         return Averaged(typical, np.bincount(columns, np.concatenate(means), size), spread)
 
     def embedded(self, columns: Indices, size: int) -> "Smoothing":

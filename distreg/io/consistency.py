@@ -3,7 +3,7 @@
 An edit that leaves a possible model cannot be told.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from functools import cache
 from itertools import chain
@@ -31,7 +31,7 @@ _STAND_INS: dict[Any, Any] = {
     float: Real,
     pd.Index: pd.Index,
 }
-_hints = cache(get_type_hints)
+_hints: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
 
 
 def _has_type(value: Any, hint: Any = Any) -> bool:

@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from distreg.linalg.factorisation import BlockDiagonal, Factorisation
 
 
 def grouped_design(widths, n_beside, rng, n_rows=12):
     """Give columns that each lie in one group of rows, in any order, and then dense ones."""
-    blocks = sparse.block_diag([rng.normal(size=(n_rows, width)) for width in widths]).toarray()
+    blocks = block_diag(*(rng.normal(size=(n_rows, width)) for width in widths))
     columns = np.hstack([rng.permutation(blocks, axis=1), rng.normal(size=(len(blocks), n_beside))])
     return columns * 10.0 ** rng.integers(-3, 4, columns.shape[1])
 

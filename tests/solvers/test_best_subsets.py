@@ -48,10 +48,12 @@ def test_small_problems_equal_enumeration(family):
 
 @pytest.mark.parametrize("family", STUDY["FAMILIES"])
 def test_no_worse_than_abess(family):
+    pytest.importorskip("abess")
     assert max(STUDY["wide_gap"](family, 400, 0.8, seed) for seed in range(2)) <= 0
 
 
 def test_no_worse_than_abess_on_riboflavin(data_dir):
+    pytest.importorskip("abess")
     with np.load(data_dir / "riboflavin.npz") as found:
         problem = "Gaussian", found["X"].astype(float), found["y"].ravel().astype(float)
     assert max(STUDY["gap"](STUDY["by_abess"], *problem, k) for k in (2, 5, 10)) <= 0

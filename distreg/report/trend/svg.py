@@ -47,14 +47,15 @@ class _Canvas(FigureCanvasBase):
 
 def _restyle(figure: Figure) -> None:
     """Undo what a user's style does to the colours and the text, which must suit the page."""
-    sizes = {}
+    sizes: dict[Text, float] = {}
+    given = rcParams["font.size"]
     for ax in figure.axes:
         ax.set_facecolor("white")
         ax.grid(False, which="both")
         ax.spines[:].set(color="black", linewidth=0.8)
         ax.tick_params(which="both", colors="black", labelsize=_FONT_SIZE)
         if legend := ax.get_legend():
-            sizes |= {text: text.get_size() / rcParams["font.size"] for text in legend.get_texts()}
+            sizes |= {text: float(text.get_fontsize()) / given for text in legend.get_texts()}
     look = {"color": "black", "fontfamily": [_FONT, "sans-serif"], "usetex": False}
     for text in figure.findobj(Text):
         text.set(**look, parse_math=True, fontsize=_FONT_SIZE * sizes.get(text, 1))
