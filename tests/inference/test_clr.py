@@ -363,13 +363,10 @@ def test_robust_tests_are_near_the_likelihood_ratios_when_the_variance_is_right(
 
 def test_limits_do_not_depend_on_the_order_of_the_inequalities():
     rng = np.random.default_rng(0)
-    data = {name: rng.normal(size=60) for name in "abcdy"}
-    data |= {name: data[name] + 2 * data["a"] for name in "bcd"}
+    data = {"dose": np.arange(90) % 6, "y": rng.normal(size=90), "a": rng.normal(size=90)}
+    steps = [f"C(dose)[T.{k}] <= C(dose)[T.{k + 1}]" for k in range(1, 5)] + ["C(dose)[T.1] >= 0"]
     first, second = (
-        d.glm("y ~ a + b + c + d", data, constraints=order).fit().conf_int(method="clr")
-        for order in (
-            ["a <= b", "b <= c", "c <= d", "a >= 0"],
-            ["c <= d", "a >= 0", "b <= c", "a <= b"],
-        )
+        d.glm("y ~ a + C(dose)", data, constraints=order).fit().conf_int(method="clr")
+        for order in (steps, steps[::-1])
     )
     assert_allclose(first, second, atol=1e-8)
