@@ -65,6 +65,8 @@ def _effects(variable):
         if "g" in found.index.names or "g" in found:
             found = found.reset_index()
             found = pd.concat([found[found.g == case.names[level]] for level in "pqr"])
+        # An effect that diverges has no value, but it must do so in both forms.
+        found = found.assign(estimate=found.estimate.mask(found.status == "diverges"))
         return {name: found[name] / case.link_unit for name in ("estimate", "lower", "upper")}
 
     return call
@@ -117,6 +119,9 @@ def _cross_validate(results, case):
     held = [(case.data.fold == fold).to_numpy() for fold in (0, 1)]
     folds = [(np.flatnonzero(~rows), np.flatnonzero(rows)) for rows in held]
     search = results.model.cross_validate(v=[np.inf], cv=folds)
+    # Half of the binary rows, three or four to a level, can be separated in many ways.
+    if "binary" in case.tags and case.tags & {"levels", "absorbed"}:
+        return None
     return {"deviance": search.table.deviance / case.link_unit**2}
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from distreg.arrays import Floats
+from distreg.arrays import Floats, Mask
 from distreg.constraints.tunable import Tunable
 from distreg.design.matrices.columns import level_codes
 from distreg.design.sample import Sample
@@ -243,11 +243,12 @@ def _score(
     n_failed, n_lost = np.zeros(len(variants), dtype=int), 0
     for number, (_, rows) in enumerate(folds):
         deviances = np.empty((len(variants), len(rows)))
+        endless = np.empty(deviances.shape, dtype=bool)
         for run in runs:
-            deviances[run], failed = next(answers)
+            deviances[run], endless[run], failed = next(answers)
             n_failed[run] += failed
         # A row that no setting can predict cannot tell them apart.
-        scored = np.isfinite(deviances).any(axis=0)
+        scored = np.any(np.isfinite(deviances) & ~endless, axis=0)
         n_lost += int(np.sum(~scored))
         totals[:, number] = deviances[:, scored].sum(axis=1)
         sizes[number] = sample.repeats[rows] @ scored
@@ -257,7 +258,10 @@ def _score(
             "Use a link whose means are always valid, such as the log or the logit."
         )
     if n_lost:
-        warn(f"{n_lost:,} held-out row(s) have no valid mean under any setting, and were left out.")
+        warn(
+            f"{n_lost:,} held-out row(s) have no valid mean under any setting, or one that rules "
+            "out their response, as when a level's training rows are all zero. They were left out."
+        )
     if n_failed.any():
         warn(
             f"{n_failed.sum():,} of the {totals.size:,} fits to the folds did not converge, and "
@@ -268,19 +272,35 @@ def _score(
     return _Scores(totals[:, sizes > 0] / sizes[sizes > 0], sizes[sizes > 0], n_failed)
 
 
-def _held_out(task: tuple[list[Variant], Fold]) -> tuple[Floats, list[bool]]:
-    """Fit some variants to a fold; give each held-out row's deviance, and which fits failed."""
+def _held_out(task: tuple[list[Variant], Fold]) -> tuple[Floats, Mask, list[bool]]:
+    """Fit some variants to a fold; give the rows' deviances, which diverge, and the failures."""
     variants, fold = task
     sample = variants[0][0].dataset.rows.in_memory("Cross-validation")
     training, held_out = (sample.take(rows) for rows in fold)
-    deviances, failed = [], []
+
+    def scored(fit: Fit, params: Floats) -> Floats:
+        rows = _with_unseen_levels(fit.specification, params, training, held_out)
+        return fit.specification.likelihood.held_out_deviances(training, rows, params)
+
+    deviances, endless, failed = [], [], []
     for fit in follow((model.with_rows(training), options) for model, options in variants):
-        rows = _with_unseen_levels(fit.specification, fit.params, training, held_out)
-        deviances.append(
-            fit.specification.likelihood.held_out_deviances(training, rows, fit.params)
-        )
+        deviances.append(here := scored(fit, fit.params))
+        further = _further(fit, training)
+        there = here if further is None else scored(fit, further)
+        endless.append(there > 1.01 * here + 1e-6 * held_out.weights)
         failed.append(fit.failure is not None)
-    return np.array(deviances), failed
+    return np.array(deviances), np.array(endless), failed
+
+
+def _further(fit: Fit, training: Sample) -> Floats | None:
+    """Give the coefficients at which a fit might as well have stopped, if some of them diverge."""
+    likelihood = fit.specification.likelihood
+    if fit.failure is not None or not likelihood.separated(training, fit.params, 1e-6).any():
+        return None
+    moves = fit.identification.directions
+    if moves is None or not fit.identification.diverging.any():
+        return None
+    return fit.params + 0.1 * moves @ np.linalg.lstsq(moves, fit.params, rcond=None)[0]
 
 
 def _with_unseen_levels(
