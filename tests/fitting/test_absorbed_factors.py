@@ -337,3 +337,13 @@ def test_dask_is_refused():
     frame = pytest.importorskip("dask.dataframe").from_pandas(DATA, npartitions=2)
     with pytest.raises(DistregError, match=r"write C\(firm\)"):
         glm("y ~ x | firm", frame, POISSON)
+
+
+def test_a_wild_trial_does_not_spoil_the_levels_of_later_ones():
+    rng = np.random.default_rng(0)
+    data = {"x": rng.integers(2, size=120), "firm": np.arange(120) % 6}
+    data["y"] = rng.integers(2, size=120)
+    loss = glm("y ~ x | firm", data, distreg.Binomial())._specification.loss(0.0)
+    before = loss.evaluate(np.array([0.1]))[0]
+    loss.evaluate(np.array([-1e4]))
+    assert loss.evaluate(np.array([0.1]))[0] == pytest.approx(before)
