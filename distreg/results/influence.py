@@ -38,7 +38,8 @@ class Influence(GLMInfluence):
         sample = _checked_rows(fit)
         results = _twin(fit, sample)
         model, scale = results.model, results.scale
-        weights = model.hessian_factor(fit.params, scale, observed=observed)
+        with np.errstate(all="ignore"):
+            weights = model.hessian_factor(fit.params, scale, observed=observed)
         if not np.all((weights >= 0) & np.isfinite(weights)):
             raise DistregError(
                 "Some rows have a negative or infinite information, so they have no leverage. Pass "

@@ -284,3 +284,10 @@ def test_a_row_with_a_level_to_itself_has_no_influence_to_measure():
         assert_allclose(
             np.array(found.cooks_distance)[:, 1:], np.array(expected.cooks_distance)[:, 1:]
         )
+
+
+@pytest.mark.filterwarnings("ignore::distreg.DistregWarning")
+def test_influence_at_a_mean_of_zero_is_refused_without_numpys_warning():
+    data = {"g": list("aaabbbccc"), "y": [1, 3, 2, 0, 0, 0, 4, 2, 3]}
+    with pytest.raises(d.DistregError, match="no leverage"):
+        d.glm("y ~ g", data, d.Poisson(d.links.Identity())).fit().get_influence()
