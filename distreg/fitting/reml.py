@@ -32,7 +32,7 @@ from distreg.solvers.problem import ConflictError, Problem, Settings, Start
 _MOST_ROUNDS, _MOST_STEPS = 100, 200
 # The weights have settled once a step gains less log-likelihood than the first, in all or the
 # second for each weight, or moves no log weight by more than the third.
-_LEAST_GAIN, _LEAST_GAIN_EACH, _LEAST_STEP = 1e-3, 2e-5, 0.01
+_LEAST_GAIN, _LEAST_GAIN_EACH, _LEAST_STEP = 1e-4, 2e-5, 0.01
 # The fits between rounds stop this many standard errors from their optima.
 _ROUGH = 1e-3
 # At its greatest weight, a penalised coefficient keeps this share of a degree of freedom.

@@ -35,3 +35,15 @@ def test_under_clusters_a_bound_that_only_the_straight_fit_breaks_changes_nothin
     )
     assert free.params["a"] < 0.2 and distreg.glm("y ~ x + a", data).fit().params["a"] > 0.3
     assert_allclose(bounded.fittedvalues, free.fittedvalues, atol=2e-4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_further_rounds_would_not_move_the_fit(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    data = {"x": rng.uniform(size=180), "z": rng.uniform(size=180)}
+    data["y"] = rng.poisson(np.exp(data["x"] ** 2 + 0.3 * np.sin(6 * data["z"]) - 0.5))
+    model = distreg.glm("y ~ s(x, df=6) + s(z, df=6)", data, distreg.Poisson())
+    found = model.fit().fittedvalues
+    monkeypatch.setattr("distreg.fitting.reml._LEAST_GAIN", 1e-9)
+    monkeypatch.setattr("distreg.fitting.reml._LEAST_GAIN_EACH", 0.0)
+    assert_allclose(found, model.fit().fittedvalues, rtol=3e-4)
