@@ -1,7 +1,7 @@
 """Draw a model from `mixture_table.py`, and judge it by what must not change its answer.
 
 `judge(seed)` fits the model, fits it again after one of CHANGES, makes two of CALLS on both, and
-compares. It may be refused, but only by a DistregError, and then in both forms.
+compares. Every model can be fitted. A call may be refused, by a DistregError and in both forms.
 """
 
 import traceback
@@ -233,6 +233,7 @@ def judge(seed):
     verdict = Verdict(pick.names)
     results = verdict.attempt("fit", case.fit)
     if results is None:
+        verdict.faults.append(f"fit: {verdict.outcomes['fit']}")
         return verdict
     pairs = [(results, case)]
     if changed := verdict.attempt("change", change, case, results, pick):
