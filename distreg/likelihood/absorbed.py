@@ -247,8 +247,9 @@ class AbsorbedLikelihood(GLMLikelihood):
                 return known
         self._last = _Profile(self.unit, sample, params, self._start)
         # A wild trial of a line search is no start: its levels lie where the loss has no curvature.
-        known = self._start and self._start.sample is sample and self._start.unit is self.unit
-        most = 10 * self._start.point.objective if self._start and known else np.inf
+        start = self._start
+        alike = start is not None and start.sample is sample and start.unit is self.unit
+        most = 10 * start.point.objective if start and alike else np.inf
         if not self._anchored and self._last.point.objective < most:
             self._start = self._last
         return self._last

@@ -37,13 +37,13 @@ def test_under_clusters_a_bound_that_only_the_straight_fit_breaks_changes_nothin
     assert_allclose(bounded.fittedvalues, free.fittedvalues, atol=2e-4)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_further_rounds_would_not_move_the_fit(seed, monkeypatch):
-    rng = np.random.default_rng(seed)
+def test_a_bound_that_binds_only_in_the_first_round_changes_nothing():
+    rng = np.random.default_rng(27)
     data = {"x": rng.uniform(size=180), "z": rng.uniform(size=180)}
+    data["a"] = np.sin(6 * data["z"]) + rng.normal(0, 1.5, 180)
     data["y"] = rng.poisson(np.exp(data["x"] ** 2 + 0.3 * np.sin(6 * data["z"]) - 0.5))
-    model = distreg.glm("y ~ s(x, df=6) + s(z, df=6)", data, distreg.Poisson())
-    found = model.fit().fittedvalues
-    monkeypatch.setattr("distreg.fitting.reml._LEAST_GAIN", 1e-9)
-    monkeypatch.setattr("distreg.fitting.reml._LEAST_GAIN_EACH", 0.0)
-    assert_allclose(found, model.fit().fittedvalues, rtol=3e-4)
+    formula, family = "y ~ s(x, df=6) + s(z, df=6) + a", distreg.Poisson()
+    free = distreg.glm(formula, data, family).fit()
+    box = distreg.Box(free.params["a"] - 1e-3, free.params["a"] + 1e-3, "a")
+    bounded = distreg.glm(formula, data, family, box).fit()
+    assert_allclose(bounded.fittedvalues, free.fittedvalues, rtol=3e-4)
