@@ -227,9 +227,11 @@ def pivot_quantiles(alphas, count, n_times=40_000):
 
 def print_shares(title, cases, shares, columns):
     shares = pd.Series(shares, pd.MultiIndex.from_tuples(cases))
+    rows, heads = shares.index.droplevel(columns).unique(), shares.index.unique(columns)
+    table = (100 * shares).round(1).unstack(columns).loc[rows, heads]
     print(
         title,
-        (100 * shares).round(1).unstack(columns, sort=False).to_string(),
+        table.to_string(),
         sep="\n",
         flush=True,
     )

@@ -23,6 +23,7 @@ LEVEL = 0.05
 _FEWEST_TIMES, _FINE, _COARSE = 4, 400, 24
 # Without its most telling time, a series must keep this share of the statistic.
 _LEAST_SHARE = 0.4
+_FEW = 4
 _MOST_DF, _ARMS = 5.6, 12
 
 
@@ -144,7 +145,12 @@ class TurningFit:
     def _final(self) -> tuple[_Search, Noise]:
         """The search under the variance about the fit that turns, and the noise on its scale."""
         scatter, series = self.scatter, self.monotone.series
-        if scatter.is_lognormal:
+        n_other = np.sum(series.values != np.median(series.values))
+        if 2 * n_other < len(series) and (n_other <= _FEW or not series.assumed.least):
+            # Most values are one, such as zero. A peak can take up the rest and leave no residual.
+            search = _Search.of(series)
+            scatter = self.monotone.about(np.full(len(series), series.mean))
+        elif scatter.is_lognormal:
             search = _Search.of(series.logged(scatter.growth, self.means(series)))
             scatter = Scatter.plain(search.series, search.means(search.series), scatter.spent)
         else:

@@ -115,6 +115,17 @@ def test_a_series_that_cannot_show_a_turn_has_none(y):
     assert (test.statistic, test.pvalue, test.time) == (0, 1, None)
 
 
+@pytest.mark.parametrize("family", [None, Poisson()])
+def test_two_neighbouring_spikes_among_zeros_are_no_turn(family):
+    trend = auto(pd.Series([0] * 5 + [20, 30] + [0] * 5), family)
+    assert min(trend.reversal_test().pvalue, trend.trend_test().pvalue) > 0.05
+
+
+def test_an_outbreak_among_zero_counts_is_a_turn():
+    y = pd.Series([0] * 12 + [3, 20, 90, 150, 70, 15, 2] + [0] * 12)
+    assert "turned at about time 15" in auto(y, Poisson()).headline
+
+
 def test_an_older_file_says_that_it_has_no_such_test():
     loaded = distreg.load(Path(__file__).parents[1] / "fixtures" / "format1b-seasonal.distreg")
     with pytest.raises(DistregError, match="Fit it again"):
