@@ -266,5 +266,5 @@ def test_new_fits_give_the_numbers_of_the_second_release(name):
             continue  # the bands of smooths have changed since
         if key == "change":
             # Its levels are now averaged over the covariates, which leaves their ratio alone.
-            values[:3] *= expected[key][0][0] / values[0, 0]
+            values = np.vstack([values[:3] * expected[key][0][0] / values[0, 0], values[3]])
         assert_allclose(values, expected[key], rtol=tolerance, atol=tolerance, err_msg=key)
